@@ -1,0 +1,1 @@
+"""Source catalogues and sensitivity maps from photon-count images."""

@@ -1,0 +1,1 @@
+"""Each output column's type, unit and meaning, declared once."""

@@ -1,0 +1,1 @@
+"""Work spread over Dask. No other layer imports `distributed`."""

@@ -1,0 +1,39 @@
+"""Small, frozen descriptions that travel between tasks and are stored as JSON."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import BaseModel, ConfigDict
+
+Columns = dict[str, NDArray[np.float64]]
+"""A table as its numeric columns. NaN stands for a value that cannot be known."""
+
+
+class Record(BaseModel):
+    """Frozen, hashable and strict about its keys."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", ser_json_bytes="base64", val_json_bytes="base64"
+    )
+
+
+class ImageInfo(Record):
+    """What is known of one image beside its pixels."""
+
+    label: str
+    """A short name for tables, such as the counts file's."""
+    instrument: str | None = None
+    band_kev: tuple[float, float] | None = None
+    ecf: float | None = None
+    """Rate over flux: counts cm² / erg where the exposure is in seconds."""
+    mjd: float | None = None
+
+
+class DetectionCurve(Record):
+    """The chance of detecting a source, against its rate over the local limit."""
+
+    ratios: tuple[float, ...]
+    """Rising from 0."""
+    probabilities: tuple[float, ...]
+
+    def __call__(self, ratio: ArrayLike) -> NDArray[np.float64]:
+        return np.interp(np.asarray(ratio, dtype=float), self.ratios, self.probabilities)

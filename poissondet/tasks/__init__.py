@@ -1,0 +1,1 @@
+"""What one Dask task does: paths in, a small record out."""

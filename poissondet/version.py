@@ -1,0 +1,3 @@
+"""The release of the code. The output format has a version of its own, in `storing`."""
+
+__version__ = "1.0.0"
