@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import zarr
@@ -63,6 +63,9 @@ class FieldStore:
     def read_table(self, name: str) -> Columns:
         array = self.array(name)
         return dict(zip(array.attrs["columns"], np.asarray(array[...]), strict=True))  # type: ignore[arg-type]
+
+    def attributes(self) -> dict[str, Any]:
+        return zarr.open_group(self.path, mode="a", zarr_format=3).attrs.asdict()
 
     def write_record(self, record: Record) -> None:
         """Store a stage's record. Written after its arrays, it vouches for them."""
