@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from poissondet.cli.simulate import simulate
 from poissondet.errors import InputError
 
 app = typer.Typer(
@@ -13,6 +14,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
+app.command()(simulate)
 
 
 @app.callback()
