@@ -1,11 +1,20 @@
 """The `poissondet` command and its exit statuses."""
 
+import signal
 import sys
+from typing import Annotated, NoReturn
 
 import typer
 
+from poissondet.cli.demo import demo
+from poissondet.cli.run import run
 from poissondet.cli.simulate import simulate
-from poissondet.errors import InputError
+from poissondet.cli.status import status
+from poissondet.errors import InputError, RunError
+from poissondet.version import __version__
+
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 app = typer.Typer(
     help="Source catalogues and sensitivity maps from photon-count images.",
@@ -14,17 +23,43 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
+app.command()(run)
+app.command()(demo)
 app.command()(simulate)
+app.command()(status)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"poissondet {__version__}")
+        raise typer.Exit
 
 
 @app.callback()
-def options() -> None:
+def options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+) -> None:
     pass
 
 
+def _leave(status: int, message: object) -> NoReturn:
+    print(f"poissondet: {message}", file=sys.stderr)
+    sys.exit(status)
+
+
 def main() -> None:
+    # Slurm and Kubernetes stop a job this way; it should clean up as after Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="poissondet")
     except InputError as error:
-        print(f"poissondet: {error}", file=sys.stderr)
-        sys.exit(2)
+        _leave(BAD_INPUT, error)
+    except RunError as error:
+        _leave(1, error)
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:
+            resumes = " Finished fields are kept: the same command resumes." * ("run" in sys.argv)
+            _leave(INTERRUPTED, f"Interrupted.{resumes}")
+        raise

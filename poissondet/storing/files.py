@@ -1,9 +1,11 @@
 """Files on a local disk or behind a URL such as s3://. Paths are strings joined with `/`."""
 
+import hashlib
 import os
 import shutil
 import tempfile
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,7 +13,10 @@ from typing import IO, Any
 
 from poissondet.errors import InputError
 
+BLOCK_BYTES = 1 << 22
 PARTIAL_PREFIX = ".partial-"
+REMOTE_OPTIONS = {"use_listings_cache": False}
+"""Other processes write too, so a remembered listing would mislead."""
 
 
 def is_remote(path: str) -> bool:
@@ -25,12 +30,12 @@ def absolute(path: str | os.PathLike[str]) -> str:
 
 
 def remote_system(url: str) -> Any:
-    """The fsspec file system of a URL. It caches no listing, since other processes write too."""
+    """The fsspec file system of a URL."""
     import fsspec
 
     protocol = url.partition("://")[0]
     try:
-        return fsspec.filesystem(protocol, use_listings_cache=False)
+        return fsspec.filesystem(protocol, **REMOTE_OPTIONS)
     except ImportError as error:
         cure = 'Install poissondet with its "s3" extra' if protocol == "s3" else str(error)
         raise InputError(f"{url} needs a package that is not installed. {cure}.") from error
@@ -84,9 +89,18 @@ def exists(path: str) -> bool:
     return remote_system(path).exists(path) if is_remote(path) else Path(path).exists()
 
 
+def is_file(path: str) -> bool:
+    return remote_system(path).isfile(path) if is_remote(path) else Path(path).is_file()
+
+
+def is_writable(folder: str) -> bool:
+    """As far as can be told without writing."""
+    return is_remote(folder) or os.access(folder, os.W_OK | os.X_OK)
+
+
 def remove(path: str) -> None:
     """Remove a file or a folder with all that it holds, if it is there."""
-    with suppress(FileNotFoundError):
+    with suppress(FileNotFoundError, NotADirectoryError):
         if is_remote(path):
             remote_system(path).rm(path, recursive=True)
         elif Path(path).is_dir() and not Path(path).is_symlink():
@@ -102,7 +116,7 @@ def children(folder: str) -> list[str]:
             paths = remote_system(folder).ls(folder, detail=False)
             return sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
         return sorted(path.name for path in Path(folder).iterdir())
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         return []
 
 
@@ -115,14 +129,40 @@ def sizes(folder: str) -> dict[str, int]:
         return {path[start:]: info["size"] for path, info in found.items() if path[start:]}
     start = len(folder) + 1
     paths = (f"{parent}/{name}" for parent, _, names in os.walk(folder) for name in names)
-    return {path[start:]: Path(path).stat().st_size for path in paths}
+    found = {}
+    for path in paths:
+        with suppress(FileNotFoundError):  # a dangling link, or a file just renamed
+            found[path[start:]] = os.stat(path).st_size  # noqa: PTH116 (a Path costs as much again)
+    return found
 
 
 def stamp(path: str) -> str:
     """A text that changes whenever the file may have changed, found without reading it."""
     if is_remote(path):
-        system = remote_system(path)
-        return f"{system.size(path)}:{system.ukey(path)}"
+        info = remote_system(path).info(path)
+        return ":".join(str(info.get(key)) for key in ("size", "ETag", "LastModified", "mtime"))
     status = Path(path).stat()
     # The change time betrays an edit whose modification time was set back.
-    return f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+    return f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}:{status.st_ino}"
+
+
+def _blocks(path: str) -> Iterator[bytes]:
+    with open_file(path) as file:
+        while block := file.read(BLOCK_BYTES):
+            yield block
+
+
+def content_hash(path: str) -> str:
+    """Identifies a file by what it holds."""
+    sha = hashlib.sha256()
+    for block in _blocks(path):
+        sha.update(block)
+    return sha.hexdigest()[:32]
+
+
+def checksum(path: str) -> int:
+    """Shows accidental damage, at less cost than a hash."""
+    crc = 0
+    for block in _blocks(path):
+        crc = zlib.crc32(block, crc)
+    return crc

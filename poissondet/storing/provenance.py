@@ -1,6 +1,5 @@
 """What made a product: versions, settings and the hash of its inputs."""
 
-import hashlib
 import json
 import platform
 from functools import cache
@@ -12,17 +11,13 @@ from poissondet.science.version import ALGORITHM_VERSION
 from poissondet.settings import Settings
 from poissondet.settings.cluster import ClusterSettings
 from poissondet.storing.field_store import FieldStore
+from poissondet.storing.ledger import Ledger
 from poissondet.version import __version__
 
 FORMAT_VERSION = 1
 """Of the output folder. It rises when an older release could misread what a newer one wrote."""
 
 LIBRARIES = ("numpy", "scipy", "astropy", "numba", "zarr", "dask")
-
-
-def digest(*parts: Any) -> str:
-    """A hash of JSON values that does not depend on the order of their keys."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 
 
 @cache
@@ -71,4 +66,4 @@ class Provenance(Record):
 
 def field_provenance(store: FieldStore, settings: Settings) -> Provenance:
     """The provenance of one field's products."""
-    return Provenance.of(settings, store.attributes().get("inputs", {}).get("hash", ""))
+    return Provenance.of(settings, Ledger(store).inputs_hash)

@@ -1,0 +1,55 @@
+"""`poissondet status`."""
+
+from typing import Annotated
+
+import typer
+
+from poissondet.cli.options import option
+
+DAMAGED = 1
+MAX_LINES = 50
+
+
+def status(
+    output: Annotated[str, typer.Argument(metavar="OUT", help="The output folder of a run.")],
+    verify: Annotated[
+        bool, option("Read all stored data and check it. The next run repairs it.", "--verify")
+    ] = False,
+) -> None:
+    """Show a run's progress and failures, and check its stored data."""
+    from poissondet.storing import files
+    from poissondet.storing.damage import find_damage
+    from poissondet.storing.folder import check_format, read_finished
+    from poissondet.storing.lock import living_holder
+    from poissondet.storing.tally import read_tally
+
+    path = files.absolute(output)
+    check_format(path)
+    holder, finished, tally = living_holder(path), read_finished(path), read_tally(path)
+    if holder:
+        print(f"Running, as process {holder.pid} on {holder.host}.")
+        if tally and tally.dashboard:
+            print(f"Dashboard: {tally.dashboard}")
+    else:
+        print(
+            "Finished." if finished else "Stopped before its end. Run its command again to resume."
+        )
+    if tally:
+        print(f"{tally.sentence(with_pace=holder is not None)}.")
+    outcomes = finished.outcomes if finished else tally.latest_failures if tally else ()
+    _list([f"{one.name} failed: {one.message}" for one in outcomes if one.status == "failed"])
+    if verify:
+        damage = find_damage(path)
+        _list([f"Damaged: {line}." for line in damage])
+        print("Run the same command again to repair it." if damage else "No damage found.")
+        if damage:
+            raise typer.Exit(DAMAGED)
+
+
+def _list(lines: list[str]) -> None:
+    from poissondet.graphs.console import printable
+
+    for line in lines[:MAX_LINES]:
+        print(printable(line))
+    if len(lines) > MAX_LINES:
+        print(f"And {len(lines) - MAX_LINES:,} more.")
