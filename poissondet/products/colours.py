@@ -1,0 +1,45 @@
+"""The one palette of every picture: greys for counts, a ramp for depth, and markers."""
+
+import io
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+LEVELS = 64
+BLANK, POINT, EXTENDED, FLAGGED = range(2 * LEVELS, 2 * LEVELS + 4)
+MARKERS = {BLANK: "#e9ecf0", POINT: "#3ddc84", EXTENDED: "#ff6ad5", FLAGGED: "#ffb02e"}
+RAMP = ("#fde725", "#a0da39", "#4ac16d", "#1fa187", "#277f8e", "#365c8d", "#46327e", "#440154")
+"""Viridis, from deep to shallow."""
+
+
+def _palette() -> bytes:
+    steps = np.linspace(0, 1, LEVELS)
+    stops = np.array([list(bytes.fromhex(colour[1:])) for colour in RAMP])
+    ramp = np.array([np.interp(steps, np.linspace(0, 1, len(RAMP)), part) for part in stops.T]).T
+    greys = np.repeat(255 * steps, 3).reshape(-1, 3)
+    markers = bytes.fromhex("".join(colour[1:] for colour in MARKERS.values()))
+    return np.vstack([greys, ramp]).round().astype(np.uint8).tobytes() + markers
+
+
+def greys(shares: NDArray[np.floating]) -> NDArray[np.uint8]:
+    """Palette indices of values from 0 to 1."""
+    return np.rint(np.clip(np.nan_to_num(shares), 0, 1) * (LEVELS - 1)).astype(np.uint8)
+
+
+def depths(limits: NDArray[np.floating], deep: float, shallow: float) -> NDArray[np.uint8]:
+    """Palette indices of limits on a logarithmic scale; NaN is blank."""
+    shades = greys(np.log(limits / deep) / np.log(shallow / deep)) + LEVELS
+    return np.where(np.isnan(limits), BLANK, shades).astype(np.uint8)
+
+
+def picture(indices: NDArray[np.uint8]) -> Image.Image:
+    image = Image.fromarray(indices)
+    image.putpalette(_palette())
+    return image
+
+
+def png(image: Image.Image) -> bytes:
+    buffer = io.BytesIO()
+    image.save(buffer, "png", compress_level=3)
+    return buffer.getvalue()

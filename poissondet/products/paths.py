@@ -1,0 +1,23 @@
+"""Where each product lies in the output folder."""
+
+DETECTIONS = "detections.fits"
+PHOTOMETRY = "photometry.fits"
+LIGHT_CURVES = "light_curves.fits"
+CATALOG = "catalog.fits"
+CATALOG_PARQUET = "catalog.parquet"
+CATALOG_REGIONS = "catalog.reg"
+FIELDS = "fields.ecsv"
+VISITS = "visits.ecsv"
+SKY_MAP = "survey/sensitivity.fits"
+COVERAGE = "survey/coverage.fits"
+SKY_AREA = "survey/sky_area.ecsv"
+NUMBER_COUNTS = "survey/number_counts.ecsv"
+REPORT = "report.html"
+
+
+def field_map(name: str) -> str:
+    return f"fields/{name}/sensitivity.fits"
+
+
+def field_preview(name: str) -> str:
+    return f"fields/{name}/preview.png"

@@ -1,0 +1,1 @@
+"""From many fields to one survey: matching, sky area and number counts."""

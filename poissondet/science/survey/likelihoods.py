@@ -1,0 +1,81 @@
+"""Each source's likelihood against its true brightness, rebuilt from its catalogue values."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from poissondet.science.records import Columns
+from poissondet.science.survey.runs import Runs
+from poissondet.science.survey.sphere import Floats
+
+LEAST_SHARE = 0.15
+"""A source under this share of its measured value is in effect a false detection."""
+SURE_EXCESS = 15.0
+"""This far above the threshold in DET_ML, no detection is false."""
+
+_SHARES = 1 - np.geomspace(0.999, 1e-9, 200)
+_SHAPES = -2 * (np.log1p(-_SHARES) + _SHARES) / _SHARES**2
+
+
+def log_likelihoods(detections: Columns, quantity: str, values: Floats, sources: Runs) -> Floats:
+    """ln L of each source at each true value, from all its detections.
+
+    The fit is taken as n counts of which the source's share is x, so that
+    ln L = n ln(1 - x + x t) - n x t, where t is the true value over the measured one. n and x are
+    those that give the fit's error and its Cash statistic U, which is 2 ln(L(1) / L(0)).
+    """
+    measured = detections[quantity]
+    significance = measured / detections[f"{quantity}_ERR"]
+    # Each amplitude beyond the first adds about 1 to U, whatever the source's brightness.
+    cash = detections["CASH"] - np.maximum(detections["NU"] - 3, 0)
+    share = np.interp(np.nan_to_num(cash / significance**2), _SHAPES, _SHARES)[:, None]
+    counts = (significance[:, None] / share) ** 2
+    ratio = values / measured[:, None]
+    change = share * (ratio - 1)
+    logs = counts * (np.log1p(change) - change)
+    logs[ratio < LEAST_SHARE] -= 1e3
+    # The fit also chose the position that looks brightest. Integrating over position undoes that:
+    # L is divided by the position's precision, which grows with t from that of the PSF itself.
+    best = sources.starts
+    precision = ratio[best] / (1 + change[best]) + 2 / np.fmax(cash[best], 2)[:, None]
+    return sources.sum(logs) - np.log(precision)
+
+
+class Shapes(NamedTuple):
+    """Sources in classes of nearly equal likelihood, so that any survey fits in memory."""
+
+    keys: Floats
+    """Each class's peak, width and excess of DET_ML over the threshold, rounded."""
+    sizes: Floats
+    likelihoods: Floats
+    """(class, rung): the sum of its sources' likelihoods, each of which adds up to 1."""
+
+    @property
+    def excess(self) -> Floats:
+        return self.keys[:, 2]
+
+
+def no_shapes(n_rungs: int) -> Shapes:
+    return Shapes(np.empty((0, 3)), np.empty(0), np.empty((0, n_rungs)))
+
+
+def classify(logs: Floats, excess: Floats) -> Shapes:
+    """Class sources by their ln L at each rung, and their DET_ML above the threshold."""
+    likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -200))
+    likelihoods /= likelihoods.sum(axis=1, keepdims=True)
+    rungs = np.arange(logs.shape[1])
+    mean = likelihoods @ rungs
+    width = np.sqrt(np.maximum(likelihoods @ rungs**2 - mean**2, 1))
+    half_steps = np.floor(2 * np.clip(excess, 0, SURE_EXCESS))
+    keys = np.stack([np.rint(mean / 2), np.rint(3 * np.log(width)), half_steps / 2], axis=1)
+    return pooled([Shapes(keys, np.ones(len(keys)), likelihoods)])
+
+
+def pooled(parts: Iterable[Shapes]) -> Shapes:
+    keys, sizes, likelihoods = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    order = np.lexsort(keys.T)
+    classes = Runs(*keys[order].T)
+    return Shapes(
+        keys[order[classes.starts]], classes.sum(sizes[order]), classes.sum(likelihoods[order])
+    )

@@ -1,0 +1,118 @@
+"""Gather the point sources' likelihoods, and write the sky area and the number counts."""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.columns import survey as columns
+from poissondet.columns.base import Column
+from poissondet.columns.flags import Flag
+from poissondet.products import paths
+from poissondet.products.ecsv import write_ecsv
+from poissondet.products.field_map import limits_at
+from poissondet.products.published import bands_text
+from poissondet.products.schema import Schema
+from poissondet.science.grid import unit_vectors
+from poissondet.science.records import Columns
+from poissondet.science.survey import likelihoods, sphere
+from poissondet.science.survey.area import Cover
+from poissondet.science.survey.likelihoods import Shapes
+from poissondet.science.survey.number_counts import number_counts
+from poissondet.science.survey.runs import Runs
+from poissondet.science.survey.sphere import Floats
+from poissondet.storing.field_records import Measured
+from poissondet.tasks.survey.layout import Layout
+from poissondet.tasks.survey.pieces import batches, load_piece
+
+BLOCK_DETECTIONS = 2000
+LEAST_CHANCE_OF_MISS = 1e-3
+"""However bright, a source may be missed: it varies, or it is blended."""
+
+
+def classify_sources(
+    layout: Layout, sources: Columns, detections: Columns, members: Runs
+) -> Shapes:
+    """The likelihoods of the point sources that the map's fields found."""
+    quantity, values = layout.measure.quantity, layout.counts_ladder.values
+    field = detections["field"].astype(int)
+    is_point = ~(sources["EXT"] > 0) & (sources["FLAGS"].astype(int) & Flag.TOO_SHARP == 0)
+    used = np.array([entry.mapped for entry in layout.entries])[field] & is_point[members.of_row]
+    used &= (detections[quantity] > 0) & (detections[f"{quantity}_ERR"] > 0)
+    used &= np.isfinite(detections[quantity] + detections[f"{quantity}_ERR"])
+    counted = Runs(members.of_row[used])
+    thresholds = np.array([entry.min_likelihood for entry in layout.entries])[field]
+    excess = np.fmax(detections["DET_ML"], detections["VISIT_ML"]) - thresholds
+    # Chance does not repeat a false detection.
+    excess = np.where(counted.sizes > 1, likelihoods.SURE_EXCESS, counted.sum(excess[used]))
+    ra, dec = (sources[name][members.of_row[used][counted.starts]] for name in ("RA", "DEC"))
+    misses = list(_misses(layout, ra, dec, field[used], counted.of_row))
+
+    needed = {name: detections[name][used] for name in (quantity, f"{quantity}_ERR", "CASH", "NU")}
+    parts = [likelihoods.no_shapes(values.size)]
+    for block in batches(counted.sizes, BLOCK_DETECTIONS):
+        rows = slice(*np.searchsorted(counted.of_row, [block.start, block.stop]))
+        table = {name: column[rows] for name, column in needed.items()}
+        logs = likelihoods.log_likelihoods(table, quantity, values, Runs(counted.of_row[rows]))
+        for missed, limits, curve in misses:
+            if missed[0] < block.stop and missed[-1] >= block.start:
+                part = slice(*np.searchsorted(missed, [block.start, block.stop]))
+                chance = np.maximum(1 - curve(values / limits[part, None]), LEAST_CHANCE_OF_MISS)
+                logs[missed[part] - block.start] += np.log(chance)
+        parts.append(likelihoods.classify(logs, excess[block]))
+    return likelihoods.pooled(parts)
+
+
+def _misses(
+    layout: Layout, ra: Floats, dec: Floats, found_by: NDArray[np.int64], found: NDArray[np.int64]
+) -> Iterator[Cover]:
+    """For each field, the sources that it covers and did not find, as faint ones tend to be."""
+    if not ra.size:
+        return
+    directions = unit_vectors(ra, dec)
+    middle = sphere.middle(directions)
+    spread = sphere.separation_deg(directions, middle).max()
+    by_dec = np.argsort(dec)
+    rising = dec[by_dec]
+    near = sphere.separation_deg(layout.middles, middle) <= spread + layout.radii_deg
+    for field in np.flatnonzero(near).tolist():
+        centre, radius = layout.middles[field], layout.radii_deg[field]
+        belt = by_dec[slice(*np.searchsorted(rising, sphere.angles(centre)[1] + [-radius, radius]))]
+        inside = belt[directions[belt] @ centre >= np.cos(np.radians(radius))]
+        if inside.size and (missed := np.setdiff1d(inside, found[found_by == field])).size:
+            store = layout.store(field)
+            measured, quantity = store.read_record(Measured), layout.measure.quantity
+            covered, limits = limits_at(store, measured.grid, quantity, ra[missed], dec[missed])
+            if covered.size:
+                yield Cover(missed[covered], limits, measured.detection_curve)
+
+
+def write_curves(
+    layout: Layout, pieces: Iterable[int], area: Floats, effective: Floats, n_false: float
+) -> None:
+    """Write both tables, given the areas on the layout's area ladder."""
+    ladder = layout.counts_ladder
+    shapes = likelihoods.no_shapes(ladder.size)
+    for number in pieces:
+        piece = Shapes(*load_piece(layout.output, "match", number, *Shapes._fields))
+        shapes = likelihoods.pooled([shapes, piece])
+
+    curve = {"LIMIT": layout.area_ladder.values, "AREA": area, "AREA_EFFECTIVE": effective}
+    counts: Columns = {column.name: np.empty(0) for column in columns.NUMBER_COUNTS}
+    if area[-1] == 0:
+        curve = {name: values[:0] for name, values in curve.items()}
+    elif shapes.sizes.size:
+        area, effective = (np.pad(a, (0, ladder.size - a.size), "edge") for a in (area, effective))
+        counts = number_counts(shapes, ladder, area, effective, n_false)
+    _write(layout, paths.SKY_AREA, columns.SKY_AREA, curve)
+    _write(layout, paths.NUMBER_COUNTS, columns.NUMBER_COUNTS, counts)
+
+
+def _write(
+    layout: Layout, path: str, declared: Iterable[Column], values: Mapping[str, Floats]
+) -> None:
+    measure = layout.measure
+    table = Schema.of(declared, layout.units).table(
+        values, quantity=measure.quantity, band_kev=bands_text(measure.energies)
+    )
+    write_ecsv(f"{layout.output}/{path}", table, layout.provenance)
