@@ -8,6 +8,7 @@ import typer
 
 from poissondet.cli.demo import demo
 from poissondet.cli.run import run
+from poissondet.cli.scan import scan
 from poissondet.cli.simulate import simulate
 from poissondet.cli.status import status
 from poissondet.errors import InputError, RunError
@@ -25,6 +26,7 @@ app = typer.Typer(
 )
 app.command()(run)
 app.command()(demo)
+app.command()(scan)
 app.command()(simulate)
 app.command()(status)
 

@@ -1,0 +1,128 @@
+"""Which exposure map, background, mask and PSF belong to which counts file."""
+
+import os
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from poissondet.reading import bands, locations, roles, sky
+from poissondet.reading.missions.base import Product
+
+MAP_ROLES = ("exposure", "background", "mask", "psf")
+
+
+@dataclass
+class Paired:
+    counts: Product
+    maps: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, list[str]] = field(default_factory=dict)
+    """For each role, the files among which nothing decides."""
+    notes: list[str] = field(default_factory=list)
+
+
+def pair(counts: list[Product], maps: list[Product]) -> list[Paired]:
+    """A map must agree with all that is known of the counts. Names then decide, or nothing does."""
+    index: defaultdict[Hashable, list[Product]] = defaultdict(list)
+    for each in maps:
+        for key in _keys(each):
+            index[each.role, key].append(each)
+    n_in_folder: defaultdict[str, int] = defaultdict(int)
+    for image in counts:
+        n_in_folder[locations.parent(image.path)] += 1
+    paired = [Paired(image) for image in counts]
+    for role in MAP_ROLES:
+        options = [_options(image, role, index) for image in counts]
+        named = [_best_named(image, found) for image, found in zip(counts, options, strict=True)]
+        claimed = {each.path for best in named for each in best}
+        for result, found, best in zip(paired, options, named, strict=True):
+            is_alone = n_in_folder[locations.parent(result.counts.path)] == 1
+            found = [each for each in found if is_alone or _is_tied(result.counts, each)]
+            _settle(result, role, best, found, claimed)
+    return paired
+
+
+def _settle(
+    result: Paired, role: str, best: list[Product], found: list[Product], claimed: set[str]
+) -> None:
+    free = [each for each in found if each.path not in claimed]
+    if len(best) == 1:
+        result.maps[role] = best[0].path
+    elif not best and len(free) == 1:
+        result.maps[role] = free[0].path
+        result.notes.append(
+            f"{free[0].path} is taken as the {role} of {locations.name(result.counts.path)}: "
+            "their names differ, but no other file fits."
+        )
+    elif doubts := best or free or (found if role == "exposure" else []):
+        result.doubts[role] = [each.path for each in doubts]
+
+
+@lru_cache(maxsize=4096)
+def _words(path: str) -> tuple[str, ...]:
+    return roles.name_without_role(locations.name(path))
+
+
+def _keys(product: Product) -> list[Hashable]:
+    """Where to look for partners, so that a folder of thousands is not searched for each."""
+    folder = locations.parent(product.path)
+    keys: list[Hashable] = [("name", folder, _words(product.path)), ("folder", folder)]
+    keys += [("observation", product.observation)] if product.observation else []
+    return keys + ([("grid", product.grid.shape, _place(product))] if product.grid else [])
+
+
+def _place(product: Product) -> str:
+    return product.grid.header if product.grid else ""
+
+
+def _options(image: Product, role: str, index: dict[Hashable, list[Product]]) -> list[Product]:
+    same_name, same_folder, *others = (index.get((role, key), []) for key in _keys(image))
+    # A namesake on another grid is kept, so that the run refuses it and does not go without.
+    if namesakes := [each for each in same_name if _agree(image, each, check_grid=False)]:
+        return namesakes
+    if image.observation:
+        others = [others[0], *([each for each in o if not each.observation] for o in others[1:])]
+        same_folder = [] if others[0] else [each for each in same_folder if not each.observation]
+    nearby = dict.fromkeys(each for found in (same_folder, *others) for each in found)
+    return [each for each in nearby if _agree(image, each, check_grid=True)]
+
+
+def _agree(image: Product, other: Product, *, check_grid: bool) -> bool:
+    for key in ("observation", "instrument", "part"):
+        ours, theirs = getattr(image, key), getattr(other, key)
+        if ours and theirs and ours != theirs:
+            return False
+    has_bands = image.role == "counts" and image.band_kev and other.band_kev
+    # Names that match are believed over the bands read into them.
+    if check_grid and has_bands and not bands.same_band(image.band_kev, other.band_kev):  # type: ignore[arg-type]
+        return False
+    return not (
+        check_grid and image.grid and other.grid and sky.disagreement(image.grid, other.grid)
+    )
+
+
+def _is_tied(image: Product, other: Product) -> bool:
+    """Whether more than sharing a folder connects the two."""
+    return bool((image.observation and other.observation) or (image.grid and other.grid))
+
+
+def _best_named(image: Product, found: list[Product]) -> list[Product]:
+    """Those whose name is the image's, give or take the fewest words; the nearest folder wins."""
+    ranked = defaultdict(list)
+    for each in found:
+        short, long = sorted((_words(image.path), _words(each.path)), key=len)
+        remaining = iter(long)
+        if image.observation and each.observation and not (image.grid or each.grid):
+            unstated = (each.part != image.part) + (each.band_kev != image.band_kev)
+            distance = unstated if image.role == "counts" else int(each.part != image.part)
+        elif all(word in remaining for word in short):
+            distance = len(long) - len(short)
+            is_beside = locations.parent(image.path) == locations.parent(each.path)
+            # A bare "exposure.fits" says nothing, unless it lies beside the image or is tied to it.
+            if not short and not is_beside and not _is_tied(image, each):
+                continue
+        else:
+            continue
+        shared = os.path.commonpath([locations.parent(p.path) + "/." for p in (image, each)])
+        ranked[distance, -len(shared)].append(each)
+    return ranked[min(ranked)] if ranked else []

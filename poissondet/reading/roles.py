@@ -1,0 +1,92 @@
+"""What a file or an extension holds, from its header and the words of its name."""
+
+import re
+from typing import Literal
+
+from poissondet.errors import InputError
+from poissondet.reading.fits_file import FitsFiles, Hdu
+
+Role = Literal["counts", "events", "exposure", "background", "mask", "psf", "other"]
+
+# Earlier roles win: "exposure_image" is an exposure map.
+_WORDS: dict[Role, str] = {
+    "psf": r"psf\w*|\w*psf",
+    "mask": r"\w*mask|detmsk|msk|cheese",
+    "other": r"flux|rate|sens\w*|smooth\w*|adapt\w*|model|resid\w*|sig|snr|err|errors?",
+    "background": r"backgr\w*|back|b[kc]+g(?:map|img|rnd|d)?|bgd?(?:map)?",
+    "exposure": r"expos\w*|expo?(?:map|img)?|expim\w*|ex|emap",
+    "counts": r"counts?(?:map)?|cts|cnts|cmap|ccube|img|ima?|images?|sk|sci|data",
+}
+# "exp1" numbers an exposure, and "keV" is often written against the next word.
+_WORD = re.compile(r"exp\d+|kev|[a-z]+")
+_SUFFIX = re.compile(r"(\.(fits?|fts|ftz|fz|gz|bz2|xz))+$", re.IGNORECASE)
+
+
+def stem(file_name: str) -> str:
+    """A name without the endings that say only how the file is stored."""
+    return _SUFFIX.sub("", file_name)
+
+
+def role_of_name(name: str) -> Role | None:
+    words = _WORD.findall(stem(name).lower())
+    for role, pattern in _WORDS.items():
+        if any(re.fullmatch(pattern, word) for word in words):
+            return role
+    return None
+
+
+def name_without_role(name: str) -> tuple[str, ...]:
+    """The words and numbers that a counts image shares with its maps."""
+    words = re.findall(rf"{_WORD.pattern}|\d+(?:\.\d+)?", stem(name).lower())
+    roles = "|".join(["map", "evts?", "events?", *_WORDS.values()])
+    return tuple(word for word in words if not re.fullmatch(roles, word))
+
+
+def role_of_header(hdu: Hdu) -> Role | None:
+    """Only maps are known by their header: they inherit the cards of counts and events."""
+    if is_event_list(hdu):
+        return "events"
+    cards = hdu.cards
+    stated = " ".join(cards.text(key) for key in ("CONTENT", "HDUCLAS2")).upper()
+    if cards.number("ECF") and cards.text("BUNIT").lower() in ("arcsec", "logical", "physical"):
+        return "psf"
+    marks: dict[str, Role] = {"MASK": "mask", "BACKGROUND": "background", "SENSITIV": "other"}
+    marks |= {"BKG": "background", "EXPOSURE": "exposure", "EXPMAP": "exposure"}
+    return next((role for mark, role in marks.items() if mark in stated), None)
+
+
+def is_event_list(hdu: Hdu) -> bool:
+    if not hdu.is_table:
+        return False
+    columns = set(hdu.column_names)
+    says_events = "EVENT" in hdu.name + hdu.own_cards.text("HDUCLAS1").upper() or "EVT" in hdu.name
+    return says_events and ({"X", "Y"} <= columns or {"RA", "DEC"} <= columns)
+
+
+def find_hdu(files: FitsFiles, location: str, role: Role) -> Hdu:
+    """The image, or for counts also the event list, that a path means in this role."""
+
+    def fits_role(hdu: Hdu) -> bool:
+        return hdu.is_image or (role == "counts" and is_event_list(hdu))
+
+    if named := files.named(location):
+        if not fits_role(named):
+            raise InputError(f"{location} is not an image. Name the extension that holds it.")
+        return named
+    file = files.file(location)
+    primary = next(file.hdus())
+    if primary.is_image and role == "counts" and role_of_name(primary.name) in (None, "counts"):
+        return primary
+    found = [hdu for hdu in file.hdus() if fits_role(hdu)]
+    if not found:
+        kinds = "image or event list with sky positions" if role == "counts" else "image"
+        cure = "a FITS image or an instrument's name" if role == "psf" else f"the {role} image"
+        raise InputError(f"{location} holds no {kinds}. Give {cure}.")
+    by_name = [hdu for hdu in found if role_of_name(hdu.name) == role or is_event_list(hdu)]
+    chosen = by_name or ([primary] if primary.is_image else found)
+    if len(chosen) > 1:
+        listed = ", ".join(hdu.name or str(hdu.index) for hdu in chosen)
+        raise InputError(
+            f"{location} holds several images ({listed}). Name the {role} as in {chosen[0].path}."
+        )
+    return chosen[0]
