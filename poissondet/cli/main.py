@@ -7,6 +7,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from poissondet.cli.demo import demo
+from poissondet.cli.limits import limits
 from poissondet.cli.run import run
 from poissondet.cli.scan import scan
 from poissondet.cli.simulate import simulate
@@ -29,6 +30,7 @@ app.command()(demo)
 app.command()(scan)
 app.command()(simulate)
 app.command()(status)
+app.command()(limits)
 
 
 def _show_version(asked: bool) -> None:

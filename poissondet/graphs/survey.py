@@ -1,13 +1,13 @@
 """Merge the finished fields into the survey's products, as tasks over pieces of sky."""
 
-import uuid
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from distributed import Client, Future
+from distributed import Client
 
+from poissondet.graphs.submitter import Submitter
 from poissondet.products import paths
 from poissondet.products.ecsv import write_ecsv
 from poissondet.products.field_table import fields_table, visits_table
@@ -24,7 +24,6 @@ from poissondet.tasks.survey.layout import Layout, describe, lay_out
 from poissondet.tasks.survey.pieces import reconcile, scratch
 
 DESCRIBE_BATCH = 250
-RETRIES = 2
 
 
 class SurveySummary(Record):
@@ -37,19 +36,6 @@ class SurveySummary(Record):
     report: str
 
 
-class _Submitter:
-    """Submits tasks under keys such as ("match", cell), apart from any other merge's."""
-
-    def __init__(self, client: Client) -> None:
-        self.client, self._token = client, uuid.uuid4().hex[:8]
-        self.futures: list[Future] = []
-
-    def __call__(self, stage: str, part: int | str, task: Callable[..., Any], *args: Any) -> Future:
-        key = (stage, part, self._token)
-        self.futures.append(self.client.submit(task, *args, key=key, retries=RETRIES))
-        return self.futures[-1]
-
-
 def build_survey(
     client: Client,
     output: str,
@@ -58,8 +44,7 @@ def build_survey(
     provenance: Provenance,
 ) -> SurveySummary:
     """Write every product but the fields' own, each atomically; also when no field is done."""
-    submit = _Submitter(client)
-    try:
+    with Submitter(client) as submit:
         names = sorted(outcome.name for outcome in outcomes if outcome.status == "done")
         described = [
             submit("describe", start, describe, output, names[start : start + DESCRIBE_BATCH])
@@ -68,9 +53,6 @@ def build_survey(
         fields = {name: field for part in client.gather(described) for name, field in part.items()}
         layout = lay_out(output, fields, settings, provenance)
         n_sources, area_deg2 = _merge(submit, layout, list(fields.values()), settings)
-    except BaseException:
-        client.cancel(submit.futures)
-        raise
     files.remove(scratch(output))
     notes = _write_field_tables(layout, outcomes, fields, n_sources)
     return SurveySummary(
@@ -83,7 +65,7 @@ def build_survey(
 
 
 def _merge(
-    submit: _Submitter, layout: Layout, fields: list[Published], settings: Settings
+    submit: Submitter, layout: Layout, fields: list[Published], settings: Settings
 ) -> tuple[int, float]:
     """Returns the number of sources and the area."""
     gather = submit.client.gather

@@ -14,6 +14,9 @@ SKY_AREA = "survey/sky_area.ecsv"
 NUMBER_COUNTS = "survey/number_counts.ecsv"
 REPORT = "report.html"
 
+TABLES = (DETECTIONS, PHOTOMETRY, LIGHT_CURVES, CATALOG, FIELDS, VISITS)
+FOLDERS = ("fields", "survey", "store.zarr")
+
 
 def field_map(name: str) -> str:
     return f"fields/{name}/sensitivity.fits"

@@ -34,10 +34,10 @@ class Axis(NamedTuple):
 
     def share(self, values: ArrayLike) -> Floats:
         """How far along the axis values lie, held within it."""
-        values = np.clip(np.asarray(values, float), self.low, self.high)
+        held = np.clip(np.asarray(values, float), self.low, self.high)
         if self.log:
-            return np.log(values / self.low) / np.log(self.high / self.low)
-        return (values - self.low) / (self.high - self.low)
+            return np.log(held / self.low) / np.log(self.high / self.low)
+        return (held - self.low) / (self.high - self.low)
 
     def ticks(self) -> list[tuple[float, str]]:
         """The share and the text of each."""

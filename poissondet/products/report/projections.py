@@ -10,6 +10,7 @@ WIDTH_PX = 880
 MAX_HEIGHT_PX = 560
 WIDEST_CLOSE_UP_DEG = 55
 MARGIN = 1.06
+LABEL_ROOM_PX = 100
 
 
 def view_of(ra: Floats, dec: Floats, radii_deg: Floats) -> Grid:
@@ -25,7 +26,7 @@ def view_of(ra: Floats, dec: Floats, radii_deg: Floats) -> Grid:
     half_width, half_height = (MARGIN * np.max(np.abs(along) + radii_deg) for along in (x, y))
     side_deg = max(2 * half_width / WIDTH_PX, 2 * half_height / MAX_HEIGHT_PX)
     height = max(round(2 * half_height / side_deg), MAX_HEIGHT_PX // 2)
-    width = max(round(2 * half_width / side_deg), MAX_HEIGHT_PX)
+    width = max(round(2 * half_width / side_deg), MAX_HEIGHT_PX) + LABEL_ROOM_PX
     return _projected("ZEA", middle_ra, middle_dec, side_deg, (height, width))
 
 

@@ -112,11 +112,11 @@ def _line(
     height, width = view.shape
     x, y = view.to_pixel(ra, dec)
     x, y = x + 0.5, height - 0.5 - y
-    inside = np.flatnonzero((x >= 0) & (x < width - 40) & (y > 14) & (y <= height))
+    inside = np.flatnonzero((x >= 0) & (x < width) & (y > 14) & (y <= height))
     label, spot = "", 0
     if inside.size:
         label, spot = f"{value:.10g}°".replace("-", "−"), inside[x[inside].argmin()]
         if is_meridian:
             spot = ra.size // 2 if whole_sky else inside[y[inside].argmax()]
-            label = "" if whole_sky and value == 0 else label
+            label = "" if (whole_sky and value == 0) or x[spot] > width - 55 else label
     return Line(svg_path(x, y), label, round(x[spot], 1), round(y[spot], 1))

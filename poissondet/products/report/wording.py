@@ -24,10 +24,10 @@ def number(value: float | None, digits: int = 3) -> str:
 
 
 def unit_text(unit: u.UnitBase | str | None) -> str:
-    unit = u.Unit(unit or "")
-    if unit == u.Unit(FLUX_UNIT):
+    parsed = u.Unit(unit or "")
+    if parsed == u.Unit(FLUX_UNIT):
         return "erg cm⁻² s⁻¹"
-    terms = sorted(unit.to_string("fits").split(), key=lambda term: "-" in term)
+    terms = sorted(parsed.to_string("fits").split(), key=lambda term: "-" in term)
     return re.sub(r"-?\d+", lambda power: power[0].translate(_SUPERSCRIPTS), " ".join(terms))
 
 

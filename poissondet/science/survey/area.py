@@ -78,7 +78,7 @@ def samples_detecting(
         if shared[samples].any():
             overlaps.append((place[samples[shared[samples]]], rows[shared[samples]], missed))
 
-    n_shared = np.count_nonzero(shared)
+    n_shared = int(shared.sum())
     for start in range(0, n_shared, BLOCK_SAMPLES):
         by_all = np.ones((min(BLOCK_SAMPLES, n_shared - start), ladder.size), np.float32)
         for places, rows, missed in overlaps:

@@ -104,7 +104,7 @@ def _fit(
     def merit(knots: Floats) -> float:
         density = np.exp(basis @ knots)
         penalty = (knots - mean) @ prior @ (knots - mean) / 2
-        return weights @ np.log(likelihoods @ density) - density @ area - penalty
+        return float(weights @ np.log(likelihoods @ density) - density @ area - penalty)
 
     knots = mean + np.log(weights.sum() / (np.exp(basis @ mean) @ area))
     for _ in range(200):
