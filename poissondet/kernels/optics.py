@@ -40,6 +40,8 @@ class Optics(NamedTuple):
 
     order: Integers
     """The images, with those of one group together."""
+    starts: Integers
+    """Where each group starts in `order`, and where the last ends."""
     group: Integers
     """Per image: which amplitude it takes."""
     warp: Doubles

@@ -44,11 +44,13 @@ def solve_limit_map(
     targets: Floats,
     limit: Floats,
     share_seen: Floats,
+    counts: Floats,
 ) -> None:
     """Write the a at which 2 Σ [(B + aS) ln(1 + aS/B) - aS] reaches its target.
 
     The target is `targets[n]` where n channels take part, and `share_seen` adds up their shares.
-    Images of one channel have one share. Rows of the maps are padded to whole lanes.
+    Images of one channel have one share. `counts` is what that source puts in the patch. Rows of
+    the maps are padded to whole lanes.
     """
     n_images, rows, columns = background.shape
     reach = stamps.mirrored.shape[1] // 2
@@ -111,6 +113,7 @@ def solve_limit_map(
                 at = (top + row) * limit.shape[1] + left
                 store(limit, at, where(signal > 0, a, np.nan))
                 store(share_seen, at, share)
+                store(counts, at, where(signal > 0, a * signal, 0))
 
 
 @inlined

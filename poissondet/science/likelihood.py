@@ -36,6 +36,17 @@ def cash_threshold(likelihood: float, nu: float) -> float:
     return u
 
 
+def cash_thresholds(likelihood: float, nu: ArrayLike) -> NDArray[np.float64]:
+    """`cash_threshold` for an array of whole numbers."""
+    whole = np.asarray(nu).astype(int)
+    return _threshold_table(likelihood, 1 << int(whole.max(initial=0)).bit_length())[whole]
+
+
+@lru_cache(maxsize=64)
+def _threshold_table(likelihood: float, size: int) -> NDArray[np.float64]:
+    return np.array([cash_threshold(likelihood, max(nu, 1)) for nu in range(size)])
+
+
 def map_likelihood(u: ArrayLike, n: ArrayLike) -> NDArray[np.float64]:
     """-ln P at the map stage, with n amplitudes: half of all fits are negative and dropped."""
     return det_ml(u, n) + np.log(2)

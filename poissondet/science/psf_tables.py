@@ -18,7 +18,7 @@ BETA_MODEL = King(core_arcsec=1, slope=1.5)
 """An extended source of unit core radius."""
 
 # A patch is the smallest that holds this much of Σ S², the information at high background.
-_PATCH_INFORMATION = 0.998
+_PATCH_INFORMATION = 0.997
 _MIN_HALF_WIDTH = 2
 # A round PSF needs no table beside its profile if that is this close, relative to its peak.
 _PROFILE_ACCURACY = 0.01

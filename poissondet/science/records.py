@@ -37,3 +37,18 @@ class DetectionCurve(Record):
 
     def __call__(self, ratio: ArrayLike) -> NDArray[np.float64]:
         return np.interp(np.asarray(ratio, dtype=float), self.ratios, self.probabilities)
+
+
+class FalseRate(Record):
+    """The number of false detections against the threshold, near the one it was sampled for."""
+
+    likelihoods: tuple[float, ...]
+    numbers: tuple[float, ...]
+    relative_error: float
+
+    def __call__(self, likelihood: float) -> float:
+        """Beyond the samples, the number follows its nominal exp(-DET_ML)."""
+        inside = min(max(likelihood, self.likelihoods[0]), self.likelihoods[-1])
+        logs = np.log(np.maximum(self.numbers, 1e-300))
+        number = float(np.exp(np.interp(inside, self.likelihoods, logs) + inside - likelihood))
+        return number if number > 1e-200 else 0.0

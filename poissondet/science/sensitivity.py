@@ -1,7 +1,7 @@
 """The faintest source whose mean U reaches the threshold, at every pixel."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -23,6 +23,16 @@ from poissondet.science.likelihood import cash_threshold, map_threshold
 from poissondet.science.stamps import as_floats, padded_map, uniform_stamps
 
 Stage = Literal["peak", "map"]
+
+
+class Limits(NamedTuple):
+    """Maps of the source at the limit."""
+
+    amplitude: Floats
+    share_seen: Floats
+    """The summed shares of the channels that see it."""
+    counts: Floats
+    """Its counts within the patch."""
 
 
 def sensitivity_map(
@@ -51,22 +61,22 @@ def sensitivity_map(
         as_shares(relative_rates, n_images),
         uniform_stamps(as_psfs(psf, n_images), (rows, columns)),
         mean_statistic_targets(likelihood, stage, spectrum, n_images),
-    )[0]
+    ).amplitude
 
 
 def mean_statistic_targets(
-    likelihood: float, stage: Stage, spectrum: Spectrum, n_channels: int, noise_gain: float = 1.0
+    likelihood: float, stage: Stage, spectrum: Spectrum, n_channels: int
 ) -> NDArray[np.float64]:
     """What the source itself must add to ⟨U⟩, for each number of channels from 0 on.
 
-    Fitting noise adds the rest: `noise_gain` for each fitted parameter, which is 1 in the formula.
+    Fitting noise adds the rest: 1 for each fitted parameter.
     """
     if not 0 < likelihood < np.inf:
         raise InputError(f"likelihood is {likelihood}; give a positive number, such as 6.")
     amplitudes = np.arange(n_channels + 1).clip(1, n_channels if spectrum == "free" else 1)
     fitted = amplitudes + (2 if stage == "peak" else 0)
     threshold = cash_threshold if stage == "peak" else map_threshold
-    targets = np.array([threshold(likelihood, int(nu)) - noise_gain * nu for nu in fitted])
+    targets = np.array([threshold(likelihood, int(nu)) - nu for nu in fitted])
     if targets.min() <= 0:
         raise InputError(f"A likelihood of {likelihood} is reached with no source; raise it.")
     return targets
@@ -80,13 +90,13 @@ def solve_limits(
     stamps: Stamps,
     targets: NDArray[np.float64],
     min_coverage: float = 0.0,
-) -> tuple[Floats, Floats]:
-    """The limiting amplitude, and the summed shares of the channels that see each pixel."""
+) -> Limits:
+    """The formula's limit, where `targets[n]` applies to a pixel that n channels see."""
     # A power of two keeps exposures in cm² s within float32 and changes no bit of the result.
     largest = np.max(exposure, where=np.isfinite(exposure), initial=0) * shares.max()
     scale = np.float32(2.0 ** np.frexp(largest)[1])
     shape = background.shape[1:]
-    limit, share_seen = padded_map(shape, np.nan), padded_map(shape)
+    limit, share_seen, counts = padded_map(shape, np.nan), padded_map(shape), padded_map(shape)
     solve_limit_map(
         background,
         exposure,
@@ -97,5 +107,7 @@ def solve_limits(
         as_floats(targets),
         limit,
         share_seen,
+        counts,
     )
-    return limit[:, : shape[1]] / scale, share_seen[:, : shape[1]] * scale
+    real = np.s_[:, : shape[1]]
+    return Limits(limit[real] / scale, share_seen[real] * scale, counts[real])

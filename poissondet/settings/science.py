@@ -7,6 +7,7 @@ from pydantic import Field, PositiveFloat
 from poissondet.settings.base import Group
 
 MAX_PATCH_HALF_WIDTH_PX = 32
+LOWEST_LIKELIHOOD = 2.0
 
 
 class SpectrumSettings(Group):
@@ -40,7 +41,7 @@ class SearchSettings(SpectrumSettings):
 class SelectionSettings(Group):
     """A change of these keeps the stored background and Cash map."""
 
-    min_likelihood: float = Field(6.0, ge=2, le=1000)
+    min_likelihood: float = Field(6.0, ge=LOWEST_LIKELIHOOD, le=1000)
     """The least DET_ML of a detection."""
     false_per_field: PositiveFloat | None = None
     """Choose each field's threshold to give this many false detections."""

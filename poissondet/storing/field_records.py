@@ -2,23 +2,25 @@
 
 from poissondet.science.grid import Grid
 from poissondet.science.psf import PsfShape
-from poissondet.science.records import DetectionCurve, ImageInfo, Record
+from poissondet.science.records import DetectionCurve, FalseRate, ImageInfo, Record
+from poissondet.settings.science import SearchSettings
 
 
 class Ingested(Record):
-    """Describes `counts`, `exposure`, `psf_zone` and, where any is given, `background`."""
+    """Describes `counts`, `exposure`, `psf_zone` and, where any is, `given_background`."""
 
     grid: Grid
     images: tuple[ImageInfo, ...]
     psf_shapes: tuple[PsfShape, ...]
     background_given: tuple[bool, ...]
+    peak_exposure: float
     exposure_unit: str
     """`s`, `cm2 s`, or empty where no exposure is known and a rate is a count."""
     warnings: tuple[str, ...] = ()
 
 
 class Searched(Record):
-    """Describes `background`, `cash`, and the tables `peaks` and `model`."""
+    """Describes `background`, its `excess` if estimated, `cash`, and tables `peaks` and `model`."""
 
     n_peaks: int
     warnings: tuple[str, ...] = ()
@@ -56,7 +58,11 @@ class Measured(Record):
     """The threshold that this field's catalogue and sensitivity share."""
     n_false: float
     n_false_error: float
+    false_rate: FalseRate | None = None
+    """For a single visit, which a stack may cut at another threshold."""
     detection_curve: DetectionCurve
+    search_settings: SearchSettings = SearchSettings()
+    """What the table `sources`, the model of all the field's sources, was fitted with."""
     selection_cards: tuple[tuple[str, str | int | float, str], ...]
     """FITS cards that state the threshold, patch, PSF, background and assumed spectrum."""
     warnings: tuple[str, ...] = ()

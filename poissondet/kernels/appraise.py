@@ -1,0 +1,133 @@
+"""What each of a few sources is worth, given the others."""
+
+import numpy as np
+
+from poissondet.kernels.amplitudes import best_amplitude, log_likelihood, set_terms
+from poissondet.kernels.cutouts import (
+    BASE,
+    COLUMN,
+    EXPOSURE,
+    EXTENDED_LIGHT,
+    POINT_LIGHT,
+    ROW,
+    Cutouts,
+    spot_in,
+)
+from poissondet.kernels.fit import Work, dot, evaluate, new_work
+from poissondet.kernels.jit import Doubles, Floats, helper, kernel
+from poissondet.kernels.lanes import WIDTH, load, maximum, multiply_add, splat, store, total, where
+from poissondet.kernels.optics import AMPLITUDES, BY_X, BY_Y, LIGHT, Optics, X, Y
+
+# Columns of an appraisal:
+# CASH, N_AMPLITUDES  U with the others held and signed amplitudes, and how many of those
+# BORROWED            the U that a 100% error in the others' light would give this source
+# WIDTH_PULL, WIDTH_INFORMATION  the slope of ln L by ln(size), and its variance
+# STRETCH_X, STRETCH_DIAGONAL    the residuals' quadrupole, which points along a pair
+# BRIGHTNESS          counts per pixel of exposure-weighted background that its whole flux makes
+(
+    CASH,
+    N_AMPLITUDES,
+    BORROWED,
+    WIDTH_PULL,
+    WIDTH_INFORMATION,
+    STRETCH_X,
+    STRETCH_DIAGONAL,
+    BRIGHTNESS,
+) = range(8)
+
+
+@kernel
+def appraise(cuts: Cutouts, optics: Optics, sources: Doubles) -> tuple[Doubles, Doubles]:
+    """An appraisal of each source, and the signed amplitudes that are best for it."""
+    work = new_work(cuts, optics, sources)
+    evaluate(work, cuts, optics, sources, len(sources) == 1)
+    result, amplitudes = np.zeros((len(sources), 8)), np.zeros(work.seen.shape)
+    rows = np.empty((3, cuts.pixels.shape[1]), np.float32)
+    for s in range(len(sources)):
+        _set_surroundings(work, cuts, optics, sources, s, rows)
+        set_terms(work.terms, cuts, work.light[s, LIGHT], rows[0])
+        for g in range(work.seen.shape[1]):
+            if not work.seen[s, g]:
+                continue
+            first, last, fitted = work.starts[g], work.starts[g + 1], sources[s, AMPLITUDES + g]
+            a = amplitudes[s, g] = best_amplitude(work.terms, cuts, first, last, fitted, 0.0)
+            result[s, CASH] += 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
+            result[s, N_AMPLITUDES] += 1
+            _add_shape_terms(work, cuts, optics, sources, s, g, rows, result[s])
+    return result, amplitudes
+
+
+@helper
+def _set_surroundings(
+    work: Work, cuts: Cutouts, optics: Optics, sources: Doubles, s: int, rows: Floats
+) -> None:
+    """Row 0: the model without source s. Row 1: the part of it that is other sources' light."""
+    pixels = cuts.pixels
+    for cut in range(optics.order.size):
+        column = AMPLITUDES + optics.group[optics.order[cut]]
+        for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
+            members = splat(0)
+            for t in range(len(sources)):
+                if t != s:
+                    members = multiply_add(
+                        load(work.light[t], i), max(sources[t, column], 0.0), members
+                    )
+            store(rows[0], i, load(pixels[BASE], i) + members)
+            store(
+                rows[1], i, load(pixels[POINT_LIGHT], i) + load(pixels[EXTENDED_LIGHT], i) + members
+            )
+
+
+@helper
+def _add_shape_terms(
+    work: Work,
+    cuts: Cutouts,
+    optics: Optics,
+    sources: Doubles,
+    s: int,
+    g: int,
+    rows: Floats,
+    result: Doubles,
+) -> None:
+    pixels, light, widening = cuts.pixels, work.light[s], rows[2]
+    a = max(sources[s, AMPLITUDES + g], 0.0)
+    for cut in range(work.starts[g], work.starts[g + 1]):
+        spot = spot_in(cuts, optics, cut, sources[s, X], sources[s, Y])[1]
+        area = spot.x_by_x * spot.y_by_y - spot.x_by_y * spot.y_by_x
+        pull, stretch_x, stretch_diagonal = splat(0), splat(0), splat(0)
+        exposure, background = splat(0), splat(0)
+        for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
+            u, v = load(pixels[COLUMN], i) - spot.x, load(pixels[ROW], i) - spot.y
+            dx = (u * spot.y_by_y - v * spot.x_by_y) / area
+            dy = (v * spot.x_by_x - u * spot.y_by_x) / area
+            by_x, by_y, residual = (
+                load(light[BY_X], i),
+                load(light[BY_Y], i),
+                load(work.residual, i),
+            )
+            by_size = dx * by_x + dy * by_y - 2 * load(light[LIGHT], i)
+            store(widening, i, by_size)
+            pull = multiply_add(by_size, residual, pull)
+            stretch_x = multiply_add(dx * by_x - dy * by_y, residual, stretch_x)
+            stretch_diagonal = multiply_add(dx * by_y + dy * by_x, residual, stretch_diagonal)
+            exposure = exposure + load(pixels[EXPOSURE], i)
+            diffuse = (
+                load(pixels[BASE], i)
+                - load(pixels[POINT_LIGHT], i)
+                - load(pixels[EXTENDED_LIGHT], i)
+            )
+            background = background + where(load(pixels[EXPOSURE], i) > 0, maximum(diffuse, 0), 0)
+        result[WIDTH_PULL] += a * total(pull)
+        result[STRETCH_X] += a * total(stretch_x)
+        result[STRETCH_DIAGONAL] += a * total(stretch_diagonal)
+        if total(background) > 0:
+            result[BRIGHTNESS] += a * total(exposure) / total(background) / optics.order.size
+
+    start, stop = cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]]
+    information = dot(light[LIGHT], light[LIGHT], work.weight, start, stop)
+    if information > 0:
+        result[BORROWED] += dot(light[LIGHT], rows[1], work.weight, start, stop) ** 2 / information
+        shared = dot(light[LIGHT], widening, work.weight, start, stop) ** 2 / information
+        result[WIDTH_INFORMATION] += (
+            a * a * (dot(widening, widening, work.weight, start, stop) - shared)
+        )

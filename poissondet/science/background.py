@@ -1,0 +1,162 @@
+"""The background of images that come without one.
+
+It is the exposure times a smooth level, so it follows chip gaps exactly. The level starts as the
+best sum of a vignetted and an unvignetted part. It is then corrected scale by scale, from the
+whole field down to 1.5 cells, only where the counts call for it: flat sky is averaged widely
+however few its counts, and real structure is followed as finely as it can be seen.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter
+from scipy.special import xlogy
+
+from poissondet.kernels.images import sum_cells
+from poissondet.kernels.jit import Floats
+from poissondet.science.scene import Levels
+from poissondet.science.workspace import Tile, Workspace
+
+_FINEST_CELLS = 1.5
+# Before any source is known the level must be too stiff to take up an extended one.
+_FIRST_FINEST_CELLS = 6.0
+_OUTLIER_SIGMA = 4.0
+_NOISE_POWER = 4.0
+"""A scale is followed where the local mean of its squared significance exceeds this."""
+_FEW_COUNTS = 30.0
+"""With fewer counts than this under the kernel, a bump may as well be a faint source."""
+_MAX_VIGNETTING = 10.0
+
+
+def update_background(work: Workspace) -> None:
+    """Estimate the level anew, with the known sources taken out."""
+    estimated = work.load.estimated
+    if not estimated.any():
+        return
+    counts, template, peak = work.gather_cells("background", _cell_sums)[:, estimated]
+    unvignetted = _unvignetted_shape(peak)
+    if work.levels is None:
+        level = _level_without_outliers(counts, template, unvignetted)
+    else:
+        level = _fit_level(counts, template, unvignetted, _FINEST_CELLS)
+    factor = np.zeros((len(estimated), *level.shape[1:]), np.float32)
+    factor[estimated] = level
+    work.levels = Levels(factor, _excess(level, template))
+
+
+def _cell_sums(tile: Tile) -> Floats:
+    cell = tile.field.sizes.cell
+    light = tile.scene.lit_by(tile.sources, background=False)
+    rows, columns = tile.inner.in_cells(cell).slices
+    return sum_cells(*tile.scene.for_background(light), cell)[..., rows, columns]
+
+
+def _unvignetted_shape(peak: Floats) -> Floats:
+    """The inverse of the exposure's envelope, which has the vignetting but not the gaps."""
+    envelope = maximum_filter(peak, (1, 3, 3))
+    top = envelope.max(axis=(1, 2), keepdims=True).clip(1e-30)
+    down, up = _resamplers(peak.shape[1:], _FINEST_CELLS)
+    smooth = _apply(down, envelope / top) / _apply(down, (envelope > 0).astype(np.float32)).clip(
+        1e-9
+    )
+    return 1 / _apply(up, smooth).clip(1 / _MAX_VIGNETTING)
+
+
+def _level_without_outliers(counts: Floats, template: Floats, unvignetted: Floats) -> Floats:
+    kept = np.ones(counts.shape[1:], np.float32)
+    for _ in range(3):
+        level = _fit_level(counts * kept, template * kept, unvignetted, _FIRST_FINEST_CELLS)
+        found, expected = counts.sum(axis=0), (level * template).sum(axis=0)
+        bright = (found > expected) & (_deviance(found, expected) > _OUTLIER_SIGMA**2)
+        clear = ~maximum_filter(bright, 3)
+        if np.array_equal(clear, kept) or np.sum(template * clear) < 0.1 * template.sum():
+            break
+        kept = clear.astype(np.float32)
+    return level
+
+
+def _fit_level(
+    counts: Floats, template: Floats, unvignetted: Floats, finest_cells: float
+) -> Floats:
+    level = np.array(
+        [_two_part_level(*image) for image in zip(counts, template, unvignetted, strict=True)]
+    )
+    n_scales = int(np.log2(max(counts.shape[1:]) / finest_cells).clip(1))
+    for scale in [*finest_cells * 2.0 ** np.arange(n_scales)[::-1], finest_cells]:
+        if len(counts) > 1:  # Diffuse emission that no one image shows may stand out in their sum.
+            expected = (level * template).sum(axis=0, keepdims=True)
+            level *= _correction(counts.sum(axis=0, keepdims=True), expected, scale)
+        level *= _correction(counts, level * template, scale)
+    return level
+
+
+def _two_part_level(counts: Floats, template: Floats, unvignetted: Floats) -> Floats:
+    """The likeliest mix of the two parts, from cells binned by their vignetting."""
+    if not template.any():
+        return np.ones_like(template)
+    bins = (24 * np.log(unvignetted.ravel()).clip(0)).astype(int)
+    found = np.bincount(bins, counts.ravel()).clip(0)
+    sky, particles = (
+        np.bincount(bins, part.ravel()) for part in (template, template * unvignetted)
+    )
+    # The middle comes first and so wins when the counts cannot tell.
+    mix = np.append(0.5, np.linspace(0, 1, 41))[:, None]
+    shares = (1 - mix) * sky / sky.sum() + mix * particles / particles.sum()
+    best = mix[np.argmax(xlogy(found, shares + 1e-30).sum(axis=1)), 0]
+    # Half a count keeps the background of an empty image above zero.
+    total = max(counts.sum(dtype=float), 0) + 0.5
+    return (total * ((1 - best) / sky.sum() + best * unvignetted / particles.sum())).astype(
+        np.float32
+    )
+
+
+def _correction(counts: Floats, expected: Floats, scale: float) -> Floats:
+    """The factor towards the counts smoothed on one scale, shrunk where it is not significant."""
+    down, up = _resamplers(counts.shape[1:], scale)
+    found, model = _apply(down, counts).clip(0), _apply(down, expected).clip(1e-9)
+    variance = _apply((down[0] ** 2, down[1] ** 2), expected)
+    worth = np.where(model > 1e-6, model / variance.clip(1e-12), 0).clip(max=4)
+    found, model = found * worth, (model * worth).clip(1e-9)
+
+    around = _resamplers(found.shape[1:], 2.0, 1)[0]
+    weight = np.minimum(model, _FEW_COUNTS)
+    power = _apply(around, weight * _deviance(found, model)) / _apply(around, weight).clip(1e-12)
+    evidence = np.maximum(found, model)
+    trust = (1 - _NOISE_POWER / power.clip(_NOISE_POWER)) * evidence / (evidence + _FEW_COUNTS)
+    return _apply(up, (1 + trust * (found / model - 1)).clip(0.2, 5))
+
+
+def _deviance(found: Floats, expected: Floats) -> Floats:
+    expected = expected.clip(1e-9).astype(float)
+    return (2 * (xlogy(found, found / expected) - found + expected)).astype(np.float32)
+
+
+def _excess(level: Floats, template: Floats) -> Floats:
+    relative = np.zeros_like(level)
+    for own, held, out in zip(level, template, relative, strict=True):
+        if held.any():
+            out[:] = own / np.quantile(own[held > 0], 0.25)
+    return relative.sum(axis=0) / max(relative.any(axis=(1, 2)).sum(), 1)
+
+
+Matrices = tuple[NDArray[np.float32], NDArray[np.float32]]
+
+
+def _apply(matrices: Matrices, planes: Floats) -> Floats:
+    return matrices[0] @ planes @ matrices[1].T
+
+
+@lru_cache(maxsize=64)
+def _resamplers(
+    shape: tuple[int, ...], sigma: float, spacing: int = 0
+) -> tuple[Matrices, Matrices]:
+    """Per axis: Gaussian sums at nodes about sigma / 2 apart, and interpolation back from them."""
+    spacing = spacing or max(round(sigma / 2), 1)
+    down, up = [], []
+    for size in shape:
+        offsets = np.arange(0, size + spacing - 1, spacing)[:, None] - np.arange(size)
+        gaussian = np.exp(-0.5 * (offsets / sigma) ** 2)
+        down.append(np.where(gaussian > 1e-4, gaussian, 0).astype(np.float32))
+        up.append((1 - np.abs(offsets.T) / spacing).clip(0).astype(np.float32))
+    return (down[0], down[1]), (up[0], up[1])

@@ -1,0 +1,231 @@
+"""What a threshold means in one field: its false sources, and its chance of finding real ones.
+
+Patches are simulated at random places of the field, on its own background, exposure and PSFs, and
+put through the catalogue's own fit.
+"""
+
+import zlib
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from poissondet.kernels import trials
+from poissondet.kernels.jit import Doubles, Floats
+from poissondet.science.field import Field
+from poissondet.science.likelihood import cash_thresholds, det_ml
+from poissondet.science.psf import ZONE_PX
+from poissondet.science.records import DetectionCurve, FalseRate
+from poissondet.science.sensitivity import Stage, mean_statistic_targets
+from poissondet.science.workspace import Tile, Workspace
+from poissondet.settings.science import LOWEST_LIKELIHOOD
+
+_TRIAL_IMAGES = 16_000
+_FEWEST_TRIALS, _MOST_TRIALS = 1000, 3000
+_NODE_SPACING = 0.4
+"""Of the places that a false source's likelihood ratio is summed over, in half-light radii."""
+_HIGHEST_SAMPLED_LIKELIHOOD = 200.0
+# Sources are drawn evenly in the square root of their ratio to the limit.
+_ROOT_RATIOS = (0.5, 1.8)
+_CURVE_RATIOS = np.linspace(0, 3.5, 71) ** 2
+
+
+class Correction(NamedTuple):
+    """The true limit over the formula's, against the counts that the formula's puts in a patch."""
+
+    counts: Doubles
+    factors: Doubles
+
+    def __call__(self, counts: Floats | Doubles) -> Doubles:
+        return np.interp(counts, self.counts, self.factors)
+
+
+NO_CORRECTION = Correction(np.ones(1), np.ones(1))
+
+
+@dataclass(frozen=True)
+class _Sample:
+    places: Doubles
+    """(trial, 3): x, y and a seed."""
+    area_px: float
+
+
+class Calibrator:
+    """Its results depend on the field alone, not on tiles or workers."""
+
+    def __init__(self, work: Workspace) -> None:
+        self._work = work
+        self._usable, self._shared = work.gather_cells("calibrate", _occupied_zones)
+
+    def false_rate(self, likelihood: float) -> FalseRate:
+        likelihood = min(likelihood, _HIGHEST_SAMPLED_LIKELIHOOD)
+        levels = likelihood + np.linspace(-1, 2, 13)
+        sample = self._sample(self._shared, stream=0)
+        if not sample.area_px:
+            return FalseRate(likelihoods=(likelihood,), numbers=(0.0,), relative_error=0.0)
+        step = partial(_null_trials, likelihood=likelihood)
+        results = np.array(self._work.each_place("calibrate", step, sample.places, sample.places))
+        reached = det_ml(results[:, trials.CASH], results[:, trials.N_AMPLITUDES] + 2)
+        weights = results[:, trials.WEIGHT] * sample.area_px
+        passing = weights * (reached >= likelihood) * np.exp(likelihood)
+        return FalseRate(
+            likelihoods=tuple(levels),
+            numbers=tuple(np.mean(weights * (reached >= levels[:, None]), axis=1)),
+            relative_error=float(
+                passing.std() / max(passing.mean(), 1e-30) / np.sqrt(len(passing))
+            ),
+        )
+
+    def threshold_for(
+        self, n_false: float, others: tuple[FalseRate, ...] = ()
+    ) -> tuple[float, FalseRate]:
+        """The DET_ML at which this field and `others` have `n_false` false detections in all."""
+        likelihood = 6.0
+        for _ in range(3):
+            sampled_at, rate = likelihood, self.false_rate(likelihood)
+            low, high = LOWEST_LIKELIHOOD, 500.0
+            while high - low > 1e-4:
+                likelihood = (low + high) / 2
+                too_many = sum(part(likelihood) for part in (rate, *others)) > n_false
+                low, high = (likelihood, high) if too_many else (low, likelihood)
+            likelihood = round(low, 3)
+            if -0.5 < likelihood - sampled_at < 1:
+                break
+        return likelihood, rate
+
+    def completeness(
+        self, likelihood: float, *, corrected: bool = True, stage: Stage = "peak"
+    ) -> tuple[Correction, DetectionCurve]:
+        """The correction of the formula's limit, and the chance of detection around the result."""
+        field, sample = self._work.field, self._sample(self._usable, stream=1)
+        targets = limit_targets(field, likelihood, stage)
+        # The golden ratio spreads the rates evenly over places that come in reading order.
+        spread = np.arange(len(sample.places)) * 0.6180339887498949 % 1
+        ratios = np.interp(spread, (0, 1), _ROOT_RATIOS) ** 2
+        step = partial(_source_trials, targets=targets, fit_position=stage == "peak")
+        items = np.column_stack([sample.places, ratios])
+        results = np.array(self._work.each_place("calibrate", step, items, items)).reshape(-1, 5)
+        ran = results[:, trials.N_AMPLITUDES] > 0
+        results, ratios = results[ran], ratios[ran]
+        if len(results) < 50:
+            return NO_CORRECTION, DetectionCurve(ratios=(0, 1, 2), probabilities=(0, 0.45, 1))
+
+        n = results[:, trials.N_AMPLITUDES].astype(int)
+        nu = n + (2 if stage == "peak" else 0)
+        correction = NO_CORRECTION
+        if corrected:
+            correction = _fit_correction(
+                results, ratios, (results[:, trials.NOISE_GAIN] - nu) / targets[n]
+            )
+        found = results[:, trials.CASH] >= targets[n] + nu
+        return correction, _fit_curve(ratios / correction(results[:, trials.LIMIT_COUNTS]), found)
+
+    def _sample(self, occupied: NDArray[np.bool_], stream: int) -> _Sample:
+        field = self._work.field
+        rows, columns = np.nonzero(occupied)
+        if not len(rows):
+            return _Sample(np.zeros((0, 3)), 0.0)
+        # Each field draws its own numbers, so that the errors of a survey's fields average out.
+        random = np.random.default_rng([zlib.crc32(field.grid.header.encode()), len(rows), stream])
+        size = int(np.clip(_TRIAL_IMAGES / field.n_images, _FEWEST_TRIALS, _MOST_TRIALS))
+        corners = np.column_stack([columns, rows]) * ZONE_PX
+        sides = np.minimum(np.array(field.grid.shape[::-1]) - corners, ZONE_PX)
+        areas = np.cumsum(sides.prod(axis=1))
+        zone = np.searchsorted(areas, (np.arange(size) + random.random(size)) / size * areas[-1])
+        places = corners[zone] + sides[zone] * random.random((size, 2)) - 0.5
+        return _Sample(
+            np.column_stack([places, random.integers(2**31, size=size)]), float(areas[-1])
+        )
+
+
+def limit_targets(field: Field, likelihood: float, stage: Stage = "peak") -> Doubles:
+    return mean_statistic_targets(
+        likelihood, stage, field.settings.spectrum, len(field.channels.shares)
+    )
+
+
+def _occupied_zones(tile: Tile) -> NDArray[np.bool_]:
+    planes = np.array([tile.scene.usable, tile.scene.shared])[(..., *tile.inner.slices)]
+    planes = np.pad(planes, [(0, 0), *((0, -size % ZONE_PX) for size in tile.box.shape)])
+    rows = planes.reshape(2, -1, ZONE_PX, planes.shape[2]).any(axis=2)
+    return np.asarray(rows.reshape(*rows.shape[:2], -1, ZONE_PX).any(axis=3))
+
+
+def _by_psf_size(field: Field, items: Doubles) -> list[tuple[float, NDArray[np.int64]]]:
+    """The items in classes of like half-light radius, since a kernel takes one for all."""
+    classes = np.rint(3 * np.log2(field.psf_sizes(items[:, 0], items[:, 1])[:, 1]))
+    return [(2 ** (value / 3), np.flatnonzero(classes == value)) for value in np.unique(classes)]
+
+
+def _null_trials(tile: Tile, items: Doubles, likelihood: float) -> Doubles:
+    field, results = tile.field, np.zeros((len(items), 3))
+    aims = cash_thresholds(likelihood, np.arange(field.n_groups + 1) + 2)
+    for half_light, part in _by_psf_size(field, items):
+        places, seeds = items[part], items[part, 2].astype(np.int64)
+        spacing = max(_NODE_SPACING * half_light, 0.35)
+        results[part] = trials.null_trials(
+            tile.scene.pixels, field.optics, field.bounds(half_light), places, seeds, aims, spacing
+        )
+    return results
+
+
+def _source_trials(tile: Tile, items: Doubles, targets: Doubles, fit_position: bool) -> Doubles:
+    field, results = tile.field, np.zeros((len(items), 5))
+    for half_light, part in _by_psf_size(field, items):
+        places = items[part] if fit_position else np.rint(items[part])
+        seeds, ratios = items[part, 2].astype(np.int64), items[part, 3]
+        bounds = field.bounds(half_light)
+        results[part] = trials.source_trials(
+            tile.scene.pixels, field.optics, bounds, places, seeds, targets, ratios, fit_position
+        )
+    return results
+
+
+def _fit_correction(results: Doubles, ratios: Doubles, excess: Doubles) -> Correction:
+    """`excess` is how far U lies above the formula, as a share of the source's own part.
+
+    It is fitted as linear in the root of the rate and in 1/√counts, on which the formula's error
+    depends. The factor is then the rate at which the true mean U meets the threshold.
+    """
+    sparsity, root = results[:, trials.LIMIT_COUNTS] ** -0.5, np.sqrt(ratios) - 1
+    weight = np.exp(-0.25 * (root / 0.3) ** 2)
+    mean = sparsity.mean()
+    design = np.column_stack([np.ones(len(root)), root, sparsity - mean]) * weight[:, None]
+    # The ridge keeps a field of even depth from fitting a slope to its noise.
+    normal = design.T @ design + np.diag([0, 0, 0.3])
+    offset, by_root, by_sparsity = np.linalg.solve(normal, design.T @ (excess * weight))
+
+    nodes = np.linspace(*np.quantile(sparsity, [0.995, 0.005]), 16)
+    steepness, factors = np.median(results[:, trials.STEEPNESS]), np.ones(len(nodes))
+    for _ in range(8):
+        gained = offset + by_root * (np.sqrt(factors) - 1) + by_sparsity * (nodes - mean)
+        factors = np.clip(1 - gained, 0.3, 3) ** (1 / steepness)
+    return Correction(nodes**-2, factors)
+
+
+def _fit_curve(ratios: Doubles, found: NDArray[np.bool_]) -> DetectionCurve:
+    """A probit that is quadratic in the root of the rate, and straight beyond the samples."""
+    design = np.vander(np.sqrt(ratios) - 1, 3, increasing=True)
+    first_guess, ridge = np.array([0.0, 4.0, 0.0]), np.diag([0.01, 0.01, 0.1])
+    coefficients = first_guess.copy()
+    for _ in range(25):
+        score = (design @ coefficients).clip(-5, 5)
+        chance, density = ndtr(score), np.exp(-0.5 * score**2) / np.sqrt(2 * np.pi)
+        weight = density / (chance * (1 - chance))
+        gradient = design.T @ (weight * (found - chance)) - ridge @ (coefficients - first_guess)
+        step = np.linalg.solve((design.T * weight * density) @ design + ridge, gradient)
+        coefficients += step / max(1, np.abs(step).max() / 2)
+        if np.abs(step).max() < 1e-4:
+            break
+    roots = np.sqrt(_CURVE_RATIOS) - 1
+    inside = roots.clip(design[:, 1].min(), design[:, 1].max())
+    slope = np.maximum(coefficients[1] + 2 * coefficients[2] * inside, 1)
+    chances = ndtr(np.vander(inside, 3, increasing=True) @ coefficients + slope * (roots - inside))
+    chances[0] = 0
+    return DetectionCurve(
+        ratios=tuple(_CURVE_RATIOS.round(4)),
+        probabilities=tuple(np.maximum.accumulate(chances).round(5)),
+    )

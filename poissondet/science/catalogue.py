@@ -1,0 +1,172 @@
+"""From a field's sources to its tables of detections and photometry."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import cKDTree
+
+from poissondet.columns.fitted import DETECTIONS, PHOTOMETRY, hardness_columns
+from poissondet.columns.flags import Flag
+from poissondet.kernels.jit import Doubles
+from poissondet.kernels.optics import AMPLITUDES, EXTENT_GAIN, RADIUS, REACH, UNSETTLED, X, Y
+from poissondet.science.errors_of_fit import shape_errors
+from poissondet.science.field import Field
+from poissondet.science.grid import unit_vectors
+from poissondet.science.likelihood import det_ml, map_likelihood
+from poissondet.science.photometry import Photometry
+from poissondet.science.quality import fit_sigma, own_flags
+from poissondet.science.records import Columns
+from poissondet.science.refine import MAX_GROUP, Site
+from poissondet.science.workspace import Tile, Workspace
+
+_MUCH_BRIGHTER = 10.0
+_SAME_HALO = 1.5
+"""Extended components closer than this many of the larger core radius are one source."""
+
+
+class Subject(NamedTuple):
+    """A source to describe."""
+
+    parts: NDArray[np.int64]
+    """Its place in the field's list, then those of any further components of it."""
+    excess: float
+
+
+class Description(NamedTuple):
+    """Positions and sizes are still in pixels."""
+
+    values: dict[str, float]
+    by_image: Columns
+
+
+def describe_sources(work: Workspace) -> list[Description]:
+    """The last fit of each source alone, on its own patch, with all the others held."""
+    families = _families(work.sources)
+    heads = work.sources[[parts[0] for parts in families]]
+    excess = np.ones(len(heads))
+    if work.levels is not None:
+        rows, columns = work.levels.excess.shape
+        cells = heads[:, :2] // work.field.sizes.cell
+        excess = work.levels.excess[
+            cells[:, 1].clip(0, rows - 1).astype(int), cells[:, 0].clip(0, columns - 1).astype(int)
+        ]
+    subjects = list(map(Subject, families, excess))
+    return [found for found in work.each_place("describe", _describe_all, heads, subjects) if found]
+
+
+def _families(sources: Doubles) -> list[NDArray[np.int64]]:
+    """A cluster's core and halo may each have a beta model, but they are listed as one."""
+    parts = {index: [index] for index in range(len(sources))}
+    extended = np.flatnonzero(sources[:, RADIUS] > 0)
+    for rank, index in enumerate(extended):
+        heads = np.array([head for head in extended[:rank] if head in parts], int)
+        distance = np.hypot(*(sources[heads, :2] - sources[index, :2]).T)
+        near = distance < _SAME_HALO * np.maximum(sources[heads, RADIUS], sources[index, RADIUS])
+        if near.any():
+            parts[heads[near][0]] += parts.pop(index)
+    return [np.array(members) for members in parts.values()]
+
+
+def _describe_all(tile: Tile, subjects: Sequence[Subject]) -> list[Description | None]:
+    return [_describe(tile, subject) for subject in subjects]
+
+
+def _describe(tile: Tile, subject: Subject) -> Description | None:
+    own = tile.local(subject.parts)
+    start = tile.sources[own[:1]]
+    site = Site(tile, start[0], subject.parts)
+    trial = site.settle(start)
+    source, radius = trial.sources[0], trial.sources[0, RADIUS]
+    photometry = Photometry(tile.field, trial.cuts, trial.sources, site.half_light + radius)
+    if not photometry.n_amplitudes:
+        return None
+
+    distance = np.hypot(*(tile.sources[:, :2] - source[:2]).T)
+    distance[own] = np.inf
+    close = np.flatnonzero(
+        distance < min(2.5 * site.half_light + radius, tile.field.sizes.group_span)
+    )
+    close = close[np.argsort(distance[close], kind="stable")][: MAX_GROUP - 1]
+    errors = shape_errors(
+        Site(tile, start[0], np.append(subject.parts, tile.index[close])),
+        trial,
+        tile.sources[close],
+    )
+
+    nu = photometry.n_amplitudes + 2 + (radius > 0)
+    values = photometry.totals(errors.amplitude_covariance) | photometry.hardness()
+    values |= {
+        "X_IMA": source[X] + 1,
+        "Y_IMA": source[Y] + 1,
+        "X_IMA_ERR": errors.x,
+        "Y_IMA_ERR": errors.y,
+        "CASH": photometry.cash,
+        "NU": nu,
+        "DET_ML": float(det_ml(photometry.cash, nu)),
+        "EXT": radius,
+        "EXT_ERR": radius * errors.log_radius if radius > 0 else np.nan,
+        "EXT_ML": float(map_likelihood(source[EXTENT_GAIN], 1)) if source[EXTENT_GAIN] else 0.0,
+        "FIT_SIGMA": fit_sigma(photometry),
+    }
+    if not tile.field.settings.extended:
+        values["EXT_ML"] = np.nan
+    brighter = (
+        tile.sources[:, AMPLITUDES:] @ tile.field.group_shares > _MUCH_BRIGHTER * values["RATE"]
+    )
+    outshone = np.any(
+        brighter & (distance < tile.sources[:, REACH]) & (tile.sources[:, RADIUS] == 0)
+    )
+    flags = own_flags(
+        photometry, values, outshone=bool(outshone), excess=subject.excess if radius == 0 else 1
+    )
+    if source[UNSETTLED] or not trial.converged or not np.isfinite(errors.x + values["RATE_ERR"]):
+        flags |= Flag.NOT_CONVERGED
+    return Description(values | {"FLAGS": flags}, photometry.by_image())
+
+
+def is_detection(field: Field, description: Description, likelihood: float) -> bool:
+    values, (rows, columns) = description.values, field.grid.shape
+    on_grid = -0.5 < values["X_IMA"] < columns + 1.5 and -0.5 < values["Y_IMA"] < rows + 1.5
+    return bool(on_grid and values["RATE"] > 0 and values["DET_ML"] >= likelihood)
+
+
+def tabulate(field: Field, found: Sequence[Description]) -> tuple[Columns, Columns]:
+    """Detections, in the order given, and their photometry."""
+    n_ratios = 0 if None in field.channels.bands else len(field.channels.bands) - 1
+    ratios = [column for number in range(n_ratios) for column in hardness_columns(number + 1)]
+    table = {
+        column.name: np.array([row.values.get(column.name, np.nan) for row in found], float)
+        for column in (*DETECTIONS, *ratios)
+    }
+    if found:
+        _put_on_sky(field, table)
+    photometry = {
+        "DETECTION": np.repeat(np.arange(len(found), dtype=float), field.n_images),
+        "IMAGE": np.tile(np.arange(field.n_images, dtype=float), len(found)),
+    }
+    for column in PHOTOMETRY:
+        photometry[column.name] = np.array(
+            [row.by_image[column.name] for row in found], float
+        ).ravel()
+    return table, photometry
+
+
+def _put_on_sky(field: Field, table: Columns) -> None:
+    x, y = table["X_IMA"] - 1, table["Y_IMA"] - 1
+    table["RA"], table["DEC"] = field.grid.to_sky(x, y)
+    side_x, side_y, cosine = field.grid.metric(x, y).T
+    table["RADEC_ERR"] = np.hypot(table["X_IMA_ERR"] * side_x, table["Y_IMA_ERR"] * side_y)
+    for name in ("EXT", "EXT_ERR"):
+        table[name] *= np.sqrt(side_x * side_y * np.sqrt(1 - cosine**2))
+    if len(x) > 1:
+        directions = np.nan_to_num(unit_vectors(table["RA"], table["DEC"]))
+        chord = cKDTree(directions).query(directions, k=2)[0][:, 1]
+        table["NEAREST"] = np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1))) * 3600
+        places = np.column_stack([x, y])
+        blended = (
+            cKDTree(places).query(places, k=2, p=np.inf)[0][:, 1]
+            <= field.psf_sizes(x, y)[:, 0] + 0.5
+        )
+        table["FLAGS"] += blended * Flag.BLENDED

@@ -1,0 +1,144 @@
+"""Rates, fluxes and hardness of one source at a fixed place, with their errors."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.kernels import uncertainty
+from poissondet.kernels.cutouts import Cutouts
+from poissondet.kernels.jit import Doubles
+from poissondet.kernels.optics import RADIUS
+from poissondet.science.field import Field
+from poissondet.science.likelihood import det_ml, map_likelihood
+from poissondet.science.records import Columns
+
+# From this DET_ML on a source's own spectrum is better known than the assumed one.
+_OWN_SPECTRUM_LIKELIHOOD = 6.0
+
+
+class Photometry:
+    """Arrays of this class run over cuts, that is over images in the order of `Optics.order`."""
+
+    def __init__(self, field: Field, cuts: Cutouts, source: Doubles, core_px: float) -> None:
+        self.field, self.cuts, self.source = field, cuts, source.copy()
+        optics = field.optics
+        self.terms = uncertainty.likelihood_terms(cuts, optics, self.source)
+        self.by_cut, self.sectors = uncertainty.inspect(
+            cuts, optics, self.source, core_px * np.array([0.7, 1.6])
+        )
+        self.seen = self.terms.signal > 0
+        self.shares = field.shares[optics.order]
+        self.channel = field.channels.of_image[optics.order]
+        self.amplitudes, cash = uncertainty.solve_runs(self.terms, cuts, optics.starts)[:2]
+        self.cash = float(cash.sum())
+        self.n_amplitudes = int(np.count_nonzero(self._by_group(self.terms.signal)))
+
+    def _by_group(self, values: Doubles) -> Doubles:
+        return np.add.reduceat(values, self.field.optics.starts[:-1])
+
+    @cached_property
+    def weights(self) -> Doubles:
+        """The rate, counts and flux per unit of each amplitude. A flux needs every band."""
+        channels, signal = self.field.channels, self.terms.signal
+        images_seen = np.bincount(self.channel, self.seen)[self.channel]
+        rate = self.shares * self.seen / np.maximum(images_seen, 1)
+        # Cameras are averaged by the counts that they expect, which does not depend on the noise.
+        band = channels.band[self.channel]
+        per_flux = np.bincount(band, signal / self.shares * channels.ecf[self.field.optics.order])
+        has_flux = channels.no_flux_reason is None and np.all(per_flux > 0)
+        flux = signal / per_flux[band] if has_flux else np.full(len(signal), np.nan)
+        counts = self.by_cut[uncertainty.MEAN_EXPOSURE]
+        return np.array([self._by_group(values) for values in (rate, counts, flux)])
+
+    def totals(self, extra_covariance: Doubles | None = None) -> dict[str, float]:
+        """Sums over the images. Errors are from the profile likelihood, plus `extra_covariance`."""
+        weights, starts = self.weights, self.field.optics.starts
+        known = np.nan_to_num(weights)
+        errors = uncertainty.sum_errors(self.terms, self.cuts, starts, self.amplitudes, known)
+        if extra_covariance is not None:
+            extra = np.sum(known @ extra_covariance * known, axis=1)
+            errors = np.sqrt(errors**2 + np.maximum(extra, 0)[:, None])
+        rate, counts, flux = weights @ self.amplitudes
+        signal = self.terms.signal
+        return {
+            "SCTS": counts,
+            "SCTS_ERR": errors[1].mean(),
+            "RATE": rate,
+            "RATE_ERR": errors[0].mean(),
+            "RATE_ERR_LO": errors[0, 0],
+            "RATE_ERR_HI": errors[0, 1],
+            "FLUX": flux,
+            "FLUX_ERR": errors[2].mean() if np.isfinite(flux) else np.nan,
+            "BKG": self.by_cut[uncertainty.MEAN_BASE].sum(),
+            "PSF_COVERAGE": self._mean_coverage(signal),
+        }
+
+    def _mean_coverage(self, signal: Doubles) -> float:
+        """Weighted by the counts that each image would have with its whole patch."""
+        whole = signal[self.seen] / self.cuts.coverage[0, self.seen]
+        return float(min(signal.sum() / whole.sum(), 1))
+
+    def by_image(self) -> Columns:
+        """Each image on its own, in the field's order. Those that miss the source are NaN."""
+        order = self.field.optics.order
+        a, cash, fall, rise = uncertainty.solve_runs(
+            self.terms, self.cuts, np.arange(len(order) + 1)
+        )
+        exposure, error = self.by_cut[uncertainty.MEAN_EXPOSURE], (fall + rise) / 2
+        to_flux = self.shares / self.field.channels.ecf[order]
+        values = {
+            "SCTS": a * exposure,
+            "SCTS_ERR": error * exposure,
+            "RATE": a * self.shares,
+            "RATE_ERR": error * self.shares,
+            "FLUX": a * to_flux,
+            "FLUX_ERR": error * to_flux,
+            "BKG": self.by_cut[uncertainty.MEAN_BASE],
+            "EXPOSURE": exposure / self.shares,
+            "DET_ML": det_ml(cash, 3 + (self.source[0, RADIUS] > 0)) * (a > 0),
+        }
+        table = np.where(self.seen, list(values.values()), np.nan)[:, np.argsort(order)]
+        coverage = np.minimum(self.cuts.coverage[0, np.argsort(order)], 1)
+        return dict(zip(values, table, strict=True)) | {"PSF_COVERAGE": coverage}
+
+    def hardness(self) -> dict[str, float]:
+        """Of neighbouring bands, from rates summed over cameras; a negative sum counts as 0."""
+        channels = self.field.channels
+        if len(channels.bands) < 2 or None in channels.bands:
+            return {}
+        starts = np.append(0, np.bincount(self.channel).cumsum())
+        a, _, fall, rise = uncertainty.solve_runs(self.terms, self.cuts, starts)
+        rates = np.bincount(channels.band, a * channels.shares).clip(0)
+        variances = np.bincount(channels.band, ((fall + rise) / 2 * channels.shares) ** 2)
+        soft, hard = rates[:-1], rates[1:]
+        total = np.where(
+            (soft + hard > 0) & (variances[:-1] > 0) & (variances[1:] > 0), soft + hard, np.nan
+        )
+        errors = 2 * np.sqrt(hard**2 * variances[:-1] + soft**2 * variances[1:]) / total**2
+        result = {}
+        for number, (ratio, error) in enumerate(zip((hard - soft) / total, errors, strict=True), 1):
+            result |= {f"HR{number}": ratio, f"HR{number}_ERR": error}
+        return result
+
+    def forced(self, confidence: float) -> dict[str, float]:
+        """The totals at a given position, with a Bayesian upper limit.
+
+        The limit is for the assumed spectrum, or for the source's own where it is detected.
+        """
+        values = self.totals()
+        likelihood = (
+            float(map_likelihood(self.cash, self.n_amplitudes)) if values["RATE"] > 0 else 0.0
+        )
+        spectrum = np.ones(self.field.n_groups)
+        if likelihood >= _OWN_SPECTRUM_LIKELIHOOD:
+            spectrum = self.amplitudes.clip(0) / self.amplitudes.max()
+        upper = self.weights @ spectrum * self.upper_amplitude(spectrum, confidence)
+        return values | {"DET_ML": likelihood, "RATE_UPPER": upper[0], "FLUX_UPPER": upper[2]}
+
+    def upper_amplitude(self, spectrum: NDArray[np.float64], confidence: float) -> float:
+        of_cut = spectrum[self.field.groups[self.field.optics.order]]
+        q, end = self.terms.q.copy(), self.cuts.start[-1]
+        q[:end] *= np.repeat(of_cut, np.diff(self.cuts.start))
+        terms = type(self.terms)(q, *(values * of_cut for values in self.terms[1:]))
+        return uncertainty.upper_limit(terms, self.cuts, confidence)

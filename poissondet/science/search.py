@@ -1,0 +1,51 @@
+"""The search of a field: background and sources in turn, then its Cash map and peaks.
+
+Nothing here depends on the catalogue's threshold, so a new threshold can start from the result.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from poissondet.kernels.optics import RADIUS, STRENGTH
+from poissondet.science.background import update_background
+from poissondet.science.candidates import find_peaks, residual_candidates
+from poissondet.science.records import Columns
+from poissondet.science.settle import settle
+from poissondet.science.workspace import Tile, Workspace, Writer
+from poissondet.settings.science import LOWEST_LIKELIHOOD
+
+MODEL_LIKELIHOOD = 6.0
+"""Sources from this DET_ML on are taken out of the background; fainter ones are part of it."""
+_MAX_ROUNDS = 5
+_STRONG_CASH = 60
+
+
+def search_field(work: Workspace, write: Writer) -> Columns:
+    """Leave the background and the sources in `work`, store the maps, and return their peaks."""
+    update_background(work)
+    for _ in range(_MAX_ROUNDS):
+        before = _census(work)
+        found = work.each_tile("cash", partial(residual_candidates, likelihood=MODEL_LIKELIHOOD))
+        settle(work, np.concatenate(found), MODEL_LIKELIHOOD)
+        update_background(work)
+        if np.allclose(_census(work), before, rtol=0.03):
+            break
+    tiles = work.each_tile("cash", partial(_store_maps, write=write))
+    peaks = {name: np.concatenate([tile[name] for tile in tiles]) for name in tiles[0]}
+    order = np.lexsort((peaks["X"], peaks["Y"]))
+    return {name: values[order] for name, values in peaks.items()}
+
+
+def _census(work: Workspace) -> tuple[float, ...]:
+    """What must stop changing: the strong sources, and the sizes of those that are extended."""
+    strong = work.sources[work.sources[:, STRENGTH] > _STRONG_CASH]
+    return min(len(work.sources), 1), len(strong), strong[:, RADIUS].sum()
+
+
+def _store_maps(tile: Tile, write: Writer) -> Columns:
+    background = tile.scene.pixels.background
+    peaks, statistic = find_peaks(tile, background, LOWEST_LIKELIHOOD)
+    write("cash", tile.box, statistic)
+    write("background", tile.box, tile.scene.background_product[(..., *tile.inner.slices)])
+    return peaks

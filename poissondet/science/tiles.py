@@ -1,0 +1,98 @@
+"""Rectangles of pixels, and how a field is cut into them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+TILE_STEP_PX = 32
+"""Tiles and halos are multiples of this, so every zone, cell and bin lies whole in a tile."""
+
+# A task holds about six float32 copies of its images, and nine of the grid.
+_WHOLE_FIELD_PIXELS = 48_000_000
+_TILE_PIXELS = 24_000_000
+_MAX_TILE_PX = 2048
+
+
+class Box(NamedTuple):
+    """Rows from `top` up to but not including `bottom`, and so for columns."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def grown(self, margin: int, shape: tuple[int, int]) -> "Box":
+        return Box(
+            min(max(self.top - margin, 0), shape[0]),
+            max(min(self.bottom + margin, shape[0]), 0),
+            min(max(self.left - margin, 0), shape[1]),
+            max(min(self.right + margin, shape[1]), 0),
+        )
+
+    def within(self, outer: "Box") -> "Box":
+        """The same pixels, counted from the corner of `outer`."""
+        return Box(
+            self.top - outer.top,
+            self.bottom - outer.top,
+            self.left - outer.left,
+            self.right - outer.left,
+        )
+
+    def in_cells(self, cell: int) -> "Box":
+        return Box(
+            self.top // cell, -(-self.bottom // cell), self.left // cell, -(-self.right // cell)
+        )
+
+    def distance(self, x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.float64]:
+        """How far outside each position lies, along the worse axis; negative within."""
+        return np.maximum.reduce(
+            [self.left - x, x - self.right + 1, self.top - y, y - self.bottom + 1]
+        )
+
+
+class Tiling(NamedTuple):
+    shape: tuple[int, int]
+    side: int
+
+    @property
+    def boxes(self) -> list[Box]:
+        rows, columns = self.shape
+        return [
+            Box(top, min(top + self.side, rows), left, min(left + self.side, columns))
+            for top in range(0, rows, self.side)
+            for left in range(0, columns, self.side)
+        ]
+
+    def owner(self, x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.int64]:
+        """The index in `boxes` of the tile that holds, or is nearest to, each position."""
+        rows, columns = self.shape
+        row = np.clip(np.rint(y), 0, rows - 1).astype(int) // self.side
+        return (
+            row * -(-columns // self.side)
+            + np.clip(np.rint(x), 0, columns - 1).astype(int) // self.side
+        )
+
+
+def fits_in_memory(shape: tuple[int, int], n_images: int) -> bool:
+    return (n_images + 1.5) * shape[0] * shape[1] <= _WHOLE_FIELD_PIXELS
+
+
+def plan_tiles(shape: tuple[int, int], n_images: int, halo: int, tile_size: int | None) -> Tiling:
+    """Tiles of the size asked for; otherwise one, or as many equal ones as memory calls for."""
+    if tile_size is None:
+        tile_size = max(shape)
+        if not fits_in_memory(shape, n_images):
+            roomiest = min(
+                max(int(np.sqrt(_TILE_PIXELS / n_images)) - 2 * halo, halo), _MAX_TILE_PX
+            )
+            tile_size = -(-max(shape) // -(-max(shape) // roomiest))
+    return Tiling(shape, -(-tile_size // TILE_STEP_PX) * TILE_STEP_PX)

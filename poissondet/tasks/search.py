@@ -1,0 +1,18 @@
+"""The second stage of a field: its background, Cash map and peaks."""
+
+from poissondet.science.search import search_field
+from poissondet.science.workspace import Spread
+from poissondet.settings import Settings
+from poissondet.storing.field_records import Ingested, Searched
+from poissondet.storing.field_store import FieldStore
+from poissondet.tasks.stored_field import open_visit, prepare_maps, write_sources
+
+
+def search(store: FieldStore, settings: Settings, spread: Spread) -> Searched:
+    work = open_visit(store, store.read_record(Ingested), settings, spread, searched=False)
+    peaks = search_field(work, prepare_maps(store, work, ("background", "cash")))
+    store.write_table("peaks", peaks)
+    write_sources(store, "model", work.sources)
+    if work.levels is not None:
+        store.write("excess", ("cell_y", "cell_x"), work.levels.excess)
+    return Searched(n_peaks=len(peaks["X"]))
