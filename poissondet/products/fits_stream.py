@@ -1,5 +1,6 @@
 """FITS files written piece by piece, so that no table or image is ever held whole."""
 
+import json
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache, lru_cache
@@ -16,6 +17,7 @@ from poissondet.storing.provenance import Provenance
 
 BLOCK_BYTES = 2880
 CARD_WIDTH = 80
+COMMENT_WIDTH = 70
 PIECE_BYTES = 1 << 24
 FORMATS = {"?": "L", "i2": "I", "i4": "J", "i8": "K", "f4": "E", "f8": "D"}
 
@@ -76,6 +78,21 @@ def append_image(
     _pad(file)
 
 
+def _astropy_descriptions(schema: Schema) -> str:
+    """COMMENT cards that repeat the descriptions for astropy, which does not read TCOMM."""
+    described = [{"name": c.name, "description": c.description} for c in schema.columns]
+    lines = [f"- {json.dumps(entry)}" for entry in described]
+    lines = ["--BEGIN-ASTROPY-SERIALIZED-COLUMNS--", "datatype:", *lines]
+    lines += ["meta: {__serialized_columns__: {}}", "--END-ASTROPY-SERIALIZED-COLUMNS--"]
+    cards = []
+    for line in lines:
+        while len(line) > COMMENT_WIDTH:
+            cards.append(f"{line[:COMMENT_WIDTH]}\\")
+            line = line[COMMENT_WIDTH:]
+        cards.append(line)
+    return "".join(f"COMMENT {text}".ljust(CARD_WIDTH) for text in cards)
+
+
 class TableStream:
     """The table of a FITS file that is being written."""
 
@@ -90,6 +107,7 @@ class TableStream:
             described += [(f"TUNIT{number}", fits_unit(unit), "")] if unit else []
             self._cards += [*described, (f"TCOMM{number}", description, "")]
         self._cards += cards
+        self._comments = _astropy_descriptions(schema)
         self._write_header()
 
     def write(self, rows: Rows) -> None:
@@ -107,7 +125,7 @@ class TableStream:
 
     def _write_header(self) -> None:
         structure = _structure("BINTABLE", 8, self._dtype.itemsize, self.n_rows)
-        self._file.write(_header([*structure, *self._cards]))
+        self._file.write(_header([*structure, *self._cards], self._comments))
 
 
 @contextmanager

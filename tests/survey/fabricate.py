@@ -5,6 +5,7 @@ from scipy.special import ndtr
 
 from poissondet.columns import fitted
 from poissondet.graphs.survey import build_survey
+from poissondet.science.grid import Grid
 from poissondet.science.records import DetectionCurve, ImageInfo
 from poissondet.settings import Settings
 from poissondet.storing.field_records import Measured
@@ -89,3 +90,10 @@ def observe(rng, grid, ra, dec, error_arcsec=1.0):
 def merge(client, output, outcomes, **settings):
     settings = Settings(**settings)
     return build_survey(client, str(output), outcomes, settings, Provenance.of(settings, "abc123"))
+
+
+def whole_sky_grid(projection, side_deg=1.0):
+    shape = (round(180 / side_deg), round(360 / side_deg))
+    wcs = Grid.tangent(0, 0, 3600 * side_deg, shape).wcs()
+    wcs.wcs.ctype, wcs.wcs.radesys = [f"GLON-{projection}", f"GLAT-{projection}"], ""
+    return Grid.from_wcs(wcs, shape)

@@ -9,8 +9,7 @@ from poissondet.science.records import Columns
 from poissondet.science.survey.runs import Runs
 from poissondet.science.survey.sphere import Floats
 
-LEAST_SHARE = 0.15
-"""A source under this share of its measured value is in effect a false detection."""
+NEAR_ZERO = 1e-12
 SURE_EXCESS = 15.0
 """This far above the threshold in DET_ML, no detection is false."""
 
@@ -30,16 +29,21 @@ def log_likelihoods(detections: Columns, quantity: str, values: Floats, sources:
     # Each amplitude beyond the first adds about 1 to U, whatever the source's brightness.
     cash = detections["CASH"] - np.maximum(detections["NU"] - 3, 0)
     share = np.interp(np.nan_to_num(cash / significance**2), _SHAPES, _SHARES)[:, None]
-    counts = (significance[:, None] / share) ** 2
-    ratio = values / measured[:, None]
+    square = significance[:, None] ** 2
+    ratio = np.append(0, values) / measured[:, None]
+    ratio[:, 0] = NEAR_ZERO
     change = share * (ratio - 1)
-    logs = counts * (np.log1p(change) - change)
-    logs[ratio < LEAST_SHARE] -= 1e3
+    logs = sources.sum(square / share**2 * (np.log1p(change) - change))
+
     # The fit also chose the position that looks brightest. Integrating over position undoes that:
     # L is divided by the position's precision, which grows with t from that of the PSF itself.
     best = sources.starts
-    precision = ratio[best] / (1 + change[best]) + 2 / np.fmax(cash[best], 2)[:, None]
-    return sources.sum(logs) - np.log(precision)
+    precision = ratio[best] / (1 + change[best])
+    logs -= np.log(precision / -np.expm1(-2 * square[best] * precision))
+
+    # What a source of no brightness would give as well belongs to the false detections.
+    beyond_null = -np.expm1(np.minimum(logs[:, :1] - logs[:, 1:], -NEAR_ZERO))
+    return logs[:, 1:] + np.log(beyond_null)
 
 
 class Shapes(NamedTuple):

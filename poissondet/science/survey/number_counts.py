@@ -18,8 +18,8 @@ BEND_SIGMA = 0.3
 """The prior on the change of the logarithmic slope from one knot to the next."""
 SLOPE, SLOPE_SIGMA = -1.0, 1.0
 """A loose prior on the mean slope of N(>S), which matters only with a handful of sources."""
-LEAST_COMPLETENESS = 0.05
-"""Rows start where this share of sources is found, in the area within a factor 4 of their depth."""
+LEAST_COMPLETENESS = 0.1
+"""Rows start where this share of sources is found, in the area within a factor 5 in depth."""
 
 
 def number_counts(
@@ -42,7 +42,11 @@ def number_counts(
         # A source counts both by its own share and by its pull on the fitted population.
         response = ((per_area * found) @ basis - (shares.T * weights) @ scores) @ covariance
         influence = shares + scores @ response.T
-        variance = (weights * real) @ influence**2 + np.sum((response @ prior) * response, axis=1)
+        # The false share of one more source is taken off the other doubtful ones.
+        doubt = weights * (1 - real)
+        handed_on = np.outer(1 - real, doubt @ influence / max(doubt.sum(), 1e-9))
+        influence = real[:, None] * influence + handed_on
+        variance = shapes.sizes @ influence**2 + np.sum((response @ prior) * response, axis=1)
         return weights @ shares, np.sqrt(variance)
 
     rows = _rows(ladder, area, effective, found)
@@ -62,8 +66,8 @@ def number_counts(
 
 
 def _rows(ladder: Ladder, area: Floats, effective: Floats, found: Floats) -> np.ndarray:
-    nearly_deep = np.interp(4 * ladder.values, ladder.values, area)
-    complete = (nearly_deep > 0) & (effective >= LEAST_COMPLETENESS * nearly_deep)
+    within_two, within_five = (np.interp(n * ladder.values, ladder.values, area) for n in (2, 5))
+    complete = (within_two > 0) & (effective >= LEAST_COMPLETENESS * within_five)
     begun = np.logical_or.accumulate(complete | (effective >= LEAST_COMPLETENESS * area[-1]))
     sources_above = np.cumsum(found[::-1])[::-1]
     return np.flatnonzero((ladder.rungs % ROW_STEPS == 0) & begun & (sources_above >= 0.5))
