@@ -17,7 +17,7 @@ from poissondet.errors import InputError
 
 GZIP_MARK = b"\x1f\x8b"
 _DECOMPRESSORS: dict[bytes, Any] = {GZIP_MARK: igzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_DAMAGE: tuple[type[Exception], ...] = (
+_DAMAGE: Any = (
     EOFError,
     igzip.BadGzipFile,
     isal_zlib.error,

@@ -7,6 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from poissondet.science.footprint_lines import find_lines, source_free_level
+from poissondet.science.footprint_steps import step_factor
+
 Image = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
@@ -15,6 +18,14 @@ MAX_PIXELS = 1500**2
 RIM_PX = 1
 """How far `thin_rim` looks."""
 _THIN_SHARE = 0.15
+_SCALES_PX = (1, 2, 4)
+_SURE_SIGMAS = 7.0
+"""Until one line is this clear, the detector is taken to be plain."""
+_ENOUGH_COUNTS_A_PIXEL = 6
+"""Where binned pixels hold more, the finer scale has already seen what matters."""
+_RING_EDGES_PX = np.array([0, 2, 4, 7, 11, 17, 26, 40])
+_FADE_CONTRAST = 0.15
+_FAINTEST_FADE = 0.3
 _VOID_COUNTS = 30
 """An empty patch that should hold this many counts is no accident, even among 10⁹ patches."""
 
@@ -39,7 +50,52 @@ def block_sums(values: NDArray[Any], side: int) -> NDArray[Any]:
 
 def relative_exposure(counts: Image, area: Image) -> Image:
     """1 on a plain detector and 0 off it. `area` is each binned pixel's share inside the frame."""
-    return observed(counts, area).astype(np.float32)
+    inside = observed(counts, area)
+    exposure = area * inside * _fade_at_outline(counts, inside)
+    sigmas = np.zeros_like(exposure)
+    for side in _SCALES_PX:
+        coarse = block_sums(counts * (exposure > 0), side)
+        expected = source_free_level(coarse, block_sums(exposure, side))
+        if side == 1:
+            is_clear = expected > 0
+        else:
+            expected[expected > _ENOUGH_COUNTS_A_PIXEL] = 0
+        found = _enlarged(find_lines(coarse, expected), side, counts.shape)
+        sigmas = np.maximum(sigmas, found)
+        if sigmas.max() > _SURE_SIGMAS:
+            exposure *= sigmas == 0
+    if sigmas.max() > _SURE_SIGMAS:
+        halved = (block_sums(each * is_clear, 2) for each in (counts, exposure))
+        factor = step_factor(next(halved), next(halved), block_sums(sigmas, 2) > 0)
+        exposure *= _enlarged(factor, 2, counts.shape)
+    exposure /= area
+    return exposure / np.median(exposure[exposure > 0])
+
+
+def _enlarged(values: NDArray[Any], side: int, shape: tuple[int, ...]) -> NDArray[Any]:
+    return values.repeat(side, 0).repeat(side, 1)[: shape[0], : shape[1]]
+
+
+def _fade_at_outline(counts: Image, inside: Mask) -> Image:
+    """Dither blurs a chip's edge. Rings inside the outline count while each is clearly dimmer."""
+    if inside.all():
+        return np.ones_like(counts)
+    depth_px = ndimage.distance_transform_edt(inside)
+    ring = np.searchsorted(_RING_EDGES_PX, depth_px[inside])
+    clipped = np.minimum(counts[inside], 1 + np.quantile(counts[inside], 0.99))
+    total, area = (np.bincount(ring, w, _RING_EDGES_PX.size + 1)[1:-1] for w in (clipped, None))
+    level = (total + 1) / (area + 1)
+    fall = np.log(level[1:] / level[:-1])
+    is_clear = (fall > _FADE_CONTRAST) & (
+        fall > 3 * np.sqrt(1 / (total[1:] + 1) + 1 / (total[:-1] + 1))
+    )
+    is_clear &= area[1:] > area[:-1]
+    # The outermost counts draw the outline, so the first rings may be rich by construction.
+    is_clear[2:] &= np.logical_and.accumulate(is_clear[2:] | (total[2:-1] < _VOID_COUNTS**2))
+    shares = np.exp(-np.cumsum((fall * is_clear)[::-1])[::-1])
+    middles_px = (_RING_EDGES_PX[1:] + _RING_EDGES_PX[:-1]) / 2
+    fade = np.interp(depth_px, middles_px, np.append(shares, 1))
+    return np.where(fade > _FAINTEST_FADE, fade, 0).astype(np.float32)
 
 
 def observed(counts: Image, exposure: Image) -> Mask:
