@@ -87,7 +87,9 @@ def main(n_fields, output):
     print(f"{n_fields:,} fields, {summary.n_detections:,} detections, ", end="")
     print(f"{summary.n_sources:,} sources, {summary.area_deg2:,.0f} deg2")
     print(f"all products on {WORKERS} workers: {wall:.1f} s, {cpu:.1f} s of CPU")
-    print(f"peak memory: {max(totals) / 2**30:.2f} GB in all, {max(peaks.values()):.2f} GB a worker")
+    print(
+        f"peak memory: {max(totals) / 2**30:.2f} GB in all, {max(peaks.values()):.2f} GB a worker"
+    )
     print(f"report.html: {Path(summary.report).stat().st_size / 1e6:.1f} MB")
 
 

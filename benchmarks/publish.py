@@ -33,7 +33,10 @@ def measure(output, repeats):
 if __name__ == "__main__":
     for side, repeats in ((64, 5), (648, 5), (10_000, 1)):
         # A new process for each step, so that its peak of memory is its own.
-        with tempfile.TemporaryDirectory() as output, ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
+        with (
+            tempfile.TemporaryDirectory() as output,
+            ProcessPoolExecutor(1, max_tasks_per_child=1) as pool,
+        ):
             pool.submit(fabricate, output, side).result()
             seconds, memory_gb = pool.submit(measure, output, repeats).result()
         print(f"{side:,} x {side:,} pixels: {seconds:.3f} s of CPU, {memory_gb:.2f} GB")

@@ -1,5 +1,6 @@
 """What the merge needs to know of a field before it opens any of its arrays."""
 
+from functools import cached_property
 from typing import Literal
 
 from poissondet.science.records import Record
@@ -54,13 +55,13 @@ class Published(Record):
     def instruments(self) -> list[str]:
         return sorted({instrument for instrument, _ in self.channels if instrument})
 
-    @property
+    @cached_property
     def bands(self) -> tuple[Band, ...]:
         """Its distinct bands by energy; none if any is not stated."""
         bands = {band for _, band in self.channels}
         return () if None in bands else tuple(sorted(band for band in bands if band))
 
-    @property
+    @cached_property
     def energies(self) -> tuple[Band, ...]:
         """What RATE and FLUX cover: its bands, joined where they meet."""
         joined: list[Band] = []

@@ -55,7 +55,8 @@ def answer(output: str, requests: Sequence[Request], confidence: float) -> list[
     for field, rows, ra, dec in requests:
         store = FieldStore(output, field)
         record = store.read_record(Published)
-        values = measure_positions(store, ra, dec, confidence) | {"ROW": rows + 1.0}
+        values = measure_positions(store, ra, dec, confidence)
+        values["ROW"] = rows.astype(float) + 1
         for name, energy in zip(("E_MIN", "E_MAX"), record.span_kev, strict=True):
             values[name] = np.full(rows.size, energy)
         covered = {name: column[values["COVERED"] > 0] for name, column in values.items()}

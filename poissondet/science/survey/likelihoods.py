@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.science.records import Columns
+from poissondet.science.survey.area import STEPS_PER_DEX, Ladder
 from poissondet.science.survey.runs import Runs
 from poissondet.science.survey.sphere import Floats
 
+WINDOW = np.arange(-64, 36)
+"""The rungs about a source's measured value where its likelihood matters: 0.05 to 5 times it."""
 NEAR_ZERO = 1e-12
 SURE_EXCESS = 15.0
 """This far above the threshold in DET_ML, no detection is false."""
@@ -17,8 +20,14 @@ _SHARES = 1 - np.geomspace(0.999, 1e-9, 200)
 _SHAPES = -2 * (np.log1p(-_SHARES) + _SHARES) / _SHARES**2
 
 
+def windows(measured: Floats) -> tuple[Floats, Floats]:
+    """The even rung nearest to each value, and the true values of the window about it."""
+    anchors = 2 * np.rint(np.log10(measured) * STEPS_PER_DEX / 2)
+    return anchors, np.outer(10 ** (anchors / STEPS_PER_DEX), 10 ** (WINDOW / STEPS_PER_DEX))
+
+
 def log_likelihoods(detections: Columns, quantity: str, values: Floats, sources: Runs) -> Floats:
-    """ln L of each source at each true value, from all its detections.
+    """ln L of each source at each of its own true `values`, from all its detections.
 
     The fit is taken as n counts of which the source's share is x, so that
     ln L = n ln(1 - x + x t) - n x t, where t is the true value over the measured one. n and x are
@@ -30,7 +39,7 @@ def log_likelihoods(detections: Columns, quantity: str, values: Floats, sources:
     cash = detections["CASH"] - np.maximum(detections["NU"] - 3, 0)
     share = np.interp(np.nan_to_num(cash / significance**2), _SHAPES, _SHARES)[:, None]
     square = significance[:, None] ** 2
-    ratio = np.append(0, values) / measured[:, None]
+    ratio = np.pad(values, [(0, 0), (1, 0)])[sources.of_row] / measured[:, None]
     ratio[:, 0] = NEAR_ZERO
     change = share * (ratio - 1)
     logs = sources.sum(square / share**2 * (np.log1p(change) - change))
@@ -50,29 +59,41 @@ class Shapes(NamedTuple):
     """Sources in classes of nearly equal likelihood, so that any survey fits in memory."""
 
     keys: Floats
-    """Each class's peak, width and excess of DET_ML over the threshold, rounded."""
+    """Each class's anchor, and its rounded mean, width and DET_ML above the threshold."""
     sizes: Floats
     likelihoods: Floats
-    """(class, rung): the sum of its sources' likelihoods, each of which adds up to 1."""
+    """(class, rung of the window): the sum of its sources' likelihoods, each of which adds up to 1."""
 
     @property
     def excess(self) -> Floats:
-        return self.keys[:, 2]
+        return self.keys[:, 3]
+
+    def on(self, ladder: Ladder) -> Floats:
+        """Each class's mean likelihood at each rung of a ladder."""
+        places = self.keys[:, :1].astype(int) + WINDOW - ladder.first
+        inside = (places >= 0) & (places < ladder.size)
+        # The floor leaves some likelihood to a class that lies wholly off the ladder.
+        spread = np.full((len(places), ladder.size), 1e-100)
+        spread[np.nonzero(inside)[0], places[inside]] = (self.likelihoods / self.sizes[:, None])[
+            inside
+        ]
+        return spread
 
 
-def no_shapes(n_rungs: int) -> Shapes:
-    return Shapes(np.empty((0, 3)), np.empty(0), np.empty((0, n_rungs)))
+NO_SHAPES = Shapes(np.empty((0, 4)), np.empty(0), np.empty((0, WINDOW.size)))
 
 
-def classify(logs: Floats, excess: Floats) -> Shapes:
-    """Class sources by their ln L at each rung, and their DET_ML above the threshold."""
+def classify(anchors: Floats, logs: Floats, excess: Floats) -> Shapes:
+    """Class sources by their ln L over their windows, and their DET_ML above the threshold."""
     likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -200))
     likelihoods /= likelihoods.sum(axis=1, keepdims=True)
     rungs = np.arange(logs.shape[1])
     mean = likelihoods @ rungs
     width = np.sqrt(np.maximum(likelihoods @ rungs**2 - mean**2, 1))
     half_steps = np.floor(2 * np.clip(excess, 0, SURE_EXCESS))
-    keys = np.stack([np.rint(mean / 2), np.rint(3 * np.log(width)), half_steps / 2], axis=1)
+    keys = np.stack(
+        [anchors, np.rint(mean / 2), np.rint(3 * np.log(width)), half_steps / 2], axis=1
+    )
     return pooled([Shapes(keys, np.ones(len(keys)), likelihoods)])
 
 

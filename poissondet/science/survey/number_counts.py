@@ -26,7 +26,7 @@ def number_counts(
     shapes: Shapes, ladder: Ladder, area: Floats, effective: Floats, n_false: float
 ) -> Columns:
     """The table's columns, given both areas at each rung and the expected false detections."""
-    likelihoods = shapes.likelihoods / shapes.sizes[:, None]
+    likelihoods = shapes.on(ladder)
     real = _chance_real(shapes, n_false)
     weights = shapes.sizes * real
     basis, prior, prior_mean = _model(ladder)

@@ -25,7 +25,7 @@ from poissondet.storing.field_records import Measured
 from poissondet.tasks.survey.layout import Layout
 from poissondet.tasks.survey.pieces import batches, load_piece
 
-BLOCK_DETECTIONS = 2000
+BLOCK_DETECTIONS = 1000
 LEAST_CHANCE_OF_MISS = 1e-3
 """However bright, a source may be missed: it varies, or it is blended."""
 
@@ -34,7 +34,7 @@ def classify_sources(
     layout: Layout, sources: Columns, detections: Columns, members: Runs
 ) -> Shapes:
     """The likelihoods of the point sources that the map's fields found."""
-    quantity, values = layout.measure.quantity, layout.counts_ladder.values
+    quantity = layout.measure.quantity
     field = detections["field"].astype(int)
     is_point = ~(sources["EXT"] > 0) & (sources["FLAGS"].astype(int) & Flag.TOO_SHARP == 0)
     used = np.array([entry.mapped for entry in layout.entries])[field] & is_point[members.of_row]
@@ -49,17 +49,20 @@ def classify_sources(
     misses = list(_misses(layout, ra, dec, field[used], counted.of_row))
 
     needed = {name: detections[name][used] for name in (quantity, f"{quantity}_ERR", "CASH", "NU")}
-    parts = [likelihoods.no_shapes(values.size)]
+    parts = [likelihoods.NO_SHAPES]
     for block in batches(counted.sizes, BLOCK_DETECTIONS):
         rows = slice(*np.searchsorted(counted.of_row, [block.start, block.stop]))
         table = {name: column[rows] for name, column in needed.items()}
-        logs = likelihoods.log_likelihoods(table, quantity, values, Runs(counted.of_row[rows]))
+        runs = Runs(counted.of_row[rows])
+        anchors, values = likelihoods.windows(table[quantity][runs.starts])
+        logs = likelihoods.log_likelihoods(table, quantity, values, runs)
         for missed, limits, curve in misses:
             if missed[0] < block.stop and missed[-1] >= block.start:
                 part = slice(*np.searchsorted(missed, [block.start, block.stop]))
-                chance = np.maximum(1 - curve(values / limits[part, None]), LEAST_CHANCE_OF_MISS)
-                logs[missed[part] - block.start] += np.log(chance)
-        parts.append(likelihoods.classify(logs, excess[block]))
+                chosen = missed[part] - block.start
+                chance = 1 - curve(values[chosen] / limits[part, None])
+                logs[chosen] += np.log(np.maximum(chance, LEAST_CHANCE_OF_MISS))
+        parts.append(likelihoods.classify(anchors, logs, excess[block]))
     return likelihoods.pooled(parts)
 
 
@@ -75,9 +78,10 @@ def _misses(
     by_dec = np.argsort(dec)
     rising = dec[by_dec]
     near = sphere.separation_deg(layout.middles, middle) <= spread + layout.radii_deg
+    field_decs = sphere.angles(layout.middles)[1]
     for field in np.flatnonzero(near).tolist():
         centre, radius = layout.middles[field], layout.radii_deg[field]
-        belt = by_dec[slice(*np.searchsorted(rising, sphere.angles(centre)[1] + [-radius, radius]))]
+        belt = by_dec[slice(*np.searchsorted(rising, field_decs[field] + [-radius, radius]))]
         inside = belt[directions[belt] @ centre >= np.cos(np.radians(radius))]
         if inside.size and (missed := np.setdiff1d(inside, found[found_by == field])).size:
             store = layout.store(field)
@@ -92,7 +96,7 @@ def write_curves(
 ) -> None:
     """Write both tables, given the areas on the layout's area ladder."""
     ladder = layout.counts_ladder
-    shapes = likelihoods.no_shapes(ladder.size)
+    shapes = likelihoods.NO_SHAPES
     for number in pieces:
         piece = Shapes(*load_piece(layout.output, "match", number, *Shapes._fields))
         shapes = likelihoods.pooled([shapes, piece])

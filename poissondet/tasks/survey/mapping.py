@@ -20,7 +20,7 @@ from poissondet.tasks.survey.pieces import batches, load_pieces, reconcile, save
 
 FEWEST_SAMPLES = 60_000
 """Enough to give any survey's area to about 0.3%."""
-MOST_SAMPLES = 40_000_000
+MOST_SAMPLES = 20_000_000
 """The default order falls until the fields' summed area holds no more."""
 SAMPLE_LIMIT = 2_000_000_000
 CELL_DEPTH = 8
