@@ -117,7 +117,10 @@ def _are_exposures_of_one_image(one: Layer, other: Layer) -> bool:
 def _check_distinct(one: Layer, other: Layer) -> None:
     overlap = bool(one.band and other.band and bands.overlap(one.band, other.band))
     if one.hdu == other.hdu:
-        twice = overlap or not (one.band and other.band) if one.events else one.index == other.index
+        are_apart = (
+            one.band and other.band and not overlap if one.events else one.index != other.index
+        )
+        twice = not are_apart
     elif one.camera and other.camera and one.camera[0] == other.camera[0] and one.instrument:
         is_same = one.camera == other.camera and bool(one.part) and one.part == other.part
         is_summed = other.instrument is not None and (

@@ -43,11 +43,11 @@ def read_manifest(path: str) -> Plan:
     notes = [_unknown_column(path, key, names) for key in names if key not in COLUMNS]
     columns = {key: cells(table, name) for key, name in names.items() if key in COLUMNS}
     folder = locations.parent(path)
-    images = defaultdict(list)
+    images: defaultdict[str, list[ImageSpec]] = defaultdict(list)
     for index, values in enumerate(zip(*columns.values(), strict=True)):
         row = {k: v for k, v in zip(columns, values, strict=True) if k == "field" or not is_null(v)}
         try:
-            images[_required(row, "field")].append(_image(row, folder))
+            _add(images[_required(row, "field")], _image(row, folder))
         except InputError as error:
             raise InputError(f"{place(table, index, path)}: {error}") from None
     if not images:
@@ -89,6 +89,20 @@ def _unknown_column(path: str, key: str, names: dict[str, str]) -> str:
     if meant := meant or difflib.get_close_matches(key, absent, 1, cutoff=0.85):
         raise InputError(f"{path} has an unknown column {names[key]!r}. Did you mean {meant[0]}?")
     return f"Column {names[key]!r} of {path} is not used."
+
+
+def _add(images: list[ImageSpec], new: ImageSpec) -> None:
+    """Rows that differ only in band and ECF are the bands of one cube or event list."""
+    last = images[-1] if images and images[-1].counts == new.counts else None
+    if last and last.bands_kev and new.bands_kev and bool(last.ecfs) == bool(new.ecfs):
+        joined = {
+            "bands_kev": last.bands_kev + new.bands_kev,
+            "ecfs": (*(last.ecfs or ()), *(new.ecfs or ())) or None,
+        }
+        if last.model_copy(update=joined) == new.model_copy(update=joined):
+            images[-1] = last.model_copy(update=joined)
+            return
+    images.append(new)
 
 
 def _required(row: dict[str, str], key: str) -> str:

@@ -23,8 +23,8 @@ _SURE_SIGMAS = 7.0
 """Until one line is this clear, the detector is taken to be plain."""
 _ENOUGH_COUNTS_A_PIXEL = 6
 """Where binned pixels hold more, the finer scale has already seen what matters."""
-_RING_EDGES_PX = np.array([0, 2, 4, 7, 11, 17, 26, 40])
-_FADE_CONTRAST = 0.15
+_WIDEST_FADE_PX = 32
+_FADE_LIKELIHOOD = 12
 _FAINTEST_FADE = 0.3
 _VOID_COUNTS = 30
 """An empty patch that should hold this many counts is no accident, even among 10⁹ patches."""
@@ -77,24 +77,27 @@ def _enlarged(values: NDArray[Any], side: int, shape: tuple[int, ...]) -> NDArra
 
 
 def _fade_at_outline(counts: Image, inside: Mask) -> Image:
-    """Dither blurs a chip's edge. Rings inside the outline count while each is clearly dimmer."""
+    """Dither turns a chip's edge into a ramp: the likeliest one, if it is clearly better than none."""
     if inside.all():
         return np.ones_like(counts)
     depth_px = ndimage.distance_transform_edt(inside)
-    ring = np.searchsorted(_RING_EDGES_PX, depth_px[inside])
-    clipped = np.minimum(counts[inside], 1 + np.quantile(counts[inside], 0.99))
-    total, area = (np.bincount(ring, w, _RING_EDGES_PX.size + 1)[1:-1] for w in (clipped, None))
-    level = (total + 1) / (area + 1)
-    fall = np.log(level[1:] / level[:-1])
-    is_clear = (fall > _FADE_CONTRAST) & (
-        fall > 3 * np.sqrt(1 / (total[1:] + 1) + 1 / (total[:-1] + 1))
+    near = inside & (depth_px < 2 * _WIDEST_FADE_PX)
+    ring = np.rint(depth_px[near]).astype(int)
+    seen = np.bincount(ring, np.minimum(counts[near], 1 + np.quantile(counts[near], 0.99)))
+    area, rings_px = np.bincount(ring), np.arange(ring.max() + 1)
+    # The sky may brighten inwards too, so each ramp is tried with several gradients.
+    widths_px, starts, gradients = np.ix_(
+        np.arange(1, _WIDEST_FADE_PX + 1), np.linspace(0.01, 0.6, 8), np.linspace(-0.03, 0.03, 31)
     )
-    is_clear &= area[1:] > area[:-1]
-    # The outermost counts draw the outline, so the first rings may be rich by construction.
-    is_clear[2:] &= np.logical_and.accumulate(is_clear[2:] | (total[2:-1] < _VOID_COUNTS**2))
-    shares = np.exp(-np.cumsum((fall * is_clear)[::-1])[::-1])
-    middles_px = (_RING_EDGES_PX[1:] + _RING_EDGES_PX[:-1]) / 2
-    fade = np.interp(depth_px, middles_px, np.append(shares, 1))
+    ramps = np.minimum(
+        starts[..., None] + (1 - starts[..., None]) * rings_px / widths_px[..., None], 1
+    )
+    shapes = ramps * np.exp(gradients[..., None] * rings_px)
+    likelihood = np.log(shapes) @ seen - seen.sum() * np.log(shapes @ area)
+    best = np.unravel_index(likelihood.argmax(), likelihood.shape)
+    if likelihood[best] - likelihood[0].max() < _FADE_LIKELIHOOD:
+        return np.ones_like(counts)
+    fade = np.interp(depth_px, rings_px, ramps[best[0], best[1], 0], right=1)
     return np.where(fade > _FAINTEST_FADE, fade, 0).astype(np.float32)
 
 
@@ -145,38 +148,43 @@ class VoidSurvey:
     _STRIDE_PX = 4
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self._cells: list[Mask] = []
+        self._hits: list[NDArray[np.uint16]] = []
         self._exposure: list[Image] = []
-        self._hits_by_row: list[Mask] = []
-        self._hits_by_column = np.zeros(shape[1], bool)
+        self._row_has_hits: list[Mask] = []
+        self._column_has_hits = np.zeros(shape[1], bool)
 
     def add(self, counts: NDArray[Any], exposure: NDArray[Any]) -> None:
         """The next rows, a whole number of cells high."""
-        hit = np.zeros(-(-np.array(counts.shape) // self.cell_px) * self.cell_px, bool)
-        np.greater(counts, 0, out=hit[: counts.shape[0], : counts.shape[1]])
-        bands = np.asarray(hit.reshape(-1, self.cell_px, hit.shape[1]).any(axis=1))
-        self._cells.append(bands.reshape(len(bands), -1, self.cell_px).max(axis=2))
-        self._hits_by_row.append(hit.max(axis=1)[: counts.shape[0]])
-        self._hits_by_column |= bands.max(axis=0)[: counts.shape[1]]
+        rows, columns = counts.shape
+        hit = np.zeros((rows + -rows % self.cell_px, columns + -columns % self.cell_px), bool)
+        np.greater(counts, 0, out=hit[:rows, :columns])
+        bands = hit.view(np.uint8).reshape(-1, self.cell_px, hit.shape[1]).sum(1, np.uint8)
+        self._hits.append(bands.reshape(len(bands), -1, self.cell_px).sum(2, np.uint16))
+        self._row_has_hits.append(hit.max(axis=1)[:rows])
+        self._column_has_hits |= bands.max(axis=0)[:columns] > 0
         sample = exposure[:: self._STRIDE_PX, :: self._STRIDE_PX].astype(np.float32)
         self._exposure.append(np.where((sample > 0) & (sample < np.inf), sample, 0))
 
     def is_suspicious(self) -> bool:
-        hit, sample = np.concatenate(self._cells), np.concatenate(self._exposure)
+        hits, sample = np.concatenate(self._hits), np.concatenate(self._exposure)
         exposure = block_sums(sample, self.cell_px // self._STRIDE_PX)
-        if np.count_nonzero(hit & (exposure > 0)) < max(0.1 * np.count_nonzero(exposure), 8):
+        is_lit = (hits > 0) & (exposure > 0)
+        if np.count_nonzero(is_lit) < max(0.1 * np.count_nonzero(exposure), 8):
             return False
-        typical = np.median(exposure[hit & (exposure > 0)])
+        typical = np.median(exposure[is_lit])
         weight = np.minimum(exposure / typical, 1)
-        # A bound from below on the counts of a cell, which sources cannot raise.
-        per_cell = -math.log(1.01 - hit[weight > 0.5].mean())
-        by_row, by_column = np.concatenate(self._hits_by_row), self._hits_by_column
-        for hits, lines in ((by_row, sample.sum(axis=1)), (by_column, sample.sum(axis=0))):
-            first, last = -(np.flatnonzero(hits)[[0, -1]] + [0, 1]) // self._STRIDE_PX * -1
-            outside = max(lines[:first].sum(), lines[last:].sum()) / typical
-            if outside * per_cell > _VOID_COUNTS / 3:
-                return True
-        side = math.ceil(math.sqrt(_VOID_COUNTS / 3 / per_cell)) if per_cell > 0 else len(hit)
-        is_empty = ndimage.maximum_filter(hit, side) == 0
+        # Two bounds from below on a cell's counts, which sources cannot raise.
+        per_cell = max(
+            -math.log(1 - 0.99 * is_lit[weight > 0.5].mean()), np.median(hits[weight > 0.5]) - 1
+        )
+        needed_cells = _VOID_COUNTS / 3 / per_cell
+        for axis, has_hits in enumerate(
+            (self._column_has_hits, np.concatenate(self._row_has_hits))
+        ):
+            before, after = ~np.logical_or.accumulate([has_hits, has_hits[::-1]], axis=1)
+            for border in (before, after[::-1]):
+                if sample.sum(axis)[border[:: self._STRIDE_PX]].sum() > needed_cells * typical:
+                    return True
+        side = math.ceil(math.sqrt(needed_cells))
         cover = ndimage.uniform_filter(weight, side, mode="constant")
-        return bool((is_empty & (cover > 0.7)).any())
+        return bool(np.any((ndimage.maximum_filter(hits, side) == 0) & (cover > 0.7)))

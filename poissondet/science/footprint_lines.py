@@ -28,9 +28,9 @@ _SOURCE_CONTRAST = 1.7
 _MARGIN_PX = 2 * RUN_PX
 
 
-def find_lines(counts: Image, expected: Image) -> NDArray[np.float32]:
+def find_lines(counts: Image, expected: Image) -> Image:
     """On each pixel of a gap or a step, its significance in sigmas; elsewhere 0."""
-    found = np.zeros(counts.shape, np.float32)
+    found = np.zeros_like(counts, np.float32)
     # Even a dead strip stands out only where there are counts enough.
     n_bright = np.count_nonzero(expected * 3 * RUN_PX * _SIDE_PX > _LEAST_SIGMAS**2)
     if min(counts.shape) < 3 * RUN_PX or n_bright < (3 * RUN_PX) ** 2:
@@ -45,8 +45,8 @@ def find_lines(counts: Image, expected: Image) -> NDArray[np.float32]:
                 x = runs[:, None] * RUN_PX + columns
                 for row in covered:
                     y = rows[:, None] - _MARGIN_PX + row + _offsets(rise_px, columns)
-                    inside = (y >= 0) & (y < marks.shape[0]) & (x < marks.shape[1])
-                    np.maximum.at(marks, (y[inside], x[inside]), sigmas[inside.nonzero()[0]])
+                    inside = (y >= 0) & (y < frame.shape[1]) & (x < frame.shape[2])
+                    np.maximum.at(marks, (y[inside], x[inside]), sigmas[np.where(inside)[0]])
     return found
 
 
