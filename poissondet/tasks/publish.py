@@ -34,10 +34,12 @@ def publish(store: FieldStore, settings: Settings) -> None:
     field_map.write_field_map(store, measured, field_provenance(store, settings), maps.strips)
     depths = maps.depths(detections)
     pixel_arcsec = measured.grid.pixel_arcsec()
+    # Flux is the fairer picture: RATE sums only the cameras that cover a pixel.
+    shown: Quantity = "FLUX" if "FLUX" in depths else "RATE"
     picture = preview.draw_preview(
         field_map.strips(store.array("picture"), maps.side),
-        np.vstack(maps.samples["RATE"]),
-        depths["RATE"].median if "RATE" in depths else 1.0,
+        np.vstack(maps.samples[shown]),
+        depths[shown].median if shown in depths else 1.0,
         detections,
         maps.side,
         pixel_arcsec,

@@ -36,6 +36,7 @@ def fields_section(results: Results) -> Section:
         "warnings": list(warnings),
         "previews": _embedded_previews(results.output, done),
         "depthRange": DEPTH_RANGE,
+        "fluxUnit": unit_text(table["LIMIT_FLUX"].unit),
     }
     return Section("fields", "Fields", {"data": data})
 

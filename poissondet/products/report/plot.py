@@ -17,6 +17,7 @@ def round_numbers(low: float, high: float, *, log: bool) -> Floats:
     if log:
         decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1e-9)
         choices = [np.outer(decades, steps).ravel() for steps in ([1, 2, 5], [1, 3], [1])]
+        choices.append(np.outer(decades, [1, 1.5, 2, 3, 5, 7]).ravel())
         for choice in [*choices, decades[:: decades.size // MOST_TICKS + 1]]:
             ticks = choice[(choice >= low) & (choice <= high)]
             if 3 <= ticks.size <= MOST_TICKS:

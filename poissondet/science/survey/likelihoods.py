@@ -62,7 +62,7 @@ class Shapes(NamedTuple):
     """Each class's anchor, and its rounded mean, width and DET_ML above the threshold."""
     sizes: Floats
     likelihoods: Floats
-    """(class, rung of the window): the sum of its sources' likelihoods, each of which adds up to 1."""
+    """(class, rung of the window): the sum of its sources' likelihoods, each adding up to 1."""
 
     @property
     def excess(self) -> Floats:

@@ -46,6 +46,8 @@ def combine(detections: Columns, sources: Runs) -> Columns:
         result[f"{name}_ERR"] = error
         chances[name] = _chance_if_constant(d, name, like, sources)
     between = np.where(sizes["FLUX"] >= sizes["RATE"], chances["FLUX"], chances["RATE"])
+    # The flux of an extended source hangs on each field's fit of its size.
+    between[sources.sum(d["EXT"] > 0) > 0] = np.nan
 
     # Each stack brings a test of its own visits. The least chance counts once for every test.
     n_tests = sources.sum(np.isfinite(d["VAR_PROB"])) + np.isfinite(between)

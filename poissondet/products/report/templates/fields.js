@@ -54,9 +54,10 @@
     element("figure").hidden = !done;
     if (done) {
       element("picture").src = previews.get(field.FIELD) ?? `fields/${encodeURIComponent(field.FIELD)}/preview.png`;
-      element("deep").textContent = precise(field.LIMIT_RATE / data.depthRange);
-      element("shallow").textContent = precise(field.LIMIT_RATE * data.depthRange);
-      element("unit").textContent = `Limit, ${field.RATE_UNIT}`;
+      const median = field.LIMIT_FLUX ?? field.LIMIT_RATE;
+      element("deep").textContent = precise(median / data.depthRange);
+      element("shallow").textContent = precise(median * data.depthRange);
+      element("unit").textContent = `Limit, ${field.LIMIT_FLUX ? data.fluxUnit : field.RATE_UNIT}`;
     }
   }
 
