@@ -16,11 +16,14 @@ from pydantic import ValidationError
 
 from poissondet.columns.base import FLUX_UNIT
 from poissondet.errors import InputError
+from poissondet.reading.psfs import parse_psf
+from poissondet.reading.source_lists import read_sources
 from poissondet.science.grid import Grid
 from poissondet.science.mock_sky import MockImage, MockSky, channels
 from poissondet.science.psf import Gaussian, King, PsfShape
 from poissondet.science.records import Columns
 from poissondet.settings.mock import MockSettings
+from poissondet.storing.files import is_remote
 from poissondet.version import __version__
 
 MARKER, MARKER_KEY = "mock.json", "poissondet_mock_survey"
@@ -59,10 +62,13 @@ def write_mock_survey(
 ) -> MockSurvey:
     """Write images, manifest.csv, truth.fits and truth_fields.fits, replacing an earlier mock.
 
-    `options` are those of `MockSettings`. `sources`, a table or a dict of columns, replaces the
-    random ones: RA, DEC, FLUX or RATE, and optionally EXT (arcsec) and VARIABILITY (dex).
+    `options` are those of `MockSettings`. `sources`, a file, table or dict of columns, replaces
+    the random ones: RA, DEC, FLUX or RATE, and optionally EXT (arcsec) and VARIABILITY (dex).
     `progress` is told how many fields are written, and of how many.
     """
+    if is_remote(os.fspath(folder)):
+        raise InputError(f"A mock survey cannot be written to {folder}. Name a local folder.")
+    folder = Path(folder).expanduser()
     settings = _checked(options)
     psf = _psf(settings.psf)
     rate_per_flux = sum(channel.rate_per_flux for channel in channels(settings))
@@ -70,7 +76,6 @@ def write_mock_survey(
     names = tuple(f"field{n + 1:0{max(3, len(str(len(sky))))}d}" for n in range(len(sky)))
     truth, truth_fields = _truth(sky, names, rate_per_flux)
 
-    folder = Path(folder).expanduser()
     _claim(folder, settings)
     rows = []
     for field, name in enumerate(names):
@@ -96,45 +101,20 @@ def _checked(options: dict[str, Any]) -> MockSettings:
 
 
 def _psf(text: str) -> PsfShape:
-    kind, _, numbers = text.partition(":")
-    values = [float(number) for number in numbers.split(",")]
-    if kind == "gauss":
-        return Gaussian(sigma_arcsec=values[0])
-    return King(core_arcsec=values[0], slope=values[1])
+    shape = parse_psf(text)
+    if not isinstance(shape, King | Gaussian):
+        raise InputError(
+            f"A mock survey cannot have the psf {text!r}. "
+            "Give king:CORE_ARCSEC,SLOPE or gauss:SIGMA_ARCSEC."
+        )
+    return shape
 
 
 def _listed(sources: Any, rate_per_flux: float) -> Columns:
-    """A user's table as the columns that `MockSky` takes."""
-    table = Table(sources)
-    given = {name.strip().upper(): table[name] for name in table.colnames}
-    if not ({"RA", "DEC"} <= given.keys() and given.keys() & {"FLUX", "RATE"}):
-        raise InputError("The table of sources needs the columns RA, DEC, and FLUX or RATE.")
-
-    def column(name: str, low: float, high: float) -> np.ndarray:
-        if name not in given:
-            return np.zeros(len(table))
-        try:
-            values: np.ndarray = np.ma.filled(np.ma.array(given[name], dtype=float), np.nan)
-            if given[name].unit and name in UNITS and name != "RATE":
-                values = given[name].unit.to(UNITS[name], values)
-        except ValueError as error:
-            raise InputError(
-                f"Column {name} of the table of sources is unusable: {error}."
-            ) from None
-        if (bad := np.flatnonzero(~((values >= low) & (values <= high)))).size:
-            raise InputError(
-                f"Row {bad[0] + 1} of the table of sources has {name} = {values[bad[0]]}. "
-                f"Give a number from {low:g} to {high:g}."
-            )
-        return np.asarray(values)
-
-    return {
-        "RA": column("RA", -360, 720) % 360,
-        "DEC": column("DEC", -90, 90),
-        "FLUX": column("FLUX", 0, 1) if "FLUX" in given else column("RATE", 0, 1e9) / rate_per_flux,
-        "EXT": column("EXT", 0, 1e5),
-        "VARIABILITY": column("VARIABILITY", 0, 2),
-    }
+    given = read_sources(sources)
+    if "RATE" in given:
+        given["FLUX"] = given["RATE"] / rate_per_flux
+    return {name: given[name] for name in ("RA", "DEC", "FLUX", "EXT", "VARIABILITY")}
 
 
 def _truth(sky: MockSky, names: tuple[str, ...], rate_per_flux: float) -> tuple[Table, Table]:

@@ -117,7 +117,8 @@ def test_a_folder_that_is_no_mock_is_left_alone(tmp_path, name):
         ({"bands_kev": [(0.5, 2), (1, 4)]}, "overlap"),
         ({"density_per_deg2": 1e12}, "limit"),
         ({"sources": {"RA": [1], "DEC": [2]}}, "FLUX or RATE"),
-        ({"sources": {"RA": [1], "DEC": [2], "RATE": [np.nan]}}, "Row 1"),
+        ({"sources": {"RA": [1], "DEC": [2], "RATE": [np.nan]}}, "row 1"),
+        ({"psf": "pn"}, "king:"),
     ],
 )
 def test_bad_settings_are_refused_before_anything_is_written(tmp_path, options, words):
@@ -131,3 +132,17 @@ def test_the_command_passes_its_options_on(tmp_path):
     result = CliRunner().invoke(app, ["simulate", "-o", str(tmp_path), *options])
     assert result.exit_code == 0, result.output
     assert list(Table.read(tmp_path / "manifest.csv")["e_max_kev"]) == [2, 7]
+
+
+def test_sources_can_come_from_a_spreadsheet_or_an_earlier_truth(tmp_path):
+    listed = tmp_path / "sources.csv"
+    listed.write_text(
+        "My list\nra;dec;Flux;ext\n10:00:00;2,01;1,5e-14;\n150,02;2;3e-14;12\n", "utf-16"
+    )
+    first = write_mock_survey(tmp_path / "mock", sources=listed, **SMALL).truth
+    again = write_mock_survey(tmp_path / "mock", sources=tmp_path / "mock/truth.fits", **SMALL)
+    for truth in (first, again.truth):
+        np.testing.assert_allclose(
+            list(truth.iterrows("RA", "DEC", "FLUX", "EXT")),
+            [(150, 2.01, 1.5e-14, 0), (150.02, 2, 3e-14, 12)],
+        )

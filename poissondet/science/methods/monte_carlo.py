@@ -65,7 +65,7 @@ class NullTail:
         """The least U that occurs and whose chance is at most exp(-likelihood)."""
 
         def reaching(chance: float) -> float:
-            return self._values[min(np.searchsorted(-self._chance, -chance), self._values.size - 1)]
+            return self._values.take(np.searchsorted(-self._chance, -chance), mode="clip")
 
         goal = np.exp(-likelihood)
         u = reaching(goal)

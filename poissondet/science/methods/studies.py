@@ -23,6 +23,8 @@ BACKGROUND_SHARES = np.array([0.20, 0.30, 0.17, 0.13, 0.20])
 SOURCE_SHARES = np.array([0.20, 0.55, 0.18, 0.06, 0.01])
 HARD_SOURCE_SHARES = np.array([0.01, 0.12, 0.42, 0.35, 0.10])
 NULL_LIKELIHOODS = (2, 3, 4, 6, 8, 10, 12, 14, 16, 18, 20)
+SAMPLED_LIKELIHOODS = (3, 9, 16, 25, 40)
+"""They go further, since a true chance can lie far below the nominal one."""
 
 
 def stamp(half_width: int = HALF_WIDTH_PX) -> Array:
@@ -72,7 +74,7 @@ def map_null(
 ) -> list[Row]:
     """The true chance of each nominal likelihood on background alone, over the nominal one."""
     rule, patch = METHODS[method], model(background, bands)
-    tail = NullTail(rule, patch, NULL_LIKELIHOODS[::3], 3 * draws, rng)
+    tail = NullTail(rule, patch, SAMPLED_LIKELIHOODS, 3 * draws, rng)
     rows: list[Row] = []
     for likelihood in NULL_LIKELIHOODS:
         u = rule.threshold(patch, likelihood)
