@@ -48,6 +48,11 @@ def hardness_columns(number: int) -> tuple[Column, Column]:
     )
 
 
+def detection_columns(n_hardness_ratios: int) -> tuple[Column, ...]:
+    ratios = (hardness_columns(number + 1) for number in range(n_hardness_ratios))
+    return DETECTIONS + tuple(column for pair in ratios for column in pair)
+
+
 PHOTOMETRY = (
     Column("SCTS", "f4", "ct", "Source counts in the whole PSF; may be negative"),
     Column("SCTS_ERR", "f4", "ct", "1-sigma error of SCTS"),

@@ -15,7 +15,7 @@ from poissondet.settings.survey import SurveySettings
 from poissondet.storing.field_records import Measured
 from poissondet.storing.field_store import FieldStore
 
-INTERMEDIATES = ("counts", "exposure", "psf_zone", "background", "cash")
+INTERMEDIATES = ("counts", "exposure", "given_background", "psf_zone", "background", "cash")
 
 
 def field_job(spec: FieldSpec, output: str, settings: Settings) -> Job:

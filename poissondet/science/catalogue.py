@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from poissondet.columns.fitted import DETECTIONS, PHOTOMETRY, hardness_columns
+from poissondet.columns.fitted import PHOTOMETRY, detection_columns
 from poissondet.columns.flags import Flag
 from poissondet.kernels.jit import Doubles
 from poissondet.kernels.optics import AMPLITUDES, EXTENT_GAIN, RADIUS, REACH, UNSETTLED, X, Y
@@ -134,11 +134,9 @@ def is_detection(field: Field, description: Description, likelihood: float) -> b
 
 def tabulate(field: Field, found: Sequence[Description]) -> tuple[Columns, Columns]:
     """Detections, in the order given, and their photometry."""
-    n_ratios = 0 if None in field.channels.bands else len(field.channels.bands) - 1
-    ratios = [column for number in range(n_ratios) for column in hardness_columns(number + 1)]
     table = {
         column.name: np.array([row.values.get(column.name, np.nan) for row in found], float)
-        for column in (*DETECTIONS, *ratios)
+        for column in detection_columns(field.channels.n_hardness_ratios)
     }
     if found:
         _put_on_sky(field, table)

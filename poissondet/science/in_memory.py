@@ -3,18 +3,91 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from poissondet.errors import InputError
+from poissondet.kernels.jit import Floats
+from poissondet.science.arguments import Spectrum, as_cube, as_psfs, check_image_axes, plain_array
 from poissondet.science.calibration import Calibrator
 from poissondet.science.catalogue import tabulate
-from poissondet.science.field import Field
-from poissondet.science.records import Columns
+from poissondet.science.field import Field, single_visit
+from poissondet.science.grid import Grid
+from poissondet.science.psf import PsfImage, PsfMap, PsfShape
+from poissondet.science.records import Columns, ImageInfo
 from poissondet.science.scene import Cubes, VisitLoader
 from poissondet.science.search import search_field
 from poissondet.science.selection import choose_threshold, fit_peaks, select
+from poissondet.science.sensitivity import Stage, formula_limits
+from poissondet.science.stamps import as_floats
 from poissondet.science.tiles import Box
 from poissondet.science.workspace import Workspace, Writer
-from poissondet.settings.science import SelectionSettings
+from poissondet.settings.science import SearchSettings, SelectionSettings
+
+_LARGEST_PATCH_ARRAY = 21
+
+
+def clean_cubes(
+    counts: ArrayLike, background: ArrayLike | None, exposure: ArrayLike | None
+) -> Cubes:
+    """Users' arrays, with no exposure on any pixel that cannot be used."""
+    counts = plain_array(counts)
+    check_image_axes(counts.shape, "counts")
+    named = {"counts": counts, "exposure": exposure, "background": background}
+    c, e, b = (
+        as_cube(1.0 if value is None else value, counts.shape, name)
+        for name, value in named.items()
+    )
+    usable = np.isfinite(c) & (e > 0) & np.isfinite(e) & (b > 0) & np.isfinite(b)
+    c, e, b = (as_floats(np.where(usable, cube, 0)) for cube in (c, e, b))
+    if not usable.any():
+        raise InputError("No pixel has counts with a positive exposure and background.")
+    if c.min() < 0 or np.abs(c - np.rint(c)).max() > 1e-3:
+        raise InputError("counts holds negative or fractional values; give the photon counts.")
+    return Cubes(c, e, None if background is None else b)
+
+
+def array_field(
+    cubes: Cubes, psf: PsfShape | ArrayLike, settings: SearchSettings, grid: Grid | None = None
+) -> Field:
+    """Without a grid, a pixel is an arcsecond."""
+    n_images, rows, columns = cubes.counts.shape
+    if isinstance(psf, PsfShape):
+        shapes: list[PsfShape] = [psf] * n_images
+    else:
+        psfs = as_psfs(psf, n_images)
+        shapes = [PsfImage.from_array(values) for values in psfs]
+        # A small array is the patch, as it is for the map functions.
+        if settings.patch_half_width_px is None and psfs.shape[-1] <= _LARGEST_PATCH_ARRAY:
+            settings = settings.model_copy(
+                update={"patch_half_width_px": max(psfs.shape[-1] // 2, 1)}
+            )
+    zones = np.arange(n_images)[:, None, None] + PsfMap.uniform(shapes[0], (rows, columns)).zones
+    images = [ImageInfo(label=f"image {k}") for k in range(n_images)]
+    grid = grid or Grid.tangent(0, 0, 1, (rows, columns))
+    return single_visit(grid, images, shapes, zones, float(cubes.exposure.max()), settings)
+
+
+def calibrated_sensitivity_map(
+    background: ArrayLike,
+    psf: ArrayLike,
+    exposure: ArrayLike | None,
+    *,
+    likelihood: float,
+    stage: Stage,
+    spectrum: Spectrum,
+    relative_rates: Sequence[float] | None,
+) -> Floats:
+    """The formula's map, times the correction that simulations on the same arrays call for."""
+    limits = formula_limits(background, psf, exposure, likelihood, stage, spectrum, relative_rates)
+    if np.isnan(limits.amplitude).all():
+        return limits.amplitude
+    shape = max(np.shape(background), np.shape(exposure), key=len)  # type: ignore[arg-type]
+    cubes = clean_cubes(np.zeros(shape), background, exposure)
+    rates = None if relative_rates is None else tuple(relative_rates)
+    field = array_field(cubes, psf, SearchSettings(spectrum=spectrum, relative_rates=rates))
+    calibrator = Calibrator(workspace(field, cubes, [True] * field.n_images))
+    correction = calibrator.completeness(likelihood, stage=stage)[0]
+    return (limits.amplitude * correction(limits.counts)).astype(np.float32)
 
 
 def workspace(

@@ -105,7 +105,7 @@ class Photometry:
     def hardness(self) -> dict[str, float]:
         """Of neighbouring bands, from rates summed over cameras; a negative sum counts as 0."""
         channels = self.field.channels
-        if len(channels.bands) < 2 or None in channels.bands:
+        if not channels.n_hardness_ratios:
             return {}
         starts = np.append(0, np.bincount(self.channel).cumsum())
         a, _, fall, rise = uncertainty.solve_runs(self.terms, self.cuts, starts)

@@ -46,6 +46,20 @@ def sensitivity_map(
     relative_rates: Sequence[float] | None = None,
 ) -> Floats:
     """`poissondet.sensitivity_map` for arrays in memory."""
+    return formula_limits(
+        background, psf, exposure, likelihood, stage, spectrum, relative_rates
+    ).amplitude
+
+
+def formula_limits(
+    background: ArrayLike,
+    psf: ArrayLike,
+    exposure: ArrayLike | None,
+    likelihood: float,
+    stage: Stage,
+    spectrum: Spectrum,
+    relative_rates: Sequence[float] | None,
+) -> Limits:
     background = plain_array(background)
     shape = max(background.shape, np.shape(exposure), key=len)  # type: ignore[arg-type]
     check_image_axes(shape, "background")
@@ -61,7 +75,7 @@ def sensitivity_map(
         as_shares(relative_rates, n_images),
         uniform_stamps(as_psfs(psf, n_images), (rows, columns)),
         mean_statistic_targets(likelihood, stage, spectrum, n_images),
-    ).amplitude
+    )
 
 
 def mean_statistic_targets(

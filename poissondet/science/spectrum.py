@@ -37,6 +37,10 @@ class Channels:
     no_flux_reason: str | None
 
     @property
+    def n_hardness_ratios(self) -> int:
+        return 0 if None in self.bands else len(self.bands) - 1
+
+    @property
     def flux_band_kev(self) -> Band | None:
         known = [band for band in self.bands if band]
         return (known[0][0], max(high for _, high in known)) if known else None

@@ -50,24 +50,22 @@ def _marker() -> Path:
 def _use_every_kernel() -> None:
     # Imported here, so that asking whether the kernels are compiled stays quick.
     from poissondet.science.calibration import Calibrator
-    from poissondet.science.field import single_visit
     from poissondet.science.forced import force
-    from poissondet.science.grid import Grid
-    from poissondet.science.in_memory import discard, find_sources, workspace
-    from poissondet.science.psf import Gaussian, PsfMap
+    from poissondet.science.in_memory import (
+        array_field,
+        clean_cubes,
+        discard,
+        find_sources,
+        workspace,
+    )
+    from poissondet.science.psf import Gaussian
     from poissondet.science.psf_tables import psf_stamp
-    from poissondet.science.records import ImageInfo
-    from poissondet.science.scene import Cubes
     from poissondet.science.selection import map_limits
     from poissondet.settings import Settings
 
     shape, settings = Gaussian(sigma_arcsec=1), Settings()
-    counts = np.rint(1 + 200 * psf_stamp(shape, 1, 16)[None]).astype(np.float32)
-    zones = PsfMap.uniform(shape, (33, 33)).zones[None]
-    field = single_visit(
-        Grid.tangent(0, 0, 1, (33, 33)), [ImageInfo(label="")], [shape], zones, 1, settings
-    )
-    work = workspace(field, Cubes(counts, np.ones_like(counts), None), [False])
+    cubes = clean_cubes(np.rint(1 + 200 * psf_stamp(shape, 1, 16)), None, None)
+    work = workspace(array_field(cubes, shape, settings), cubes, [False])
     find_sources(work, settings)
     calibrator = Calibrator(work)
     calibrator.false_rate(6.0)
