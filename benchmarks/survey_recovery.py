@@ -28,7 +28,9 @@ CASES = {
 
 def law(flux):
     """The sources per deg² above a flux."""
-    above, low, high = (value ** -LAW["slope"] for value in (flux, LAW["min_flux"], LAW["max_flux"]))
+    above, low, high = (
+        value ** -LAW["slope"] for value in (flux, LAW["min_flux"], LAW["max_flux"])
+    )
     return LAW["density_per_deg2"] * (above - high) / (low - high)
 
 

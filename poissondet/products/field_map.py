@@ -27,7 +27,8 @@ def strips(array: zarr.Array, multiple: int = 1) -> Iterator[NDArray[Any]]:
         yield np.asarray(array[start : start + height])
 
 
-def is_limit(values: NDArray[Any]) -> NDArray[np.bool_]:
+def is_positive(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """And finite."""
     return (values > 0) & (values < np.inf)
 
 
@@ -71,4 +72,4 @@ def limits_at(
     name = LIMIT_ARRAYS[quantity]
     whole = rows * columns <= STRIP_PIXELS
     limits = np.asarray(store.read(name)[pixels] if whole else store.array(name).vindex[pixels])
-    return inside[is_limit(limits)], limits[is_limit(limits)].astype(np.float32)
+    return inside[is_positive(limits)], limits[is_positive(limits)].astype(np.float32)

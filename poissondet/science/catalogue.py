@@ -97,6 +97,7 @@ def _describe(tile: Tile, subject: Subject) -> Description | None:
 
     nu = photometry.n_amplitudes + 2 + (radius > 0)
     values = photometry.totals(errors.amplitude_covariance) | photometry.hardness()
+    values |= photometry.assumed()
     values |= {
         "X_IMA": source[X] + 1,
         "Y_IMA": source[Y] + 1,

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from poissondet.kernels import uncertainty
 from poissondet.kernels.cutouts import Cutouts
@@ -74,6 +75,18 @@ class Photometry:
             "PSF_COVERAGE": self._mean_coverage(signal),
         }
 
+    def assumed(self) -> dict[str, float]:
+        """The fit of one amplitude with the assumed spectrum, which the limits are for."""
+        whole = np.array([0, len(self.shares)])
+        a, cash, fall, rise = uncertainty.solve_runs(self.terms, self.cuts, whole)[:, 0]
+        rate, _, flux = self.weights.sum(axis=1)
+        return {
+            "ASSUMED_RATE": a * rate,
+            "ASSUMED_RATE_ERR": (fall + rise) / 2 * rate,
+            "ASSUMED_FLUX": a * flux,
+            "ASSUMED_CASH": cash,
+        }
+
     def _mean_coverage(self, signal: Doubles) -> float:
         """Weighted by the counts that each image would have with its whole patch."""
         whole = signal[self.seen] / self.cuts.coverage[0, self.seen]
@@ -134,7 +147,17 @@ class Photometry:
         if likelihood >= _OWN_SPECTRUM_LIKELIHOOD:
             spectrum = self.amplitudes.clip(0) / self.amplitudes.max()
         upper = self.weights @ spectrum * self.upper_amplitude(spectrum, confidence)
+        if likelihood >= _OWN_SPECTRUM_LIKELIHOOD and self.n_amplitudes > 1:
+            upper = np.maximum(upper, self._upper_for_any_spectrum(confidence))
         return values | {"DET_ML": likelihood, "RATE_UPPER": upper[0], "FLUX_UPPER": upper[2]}
+
+    def _upper_for_any_spectrum(self, confidence: float) -> Doubles:
+        """Its own spectrum is uncertain too: the Poisson bound that has the errors of the sums."""
+        starts, known = self.field.optics.starts, np.nan_to_num(self.weights)
+        fall, rise = uncertainty.sum_errors(self.terms, self.cuts, starts, self.amplitudes, known).T
+        z = ndtri(confidence)
+        skew = (z**2 + 2) / 2 * np.maximum(rise - fall, 0)
+        return self.weights @ self.amplitudes + z * (fall + rise) / 2 + skew
 
     def upper_amplitude(self, spectrum: NDArray[np.float64], confidence: float) -> float:
         of_cut = spectrum[self.field.groups[self.field.optics.order]]

@@ -88,7 +88,7 @@ class _MapReader:
     def strips(self, quantity: Quantity) -> Iterator[NDArray[Any]]:
         array = self.store.array(LIMIT_ARRAYS[quantity])
         for strip in field_map.strips(array, math.lcm(self.side, self.tracer.block_px)):
-            covered = field_map.is_limit(strip)
+            covered = field_map.is_positive(strip)
             strip = np.where(covered, strip, np.nan).astype(np.float32, copy=False)
             self.samples.setdefault(quantity, []).append(strip[:: self.side, :: self.side].copy())
             if covered.any():
@@ -103,7 +103,7 @@ class _MapReader:
         for quantity, extremes in self._extremes.items():
             samples = np.vstack(self.samples[quantity])
             samples = samples[~np.isnan(samples)]
-            values = detections[quantity]
+            values = detections[f"ASSUMED_{quantity}"]
             depths[quantity] = Depth(
                 least=min(extremes),
                 median=np.median(samples if samples.size else extremes),

@@ -45,6 +45,8 @@ def fabricate_field(
     table["RATE_ERR_LO"] = table["RATE_ERR_HI"] = table["RATE_ERR"]
     if has_flux:
         table["FLUX"], table["FLUX_ERR"] = table["RATE"] / ECF, table["RATE_ERR"] / ECF
+    for column in ("RATE", "RATE_ERR", "FLUX", "CASH"):
+        table[f"ASSUMED_{column}"] = table[column]
     store.write_table("detections", table)
 
     detection, image = np.divmod(np.arange(size * len(images)), len(images))

@@ -89,7 +89,9 @@ def variable_share(counts, exposures):
     ones = ("RA", "DEC", "RADEC_ERR", "scatter", "error", "N_VISITS", "SCTS", "FLAGS", "rate_kind")
     table = {name: values.ravel() for name, values in rates.items()}
     table |= {name: np.ones(counts.size) for name in (*ones, "flux_kind")}
-    table |= {name: np.full(counts.size, np.nan) for name in ("FLUX", "FLUX_ERR", "VAR_PROB", "EXT")}
+    table |= {
+        name: np.full(counts.size, np.nan) for name in ("FLUX", "FLUX_ERR", "VAR_PROB", "EXT")
+    }
     members = Runs(np.repeat(np.arange(n_sources), n_visits))
     return sources.combine(table, members)["VARIABLE"].mean()
 

@@ -10,6 +10,7 @@ from poissondet.science.survey.area import STEPS_PER_DEX, Ladder
 from poissondet.science.survey.runs import Runs
 from poissondet.science.survey.sphere import Floats
 
+COLUMNS = ("ASSUMED_RATE", "ASSUMED_RATE_ERR", "ASSUMED_FLUX", "ASSUMED_CASH")
 WINDOW = np.arange(-64, 36)
 """The rungs about a source's measured value where its likelihood matters: 0.05 to 5 times it."""
 NEAR_ZERO = 1e-12
@@ -32,11 +33,10 @@ def log_likelihoods(detections: Columns, quantity: str, values: Floats, sources:
     The fit is taken as n counts of which the source's share is x, so that
     ln L = n ln(1 - x + x t) - n x t, where t is the true value over the measured one. n and x are
     those that give the fit's error and its Cash statistic U, which is 2 ln(L(1) / L(0)).
+    It is the fit with the assumed spectrum, since the chance of detection is known for that one.
     """
-    measured = detections[quantity]
-    significance = measured / detections[f"{quantity}_ERR"]
-    # Each amplitude beyond the first adds about 1 to U, whatever the source's brightness.
-    cash = detections["CASH"] - np.maximum(detections["NU"] - 3, 0)
+    measured, cash = detections[f"ASSUMED_{quantity}"], detections["ASSUMED_CASH"]
+    significance = detections["ASSUMED_RATE"] / detections["ASSUMED_RATE_ERR"]
     share = np.interp(np.nan_to_num(cash / significance**2), _SHAPES, _SHARES)[:, None]
     square = significance[:, None] ** 2
     ratio = np.pad(values, [(0, 0), (1, 0)])[sources.of_row] / measured[:, None]

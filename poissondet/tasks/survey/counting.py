@@ -10,7 +10,7 @@ from poissondet.columns.base import Column
 from poissondet.columns.flags import Flag
 from poissondet.products import paths
 from poissondet.products.ecsv import write_ecsv
-from poissondet.products.field_map import limits_at
+from poissondet.products.field_map import is_positive, limits_at
 from poissondet.products.published import bands_text
 from poissondet.products.schema import Schema
 from poissondet.science.grid import unit_vectors
@@ -38,8 +38,9 @@ def classify_sources(
     field = detections["field"].astype(int)
     is_point = ~(sources["EXT"] > 0) & (sources["FLAGS"].astype(int) & Flag.TOO_SHARP == 0)
     used = np.array([entry.mapped for entry in layout.entries])[field] & is_point[members.of_row]
-    used &= (detections[quantity] > 0) & (detections[f"{quantity}_ERR"] > 0)
-    used &= np.isfinite(detections[quantity] + detections[f"{quantity}_ERR"])
+    used &= is_positive(detections[f"ASSUMED_{quantity}"]) & is_positive(
+        detections["ASSUMED_RATE_ERR"]
+    )
     counted = Runs(members.of_row[used])
     thresholds = np.array([entry.min_likelihood for entry in layout.entries])[field]
     excess = np.fmax(detections["DET_ML"], detections["VISIT_ML"]) - thresholds
@@ -48,13 +49,13 @@ def classify_sources(
     ra, dec = (sources[name][members.of_row[used][counted.starts]] for name in ("RA", "DEC"))
     misses = list(_misses(layout, ra, dec, field[used], counted.of_row))
 
-    needed = {name: detections[name][used] for name in (quantity, f"{quantity}_ERR", "CASH", "NU")}
+    needed = {name: detections[name][used] for name in likelihoods.COLUMNS}
     parts = [likelihoods.NO_SHAPES]
     for block in batches(counted.sizes, BLOCK_DETECTIONS):
         rows = slice(*np.searchsorted(counted.of_row, [block.start, block.stop]))
         table = {name: column[rows] for name, column in needed.items()}
         runs = Runs(counted.of_row[rows])
-        anchors, values = likelihoods.windows(table[quantity][runs.starts])
+        anchors, values = likelihoods.windows(table[f"ASSUMED_{quantity}"][runs.starts])
         logs = likelihoods.log_likelihoods(table, quantity, values, runs)
         for missed, limits, curve in misses:
             if missed[0] < block.stop and missed[-1] >= block.start:
