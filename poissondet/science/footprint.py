@@ -25,7 +25,7 @@ _ENOUGH_COUNTS_A_PIXEL = 6
 """Where binned pixels hold more, the finer scale has already seen what matters."""
 _WIDEST_FADE_PX = 32
 _FADE_LIKELIHOOD = 12
-_FAINTEST_FADE = 0.3
+_FAINTEST_FADE = 0.4
 _VOID_COUNTS = 30
 """An empty patch that should hold this many counts is no accident, even among 10⁹ patches."""
 
@@ -77,7 +77,7 @@ def _enlarged(values: NDArray[Any], side: int, shape: tuple[int, ...]) -> NDArra
 
 
 def _fade_at_outline(counts: Image, inside: Mask) -> Image:
-    """Dither turns a chip's edge into a ramp: the likeliest one, if it is clearly better than none."""
+    """Dither turns a chip's edge into a ramp: the likeliest, if it is clearly needed."""
     if inside.all():
         return np.ones_like(counts)
     depth_px = ndimage.distance_transform_edt(inside)
@@ -87,7 +87,7 @@ def _fade_at_outline(counts: Image, inside: Mask) -> Image:
     area, rings_px = np.bincount(ring), np.arange(ring.max() + 1)
     # The sky may brighten inwards too, so each ramp is tried with several gradients.
     widths_px, starts, gradients = np.ix_(
-        np.arange(1, _WIDEST_FADE_PX + 1), np.linspace(0.01, 0.6, 8), np.linspace(-0.03, 0.03, 31)
+        np.arange(1, _WIDEST_FADE_PX + 1), np.linspace(0.01, 0.6, 8), np.linspace(0, 0.03, 16)
     )
     ramps = np.minimum(
         starts[..., None] + (1 - starts[..., None]) * rings_px / widths_px[..., None], 1
@@ -95,10 +95,21 @@ def _fade_at_outline(counts: Image, inside: Mask) -> Image:
     shapes = ramps * np.exp(gradients[..., None] * rings_px)
     likelihood = np.log(shapes) @ seen - seen.sum() * np.log(shapes @ area)
     best = np.unravel_index(likelihood.argmax(), likelihood.shape)
-    if likelihood[best] - likelihood[0].max() < _FADE_LIKELIHOOD:
+    is_needed = likelihood[best] - likelihood[0].max() > _FADE_LIKELIHOOD
+    if not (is_needed and _fades_all_round(counts, depth_px, int(best[0]) + 1)):
         return np.ones_like(counts)
     fade = np.interp(depth_px, rings_px, ramps[best[0], best[1], 0], right=1)
     return np.where(fade > _FAINTEST_FADE, fade, 0).astype(np.float32)
+
+
+def _fades_all_round(counts: Image, depth_px: NDArray[np.float64], width_px: int) -> bool:
+    """Brighter chips further in can mimic a ramp on the whole, but not at its very foot."""
+    y, x = np.nonzero((depth_px > 0) & (depth_px <= 0.6 * width_px + 1))
+    sector = (np.arctan2(y - y.mean(), x - x.mean()) // (np.pi / 8)).astype(int) % 16
+    place = 2 * sector + (depth_px[y, x] > 0.3 * width_px + 0.5)
+    seen, area = (np.bincount(place, weights, 32) for weights in (counts[y, x], None))
+    foot, further = ((seen + 0.5) / (area + 0.5)).reshape(16, 2).T
+    return bool(np.median(foot / further) < 0.75)
 
 
 def observed(counts: Image, exposure: Image) -> Mask:

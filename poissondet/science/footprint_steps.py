@@ -13,6 +13,8 @@ _SIDE_AREA_PX = 60
 """How many pixels those steps average beside a line."""
 _ROUNDS = 6
 _NOISE_SIGMAS = 2
+_LEAST_JUMP = 0.1
+"""In the logarithm. The curved glow of a bright cluster feigns smaller ones."""
 _REACH_PX = 40
 """A step that closes no outline fades from the exposure over this distance."""
 
@@ -41,7 +43,7 @@ def step_factor(counts: Image, exposure: Image, is_line: Mask) -> Image:
         for axis, is_crossing in enumerate(beside_line):
             jump = np.diff(excess, axis=axis) * is_crossing
             noise = np.sqrt(np.delete(variance, 0, axis) + np.delete(variance, -1, axis))
-            jump *= np.abs(jump) > _NOISE_SIGMAS * noise
+            jump *= np.abs(jump) > np.maximum(_NOISE_SIGMAS * noise, _LEAST_JUMP)
             divergence += np.diff(jump, axis=axis, prepend=0, append=0)
         factor *= np.exp(fft.idctn(fft.dctn(divergence) / operator))
     return factor

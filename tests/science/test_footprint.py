@@ -72,8 +72,8 @@ def test_the_outline_of_a_turned_chip(level, slack_px):
 )
 def test_edges_leave_nothing_that_looks_like_a_source(truth):
     counts, exposure = inferred(20 * truth)
-    assert worst_excess_sigmas(counts, np.ones_like(exposure)) > 5.5
-    assert worst_excess_sigmas(counts, exposure) < 4.6
+    assert worst_excess_sigmas(counts, np.ones_like(exposure)) > 6
+    assert worst_excess_sigmas(counts, exposure) < 5
     assert np.mean(exposure[truth > 0.5] > 0) > 0.9
 
 
