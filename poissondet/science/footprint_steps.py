@@ -12,7 +12,7 @@ _SPREADING_STEPS = 30
 _SIDE_AREA_PX = 60
 """How many pixels those steps average beside a line."""
 _ROUNDS = 6
-_NOISE_SIGMAS = 2
+_NOISE_SIGMAS = 2.5
 _LEAST_JUMP = 0.1
 """In the logarithm. The curved glow of a bright cluster feigns smaller ones."""
 _REACH_PX = 40
@@ -33,7 +33,7 @@ def step_factor(counts: Image, exposure: Image, is_line: Mask) -> Image:
     operator = along_y[:, None] + along_x - _REACH_PX**-2.0
     seen = _spread(counts, beside_line)[nearest] * _SIDE_AREA_PX + 1
     smooth_counts = ndimage.gaussian_filter(counts, _LEVEL_SIGMA_PX)
-    factor = np.ones_like(counts)
+    factor, is_step = np.ones_like(counts), [np.zeros_like(each) for each in beside_line]
     for _ in range(_ROUNDS):
         level = exposure * factor
         level *= smooth_counts / (ndimage.gaussian_filter(level, _LEVEL_SIGMA_PX) + 1e-9)
@@ -43,7 +43,8 @@ def step_factor(counts: Image, exposure: Image, is_line: Mask) -> Image:
         for axis, is_crossing in enumerate(beside_line):
             jump = np.diff(excess, axis=axis) * is_crossing
             noise = np.sqrt(np.delete(variance, 0, axis) + np.delete(variance, -1, axis))
-            jump *= np.abs(jump) > np.maximum(_NOISE_SIGMAS * noise, _LEAST_JUMP)
+            is_step[axis] |= np.abs(jump) > np.maximum(_NOISE_SIGMAS * noise, _LEAST_JUMP)
+            jump *= is_step[axis]
             divergence += np.diff(jump, axis=axis, prepend=0, append=0)
         factor *= np.exp(fft.idctn(fft.dctn(divergence) / operator))
     return factor
