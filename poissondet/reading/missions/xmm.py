@@ -26,6 +26,8 @@ _PN_MODES = {"PrimeFullWindowExtended": "ef", "PrimeLargeWindow": "lw", "PrimeSm
 
 _ON_AXIS = {"PN": (6.73, 1.69), "M1": (5.18, 1.51), "M2": (5.03, 1.51)}
 """King core and slope that fit the enclosed fractions of the SAS manual, at 1.5 keV."""
+_ASTIGMATIC_ARCMIN = 15
+"""The blur that the trends lack grows as the angle squared, and here equals the PSF's width."""
 _SHARES_OF_SUM = {"PN": 0.62, "M1": 0.19, "M2": 0.19}
 
 
@@ -45,6 +47,7 @@ def _camera_psf(camera: str, energy_kev: float, off_axis_arcmin: float) -> King:
     core, slope = _ON_AXIS[camera]
     (radius, fall), (radius_0, fall_0) = _trend(energy_kev, off_axis_arcmin), _trend(1.5, 0)
     half_radius = core * _half_radius_in_cores(slope - 1) * radius / radius_0
+    half_radius *= math.hypot(1, (off_axis_arcmin / _ASTIGMATIC_ARCMIN) ** 2)
     fall = round((slope - 1) * fall / fall_0, 2)
     return King(core_arcsec=round(half_radius / _half_radius_in_cores(fall), 2), slope=1 + fall)
 
