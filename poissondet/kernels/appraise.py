@@ -6,6 +6,7 @@ from poissondet.kernels.amplitudes import best_amplitude, log_likelihood, set_te
 from poissondet.kernels.cutouts import (
     BASE,
     COLUMN,
+    COUNTS,
     EXPOSURE,
     EXTENDED_LIGHT,
     POINT_LIGHT,
@@ -16,11 +17,12 @@ from poissondet.kernels.cutouts import (
 from poissondet.kernels.fit import Work, dot, evaluate, new_work
 from poissondet.kernels.jit import Doubles, Floats, helper, kernel
 from poissondet.kernels.lanes import WIDTH, load, maximum, multiply_add, splat, store, total, where
-from poissondet.kernels.optics import AMPLITUDES, BY_X, BY_Y, LIGHT, Optics, X, Y
+from poissondet.kernels.optics import AMPLITUDES, BY_X, BY_Y, LIGHT, RADIUS, Optics, X, Y
 
 # Columns of an appraisal:
 # CASH, N_AMPLITUDES  U with the others held and signed amplitudes, and how many of those
 # BORROWED            the U that a 100% error in the others' light would give this source
+# PEDESTAL            the part of CASH that a change in the level of extended light could explain
 # WIDTH_PULL, WIDTH_INFORMATION  the slope of ln L by ln(size), and its variance
 # STRETCH_X, STRETCH_DIAGONAL    the residuals' quadrupole, which points along a pair
 # BRIGHTNESS          counts per pixel of exposure-weighted background that its whole flux makes
@@ -28,21 +30,27 @@ from poissondet.kernels.optics import AMPLITUDES, BY_X, BY_Y, LIGHT, Optics, X, 
     CASH,
     N_AMPLITUDES,
     BORROWED,
+    PEDESTAL,
     WIDTH_PULL,
     WIDTH_INFORMATION,
     STRETCH_X,
     STRETCH_DIAGONAL,
     BRIGHTNESS,
-) = range(8)
+) = range(9)
 
 
 @kernel
-def appraise(cuts: Cutouts, optics: Optics, sources: Doubles) -> tuple[Doubles, Doubles]:
-    """An appraisal of each source, and the signed amplitudes that are best for it."""
+def appraise(
+    cuts: Cutouts, optics: Optics, sources: Doubles, level_error: float
+) -> tuple[Doubles, Doubles]:
+    """An appraisal of each source, and the signed amplitudes that are best for it.
+
+    `level_error` is the share by which the model of an extended source may be off locally.
+    """
     work = new_work(cuts, optics, sources)
     evaluate(work, cuts, optics, sources, len(sources) == 1)
-    result, amplitudes = np.zeros((len(sources), 8)), np.zeros(work.seen.shape)
-    rows = np.empty((3, cuts.pixels.shape[1]), np.float32)
+    result, amplitudes = np.zeros((len(sources), 9)), np.zeros(work.seen.shape)
+    rows = np.empty((4, cuts.pixels.shape[1]), np.float32)
     for s in range(len(sources)):
         _set_surroundings(work, cuts, optics, sources, s, rows)
         set_terms(work.terms, cuts, work.light[s, LIGHT], rows[0])
@@ -54,6 +62,8 @@ def appraise(cuts: Cutouts, optics: Optics, sources: Doubles) -> tuple[Doubles, 
             result[s, CASH] += 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
             result[s, N_AMPLITUDES] += 1
             _add_shape_terms(work, cuts, optics, sources, s, g, rows, result[s])
+        if sources[s, RADIUS] == 0:
+            result[s, PEDESTAL] = _pedestal(work, cuts, s, rows, level_error)
     return result, amplitudes
 
 
@@ -61,21 +71,48 @@ def appraise(cuts: Cutouts, optics: Optics, sources: Doubles) -> tuple[Doubles, 
 def _set_surroundings(
     work: Work, cuts: Cutouts, optics: Optics, sources: Doubles, s: int, rows: Floats
 ) -> None:
-    """Row 0: the model without source s. Row 1: the part of it that is other sources' light."""
+    """Rows: the model without source s, the others' doubtful light, and their extended light."""
     pixels = cuts.pixels
+    # `_pedestal` takes over half the doubt in the extended light under a point source.
+    doubt = 1.0 if sources[s, RADIUS] > 0 else 0.5
     for cut in range(optics.order.size):
         column = AMPLITUDES + optics.group[optics.order[cut]]
         for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
-            members = splat(0)
+            points, extended = splat(0), splat(0)
             for t in range(len(sources)):
-                if t != s:
-                    members = multiply_add(
-                        load(work.light[t], i), max(sources[t, column], 0.0), members
-                    )
-            store(rows[0], i, load(pixels[BASE], i) + members)
-            store(
-                rows[1], i, load(pixels[POINT_LIGHT], i) + load(pixels[EXTENDED_LIGHT], i) + members
-            )
+                light = load(work.light[t], i) * (max(sources[t, column], 0.0) if t != s else 0.0)
+                if sources[t, RADIUS] > 0:
+                    extended = extended + light
+                else:
+                    points = points + light
+            store(rows[0], i, load(pixels[BASE], i) + points + extended)
+            points = points + load(pixels[POINT_LIGHT], i)
+            extended = extended + load(pixels[EXTENDED_LIGHT], i)
+            store(rows[1], i, multiply_add(extended, doubt, points))
+            store(rows[2], i, extended)
+
+
+@helper
+def _pedestal(work: Work, cuts: Cutouts, s: int, rows: Floats, level_error: float) -> float:
+    """What freeing that level gains without the source, less what it still gains with it."""
+    light, extended, end = work.light[s, LIGHT], rows[2], cuts.start[-1]
+    pull, information, left = splat(0), splat(0), splat(0)
+    for i in range(0, end, WIDTH):
+        counts, share = load(cuts.pixels[COUNTS], i), load(extended, i) / load(rows[0], i)
+        pull = pull + counts * share - load(extended, i)
+        information = multiply_add(counts * share, share, information)
+        left = multiply_add(load(work.residual, i), load(extended, i), left)
+    if not (total(pull) > 0 and level_error > 0):
+        return 0.0
+    prior = level_error**-2
+    remaining = dot(extended, extended, work.weight, cuts.start[0], end) + prior
+    for g in range(work.starts.size - 1):
+        start, stop = cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]]
+        own = dot(light, light, work.weight, start, stop)
+        if own > 0:
+            remaining -= dot(light, extended, work.weight, start, stop) ** 2 / own
+    gain = total(pull) ** 2 / (total(information) + prior)
+    return max(gain - total(left) ** 2 / max(remaining, prior), 0.0)
 
 
 @helper
@@ -89,7 +126,7 @@ def _add_shape_terms(
     rows: Floats,
     result: Doubles,
 ) -> None:
-    pixels, light, widening = cuts.pixels, work.light[s], rows[2]
+    pixels, light, widening = cuts.pixels, work.light[s], rows[3]
     a = max(sources[s, AMPLITUDES + g], 0.0)
     for cut in range(work.starts[g], work.starts[g + 1]):
         spot = spot_in(cuts, optics, cut, sources[s, X], sources[s, Y])[1]

@@ -17,7 +17,16 @@ from poissondet.kernels.amplitudes import (
     summary,
 )
 from poissondet.kernels.cutouts import BASE, COUNTS, MIN_COVERAGE, Cutouts, spot_in
-from poissondet.kernels.jit import Doubles, Floats, Integers, allocating, helper, inlined, kernel
+from poissondet.kernels.jit import (
+    Doubles,
+    Floats,
+    Integers,
+    Switch,
+    allocating,
+    helper,
+    inlined,
+    kernel,
+)
 from poissondet.kernels.lanes import WIDTH, load, log1p, maximum, multiply_add, splat, store, total
 from poissondet.kernels.optics import (
     AMPLITUDES,
@@ -98,7 +107,7 @@ def new_work(cuts: Cutouts, optics: Optics, sources: Doubles) -> Work:
 
 @helper
 def shine_on_cuts(
-    work: Work, cuts: Cutouts, optics: Optics, sources: Doubles, derivatives: bool
+    work: Work, cuts: Cutouts, optics: Optics, sources: Doubles, derivatives: Switch
 ) -> None:
     for s in range(len(sources)):
         light, radius = work.light[s], sources[s, RADIUS]

@@ -48,18 +48,7 @@ def paint(scene: Pixels, optics: Optics, sources: Doubles, wings_only: bool, out
                     pixels[0, i], pixels[1, i], pixels[2, i] = x0 - x + column, y0 - y + row, 1
             light = np.empty((1, pixels.shape[1]), np.float32)
             spot = Spot(at.x - x, at.y - y, at.x_by_x, at.x_by_y, at.y_by_x, at.y_by_y)
-            shine(
-                optics,
-                psf,
-                spot,
-                source[RADIUS],
-                pixels,
-                np.int64(0),
-                n,
-                light,
-                np.bool_(False),
-                profile,
-            )
+            shine(optics, psf, spot, source[RADIUS], pixels, 0, n, light, np.bool_(False), profile)
             cap = np.float32(np.inf)
             if wings_only and source[RADIUS] == 0:
                 cap = optics.stamps[psf, middle, PAD + middle + optics.half_width[psf]]

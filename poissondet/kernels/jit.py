@@ -18,6 +18,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 Floats = NDArray[np.float32]
 Doubles = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Switch = bool | np.bool_
+"""Kernels pass `np.bool_(True)`, since a plain constant would compile a variant of its own."""
 
 KERNEL_FOLDER = Path(__file__).parent
 

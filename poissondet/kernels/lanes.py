@@ -13,13 +13,17 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic as _intrinsic
+from numba.extending import models, overload, register_model
 
 from poissondet.kernels.jit import inlined
 
 WIDTH = 8
 Lanes = Any
 """For annotations: lanes exist only inside compiled code."""
+
+intrinsic: Callable[[Callable[..., Any]], Any] = _intrinsic
+"""What it returns is called without the typing context that is declared first."""
 
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
@@ -76,7 +80,9 @@ def _llvm(name: str) -> Callable[..., Any]:
 def _define(symbol: Callable[..., Any], result: Any, emit: Callable[..., Any]) -> None:
     operation = _operation(result, emit)
 
-    @overload(symbol, jit_options={"forceinline": True, "_nrt": False})
+    options: Any = {"forceinline": True, "_nrt": False}
+
+    @overload(symbol, jit_options=options)
     def _(left: Any, right: Any) -> Any:
         def apply(left: Any, right: Any) -> Any:
             return operation(left, right)

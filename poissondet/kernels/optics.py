@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.kernels.jit import Doubles, Floats, Integers, helper, inlined
+from poissondet.kernels.jit import Doubles, Floats, Integers, Switch, helper, inlined
 from poissondet.kernels.lanes import (
     WIDTH,
     floor,
@@ -119,7 +119,7 @@ def shine(
     start: int,
     stop: int,
     out: Floats,
-    derivatives: bool,
+    derivatives: Switch,
     profile: Floats,
 ) -> None:
     """Write a source's light on columns `start` to `stop` of `pixels` to the same ones of `out`.
@@ -200,7 +200,7 @@ def _add_rest(
     start: int,
     stop: int,
     out: Floats,
-    derivatives: bool,
+    derivatives: Switch,
 ) -> None:
     first, side, samples = optics.rest_layout[psf]
     # Pixels lie whole numbers apart, so they all share the weights of the one at (0, 0).

@@ -156,7 +156,7 @@ def _excursion(
 @kernel
 def upper_limit(terms: Terms, cuts: Cutouts, confidence: float) -> float:
     """The bound on one amplitude for all cuts, under a flat prior on a ≥ 0."""
-    first, last = np.int64(0), terms.signal.size
+    first, last = cuts.start[0], terms.signal.size
     signal = summary(terms, first, last)[0]
     peak = max(best_amplitude(terms, cuts, first, last, 0.0, 0.0), 0.0)
     depth, width = 8 - np.log1p(-confidence), 1 / signal

@@ -14,7 +14,7 @@ Spectrum = Literal["free", "fixed"]
 def plain_array(values: Any) -> NDArray[Any]:
     """An array without unit, with NaN in place of masked values."""
     if np.ma.isMaskedArray(values):
-        return np.asarray(values.astype(float).filled(np.nan))
+        return np.asarray(np.ma.filled(values.astype(float), np.nan))
     return np.asarray(values)
 
 

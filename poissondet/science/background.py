@@ -60,7 +60,7 @@ def _unvignetted_shape(peak: Floats) -> Floats:
     smooth = _apply(down, envelope / top) / _apply(down, (envelope > 0).astype(np.float32)).clip(
         1e-9
     )
-    return 1 / _apply(up, smooth).clip(1 / _MAX_VIGNETTING)
+    return np.reciprocal(_apply(up, smooth).clip(1 / _MAX_VIGNETTING))
 
 
 def _level_without_outliers(counts: Floats, template: Floats, unvignetted: Floats) -> Floats:
@@ -137,7 +137,7 @@ def _excess(level: Floats, template: Floats) -> Floats:
     for own, held, out in zip(level, template, relative, strict=True):
         if held.any():
             out[:] = own / np.quantile(own[held > 0], 0.25)
-    return relative.sum(axis=0) / max(relative.any(axis=(1, 2)).sum(), 1)
+    return relative.sum(axis=0) / np.float32(max(relative.any(axis=(1, 2)).sum(), 1))
 
 
 Matrices = tuple[NDArray[np.float32], NDArray[np.float32]]

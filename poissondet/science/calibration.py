@@ -198,7 +198,7 @@ def _fit_correction(results: Doubles, ratios: Doubles, excess: Doubles) -> Corre
     normal = design.T @ design + np.diag([0, 0, 0.3])
     offset, by_root, by_sparsity = np.linalg.solve(normal, design.T @ (excess * weight))
 
-    nodes = np.linspace(*np.quantile(sparsity, [0.995, 0.005]), 16)
+    nodes = np.linspace(np.quantile(sparsity, 0.995), np.quantile(sparsity, 0.005), 16)
     steepness, factors = np.median(results[:, trials.STEEPNESS]), np.ones(len(nodes))
     for _ in range(8):
         gained = offset + by_root * (np.sqrt(factors) - 1) + by_sparsity * (nodes - mean)

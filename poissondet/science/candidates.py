@@ -29,14 +29,12 @@ _OTHER_METHODS_SHARE = 0.45
 def point_maps(scene: Scene, model: Floats) -> tuple[Floats, Floats, Floats]:
     """U against a model, the summed rate, and the number of amplitudes, on the scene's grid."""
     field = scene.field
-    cubes = [
-        scene.on_grid(values) for values in (scene.pixels.counts, model, scene.pixels.exposure)
-    ]
-    statistic, rate, n_fitted = maps = padded_map((3, *scene.box.shape))
+    counts, expected, exposure = scene.cubes(model)
+    maps = padded_map((3, *scene.box.shape))
     for group, share in enumerate(field.group_shares):
         members, shares = np.flatnonzero(field.groups == group), as_floats(field.shares / share)
         fit_amplitude_map(
-            *cubes, members, shares, scene.stamps, MIN_COVERAGE, statistic, rate, n_fitted
+            counts, expected, exposure, members, shares, scene.stamps, MIN_COVERAGE, *maps
         )
     statistic, rate, n_fitted = maps[..., : scene.box.shape[1]]
     return statistic, rate, n_fitted
@@ -48,7 +46,7 @@ def find_peaks(tile: Tile, model: Floats, likelihood: float) -> tuple[Columns, F
     statistic, rate, n_fitted = point_maps(scene, model)
     if field.settings.method == "cash":
         height = np.where(rate > 0, statistic, np.float32(0))
-        lowest = candidate_cut(field.lowest_efficiency, likelihood, 1)
+        lowest = float(candidate_cut(field.lowest_efficiency, likelihood, 1))
     else:
         height, lowest = _other_method(scene, model), _OTHER_METHODS_SHARE * likelihood
     row, column = _local_maxima(height, lowest, tile.inner)
@@ -109,10 +107,7 @@ def residual_candidates(tile: Tile, likelihood: float) -> Doubles:
 def _wide_candidates(tile: Tile, model: Floats, likelihood: float) -> list[Doubles]:
     field, scene = tile.field, tile.scene
     counts, expected, exposure = np.zeros((3, *scene.box.shape), np.float32)
-    cubes = [
-        scene.on_grid(values) for values in (scene.pixels.counts, model, scene.pixels.exposure)
-    ]
-    for share, c, m, e in zip(as_floats(field.shares), *cubes, strict=True):
+    for share, c, m, e in zip(as_floats(field.shares), *scene.cubes(model), strict=True):
         counts += c
         expected += m
         exposure += share * e
@@ -164,8 +159,6 @@ def _other_method(scene: Scene, model: Floats) -> Floats:
     stamps = [field.tables[np.bincount(zones.ravel()).argmax()].stamp for zones in field.grid_zones]
     side = max(map(len, stamps))
     psf = np.array([np.pad(stamp, (side - len(stamp)) // 2) for stamp in stamps])
-    counts, expected, exposure = map(
-        scene.on_grid, (scene.pixels.counts, model, scene.pixels.exposure)
-    )
+    counts, expected, exposure = scene.cubes(model)
     height = map_stage(field.settings.method, counts, expected, exposure, psf, field.shares)
     return np.nan_to_num(height).astype(np.float32)

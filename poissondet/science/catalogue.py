@@ -59,13 +59,13 @@ def describe_sources(work: Workspace) -> list[Description]:
 def _families(sources: Doubles) -> list[NDArray[np.int64]]:
     """A cluster's core and halo may each have a beta model, but they are listed as one."""
     parts = {index: [index] for index in range(len(sources))}
-    extended = np.flatnonzero(sources[:, RADIUS] > 0)
+    extended = np.flatnonzero(sources[:, RADIUS] > 0).tolist()
     for rank, index in enumerate(extended):
         heads = np.array([head for head in extended[:rank] if head in parts], int)
         distance = np.hypot(*(sources[heads, :2] - sources[index, :2]).T)
         near = distance < _SAME_HALO * np.maximum(sources[heads, RADIUS], sources[index, RADIUS])
         if near.any():
-            parts[heads[near][0]] += parts.pop(index)
+            parts[int(heads[near][0])] += parts.pop(index)
     return [np.array(members) for members in parts.values()]
 
 

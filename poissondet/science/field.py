@@ -192,7 +192,8 @@ def pair_with_pixels(
     pairs = shape_zones.astype(np.int32) * len(pixels) + pixel_zones
     occurs = np.bincount(pairs.ravel()) > 0
     keys = tuple(
-        (shapes[pair // len(pixels)], pixels[pair % len(pixels)]) for pair in np.flatnonzero(occurs)
+        (shapes[pair // len(pixels)], pixels[pair % len(pixels)])
+        for pair in np.flatnonzero(occurs).tolist()
     )
     return keys, (np.cumsum(occurs, dtype=np.int32) - np.int32(1))[pairs]
 
@@ -219,10 +220,8 @@ def _pixel_shapes(grid: Grid, zones: tuple[int, ...]) -> tuple[list[Pixel], NDAr
         if len(kinds) <= _MAX_PIXEL_SHAPES:
             break
         step *= 1.3
-    pixels = [
-        Pixel(*(sides * np.exp(kind[:2])).tolist(), float(np.clip(cosine + kind[2], -0.98, 0.98)))
-        for kind in kinds * step
-    ]
+    shapes = np.column_stack([sides * np.exp(step * kinds[:, :2]), cosine + step * kinds[:, 2]])
+    pixels = [Pixel(x, y, min(max(skew, -0.98), 0.98)) for x, y, skew in shapes.tolist()]
     coarse = which.reshape(on_sky.shape).astype(np.int32)
     return pixels, coarse.repeat(stride, 0).repeat(stride, 1)[: zones[0], : zones[1]]
 

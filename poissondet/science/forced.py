@@ -27,7 +27,9 @@ FORCED_COLUMNS = (
 def force(work: Workspace, x: Doubles, y: Doubles, confidence: float) -> Columns:
     """A point source at each position, with the field's other sources held. NaN where unseen."""
     places = as_candidates(work.field, x, y, np.zeros(len(x)))
-    rows = work.each_place("limits", partial(_force_all, confidence=confidence), places, places)
+    rows: list[Doubles] = work.each_place(
+        "limits", partial(_force_all, confidence=confidence), places, places
+    )
     return dict(zip(FORCED_COLUMNS, np.array(rows).reshape(-1, len(FORCED_COLUMNS)).T, strict=True))
 
 

@@ -48,9 +48,14 @@ class Trial:
     deviance: float
     converged: bool
 
+    @property
+    def _light_error(self) -> float:
+        """An error in a profile's width makes twice that in its brightness."""
+        return 2 * self.field.settings.psf_tolerance
+
     @cached_property
     def _appraised(self) -> tuple[Doubles, Doubles]:
-        return worth.appraise(self.cuts, self.field.optics, self.sources.copy())
+        return worth.appraise(self.cuts, self.field.optics, self.sources.copy(), self._light_error)
 
     @property
     def appraisal(self) -> Doubles:
@@ -63,7 +68,10 @@ class Trial:
     @cached_property
     def allowance(self) -> Doubles:
         """The U that errors in the other sources' light could lend each source."""
-        return (2 * self.field.settings.psf_tolerance) ** 2 * self.appraisal[:, worth.BORROWED]
+        return (
+            self._light_error**2 * self.appraisal[:, worth.BORROWED]
+            + self.appraisal[:, worth.PEDESTAL]
+        )
 
     @cached_property
     def own_cash(self) -> Doubles:

@@ -53,6 +53,14 @@ class Scene:
         """Values laid out as the counts are, as an (image, y, x) cube on the field's grid."""
         return values.reshape(-1, *self.box.shape)
 
+    def cubes(self, model: Floats) -> tuple[Floats, Floats, Floats]:
+        """Counts, a model and exposure on the field's grid."""
+        return (
+            self.on_grid(self.pixels.counts),
+            self.on_grid(model),
+            self.on_grid(self.pixels.exposure),
+        )
+
     def for_background(self, light: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Counts, template, background and light, with a plane for each map of `Levels`."""
         counts, exposure, background = map(self.on_grid, self.pixels[:3])
