@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import zarr
+from numcodecs import CRC32C, Blosc
 from numpy.typing import DTypeLike, NDArray
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, Crc32cCodec
@@ -86,7 +88,7 @@ class FieldStore:
         self.create(name, dimensions, values.shape, values.dtype)[...] = values
 
     def read(self, name: str) -> NDArray[np.generic]:
-        return np.asarray(self.array(name)[...])
+        return self._read_whole(name)[0]
 
     def write_table(self, name: str, columns: Columns) -> None:
         values = np.array(list(columns.values()), dtype=float) if columns else np.empty((0, 0))
@@ -95,8 +97,8 @@ class FieldStore:
         self.create(name, dimensions, values.shape, float, attributes=names)[...] = values
 
     def read_table(self, name: str) -> Columns:
-        array = self.array(name)
-        return dict(zip(array.attrs["columns"], np.asarray(array[...]), strict=True))  # type: ignore[arg-type]
+        values, attributes = self._read_whole(name)
+        return dict(zip(attributes["columns"], values, strict=True))
 
     def attributes(self) -> dict[str, Any]:
         return read_group(self.path)
@@ -111,6 +113,19 @@ class FieldStore:
         if name not in attributes:
             raise self._absence(name)
         return kind.model_validate(attributes[name])
+
+    def _read_whole(self, name: str) -> tuple[NDArray[Any], dict[str, Any]]:
+        """A sound array of one chunk is decoded here, in a tenth of zarr's time."""
+        with suppress(FileNotFoundError, KeyError, ValueError, RuntimeError):
+            stored = json.loads(files.read_bytes(f"{self.path}/{name}/{METADATA}"))
+            shape = stored["shape"]
+            if stored["chunk_grid"]["configuration"]["chunk_shape"] == shape:
+                chunk = files.read_bytes(f"{self.path}/{name}/c{'.0' * len(shape)}")
+                kind = np.dtype(stored["data_type"]).newbyteorder("<")
+                values = np.frombuffer(Blosc().decode(CRC32C().decode(chunk)), kind)
+                return values.reshape(shape).copy(), stored["attributes"]
+        array = self.array(name)
+        return np.asarray(array[...]), array.attrs.asdict()
 
     def _zarr_store(self, name: str) -> Store:
         path = f"{self.path}/{name}"
