@@ -4,7 +4,7 @@ import pkgutil
 import uuid
 from collections.abc import Sequence
 
-from distributed import Client, wait
+from distributed import Client
 
 from poissondet.errors import InputError
 from poissondet.graphs.console import Console
@@ -32,7 +32,7 @@ def check_workers(client: Client, lock: Lock, inputs: Sequence[str], console: Co
     """Wait for a worker, then check all that are there. `inputs` is a sample of the files."""
     first = client.submit(int, key=f"first_worker-{uuid.uuid4().hex}")  # wakes an adaptive cluster
     try:
-        wait(first, timeout=PATIENCE_S)
+        first.result(timeout=PATIENCE_S)
     except TimeoutError:
         console.say("Waiting for workers.")
     first.result()
