@@ -46,7 +46,10 @@ def write_xmm_field(folder):
     for part, camera in CAMERAS.items():
         for band in range(1, 6):
             header.update(INSTRUME=camera, DSVAL1=f"{EDGES_EV[band - 1]}:{EDGES_EV[band]}")
-            planes = {"IMAGE_": rng.poisson(vignetted / 5e4).astype("i4"), "EXPMAP": vignetted.astype("f4")}
+            planes = {
+                "IMAGE_": rng.poisson(vignetted / 5e4).astype("i4"),
+                "EXPMAP": vignetted.astype("f4"),
+            }
             for kind, values in planes.items():
                 with gzip.open(folder / f"P0123456789{part}{kind}{band}000.FTZ", "wb", 6) as file:
                     fits.writeto(file, values, header)
@@ -74,7 +77,9 @@ def write_large(path, mean):
         file.write(header.tostring().encode())
         for _ in range(LARGE_SIDE_PX // 100):
             shape = (100, LARGE_SIDE_PX)
-            file.write((rng.poisson(mean, shape) if mean else np.ones(shape)).astype(">f8").tobytes())
+            file.write(
+                (rng.poisson(mean, shape) if mean else np.ones(shape)).astype(">f8").tobytes()
+            )
         file.write(bytes(-8 * LARGE_SIDE_PX**2 % 2880))
 
 
@@ -90,7 +95,9 @@ def main():
         write_xmm_field(field)
         first = cpu_seconds(lambda: read_all(field, Settings()))
         ours = cpu_seconds(lambda: read_all(field, Settings()), 5)
-        bare, full = (cpu_seconds(lambda w=w: read_with_astropy(field, w), 5) for w in (False, True))
+        bare, full = (
+            cpu_seconds(lambda w=w: read_with_astropy(field, w), 5) for w in (False, True)
+        )
         print(f"XMM field, 30 gzipped files: {ours:.3f} s ({first:.2f} s for a worker's first)")
         print(f"  astropy: {bare:.3f} s for the pixels alone, {full:.3f} s with each WCS")
 
@@ -99,7 +106,9 @@ def main():
         for label, given in (("with", str(exposure)), ("without", None)):
             with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
                 seconds, gigabytes = fresh.submit(measure_large, counts, given).result()
-            print(f"10,000² float64, gzipped, {label} exposure: {seconds:.1f} s, {gigabytes:.2f} GB")
+            print(
+                f"10,000² float64, gzipped, {label} exposure: {seconds:.1f} s, {gigabytes:.2f} GB"
+            )
 
         rows = (f"{n},{n}/{k}.fits,{n}/e{k}.fits,pn" for n in range(N_FIELDS) for k in range(15))
         Path(name, "m.csv").write_text("field,counts,exposure,psf\n" + "\n".join(rows))

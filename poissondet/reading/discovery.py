@@ -5,6 +5,7 @@ import os
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from poissondet.reading import bands, locations, missions, roles
 from poissondet.reading.pairing import MAP_ROLES, Paired, pair
@@ -65,7 +66,7 @@ class _Discovery:
         kept = []
         for path in sorted(set(paths)):
             unpacked = path.removesuffix(".gz").removesuffix(".bz2").removesuffix(".fz")
-            keys = [unpacked, path if locations.is_url(path) else os.path.realpath(path)]
+            keys = [unpacked, _real_path(path)]
             if original := next((first[key] for key in keys if key in first), None):
                 self.reasons[path] = f"a copy of {original}"
             else:
@@ -200,6 +201,17 @@ class _Discovery:
             self.named_bands.append(product.path)
         inside = maps_inside(product.path) if product.grid and not _has_exposure(image) else {}
         return ImageSpec(counts=product.path, bands_kev=band and (band,), **inside | image.maps)
+
+
+def _real_path(path: str) -> str:
+    if locations.is_url(path):
+        return path
+    if os.path.islink(path):  # noqa: PTH114
+        return os.path.realpath(path)
+    return f"{_real_folder(locations.parent(path))}/{locations.name(path)}"
+
+
+_real_folder = lru_cache(maxsize=1)(os.path.realpath)
 
 
 def _observation(image: Paired) -> Hashable:

@@ -15,6 +15,7 @@ from isal import igzip, isal_zlib
 
 from poissondet.errors import InputError
 
+_PLAIN_RELATIVE = re.compile(r"\w[^/:]*(/\w[^/:]*)*")
 GZIP_MARK = b"\x1f\x8b"
 _DECOMPRESSORS: dict[bytes, Any] = {GZIP_MARK: igzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _DAMAGE: Any = (
@@ -27,11 +28,13 @@ _DAMAGE: Any = (
 
 
 def is_url(path: str) -> bool:
-    return re.match(r"[A-Za-z][A-Za-z0-9+]+://", path) is not None
+    return "://" in path and re.match(r"[A-Za-z][A-Za-z0-9+]+://", path) is not None
 
 
 def absolute(path: str, folder: str = "") -> str:
     """Where a path points when it is written in `folder`. No file is touched."""
+    if folder.startswith("/") and _PLAIN_RELATIVE.fullmatch(path):
+        return f"{folder.rstrip('/')}/{path}"
     if path.startswith("file://"):
         return path.removeprefix("file://")
     if is_url(path):
@@ -56,7 +59,7 @@ def name(path: str) -> str:
 
 def split_extension(path: str) -> tuple[str, str | None]:
     """`file.fits[EXT]` as its file and its extension."""
-    match = re.fullmatch(r"(.+)\[([^\[\]/]+)\]", path)
+    match = path.endswith("]") and re.fullmatch(r"(.+)\[([^\[\]/]+)\]", path)
     return (match[1], match[2].strip()) if match else (path, None)
 
 

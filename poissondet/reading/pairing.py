@@ -1,10 +1,11 @@
 """Which exposure map, background, mask and PSF belong to which counts file."""
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import product
 
 from poissondet.reading import bands, locations, roles, sky
 from poissondet.reading.missions.base import Product
@@ -23,16 +24,11 @@ class Paired:
 
 def pair(counts: list[Product], maps: list[Product]) -> list[Paired]:
     """A map must agree with all that is known of the counts. Names then decide, or nothing does."""
-    index: defaultdict[Hashable, list[Product]] = defaultdict(list)
-    for each in maps:
-        for key in _keys(each):
-            index[each.role, key].append(each)
-    n_in_folder: defaultdict[str, int] = defaultdict(int)
-    for image in counts:
-        n_in_folder[locations.parent(image.path)] += 1
+    n_in_folder = Counter(locations.parent(image.path) for image in counts)
     paired = [Paired(image) for image in counts]
-    for role in MAP_ROLES:
-        options = [_options(image, role, index) for image in counts]
+    for role in sorted({each.role for each in maps}):
+        index = _Index([each for each in maps if each.role == role])
+        options = [index.options(image) for image in counts]
         named = [_best_named(image, found) for image, found in zip(counts, options, strict=True)]
         claimed = {each.path for best in named for each in best}
         for result, found, best in zip(paired, options, named, strict=True):
@@ -58,33 +54,39 @@ def _settle(
         result.doubts[role] = [each.path for each in doubts]
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 16)
 def _words(path: str) -> tuple[str, ...]:
     return roles.name_without_role(locations.name(path))
 
 
-def _keys(product: Product) -> list[Hashable]:
-    """Where to look for partners, so that a folder of thousands is not searched for each."""
-    folder = locations.parent(product.path)
-    keys: list[Hashable] = [("name", folder, _words(product.path)), ("folder", folder)]
-    keys += [("observation", product.observation)] if product.observation else []
-    return keys + ([("grid", product.grid.shape, _place(product))] if product.grid else [])
+class _Index:
+    """The maps of one role, so that a folder of thousands is not searched for each image."""
 
+    def __init__(self, maps: list[Product]) -> None:
+        self._maps: defaultdict[Hashable, list[Product]] = defaultdict(list)
+        for each in maps:
+            folder = locations.parent(each.path)
+            keys = [(folder, _words(each.path)), (folder, bool(each.observation), bool(each.grid))]
+            for key in filter(None, (*keys, each.observation, each.grid)):
+                self._maps[key].append(each)
 
-def _place(product: Product) -> str:
-    return product.grid.header if product.grid else ""
+    def options(self, image: Product) -> list[Product]:
+        folder = locations.parent(image.path)
+        # A namesake on another grid is kept, so that the run refuses it and does not go without.
+        namesakes = self._get((folder, _words(image.path)))
+        if namesakes := [each for each in namesakes if _agree(image, each, check_grid=False)]:
+            return namesakes
+        nearby = self._get(image.observation)
+        if not nearby:
+            nearby = self._get(image.grid)
+            kinds = product({False, not image.observation}, {False, not nearby})
+            nearby = nearby + [
+                each for kind in sorted(kinds) for each in self._get((folder, *kind))
+            ]
+        return [each for each in nearby if _agree(image, each, check_grid=True)]
 
-
-def _options(image: Product, role: str, index: dict[Hashable, list[Product]]) -> list[Product]:
-    same_name, same_folder, *others = (index.get((role, key), []) for key in _keys(image))
-    # A namesake on another grid is kept, so that the run refuses it and does not go without.
-    if namesakes := [each for each in same_name if _agree(image, each, check_grid=False)]:
-        return namesakes
-    if image.observation:
-        others = [others[0], *([each for each in o if not each.observation] for o in others[1:])]
-        same_folder = [] if others[0] else [each for each in same_folder if not each.observation]
-    nearby = dict.fromkeys(each for found in (same_folder, *others) for each in found)
-    return [each for each in nearby if _agree(image, each, check_grid=True)]
+    def _get(self, key: Hashable) -> list[Product]:
+        return self._maps.get(key, [])
 
 
 def _agree(image: Product, other: Product, *, check_grid: bool) -> bool:
@@ -108,6 +110,8 @@ def _is_tied(image: Product, other: Product) -> bool:
 
 def _best_named(image: Product, found: list[Product]) -> list[Product]:
     """Those whose name is the image's, give or take the fewest words; the nearest folder wins."""
+    if len(found) == 1 and _words(found[0].path) == _words(image.path) != ():
+        return found
     ranked = defaultdict(list)
     for each in found:
         short, long = sorted((_words(image.path), _words(each.path)), key=len)

@@ -53,7 +53,7 @@ def draft_plan(inputs: Sequence[str], settings: ImageSettings) -> Plan:
     options = _options(settings, fields)
     fields = [_with_options(field, options, settings) for field in fields]
     _check_listed_once(plans)
-    used = {path for field in fields for path in field.files()}
+    used = {options.get(key) for key in ("exposure", "background", "mask", "psf")}
     return Plan(
         fields=tuple(fields),
         notes=(*(note for plan in plans for note in plan.notes), *renamings),
@@ -99,7 +99,7 @@ def _check_listed_once(plans: list[Plan]) -> None:
 
 
 def _options(settings: ImageSettings, fields: list[FieldSpec]) -> dict[str, Any]:
-    options: dict[str, Any] = {"bin_arcsec": settings.bin_arcsec, "instrument": settings.instrument}
+    options: dict[str, Any] = {"bin_arcsec": settings.bin_arcsec}
     if settings.instrument and not missions.instrument_named(settings.instrument):
         raise InputError(
             f"instrument {settings.instrument!r} is not known. Give one of {', '.join(NAMES)}."
@@ -124,12 +124,14 @@ def _with_options(field: FieldSpec, options: dict[str, Any], settings: ImageSett
     """Files and the PSF replace what the inputs give. Bands, ECFs and instrument only fill gaps."""
     images = []
     for index, image in enumerate(field.images):
-        update = options | {"instrument": image.instrument or settings.instrument}
+        update = dict(options)
+        if settings.instrument and not image.instrument:
+            update["instrument"] = settings.instrument
         if settings.ecf and not image.ecfs:
             update["ecfs"] = _ecfs(image, index, field, settings)
         if settings.bands_kev and not image.bands_kev and not field.problem:
             update["bands_kev"] = settings.bands_kev
-        images.append(image.model_copy(update=update))
+        images.append(image.model_copy(update=update) if update else image)
     return field.model_copy(update={"images": tuple(images)})
 
 

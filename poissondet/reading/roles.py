@@ -19,6 +19,8 @@ _WORDS: dict[Role, str] = {
 }
 # "exp1" numbers an exposure, and "keV" is often written against the next word.
 _WORD = re.compile(r"exp\d+|kev|[a-z]+")
+_WORD_OR_NUMBER = re.compile(rf"{_WORD.pattern}|\d+(?:\.\d+)?")
+_ANY_ROLE = re.compile("|".join(["map", "evts?", "events?", *_WORDS.values()]))
 _SUFFIX = re.compile(r"(\.(fits?|fts|ftz|fz|gz|bz2|xz))+$", re.IGNORECASE)
 
 
@@ -37,9 +39,8 @@ def role_of_name(name: str) -> Role | None:
 
 def name_without_role(name: str) -> tuple[str, ...]:
     """The words and numbers that a counts image shares with its maps."""
-    words = re.findall(rf"{_WORD.pattern}|\d+(?:\.\d+)?", stem(name).lower())
-    roles = "|".join(["map", "evts?", "events?", *_WORDS.values()])
-    return tuple(word for word in words if not re.fullmatch(roles, word))
+    words = _WORD_OR_NUMBER.findall(stem(name).lower())
+    return tuple(word for word in words if word[0].isdigit() or not _ANY_ROLE.fullmatch(word))
 
 
 def role_of_header(hdu: Hdu) -> Role | None:

@@ -83,7 +83,7 @@ def _delimited(path: str, text: str, is_header: HeaderTest) -> Table:
     width = max(n for n, key in enumerate(keys, 1) if key)
     rows, numbers = [], []
     for line, row in _rows(path, lines, start + 1, delimiter):
-        is_rule = all(re.fullmatch(r"[-=:+]*", cell) for cell in row)
+        is_rule = not "".join(row).strip("-=:+")
         is_header_again = row[0].lower() == names[0].lower() and list(map(key_of, row)) == keys
         if is_rule or is_header_again:
             continue
@@ -140,13 +140,14 @@ def _rows(
     path: str, lines: list[str], start: int, delimiter: str
 ) -> Iterator[tuple[int, list[str]]]:
     line_number = start
+    # "#1" may be a name, so a comment needs its space or must lack the separator.
+    comment = re.compile(rf"\s*#(\s|[^{re.escape(delimiter)}]*$)")
 
     def content() -> Iterator[str]:
         nonlocal line_number
         for line in lines[start:]:
             line_number += 1
-            # "#1" may be a name, so a comment needs its space or must lack the separator.
-            if line.strip() and not re.match(rf"\s*#(\s|[^{re.escape(delimiter)}]*$)", line):
+            if line.strip() and not comment.match(line):
                 yield line + "\n"
 
     if delimiter == " ":

@@ -3,7 +3,7 @@
 import importlib
 import pkgutil
 import re
-from functools import cache
+from functools import cache, lru_cache
 
 from poissondet.reading import locations
 from poissondet.reading.fits_file import Cards
@@ -21,6 +21,7 @@ def instruments() -> list[Instrument]:
     return [instrument for mission in missions() for instrument in mission.instruments]
 
 
+@lru_cache(maxsize=256)
 def instrument_named(name: str) -> Instrument | None:
     key = re.sub(r"[\s_-]", "", name.lower())
     return next((each for each in instruments() if re.fullmatch(each.aliases, key)), None)
