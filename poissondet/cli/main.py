@@ -6,6 +6,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from poissondet.cli.compare import compare
 from poissondet.cli.demo import demo
 from poissondet.cli.limits import limits
 from poissondet.cli.run import run
@@ -31,6 +32,7 @@ app.command()(scan)
 app.command()(simulate)
 app.command()(status)
 app.command()(limits)
+app.command()(compare)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,0 +1,47 @@
+"""The speed of each map stage, and how many of the Cash map's detections it leads to."""
+
+import time
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from poissondet.science.grid import Grid
+from poissondet.science.methods import map_stage
+from poissondet.science.methods.studies import PIXEL_ARCSEC, PSF, stamp
+from poissondet.science.psf import PsfMap
+from poissondet.science.sensitivity import sensitivity_map
+from poissondet.science.simulate import source_counts
+from poissondet.tasks.detect import detect
+
+METHODS = ("cash", "linear", "box", "boxcash", "eboxdetect")
+SHAPE = (750, 750)
+SPACING_PX = 30
+
+
+def sources_at_the_limit(background, rng):
+    """One image with a lattice of sources, and their positions."""
+    lattice = np.indices(np.floor_divide(SHAPE, SPACING_PX)).reshape(2, -1)
+    x, y = (lattice + 0.5) * SPACING_PX + rng.uniform(-0.5, 0.5, lattice.shape)
+    limit = sensitivity_map(np.full((21, 21), background), stamp())[10, 10]
+    grid, psf = Grid.tangent(0, 0, PIXEL_ARCSEC, SHAPE), PsfMap.uniform(PSF, SHAPE)
+    counts = source_counts(rng, np.ones(SHAPE), psf, grid, x, y, limit)
+    return counts + rng.poisson(background, SHAPE), np.column_stack([x, y])
+
+
+def main():
+    print("background  method      million pixels per CPU s  found, over Cash")
+    for background in (0.01, 1.0):
+        counts, truth = sources_at_the_limit(background, np.random.default_rng(0))
+        found = {}
+        for method in METHODS:
+            table = detect(counts, background, stamp(), method=method, extended=False)
+            positions = np.column_stack([table["X_IMA"], table["Y_IMA"]]) - 1
+            found[method] = np.sum(KDTree(positions).query(truth)[0] < 3)
+            start = time.process_time()
+            map_stage(method, counts[None], background, 1.0, stamp()[None])
+            speed = counts.size / (time.process_time() - start) / 1e6
+            print(f"{background:<12}{method:<12}{speed:<26.1f}{found[method] / found['cash']:.2f}")
+
+
+if __name__ == "__main__":
+    main()
