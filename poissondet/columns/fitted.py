@@ -37,6 +37,7 @@ DETECTIONS = (
 
 STACK_DETECTIONS = (
     Column("N_VISITS", "i2", "", "Number of visits that cover the source"),
+    Column("STACK_ML", "f4", "", "DET_ML of the joint fit, also where only a visit passed"),
     Column("VISIT_ML", "f4", "", "Highest DET_ML in a single visit"),
     Column("VAR_PROB", "f8", "", "Chance that a constant source would vary this much"),
     Column("VARIABLE", "?", "", "VAR_PROB is under 0.01"),

@@ -52,7 +52,10 @@ def run_batch(client: Client, inputs: Sequence[str], output: str, settings: Sett
     try:
         with locked(output) as lock:
             results = _run_fields(client, lock, plan, settings, console)
-            summary = _merge(client, lock, results, settings)
+            visits = {result.outcome.name for result in results}
+            if settings.stack:
+                results = _run_stacks(client, lock, results, settings, console)
+            summary = _merge(client, lock, results, settings, visits)
     except Exception as error:
         if is_disk_full(error):
             raise RunError(disk_full_message(output)) from error
@@ -89,14 +92,31 @@ def _run_fields(
         return stream_jobs(client, jobs, progress, expected_workers=expected_workers(settings))
 
 
+def _run_stacks(
+    client: Client, lock: Lock, visits: list[JobResult], settings: Settings, console: Console
+) -> list[JobResult]:
+    """The survey's fields, with stacks in place of their visits."""
+    from poissondet.graphs.stacks import plan_stacks
+
+    plan = plan_stacks(client, lock.output, visits, settings)
+    if not plan.jobs:
+        console.say("No two fields with the same bands overlap, so each is a stack of one.")
+        return visits
+    with Progress(client, console, "stacks", len(plan.jobs), lock) as progress:
+        stacks = stream_jobs(
+            client, plan.jobs, progress, expected_workers=expected_workers(settings)
+        )
+    return stacks + [visit for visit in visits if visit.outcome.name not in plan.stacked]
+
+
 def _merge(
-    client: Client, lock: Lock, results: Sequence[JobResult], settings: Settings
+    client: Client, lock: Lock, results: Sequence[JobResult], settings: Settings, visits: set[str]
 ) -> SurveySummary:
     """Write the survey's products from the jobs that make it up, then vouch for them."""
     output, outcomes = lock.output, tuple(result.outcome for result in results)
     inputs = sorted((result.outcome.name, result.inputs_hash) for result in results)
     provenance = Provenance.of(settings, digest(inputs))
-    folder.withdraw_other_fields(output, {outcome.name for outcome in outcomes})
+    folder.withdraw_other_fields(output, visits | {outcome.name for outcome in outcomes})
     before = folder.stamp_products(output)
     summary = _build_survey(client, output, outcomes, settings, provenance)
     written = dict(folder.stamp_products(output).items() - before.items())

@@ -35,7 +35,7 @@ def update_background(work: Workspace) -> None:
     if not estimated.any():
         return
     counts, template, peak = work.gather_cells("background", _cell_sums)[:, estimated]
-    unvignetted = _unvignetted_shape(peak)
+    unvignetted = np.ones_like(peak) if work.field.is_stack else _unvignetted_shape(peak)
     if work.levels is None:
         level = _level_without_outliers(counts, template, unvignetted)
     else:
@@ -124,7 +124,7 @@ def _correction(counts: Floats, expected: Floats, scale: float) -> Floats:
     power = _apply(around, weight * _deviance(found, model)) / _apply(around, weight).clip(1e-12)
     evidence = np.maximum(found, model)
     trust = (1 - _NOISE_POWER / power.clip(_NOISE_POWER)) * evidence / (evidence + _FEW_COUNTS)
-    return _apply(up, (1 + trust * (found / model - 1)).clip(0.2, 5))
+    return _apply(up, (1 + trust * (found / model - 1)).clip(0.2, 5).astype(np.float32))
 
 
 def _deviance(found: Floats, expected: Floats) -> Floats:
@@ -137,14 +137,14 @@ def _excess(level: Floats, template: Floats) -> Floats:
     for own, held, out in zip(level, template, relative, strict=True):
         if held.any():
             out[:] = own / np.quantile(own[held > 0], 0.25)
-    return relative.sum(axis=0) / np.float32(max(relative.any(axis=(1, 2)).sum(), 1))
+    return np.asarray(relative.sum(axis=0) / max(int(relative.any(axis=(1, 2)).sum()), 1))
 
 
 Matrices = tuple[NDArray[np.float32], NDArray[np.float32]]
 
 
 def _apply(matrices: Matrices, planes: Floats) -> Floats:
-    return matrices[0] @ planes @ matrices[1].T
+    return np.asarray(matrices[0] @ planes @ matrices[1].T, np.float32)
 
 
 @lru_cache(maxsize=64)

@@ -5,6 +5,7 @@ put through the catalogue's own fit.
 """
 
 import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -80,7 +81,7 @@ class Calibrator:
         )
 
     def threshold_for(
-        self, n_false: float, others: tuple[FalseRate, ...] = ()
+        self, n_false: float, others: Sequence[Callable[[float], float]] = ()
     ) -> tuple[float, FalseRate]:
         """The DET_ML at which this field and `others` have `n_false` false detections in all."""
         likelihood = 6.0
@@ -89,7 +90,7 @@ class Calibrator:
             low, high = LOWEST_LIKELIHOOD, 500.0
             while high - low > 1e-4:
                 likelihood = (low + high) / 2
-                too_many = sum(part(likelihood) for part in (rate, *others)) > n_false
+                too_many = rate(likelihood) + sum(part(likelihood) for part in others) > n_false
                 low, high = (likelihood, high) if too_many else (low, likelihood)
             likelihood = round(low, 3)
             if -0.5 < likelihood - sampled_at < 1:
@@ -148,7 +149,12 @@ def limit_targets(field: Field, likelihood: float, stage: Stage = "peak") -> Dou
 
 
 def _occupied_zones(tile: Tile) -> NDArray[np.bool_]:
-    planes = np.array([tile.scene.usable, tile.scene.shared])[(..., *tile.inner.slices)]
+    """Where there is exposure, and where this field's fit has false sources of its own."""
+    depth, owned = tile.scene.depth(), tile.scene.owned()
+    # Where one visit alone sees the sky of a stack, its false sources are counted already.
+    planes = np.array([(depth > 0) & owned, (depth > tile.field.is_stack) & owned])[
+        (..., *tile.inner.slices)
+    ]
     planes = np.pad(planes, [(0, 0), *((0, -size % ZONE_PX) for size in tile.box.shape)])
     rows = planes.reshape(2, -1, ZONE_PX, planes.shape[2]).any(axis=2)
     return np.asarray(rows.reshape(*rows.shape[:2], -1, ZONE_PX).any(axis=3))

@@ -11,14 +11,14 @@ from poissondet.columns.fitted import PHOTOMETRY, detection_columns
 from poissondet.columns.flags import Flag
 from poissondet.kernels.jit import Doubles
 from poissondet.kernels.optics import AMPLITUDES, EXTENT_GAIN, RADIUS, REACH, UNSETTLED, X, Y
-from poissondet.science.errors_of_fit import shape_errors
+from poissondet.science.errors_of_fit import ShapeErrors, shape_errors
 from poissondet.science.field import Field
 from poissondet.science.grid import unit_vectors
 from poissondet.science.likelihood import det_ml, map_likelihood
 from poissondet.science.photometry import Photometry
 from poissondet.science.quality import fit_sigma, own_flags
 from poissondet.science.records import Columns
-from poissondet.science.refine import MAX_GROUP, Site
+from poissondet.science.refine import MAX_GROUP, Site, Trial
 from poissondet.science.workspace import Tile, Workspace
 
 _MUCH_BRIGHTER = 10.0
@@ -32,6 +32,8 @@ class Subject(NamedTuple):
     parts: NDArray[np.int64]
     """Its place in the field's list, then those of any further components of it."""
     excess: float
+    known_error: float | None
+    """Given for a source whose place and size were fitted elsewhere, and are held."""
 
 
 class Description(NamedTuple):
@@ -39,11 +41,18 @@ class Description(NamedTuple):
 
     values: dict[str, float]
     by_image: Columns
+    source: Doubles
+    parts: NDArray[np.int64]
 
 
-def describe_sources(work: Workspace) -> list[Description]:
-    """The last fit of each source alone, on its own patch, with all the others held."""
-    families = _families(work.sources)
+def describe_sources(work: Workspace, held_errors: Sequence[float] = ()) -> list[Description]:
+    """The last fit of each source alone, on its own patch, with all the others held.
+
+    With `held_errors`, only that many of the last sources are described, where they stand.
+    """
+    families = list(np.arange(-len(held_errors), 0)[:, None] + len(work.sources)) or _families(
+        work.sources
+    )
     heads = work.sources[[parts[0] for parts in families]]
     excess = np.ones(len(heads))
     if work.levels is not None:
@@ -52,7 +61,8 @@ def describe_sources(work: Workspace) -> list[Description]:
         excess = work.levels.excess[
             cells[:, 1].clip(0, rows - 1).astype(int), cells[:, 0].clip(0, columns - 1).astype(int)
         ]
-    subjects = list(map(Subject, families, excess))
+    errors: Sequence[float | None] = held_errors or [None for _ in families]
+    subjects = list(map(Subject, families, excess, errors))
     return [found for found in work.each_place("describe", _describe_all, heads, subjects) if found]
 
 
@@ -77,7 +87,10 @@ def _describe(tile: Tile, subject: Subject) -> Description | None:
     own = tile.local(subject.parts)
     start = tile.sources[own[:1]]
     site = Site(tile, start[0], subject.parts)
-    trial = site.settle(start)
+    is_held = subject.known_error is not None
+    trial = (
+        Trial(tile.field, site.cut(start), start, np.nan, True) if is_held else site.settle(start)
+    )
     source, radius = trial.sources[0], trial.sources[0, RADIUS]
     photometry = Photometry(tile.field, trial.cuts, trial.sources, site.half_light + radius)
     if not photometry.n_amplitudes:
@@ -85,15 +98,10 @@ def _describe(tile: Tile, subject: Subject) -> Description | None:
 
     distance = np.hypot(*(tile.sources[:, :2] - source[:2]).T)
     distance[own] = np.inf
-    close = np.flatnonzero(
-        distance < min(2.5 * site.half_light + radius, tile.field.sizes.group_span)
-    )
-    close = close[np.argsort(distance[close], kind="stable")][: MAX_GROUP - 1]
-    errors = shape_errors(
-        Site(tile, start[0], np.append(subject.parts, tile.index[close])),
-        trial,
-        tile.sources[close],
-    )
+    if subject.known_error is None:
+        errors = _errors_among_neighbours(tile, site, trial, subject, distance)
+    else:
+        errors = ShapeErrors(subject.known_error, subject.known_error, np.nan, None)
 
     nu = photometry.n_amplitudes + 2 + (radius > 0)
     values = photometry.totals(errors.amplitude_covariance) | photometry.hardness()
@@ -124,7 +132,18 @@ def _describe(tile: Tile, subject: Subject) -> Description | None:
     )
     if source[UNSETTLED] or not trial.converged or not np.isfinite(errors.x + values["RATE_ERR"]):
         flags |= Flag.NOT_CONVERGED
-    return Description(values | {"FLAGS": flags}, photometry.by_image())
+    return Description(values | {"FLAGS": flags}, photometry.by_image(), source, subject.parts)
+
+
+def _errors_among_neighbours(
+    tile: Tile, site: Site, trial: Trial, subject: Subject, distance: Doubles
+) -> ShapeErrors:
+    reach = min(2.5 * site.half_light + trial.sources[0, RADIUS], tile.field.sizes.group_span)
+    close = np.flatnonzero(distance < reach)
+    close = close[np.argsort(distance[close], kind="stable")][: MAX_GROUP - 1]
+    anchor = tile.sources[tile.local(subject.parts)[0]]
+    joint = Site(tile, anchor, np.append(subject.parts, tile.index[close]))
+    return shape_errors(joint, trial, tile.sources[close])
 
 
 def is_detection(field: Field, description: Description, likelihood: float) -> bool:

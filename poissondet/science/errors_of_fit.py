@@ -18,7 +18,7 @@ class ShapeErrors(NamedTuple):
     x: float
     y: float
     log_radius: float
-    amplitude_covariance: Doubles
+    amplitude_covariance: Doubles | None
     """What position, size and close neighbours add to the covariance of the amplitudes."""
 
 

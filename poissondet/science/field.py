@@ -60,6 +60,7 @@ class Field:
     warps: Doubles
     exposure_scale: float
     """A power of two near the largest exposure, which keeps amplitudes near counts."""
+    is_stack: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -113,8 +114,10 @@ class Field:
 
     @cached_property
     def _psf_sizes(self) -> Doubles:
+        # A stack's map loses as much again by moving counts to the nearest cell.
+        power = 2 if self.is_stack else 1
         return np.array(
-            [(len(t.stamp) // 2, t.half_light_px, t.corner_efficiency) for t in self.tables]
+            [(len(t.stamp) // 2, t.half_light_px, t.corner_efficiency**power) for t in self.tables]
         )
 
     @property

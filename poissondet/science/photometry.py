@@ -3,10 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from poissondet.kernels import uncertainty
+from poissondet.kernels.amplitudes import Terms
 from poissondet.kernels.cutouts import Cutouts
 from poissondet.kernels.jit import Doubles
 from poissondet.kernels.optics import RADIUS
@@ -77,8 +77,7 @@ class Photometry:
 
     def assumed(self) -> dict[str, float]:
         """The fit of one amplitude with the assumed spectrum, which the limits are for."""
-        whole = np.array([0, len(self.shares)])
-        a, cash, fall, rise = uncertainty.solve_runs(self.terms, self.cuts, whole)[:, 0]
+        a, cash, fall, rise = self.fit_one_amplitude(np.ones(self.field.n_groups))
         rate, _, flux = self.weights.sum(axis=1)
         return {
             "ASSUMED_RATE": a * rate,
@@ -140,16 +139,33 @@ class Photometry:
         The limit is for the assumed spectrum, or for the source's own where it is detected.
         """
         values = self.totals()
-        likelihood = (
-            float(map_likelihood(self.cash, self.n_amplitudes)) if values["RATE"] > 0 else 0.0
-        )
-        spectrum = np.ones(self.field.n_groups)
-        if likelihood >= _OWN_SPECTRUM_LIKELIHOOD:
-            spectrum = self.amplitudes.clip(0) / self.amplitudes.max()
-        upper = self.weights @ spectrum * self.upper_amplitude(spectrum, confidence)
-        if likelihood >= _OWN_SPECTRUM_LIKELIHOOD and self.n_amplitudes > 1:
+        spectrum = self.spectrum()
+        bound = uncertainty.upper_limit(self._tied(spectrum), self.cuts, confidence)
+        upper = self.weights @ spectrum * bound
+        if self.fixed_likelihood >= _OWN_SPECTRUM_LIKELIHOOD and self.n_amplitudes > 1:
             upper = np.maximum(upper, self._upper_for_any_spectrum(confidence))
-        return values | {"DET_ML": likelihood, "RATE_UPPER": upper[0], "FLUX_UPPER": upper[2]}
+        return values | {
+            "DET_ML": self.fixed_likelihood,
+            "RATE_UPPER": upper[0],
+            "FLUX_UPPER": upper[2],
+        }
+
+    @cached_property
+    def fixed_likelihood(self) -> float:
+        """-ln P where the position is given and not fitted."""
+        positive = self.weights[0] @ self.amplitudes > 0
+        return float(map_likelihood(self.cash, self.n_amplitudes)) if positive else 0.0
+
+    def spectrum(self) -> Doubles:
+        """Relative amplitudes: the source's own where it is detected, else the assumed ones."""
+        if self.fixed_likelihood < _OWN_SPECTRUM_LIKELIHOOD:
+            return np.ones(self.field.n_groups)
+        return (self.amplitudes / self.amplitudes.max()).clip(1e-3)
+
+    def fit_one_amplitude(self, spectrum: Doubles) -> Doubles:
+        """A factor on the spectrum, its U, and the fall and rise that cost 1 in U."""
+        whole = np.array([0, len(self.shares)])
+        return uncertainty.solve_runs(self._tied(spectrum), self.cuts, whole)[:, 0]
 
     def _upper_for_any_spectrum(self, confidence: float) -> Doubles:
         """Its own spectrum is uncertain too: the Poisson bound that has the errors of the sums."""
@@ -159,9 +175,8 @@ class Photometry:
         skew = (z**2 + 2) / 2 * np.maximum(rise - fall, 0)
         return self.weights @ self.amplitudes + z * (fall + rise) / 2 + skew
 
-    def upper_amplitude(self, spectrum: NDArray[np.float64], confidence: float) -> float:
+    def _tied(self, spectrum: Doubles) -> Terms:
         of_cut = spectrum[self.field.groups[self.field.optics.order]]
         q, end = self.terms.q.copy(), self.cuts.start[-1]
         q[:end] *= np.repeat(of_cut, np.diff(self.cuts.start))
-        terms = type(self.terms)(q, *(values * of_cut for values in self.terms[1:]))
-        return uncertainty.upper_limit(terms, self.cuts, confidence)
+        return Terms(q, *(values * of_cut for values in self.terms[1:]))

@@ -52,3 +52,13 @@ class FalseRate(Record):
         logs = np.log(np.maximum(self.numbers, 1e-300))
         number = float(np.exp(np.interp(inside, self.likelihoods, logs) + inside - likelihood))
         return number if number > 1e-200 else 0.0
+
+
+class Placement(Record):
+    """One visit on the common grid of a stack, its astrometric shift included."""
+
+    forward: tuple[tuple[float, ...], ...]
+    """From the common grid to the visit's pixels."""
+    backward: tuple[tuple[float, ...], ...]
+    pixels_per_cell: float
+    """The area of a pixel of the common grid, in the visit's pixels."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.kernels import appraise as worth
-from poissondet.kernels.cutouts import Cutouts, cut_out
+from poissondet.kernels.cutouts import Cutouts, Pixels, cut_out
 from poissondet.kernels.fit import fit
 from poissondet.kernels.jit import Doubles
 from poissondet.kernels.optics import (
@@ -100,11 +100,13 @@ class Site:
             radius > 0
         )
 
-    def cut(self, sources: Doubles, apertures: Doubles | None = None) -> Cutouts:
+    def cut(self, sources: Doubles, pixels: Pixels | None = None) -> Cutouts:
+        """`pixels` stands in for those of the scene."""
         sources[:, :2] = np.minimum(np.maximum(sources[:, :2], self._low), self._high)
-        apertures = self.apertures(sources) if apertures is None else apertures
-        pixels, others = self._tile.scene.pixels, self._tile.sources
-        return cut_out(pixels, self.field.optics, sources, apertures, others, self._left_out)
+        pixels, others = pixels or self._tile.scene.pixels, self._tile.sources
+        return cut_out(
+            pixels, self.field.optics, sources, self.apertures(sources), others, self._left_out
+        )
 
     def fit(self, sources: Doubles, cuts: Cutouts) -> Trial:
         sources = sources.copy()

@@ -1,5 +1,6 @@
 """The pixels of one tile and its halo, in memory."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -36,83 +37,102 @@ class Levels:
     """(y, x): the level over that of the field's quiet parts."""
 
 
-class Scene:
-    """Images that lie on the field's own grid. An image's template is its exposure."""
+class Scene(ABC):
+    """`pixels` serves the fit. The rest gives the map kernels cubes on the field's grid.
 
-    def __init__(self, field: Field, box: Box, cubes: Cubes, estimated: NDArray[np.bool_]) -> None:
-        self.field, self.box, self.estimated = field, box, estimated
-        background = np.zeros_like(cubes.counts) if cubes.background is None else cubes.background
-        rows, columns = box.shape
-        windows = [
-            (k * rows * columns, box.left, box.top, columns, rows) for k in range(field.n_images)
-        ]
-        flat = cubes.counts.ravel(), cubes.exposure.ravel(), background.ravel()
-        self.pixels = Pixels(*flat, np.array(windows), field.shares)
+    A model or light is a flat array, laid out as `pixels.counts` is.
+    """
 
-    def on_grid(self, values: Floats, *, conserve: bool = True) -> Floats:
-        """Values laid out as the counts are, as an (image, y, x) cube on the field's grid."""
-        return values.reshape(-1, *self.box.shape)
+    field: Field
+    box: Box
+    pixels: Pixels
 
+    @abstractmethod
     def cubes(self, model: Floats) -> tuple[Floats, Floats, Floats]:
-        """Counts, a model and exposure on the field's grid."""
-        return (
-            self.on_grid(self.pixels.counts),
-            self.on_grid(model),
-            self.on_grid(self.pixels.exposure),
-        )
+        """Counts, a model and exposure, for the Cash map."""
 
+    @abstractmethod
+    def smooth_cubes(self, model: Floats) -> tuple[Floats, Floats]:
+        """A model and exposure, for the sensitivity map."""
+
+    @abstractmethod
     def for_background(self, light: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Counts, template, background and light, with a plane for each map of `Levels`."""
-        counts, exposure, background = map(self.on_grid, self.pixels[:3])
-        return counts, exposure, background, self.on_grid(light)
 
-    def set_levels(self, levels: Levels) -> None:
-        exposure, background = (
-            self.on_grid(self.pixels.exposure),
-            self.on_grid(self.pixels.background),
-        )
-        for k in np.flatnonzero(self.estimated):
-            cell = self.field.sizes.cell
-            scale_by_cells(
-                exposure[k], levels.factor[k], cell, self.box.top, self.box.left, background[k]
-            )
+    @abstractmethod
+    def set_levels(self, levels: Levels) -> None: ...
+
+    @abstractmethod
+    def background_planes(self) -> Floats:
+        """The background, with a plane for each map of `Levels`."""
+
+    @abstractmethod
+    def picture(self) -> Floats:
+        """(y, x): the counts of all images."""
+
+    @abstractmethod
+    def depth(self) -> NDArray[np.integer]:
+        """(y, x): the number of visits that have exposure."""
+
+    def owned(self) -> NDArray[np.bool_] | bool:
+        """Where this field's results count, if it shares its sky with others."""
+        return True
 
     def lit_by(
         self, sources: Doubles, *, background: bool = True, wings_only: bool = False
     ) -> Floats:
-        """The sources' light, by default on top of the background, laid out as the counts are."""
+        """The sources' light, by default on top of the background."""
+        base = self.pixels.background
         if background and not len(sources):
-            return self.pixels.background
-        model = (
-            self.pixels.background.copy() if background else np.zeros_like(self.pixels.background)
-        )
+            return base
+        model = base.copy() if background else np.zeros(base.shape, np.float32)
         paint(self.pixels, self.field.optics, sources, wings_only, model)
         return model
-
-    @property
-    def background_product(self) -> Floats:
-        """What is stored of the background."""
-        return self.on_grid(self.pixels.background)
 
     @cached_property
     def stamps(self) -> Stamps:
         rows, columns = self.box.in_cells(ZONE_PX).slices
         return self.field.stamps._replace(zones=self.field.stamps.zones[:, rows, columns].copy())
 
-    @cached_property
-    def usable(self) -> NDArray[np.bool_]:
-        """(y, x): where any image has exposure."""
-        return self.on_grid(self.pixels.exposure, conserve=False).max(axis=0) > 0
 
-    @property
-    def shared(self) -> NDArray[np.bool_]:
-        """Where this field's fit is a search of its own, with false sources of its own."""
-        return self.usable
+class VisitScene(Scene):
+    """Images that lie on the field's own grid. An image's template is its exposure."""
 
-    @property
-    def owned(self) -> NDArray[np.bool_] | bool:
-        """Where this field's results count, if it shares its sky with others."""
-        return True
+    def __init__(self, field: Field, box: Box, cubes: Cubes, estimated: NDArray[np.bool_]) -> None:
+        self.field, self.box, self._estimated = field, box, estimated
+        self._counts, self._exposure, given = cubes
+        self._background = np.zeros(cubes.counts.shape, np.float32) if given is None else given
+        rows, columns = box.shape
+        windows = [
+            (k * rows * columns, box.left, box.top, columns, rows) for k in range(field.n_images)
+        ]
+        flat = self._counts.ravel(), self._exposure.ravel(), self._background.ravel()
+        self.pixels = Pixels(*flat, np.array(windows), field.shares)
+
+    def cubes(self, model: Floats) -> tuple[Floats, Floats, Floats]:
+        return self._counts, *self.smooth_cubes(model)
+
+    def smooth_cubes(self, model: Floats) -> tuple[Floats, Floats]:
+        return model.reshape(self._counts.shape), self._exposure
+
+    def for_background(self, light: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        return self._counts, self._exposure, self._background, light.reshape(self._counts.shape)
+
+    def set_levels(self, levels: Levels) -> None:
+        cell, top, left = self.field.sizes.cell, self.box.top, self.box.left
+        for k in np.flatnonzero(self._estimated):
+            scale_by_cells(
+                self._exposure[k], levels.factor[k], cell, top, left, self._background[k]
+            )
+
+    def background_planes(self) -> Floats:
+        return self._background
+
+    def picture(self) -> Floats:
+        return self._counts.sum(axis=0)
+
+    def depth(self) -> NDArray[np.integer]:
+        return np.asarray(self._exposure.max(axis=0) > 0).view(np.uint8)
 
 
 class Loader(Protocol):
@@ -127,10 +147,8 @@ class Loader(Protocol):
 
 @dataclass(frozen=True)
 class VisitLoader:
-    """The loader of a single visit."""
-
     read: Callable[[Box], Cubes]
     estimated: NDArray[np.bool_]
 
     def __call__(self, field: Field, box: Box) -> Scene:
-        return Scene(field, box, self.read(box), self.estimated)
+        return VisitScene(field, box, self.read(box), self.estimated)

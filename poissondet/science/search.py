@@ -47,5 +47,5 @@ def _store_maps(tile: Tile, write: Writer) -> Columns:
     background = tile.scene.pixels.background
     peaks, statistic = find_peaks(tile, background, LOWEST_LIKELIHOOD)
     write("cash", tile.box, statistic)
-    write("background", tile.box, tile.scene.background_product[(..., *tile.inner.slices)])
+    write("background", tile.box, tile.scene.background_planes()[(..., *tile.inner.slices)])
     return peaks

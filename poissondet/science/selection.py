@@ -1,5 +1,6 @@
 """A field's catalogue and its sensitivity map, made with one threshold so that they agree."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -29,9 +30,11 @@ class Threshold(NamedTuple):
 
 
 def choose_threshold(
-    calibrator: Calibrator, settings: SelectionSettings, others: tuple[FalseRate, ...] = ()
+    calibrator: Calibrator,
+    settings: SelectionSettings,
+    others: Sequence[Callable[[float], float]] = (),
 ) -> Threshold:
-    """`others` are further routes into the same catalogue."""
+    """`others` give the false detections of further routes into the same catalogue."""
     if settings.false_per_field is not None:
         return Threshold(*calibrator.threshold_for(settings.false_per_field, others))
     return Threshold(settings.min_likelihood, calibrator.false_rate(settings.min_likelihood))
@@ -65,12 +68,11 @@ def map_limits(work: Workspace, likelihood: float, correction: Correction, write
 
 def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Writer) -> None:
     field, scene, inner = tile.field, tile.scene, tile.inner.slices
-    model = scene.on_grid(scene.lit_by(tile.sources, wings_only=True), conserve=False)
-    exposure = scene.on_grid(scene.pixels.exposure, conserve=False)
+    model, exposure = scene.smooth_cubes(scene.lit_by(tile.sources, wings_only=True))
     limits = solve_limits(
         model, exposure, field.channels.of_image, field.shares, scene.stamps, targets, MIN_COVERAGE
     )
-    footprint = _with_gaps_closed(scene.usable, field.sizes.patch // 2 + 1) & scene.owned
+    footprint = _with_gaps_closed(scene.depth() > 0, field.sizes.patch // 2 + 1) & scene.owned()
     amplitude = np.full(tile.box.shape, np.nan, np.float32)
     inside = footprint[inner]
     amplitude[inside] = limits.amplitude[inner][inside] * correction(limits.counts[inner][inside])
@@ -81,7 +83,7 @@ def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Write
             tile.box,
             amplitude * np.float32(field.channels.flux_per_rate / field.exposure_scale),
         )
-    write("picture", tile.box, scene.on_grid(scene.pixels.counts).sum(axis=0)[inner])
+    write("picture", tile.box, scene.picture()[inner])
 
 
 def _with_gaps_closed(usable: NDArray[np.bool_], reach: int) -> NDArray[np.bool_]:

@@ -11,7 +11,7 @@ TILE_STEP_PX = 32
 # A task holds about six float32 copies of its images, and nine of the grid.
 _WHOLE_FIELD_PIXELS = 48_000_000
 _TILE_PIXELS = 24_000_000
-_MAX_TILE_PX = 2048
+_MIN_TILE_PX, _MAX_TILE_PX = 256, 2048
 
 
 class Box(NamedTuple):
@@ -92,7 +92,7 @@ def plan_tiles(shape: tuple[int, int], n_images: int, halo: int, tile_size: int 
         tile_size = max(shape)
         if not fits_in_memory(shape, n_images):
             roomiest = min(
-                max(int(np.sqrt(_TILE_PIXELS / n_images)) - 2 * halo, halo), _MAX_TILE_PX
+                max(int(np.sqrt(_TILE_PIXELS / n_images)) - 2 * halo, _MIN_TILE_PX), _MAX_TILE_PX
             )
             tile_size = -(-max(shape) // -(-max(shape) // roomiest))
     return Tiling(shape, -(-tile_size // TILE_STEP_PX) * TILE_STEP_PX)

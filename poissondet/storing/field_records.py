@@ -2,7 +2,7 @@
 
 from poissondet.science.grid import Grid
 from poissondet.science.psf import PsfShape
-from poissondet.science.records import DetectionCurve, FalseRate, ImageInfo, Record
+from poissondet.science.records import DetectionCurve, FalseRate, ImageInfo, Placement, Record
 from poissondet.settings.science import SearchSettings
 
 
@@ -34,6 +34,18 @@ class Visit(Record):
     offset_arcsec: tuple[float, float] | None
     """The shift east and north that was added to its positions; None where not measured."""
     n_offset_sources: int
+
+
+class Aligned(Record):
+    """How the visits of a stack lie on its grid."""
+
+    grid: Grid
+    cell: tuple[int, int] | None
+    """The HEALPix order and pixel that this piece of a large mosaic answers for."""
+    visits: tuple[Visit, ...]
+    shares: tuple[float, ...]
+    """Of each visit's area, the part in that cell."""
+    placements: tuple[Placement, ...]
 
 
 class Measured(Record):

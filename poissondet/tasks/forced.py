@@ -9,6 +9,7 @@ from poissondet.science.workspace import Workspace, in_turn
 from poissondet.settings import Settings
 from poissondet.storing.field_records import Ingested, Measured
 from poissondet.storing.field_store import FieldStore
+from poissondet.tasks.stack import open_stack
 from poissondet.tasks.stored_field import as_sources, open_visit
 
 
@@ -46,6 +47,9 @@ def _values_at(
 
 def _open_finished(store: FieldStore, measured: Measured) -> Workspace:
     settings = Settings(**measured.search_settings.model_dump())
-    work = open_visit(store, store.read_record(Ingested), settings, in_turn, searched=True)
+    if measured.visits:
+        work = open_stack(store, settings, in_turn, searched=True)[0]
+    else:
+        work = open_visit(store, store.read_record(Ingested), settings, in_turn, searched=True)
     work.sources = as_sources(store.read_table("sources"))
     return work

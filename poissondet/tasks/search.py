@@ -1,7 +1,7 @@
 """The second stage of a field: its background, Cash map and peaks."""
 
 from poissondet.science.search import search_field
-from poissondet.science.workspace import Spread
+from poissondet.science.workspace import Spread, Workspace
 from poissondet.settings import Settings
 from poissondet.storing.field_records import Ingested, Searched
 from poissondet.storing.field_store import FieldStore
@@ -9,10 +9,16 @@ from poissondet.tasks.stored_field import open_visit, prepare_maps, write_source
 
 
 def search(store: FieldStore, settings: Settings, spread: Spread) -> Searched:
-    work = open_visit(store, store.read_record(Ingested), settings, spread, searched=False)
+    record = store.read_record(Ingested)
+    return store_search(store, open_visit(store, record, settings, spread, searched=False))
+
+
+def store_search(store: FieldStore, work: Workspace) -> Searched:
     peaks = search_field(work, prepare_maps(store, work, ("background", "cash")))
     store.write_table("peaks", peaks)
     write_sources(store, "model", work.sources)
     if work.levels is not None:
         store.write("excess", ("cell_y", "cell_x"), work.levels.excess)
+        if work.field.is_stack:
+            store.write("level", ("image", "cell_y", "cell_x"), work.levels.factor)
     return Searched(n_peaks=len(peaks["X"]))

@@ -67,7 +67,7 @@ class MapWriter:
 
 def prepare_maps(store: FieldStore, work: Workspace, names: Iterable[str]) -> MapWriter:
     """Empty arrays whose chunks are the tiles, so that each chunk has one writer."""
-    shape, names = (work.field.n_images, *work.field.grid.shape), tuple(names)
+    shape, names = (len(work.load.estimated), *work.field.grid.shape), tuple(names)
     chunks = cube_chunks(shape, work.tiling.side)
     for name in names:
         first = 0 if name == "background" else 1

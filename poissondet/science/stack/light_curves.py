@@ -1,0 +1,74 @@
+"""A stacked source in each of its visits, and whether it varies between them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from poissondet.columns.fitted import LIGHT_CURVES
+from poissondet.kernels.cutouts import Pixels
+from poissondet.kernels.jit import Doubles
+from poissondet.kernels.optics import RADIUS
+from poissondet.kernels.uncertainty import MEAN_BASE
+from poissondet.science.catalogue import Description
+from poissondet.science.likelihood import det_ml
+from poissondet.science.photometry import Photometry
+from poissondet.science.refine import Site
+from poissondet.science.stack.scene import StackScene
+from poissondet.science.workspace import Tile, Workspace
+
+CONFIDENCE = 0.9
+VARIABLE_BELOW = 0.01
+
+
+class LightCurve(NamedTuple):
+    by_first_image: dict[int, dict[str, float]]
+    """The columns of each visit that covers the source."""
+    chance_if_constant: float
+
+
+def light_curves(work: Workspace, found: Sequence[Description]) -> list[LightCurve]:
+    places = np.array([row.source for row in found]).reshape(-1, work.sources.shape[1])
+    return work.each_place("light curves", _follow_all, places, found)
+
+
+def _follow_all(tile: Tile, found: Sequence[Description]) -> list[LightCurve]:
+    assert isinstance(tile.scene, StackScene)
+    visits = list(tile.scene.of_each_visit())
+    return [_follow(tile, visits, row) for row in found]
+
+
+def _follow(tile: Tile, visits: Sequence[tuple[int, Pixels]], found: Description) -> LightCurve:
+    site, source = Site(tile, found.source, found.parts), found.source[None].copy()
+    core_px = site.half_light + source[0, RADIUS]
+    whole = Photometry(tile.field, site.cut(source), source, core_px)
+    spectrum = whole.spectrum()
+    mean, tied_cash = whole.fit_one_amplitude(spectrum)[:2]
+
+    rows, free_cash, counts = {}, 0.0, []
+    for first_image, pixels in visits:
+        visit = Photometry(tile.field, site.cut(source, pixels), source, core_px)
+        if not visit.n_amplitudes:
+            continue
+        values = visit.forced(CONFIDENCE)
+        nu = visit.n_amplitudes + 2 + (source[0, RADIUS] > 0)
+        values["DET_ML"] = float(det_ml(visit.cash, nu)) * (values["RATE"] > 0)
+        rows[first_image] = {
+            column.name: values.get(column.name, np.nan) for column in LIGHT_CURVES
+        }
+        free_cash += visit.fit_one_amplitude(spectrum)[1]
+        under_core = np.pi * core_px**2 * visit.by_cut[MEAN_BASE].sum()
+        counts.append(under_core + max(mean, 0) * float(visit.weights[1] @ spectrum))
+    return LightCurve(rows, _chance_if_constant(free_cash - tied_cash, np.array(counts)))
+
+
+def _chance_if_constant(gain: float, counts: Doubles) -> float:
+    """A likelihood-ratio test of one rate per visit against one for all.
+
+    Williams' factor allows for the ratio running above χ² when visits hold few counts.
+    """
+    if len(counts) < 2:
+        return np.nan
+    factor = 1 + np.sum(1 / (6 * np.maximum(counts, 0.7))) / (len(counts) - 1)
+    return float(chdtrc(len(counts) - 1, max(gain, 0) / factor))

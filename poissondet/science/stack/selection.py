@@ -1,0 +1,134 @@
+"""A stack's detections: what passes in the joint fit, and what passed in any one visit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from poissondet.columns.fitted import LIGHT_CURVES
+from poissondet.kernels.jit import Doubles
+from poissondet.kernels.optics import EXTENT_GAIN, RADIUS, X, Y
+from poissondet.science.candidates import as_candidates
+from poissondet.science.catalogue import Description, describe_sources, is_detection, tabulate
+from poissondet.science.likelihood import map_threshold
+from poissondet.science.records import Columns
+from poissondet.science.stack.light_curves import VARIABLE_BELOW, LightCurve, light_curves
+from poissondet.science.survey import healpix
+from poissondet.science.workspace import Workspace
+
+_MATCH_SIGMA = 3.5
+
+
+def select_in_stack(
+    work: Workspace, likelihood: float, sightings: Columns, cell: tuple[int, int] | None
+) -> list[Description]:
+    """`sightings` are the visits' own detections: X, Y, ERROR and RADIUS on the common grid, with
+    DET_ML and EXT_ML. `cell` keeps one HEALPix pixel's share of a mosaic."""
+    sightings = _strongest_first(work, sightings, likelihood)
+    found = [row for row in describe_sources(work) if is_detection(work.field, row, likelihood)]
+    n_joint = len(found)
+    transients, best = _match(
+        work, np.array([row.source[:2] for row in found]).reshape(-1, 2), sightings
+    )
+    if transients:
+        found = _add_transients(
+            work, found, {name: values[transients] for name, values in sightings.items()}
+        )
+        first = len(work.sources) - len(transients)
+        best = best[[*range(n_joint), *(n_joint + row.parts[0] - first for row in found[n_joint:])]]
+    for number, (row, visit_likelihood) in enumerate(zip(found, best, strict=True)):
+        row.values.update(
+            STACK_ML=row.values["DET_ML"] * (row.values["RATE"] > 0), VISIT_ML=visit_likelihood
+        )
+        if number >= n_joint:
+            row.values["DET_ML"] = visit_likelihood
+    if cell is not None and found:
+        sky = work.field.grid.to_sky(*np.array([row.source[:2] for row in found]).T)
+        found = [
+            row
+            for row, pixel in zip(found, healpix.pixels_at(*sky, cell[0]), strict=True)
+            if pixel == cell[1]
+        ]
+    return sorted(found, key=lambda row: -row.values["DET_ML"])
+
+
+def _strongest_first(work: Workspace, sightings: Columns, likelihood: float) -> Columns:
+    rows, columns = work.field.grid.shape
+    x, y = sightings["X"], sightings["Y"]
+    wanted = np.flatnonzero(
+        (sightings["DET_ML"] >= likelihood) & (x > -1) & (x < columns) & (y > -1) & (y < rows)
+    )
+    order = wanted[np.argsort(-sightings["DET_ML"][wanted], kind="stable")]
+    return {name: values[order] for name, values in sightings.items()}
+
+
+def _match(work: Workspace, places: Doubles, sightings: Columns) -> tuple[list[int], Doubles]:
+    """The sightings that are new sources, and the best DET_ML of each of `places` and of those."""
+    seen = np.column_stack([sightings["X"], sightings["Y"]])
+    half_light = np.maximum(work.field.psf_sizes(*seen.T)[:, 1], 1)
+    reach = (
+        np.clip(_MATCH_SIGMA * sightings["ERROR"], half_light, 2 * half_light) + sightings["RADIUS"]
+    )
+    distance, nearest = cKDTree(places).query(seen)
+    best = np.zeros(len(places))
+    known = distance < reach
+    np.maximum.at(best, nearest[known], sightings["DET_ML"][known])
+    new: list[int] = []
+    for index in np.flatnonzero(~known).tolist():
+        if np.all(np.hypot(*(seen[new] - seen[index]).T) >= np.hypot(reach[new], reach[index])):
+            new.append(index)
+    return new, np.append(best, sightings["DET_ML"][new])
+
+
+def _add_transients(work: Workspace, found: list[Description], seen: Columns) -> list[Description]:
+    """They stay where their visits saw them, in place of any fainter trace in the joint fit."""
+    added = as_candidates(work.field, seen["X"], seen["Y"], seen["DET_ML"])
+    added[:, RADIUS] = np.minimum(seen["RADIUS"], work.field.sizes.max_aperture / 2)
+    added[:, EXTENT_GAIN] = [map_threshold(value, 1) for value in np.nan_to_num(seen["EXT_ML"])]
+    half_light = work.field.psf_sizes(work.sources[:, X], work.sources[:, Y])[:, 1]
+    kept = cKDTree(added[:, :2]).query(work.sources[:, :2])[0] > 2 * half_light
+    for row in found:
+        kept[row.parts] = True
+    work.sources, new_index = np.concatenate([work.sources[kept], added]), np.cumsum(kept) - 1
+    found = [row._replace(parts=new_index[row.parts]) for row in found]
+    return found + describe_sources(work, held_errors=seen["ERROR"].tolist())
+
+
+def tabulate_stack(
+    work: Workspace,
+    found: Sequence[Description],
+    first_images: Sequence[int],
+    dates: Sequence[float | None],
+) -> tuple[Columns, Columns, Columns]:
+    """Detections, photometry and light curves."""
+    detections, photometry = tabulate(work.field, found)
+    curves = light_curves(work, found)
+    chance = np.array([curve.chance_if_constant for curve in curves])
+    forced = [
+        max((row["DET_ML"] for row in curve.by_first_image.values()), default=0) for curve in curves
+    ]
+    detections |= {
+        "N_VISITS": np.array([len(curve.by_first_image) for curve in curves], float),
+        "STACK_ML": np.array([row.values["STACK_ML"] for row in found]),
+        "VISIT_ML": np.maximum([row.values["VISIT_ML"] for row in found], forced),
+        "VAR_PROB": chance,
+        "VARIABLE": (chance < VARIABLE_BELOW).astype(float),
+    }
+    covering = np.isfinite(photometry["RATE"])
+    photometry = {name: values[covering] for name, values in photometry.items()}
+    return detections, photometry, _tabulate_curves(curves, first_images, dates)
+
+
+def _tabulate_curves(
+    curves: Sequence[LightCurve], first_images: Sequence[int], dates: Sequence[float | None]
+) -> Columns:
+    by_date = np.argsort(np.array(dates, float), kind="stable").tolist()
+    rows = [
+        curve.by_first_image[first_images[visit]]
+        | {"DETECTION": number, "VISIT": visit, "MJD": dates[visit]}
+        for number, curve in enumerate(curves)
+        for visit in by_date
+        if first_images[visit] in curve.by_first_image
+    ]
+    names = ["DETECTION", "VISIT", *(column.name for column in LIGHT_CURVES)]
+    return {name: np.array([row[name] for row in rows], float) for name in names}
