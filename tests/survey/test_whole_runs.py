@@ -59,7 +59,7 @@ def test_overlaps_list_each_source_once_and_give_the_union(tmp_path, client, cen
     distances = from_middles_px(truth["RA"].value, truth["DEC"].value)
     # A field may also find a source that lies just beyond its edge.
     fewest, most = np.sum(distances < 62, axis=0), np.sum(distances < 70, axis=0)
-    true_rows, rows = sky(catalog).search_around_sky(sky(truth[fewest > 0]), 20 * u.arcsec)[:2]
+    true_rows, rows = sky(catalog).search_around_sky(sky(truth[fewest > 0]), 8 * u.arcsec)[:2]
     assert true_rows.tolist() == list(range(np.count_nonzero(fewest)))
     n_detections = catalog["N_DET"][rows]
     assert np.all((fewest[fewest > 0] <= n_detections) & (n_detections <= most[fewest > 0]))
