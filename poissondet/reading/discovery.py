@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from poissondet.reading import bands, locations, missions, roles
+from poissondet.reading.missions.base import Product
 from poissondet.reading.pairing import MAP_ROLES, Paired, pair
 from poissondet.reading.products import describe, fault_as_counts, maps_inside
 from poissondet.reading.specs import FieldSpec, Ignored, ImageSpec, Plan
@@ -29,9 +30,14 @@ def single_file(location: str, settings: ImageSettings) -> Plan:
     return Plan(fields=(FieldSpec(name=_short(name), images=(image,)),), notes=notes)
 
 
-def discover(paths: Iterable[str], settings: ImageSettings) -> Plan:
+def discover(named: list[str], in_folders: list[str], settings: ImageSettings) -> Plan:
     found = _Discovery(settings)
-    products = [describe(path) for path in found.without_copies(paths)]
+    products = [describe(path) for path in found.without_copies(named + in_folders)]
+    for index, each in enumerate(products):
+        if each.is_faulty and each.path in named:
+            products[index] = Product(each.path, "counts")  # Its field fails with the cause.
+        elif each.is_faulty:
+            found.notes.append(f"{each.path} {each.reason}, and is not used.")
     found.reasons |= {each.path: each.reason for each in products if each.role == "other"}
     counts = [each for each in products if each.role in ("counts", "events")]
     maps = [each for each in products if each.role in MAP_ROLES]

@@ -85,7 +85,9 @@ class OpenImage:
             np.copyto(counts, 0, where=~np.isfinite(counts))
         self._tally["unexposed"] += int(counts.sum(where=exposure == 0))
         for mask in masks:
+            n_usable = np.count_nonzero(usable)
             usable &= mask(start, stop)
+            self._tally["masked"] += int(n_usable - np.count_nonzero(usable))
         if (on_sky := self.grid.on_sky(start, stop)) is not None:
             usable &= on_sky
         counts *= usable
@@ -125,6 +127,8 @@ class OpenImage:
         if not survey.is_suspicious():
             return []
         exposure = binned(self.exposure, shape, factor)
+        if self.background:  # It says better than the exposure where few counts are due.
+            exposure = binned(self.background, shape, factor) * (exposure > 0)
         observed = footprint.observed(binned(self.counts, shape, factor), exposure)
         if not (lost := np.count_nonzero(~observed & (exposure > 0))):
             return []
@@ -145,6 +149,11 @@ class OpenImage:
             self.warn(f"{name} has no usable pixel, and adds nothing.")
             self.on_empty()
             return
+        if self.masks and tally["masked"] > tally["usable"]:
+            self.warn(
+                f"{name}: most exposed pixels are masked. A mask is non-zero, or has its plain "
+                "shapes, where pixels are good."
+            )
         share = tally["unexposed"] / max(tally["unexposed"] + tally["counts"], 1)
         if share > _NOTABLE_SHARE:
             self.warn(

@@ -1,6 +1,7 @@
 """From what the user names to the fields of a run."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from poissondet.errors import InputError
@@ -47,8 +48,8 @@ def draft_plan(inputs: Sequence[str], settings: ImageSettings) -> Plan:
     elif loose:
         folders = (path for path in loose if kinds[path] == "folder")
         files = [path for path in loose if kinds[path] == "fits"]
-        files += [file for folder in folders for file in locations.files_under(folder)]
-        plans.append(discover(files, settings))
+        within = [file for folder in folders for file in locations.files_under(folder)]
+        plans.append(discover(files, within, settings))
     fields, renamings = with_distinct_names([field for plan in plans for field in plan.fields])
     options = _options(settings, fields)
     fields = [_with_options(field, options, settings) for field in fields]
@@ -71,7 +72,8 @@ def _kind(location: str) -> str:
     if locations.is_folder(location):
         return "folder"
     path, extension = locations.split_extension(location)
-    with locations.Stream(path) as stream:
+    with locations.Stream(path) as stream, suppress(InputError):
+        start = b""  # Where the file is damaged, its name decides.
         start = stream.read(0, len(FITS_MARK))
     if start != FITS_MARK:
         named_fits = any(end in path.lower()[-9:] for end in (".fit", ".ftz", ".img", ".evt"))

@@ -17,7 +17,8 @@ _TAIL = r"_?(j?2000|icrs)?_?(deg|degrees?|hms|dms|hours?|h|rad)?"
 _RA = re.compile(rf"(ra|r_a|right_?ascension|alpha){_TAIL}")
 _DEC = re.compile(rf"(dec?|decl|declination|delta){_TAIL}")
 _GLON, _GLAT = (re.compile(rf"({names})(_deg)?") for names in ("glon|l|lii", "glat|b|bii"))
-_NAMES = ("name", "source_name", "src_name", "iauname", "object", "target", "source", "id")
+_NAMES = ("name", "source_name", "src_name", "iauname", "designation", "object", "target")
+_NAMES_OF_NUMBERS = ("source", "id", "source_id", "src_id", "srcid")
 _SEXAGESIMAL = re.compile(
     r"""([+-]?)\s*(\d+)\s*([:hd°\s])\s*(\d+(?:[.,]\d+)?)\s*"""
     r"""(?:[:m'′’\s]\s*(?:(\d+(?:[.,]\d*)?)\s*(?:s|"|''|′′|”)?)?)?"""
@@ -44,7 +45,7 @@ def read_positions(path: str | PathLike[str]) -> Table:
     if not is_equatorial:
         sky = SkyCoord(lon, lat, unit="deg", frame="galactic").icrs
         lon, lat = sky.ra.deg, sky.dec.deg
-    name_key = next((key for key in (*_NAMES, "src_id", "srcid") if key in columns), None)
+    name_key = next((key for key in _NAMES + _NAMES_OF_NUMBERS if key in columns), None)
     names = cells(table, columns[name_key]) if name_key else [""] * len(table)
     return Table(
         {

@@ -15,6 +15,7 @@ _NOT_FITS = re.compile(
     r"\.(png|gif|jpe?g|pdf|ps|html?|txt|log|md|asc|xml|py|sh|toml|tar|zip)$", re.I
 )
 _NO_OBSERVATION = ("", "0", "none", "unknown", "n/a")
+_NOT_COUNTS = "its name or header says it is not counts"
 _SAMPLE_PIXELS = 1 << 20
 
 
@@ -39,7 +40,7 @@ def describe(location: str) -> Product:
             )
     except InputError:
         # It keeps its place, so that the field fails with the cause and is not quietly thinner.
-        return Product(location, by_name or "counts", reason="its name says it is not counts")
+        return Product(location, by_name or "counts", reason=_NOT_COUNTS)
 
 
 def fault_as_counts(location: str) -> str | None:
@@ -52,13 +53,13 @@ def fault_as_counts(location: str) -> str | None:
 
 
 def maps_inside(location: str) -> dict[str, str]:
-    """The extensions of a counts file that are named as its maps."""
+    """The extensions of a counts file that are named as its exposure and background."""
     try:
         with FitsFiles(0) as files:
             found: dict[str, list[str]] = {}
             for hdu in files.file(locations.split_extension(location)[0]).hdus():
                 role = roles.role_of_name(hdu.name) if hdu.is_image else None
-                if role in ("exposure", "background", "mask", "psf"):
+                if role in ("exposure", "background"):
                     found.setdefault(role, []).append(f"{hdu.file.path}[{hdu.name}]")
     except InputError:
         return {}
@@ -74,13 +75,13 @@ def _from_header(location: str, files: FitsFiles, named: Product) -> Product:
     cards = hdu.cards
     role = roles.role_of_header(hdu) or named.role
     if role == "other":
-        return unused(location, "its name or header says it is not counts")
+        return unused(location, _NOT_COUNTS)
     has_sky = hdu.is_image and sky.has_sky(cards)
     if role == "counts" and roles.role_of_name(name) is None:
         if not has_sky:
-            return unused(location, "has no celestial WCS")
+            return Product(location, "other", reason="has no celestial WCS", is_faulty=True)
         if fault := _sample_fault(hdu):
-            return unused(location, fault)
+            return Product(location, "other", reason=fault, is_faulty=True)
     instrument = missions.instrument_of(cards)
     observation = cards.text("OBS_ID", "OBSID")
     # Maps inherit the filters of whatever they were made from, so only their names tell the band.

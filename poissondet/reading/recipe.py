@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Sequence
 from os import PathLike, fspath
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import ValidationError
 
@@ -42,7 +42,7 @@ def resolve(
     if "min_likelihood" in given:
         values.pop("false_per_field", None)
     try:
-        settings = Settings(**values | given)
+        settings = Settings(**{key: _as_choice(key, v) for key, v in (values | given).items()})
     except ValidationError as error:
         faults = {str((each["loc"] or [""])[0]): each for each in reversed(error.errors())}
         sentences = (
@@ -54,6 +54,13 @@ def resolve(
         cure = f', or add inputs = ["FOLDER"] to {recipes[0]}' if recipes else ""
         raise InputError(f"There is no input. Give an image, event list, manifest or folder{cure}.")
     return paths or listed, settings
+
+
+def _as_choice(key: str, value: Any) -> Any:
+    """One of a fixed set of words, in whatever letter case it was typed."""
+    field = Settings.model_fields.get(key)
+    choices = get_args(field.annotation) if field else ()
+    return key_of(value) if isinstance(value, str) and key_of(value) in choices else value
 
 
 def _read_recipe(path: str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ Role = Literal["counts", "events", "exposure", "background", "mask", "psf", "oth
 # Earlier roles win: "exposure_image" is an exposure map.
 _WORDS: dict[Role, str] = {
     "psf": r"psf\w*|\w*psf",
-    "mask": r"\w*mask|detmsk|msk|cheese",
+    "mask": r"\w*mask|detmsk|msk",
     "other": r"flux|rate|sens\w*|smooth\w*|adapt\w*|model|resid\w*|sig|snr|err|errors?",
     "background": r"backgr\w*|back|b[kc]+g(?:map|img|rnd|d)?|bgd?(?:map)?",
     "exposure": r"expos\w*|expo?(?:map|img)?|expim\w*|ex|emap",
@@ -21,6 +21,8 @@ _WORDS: dict[Role, str] = {
 _WORD = re.compile(r"exp\d+|kev|[a-z]+")
 _WORD_OR_NUMBER = re.compile(rf"{_WORD.pattern}|\d+(?:\.\d+)?")
 _ANY_ROLE = re.compile("|".join(["map", "evts?", "events?", *_WORDS.values()]))
+_SOURCE_MASK = re.compile(r"cheese|(src|source)s?_?mask", re.IGNORECASE)
+"""Hides the very sources that are sought."""
 _SUFFIX = re.compile(r"(\.(fits?|fts|ftz|fz|gz|bz2|xz))+$", re.IGNORECASE)
 
 
@@ -30,6 +32,8 @@ def stem(file_name: str) -> str:
 
 
 def role_of_name(name: str) -> Role | None:
+    if _SOURCE_MASK.search(name):
+        return "other"
     words = _WORD.findall(stem(name).lower())
     for role, pattern in _WORDS.items():
         if any(re.fullmatch(pattern, word) for word in words):

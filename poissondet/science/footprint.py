@@ -26,6 +26,8 @@ _ENOUGH_COUNTS_A_PIXEL = 6
 _WIDEST_FADE_PX = 32
 _FADE_LIKELIHOOD = 12
 _FAINTEST_FADE = 0.4
+_MOST_COUNTS_OF_A_STRAY = 2
+_MOST_STRAYS = 15
 _VOID_COUNTS = 30
 """An empty patch that should hold this many counts is no accident, even among 10⁹ patches."""
 
@@ -131,6 +133,14 @@ def observed(counts: Image, exposure: Image) -> Mask:
         is_settled, reach_px = abs(sparsest_px / reach_px - 1) < 0.05, sparsest_px
         if is_settled:
             break
+    # Lone counts in a void are strays if they are few. Many mean that it is dim, but not dead.
+    islands, n_islands = ndimage.label(kept)
+    is_lone = np.bincount(islands[hit], minlength=n_islands + 1) <= _MOST_COUNTS_OF_A_STRAY
+    kept &= ~is_lone[islands]
+    if (n_lone := np.count_nonzero(hit & ~kept)) > _MOST_STRAYS:
+        dim_area_px = np.count_nonzero(~kept & frame & exposed)
+        reach_px = max(reach_px, math.sqrt(3 * dim_area_px / (math.pi * n_lone)))
+        kept = ~_voids(gap_px, weight, reach_px * math.sqrt(_VOID_COUNTS / 3))
     density = 3 / (math.pi * reach_px**2)
     sides = (np.s_[: rows[0]], np.s_[rows[-1] + 1 :])
     for side in (*sides, np.s_[:, : columns[0]], np.s_[:, columns[-1] + 1 :]):

@@ -263,3 +263,14 @@ def test_real_folders(real_data):
     assert len(efeds) == 7
     assert all(each.split()[1] == each.split()[0].replace("img", "expmap_norm") for each in efeds)
     assert pairs(real_data / "chandra")["9399"] == ["img.fits psf.map"]
+
+
+def test_a_faulty_image_is_noted_in_a_folder_and_fails_when_named(tmp_path):
+    paths = [image(tmp_path / "a.fits"), image(tmp_path / "b.fits", COUNTS / 3)]
+    assert "b.fits holds fractional" in make_plan([str(tmp_path)], Settings()).notes[0]
+    assert list(pairs(*paths)) == ["a", "b"]
+
+
+def test_a_mask_of_sources_is_not_applied_unasked(tmp_path):
+    image(tmp_path / "a_img.fits"), image(tmp_path / "a_source_mask.fits")
+    assert pairs(tmp_path) == {"a_img": ["a_img.fits"]}

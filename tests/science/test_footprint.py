@@ -82,3 +82,10 @@ def test_the_quick_survey_of_voids_is_calm_on_a_plain_frame(level):
     survey = VoidSurvey(X.shape)
     survey.add(np.random.default_rng(0).poisson(level + sources(3, 500)), np.ones(X.shape))
     assert not survey.is_suspicious()
+
+
+def test_a_dim_half_is_kept_but_stray_counts_make_no_islands():
+    _, exposure = inferred(np.where(X < 128, 1, 0.002))
+    assert np.mean(exposure > 0) > 0.9
+    _, exposure = inferred(np.where(X < 128, 1, 0.0002))
+    assert not exposure[:, 135:].any()

@@ -66,6 +66,8 @@ class Product:
     band_kev: Band | None = None
     reason: str = ""
     """Why a file of role `other` is not used."""
+    is_faulty: bool = False
+    """It might have been meant as counts, but cannot be."""
     grid: Grid | None = None
     band_is_from_name: bool = False
     prefers_events: bool = False
