@@ -1,4 +1,4 @@
-"""The speed of each map stage, and how many of the Cash map's detections it leads to."""
+"""With each map stage: the time of a whole search, and the share of faint sources it finds."""
 
 import time
 
@@ -6,7 +6,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from poissondet.science.grid import Grid
-from poissondet.science.methods import map_stage
 from poissondet.science.methods.studies import PIXEL_ARCSEC, PSF, stamp
 from poissondet.science.psf import PsfMap
 from poissondet.science.sensitivity import sensitivity_map
@@ -29,18 +28,18 @@ def sources_at_the_limit(background, rng):
 
 
 def main():
-    print("background  method      million pixels per CPU s  found, over Cash")
+    print("background  method      CPU s   found, over Cash")
     for background in (0.01, 1.0):
         counts, truth = sources_at_the_limit(background, np.random.default_rng(0))
         found = {}
         for method in METHODS:
+            detect(counts[:64, :64], background, stamp(), method=method)  # loads the kernels
+            start = time.process_time()
             table = detect(counts, background, stamp(), method=method, extended=False)
+            seconds = time.process_time() - start
             positions = np.column_stack([table["X_IMA"], table["Y_IMA"]]) - 1
             found[method] = np.sum(KDTree(positions).query(truth)[0] < 3)
-            start = time.process_time()
-            map_stage(method, counts[None], background, 1.0, stamp()[None])
-            speed = counts.size / (time.process_time() - start) / 1e6
-            print(f"{background:<12}{method:<12}{speed:<26.1f}{found[method] / found['cash']:.2f}")
+            print(f"{background:<12}{method:<12}{seconds:<8.2f}{found[method] / found['cash']:.2f}")
 
 
 if __name__ == "__main__":

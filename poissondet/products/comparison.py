@@ -39,6 +39,7 @@ COLUMNS = {
     "LIMIT": ("ct", "Source counts at which the mean U of the kept fits is THRESHOLD"),
     "HALF_LIMIT": ("ct", "Source counts that reach THRESHOLD half of the time"),
     "FORMULA_LIMIT": ("ct", "LIMIT by the method's formulae for P and mean U"),
+    "MEAN_FORMULA_LIMIT": ("ct", "LIMIT by the formula for mean U, at the true THRESHOLD"),
     "THRESHOLD": (None, "The least U whose true chance on background alone is at most exp(-8)"),
     "FORMULA_THRESHOLD": (None, "THRESHOLD by the method's formula for P"),
     "LIKELIHOOD": (None, "Nominal -ln P"),

@@ -64,6 +64,7 @@ def sensitivity(
         | _columns("LIMIT", Estimate(formula, 0.0) if exact else limit)
         | _columns("HALF_LIMIT", half_limit)
         | {"FORMULA_LIMIT": formula}
+        | {"MEAN_FORMULA_LIMIT": rule.sensitivity(patch, threshold.value, signal)}
         | _columns("THRESHOLD", threshold)
         | {"FORMULA_THRESHOLD": nominal}
     ]
