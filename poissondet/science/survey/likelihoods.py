@@ -42,13 +42,12 @@ def log_likelihoods(detections: Columns, quantity: str, values: Floats, sources:
     ratio = np.pad(values, [(0, 0), (1, 0)])[sources.of_row] / measured[:, None]
     ratio[:, 0] = NEAR_ZERO
     change = share * (ratio - 1)
-    logs = sources.sum(square / share**2 * (np.log1p(change) - change))
+    logs = square / share**2 * (np.log1p(change) - change)
 
-    # The fit also chose the position that looks brightest. Integrating over position undoes that:
+    # Each fit also chose the position that looks brightest. Integrating over position undoes that:
     # L is divided by the position's precision, which grows with t from that of the PSF itself.
-    best = sources.starts
-    precision = ratio[best] / (1 + change[best])
-    logs -= np.log(precision / -np.expm1(-2 * square[best] * precision))
+    precision = ratio / (1 + change)
+    logs = sources.sum(logs - np.log(precision / -np.expm1(-2 * square * precision)))
 
     # What a source of no brightness would give as well belongs to the false detections.
     beyond_null = -np.expm1(np.minimum(logs[:, :1] - logs[:, 1:], -NEAR_ZERO))
