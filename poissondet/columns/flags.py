@@ -18,7 +18,7 @@ class Flag(IntFlag):
 MEANINGS = {
     Flag.NOT_CONVERGED: "The fit failed or did not converge",
     Flag.BLENDED: "Another detection lies within its patch",
-    Flag.LOW_COVERAGE: "Under 60% of the PSF in its patch falls on usable pixels",
+    Flag.LOW_COVERAGE: "Under 70% of the PSF in its patch falls on usable pixels",
     Flag.ON_EXTENDED: "It lies on the emission of an extended source",
     Flag.IN_WINGS: "It lies in the wings of a much brighter point source",
     Flag.TOO_SHARP: "It is sharper than the PSF, as a hot pixel is",

@@ -36,9 +36,9 @@ from poissondet.kernels.strips import (
     patch_start,
 )
 
-# Convergence is cubic: after a step this small, relative to the distance from y's last pole,
-# the amplitude is right to about 1e-5 of that distance.
-_LAST_STEP = 0.04
+# Convergence is cubic. After a step this small, relative to the distance from y's last pole, the
+# amplitude is right to 2e-4 of that distance, and a first step leaves a tenth of that.
+_LAST_STEP, _ONLY_STEP = 0.11, 0.04
 _MAX_STEPS = 40
 
 
@@ -200,7 +200,7 @@ def _solve(c: Floats, q: Floats, n: int, signal: Lanes, q_max: Lanes) -> Lanes:
     lowest = maximum(c_pole / signal - pole, 0 - unit)
     highest = c_total / signal - pole
     a = maximum(minimum(_halley_step(m1, m2, m3, unit, signal), highest), lowest)
-    moving = (highest > lowest) & (absolute(a) > _LAST_STEP * minimum(pole, unit))
+    moving = (highest > lowest) & (absolute(a) > _ONLY_STEP * minimum(pole, unit))
 
     for _ in range(_MAX_STEPS):
         if not any_lane(moving):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.kernels.jit import Doubles, Floats, Integers, allocating, helper, inlined, kernel
-from poissondet.kernels.lanes import WIDTH, load, multiply_add, store
+from poissondet.kernels.lanes import WIDTH, lane_numbers, load, multiply_add, splat, store
 from poissondet.kernels.optics import (
     AMPLITUDES,
     PROFILE_SIZE,
@@ -81,7 +81,7 @@ def cut_out(
     coverage = np.zeros((n_sources, n_cuts))
     room = 0
     for cut in range(n_cuts):
-        image, area, seen = optics.order[cut], WIDTH, False
+        image, area, seen = optics.order[cut], 2 * WIDTH, False
         for s in range(n_sources):
             at = locate(optics, image, sources[s, X], sources[s, Y])
             box, psf, scale = boxes[cut, s], psf_at(optics, image, at), magnification(at)
@@ -106,7 +106,10 @@ def cut_out(
         cuts.start[cut + 1] = cuts.last_hit[cut] = cuts.start[cut]
         for s in range(n_sources):
             if coverage[s, cut] > MIN_COVERAGE:
-                _copy_pixels(scene, optics.order[cut], boxes[cut], cuts, cut)
+                if n_sources == 1 and apertures[0] == 0 and coverage[0, cut] == 1:
+                    _copy_whole_patch(scene, optics.order[cut], boxes[cut, 0], cuts, cut)
+                else:
+                    _copy_pixels(scene, optics.order[cut], boxes[cut], cuts, cut)
                 put_hits_first(cuts, cut)
                 break
     if len(others):
@@ -164,10 +167,37 @@ def _copy_pixels(scene: Pixels, image: int, boxes: Integers, cuts: Cutouts, cut:
                     pixels[EXPOSURE, i] = scene.exposure[at] * share
                     pixels[COUNTS, i], pixels[BASE, i] = scene.counts[at], scene.background[at]
                     n += 1
-    while n % WIDTH:
-        pixels[BASE, n] = 1e-20
-        n += 1
-    cuts.start[cut + 1] = n
+    _close_cut(cuts, cut, n)
+
+
+@helper
+def _copy_whole_patch(scene: Pixels, image: int, box: Integers, cuts: Cutouts, cut: int) -> None:
+    """The usual case, by lanes. Each row overwrites what the last one spilled."""
+    first, left, top, columns, _ = scene.windows[image]
+    pixels, stride, n, half_width = cuts.pixels, cuts.pixels.shape[1], cuts.start[cut], box[3]
+    side, share = 2 * half_width + 1, scene.share[image]
+    corner = first + (box[1] - half_width - top) * columns + box[0] - half_width - left
+    if corner + (side - 1) * (columns + 1) + WIDTH > scene.counts.size:
+        _copy_pixels(scene, image, box[None], cuts, cut)
+        return
+    for row in range(side):
+        for column in range(0, side, WIDTH):
+            at, to = corner + row * columns + column, n + row * side + column
+            store(pixels, COLUMN * stride + to, lane_numbers() + (column - half_width))
+            store(pixels, ROW * stride + to, splat(row - half_width))
+            store(pixels, EXPOSURE * stride + to, load(scene.exposure, at) * share)
+            store(pixels, COUNTS * stride + to, load(scene.counts, at))
+            store(pixels, BASE * stride + to, load(scene.background, at))
+    _close_cut(cuts, cut, n + side * side)
+
+
+@inlined
+def _close_cut(cuts: Cutouts, cut: int, n: int) -> None:
+    """Fill up the last lanes with pixels that weigh nothing."""
+    stride = cuts.pixels.shape[1]
+    for row in range(BASE + 1):
+        store(cuts.pixels, row * stride + n, splat(1e-20 if row == BASE else 0.0))
+    cuts.start[cut + 1] = n + -n % WIDTH
 
 
 @helper

@@ -103,6 +103,7 @@ def _choose(comparison: str) -> Callable[..., Any]:
 
 
 splat = _operation(_lanes, lambda _, value: value)
+lane_numbers = _operation(_lanes, lambda _: _FLOATS([float(lane) for lane in range(WIDTH)]))
 where = _operation(_lanes, ir.IRBuilder.select)
 multiply_add = _operation(_lanes, _llvm("fmuladd"))
 sqrt = _operation(_lanes, _llvm("sqrt"))

@@ -12,6 +12,7 @@ from poissondet.kernels.jit import Floats, Integers, allocating, helper, inlined
 from poissondet.kernels.lanes import (
     WIDTH,
     Lanes,
+    lane_numbers,
     load,
     load_one,
     multiply_add,
@@ -23,7 +24,6 @@ from poissondet.kernels.lanes import (
 
 STRIP_ROWS = 128
 PAD = WIDTH - 1
-_LANE_NUMBERS = np.arange(WIDTH, dtype=np.float32)
 
 
 class Stamps(NamedTuple):
@@ -98,7 +98,7 @@ def fill_strip(
             store(exposure_out, row * width + column, where(good, e * weight, 0))
             store(background_out, row * width + column, where(good, b, 0))
             store(contrast_out, row * width + column, where(good, e * weight / b, 0))
-            fresh = load(_LANE_NUMBERS, 0) > step - column - 0.5
+            fresh = lane_numbers() > step - column - 0.5
             usable += total(where(good & fresh, 1, 0))
         usable_above[row + 1] = int(usable)
     return int(usable)

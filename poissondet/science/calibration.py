@@ -59,7 +59,9 @@ class Calibrator:
 
     def __init__(self, work: Workspace) -> None:
         self._work = work
-        self._usable, self._shared = work.gather_cells("calibrate", _occupied_zones)
+        self._usable, self._shared, odd = work.gather_cells("calibrate", _survey_zones)
+        # Each field draws its own numbers, so that the errors of a survey's fields average out.
+        self._seed = zlib.crc32(odd.tobytes())
 
     def false_rate(self, likelihood: float) -> FalseRate:
         likelihood = min(likelihood, _HIGHEST_SAMPLED_LIKELIHOOD)
@@ -129,8 +131,7 @@ class Calibrator:
         rows, columns = np.nonzero(occupied)
         if not len(rows):
             return _Sample(np.zeros((0, 3)), 0.0)
-        # Each field draws its own numbers, so that the errors of a survey's fields average out.
-        random = np.random.default_rng([zlib.crc32(field.grid.header.encode()), len(rows), stream])
+        random = np.random.default_rng([self._seed, stream])
         size = int(np.clip(_TRIAL_IMAGES / field.n_images, _FEWEST_TRIALS, _MOST_TRIALS))
         corners = np.column_stack([columns, rows]) * ZONE_PX
         sides = np.minimum(np.array(field.grid.shape[::-1]) - corners, ZONE_PX)
@@ -148,16 +149,18 @@ def limit_targets(field: Field, likelihood: float, stage: Stage = "peak") -> Dou
     )
 
 
-def _occupied_zones(tile: Tile) -> NDArray[np.bool_]:
-    """Where there is exposure, and where this field's fit has false sources of its own."""
+def _survey_zones(tile: Tile) -> NDArray[np.bool_]:
+    """Which zones have exposure, which have false sources of this fit's own, and a fingerprint."""
     depth, owned = tile.scene.depth(), tile.scene.owned()
     # Where one visit alone sees the sky of a stack, its false sources are counted already.
-    planes = np.array([(depth > 0) & owned, (depth > tile.field.is_stack) & owned])[
-        (..., *tile.inner.slices)
-    ]
-    planes = np.pad(planes, [(0, 0), *((0, -size % ZONE_PX) for size in tile.box.shape)])
-    rows = planes.reshape(2, -1, ZONE_PX, planes.shape[2]).any(axis=2)
-    return np.asarray(rows.reshape(*rows.shape[:2], -1, ZONE_PX).any(axis=3))
+    searched = [(depth > 0) & owned, (depth > tile.field.is_stack) & owned]
+    planes = np.array([*searched, tile.scene.picture().astype(np.int32) & 1], np.uint8)
+    padding = [(0, 0), *((0, -size % ZONE_PX) for size in tile.box.shape)]
+    planes = np.pad(planes[(..., *tile.inner.slices)], padding)
+    rows = planes.reshape(3, -1, ZONE_PX, planes.shape[2]).sum(axis=2, dtype=np.uint8)
+    sums = rows.reshape(*rows.shape[:2], -1, ZONE_PX).sum(axis=3, dtype=np.uint8)
+    sums[2] &= 1
+    return np.asarray(sums > 0)
 
 
 def _by_psf_size(field: Field, items: Doubles) -> list[tuple[float, NDArray[np.int64]]]:

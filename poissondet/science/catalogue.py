@@ -141,9 +141,10 @@ def _errors_among_neighbours(
     reach = min(2.5 * site.half_light + trial.sources[0, RADIUS], tile.field.sizes.group_span)
     close = np.flatnonzero(distance < reach)
     close = close[np.argsort(distance[close], kind="stable")][: MAX_GROUP - 1]
-    anchor = tile.sources[tile.local(subject.parts)[0]]
-    joint = Site(tile, anchor, np.append(subject.parts, tile.index[close]))
-    return shape_errors(joint, trial, tile.sources[close])
+    if len(close):
+        anchor = tile.sources[tile.local(subject.parts)[0]]
+        site = Site(tile, anchor, np.append(subject.parts, tile.index[close]))
+    return shape_errors(site, trial, tile.sources[close])
 
 
 def is_detection(field: Field, description: Description, likelihood: float) -> bool:

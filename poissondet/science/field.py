@@ -124,13 +124,28 @@ class Field:
     def lowest_efficiency(self) -> float:
         return float(self._psf_sizes[:, 2].min())
 
+    @cached_property
+    def _zone_sizes(self) -> Floats:
+        total = np.zeros((*self.grid_zones.shape[1:], 3), np.float32)
+        for zones in self.grid_zones:
+            total += self._psf_sizes.astype(np.float32)[zones]
+        return total / np.float32(self.n_images)
+
     def psf_sizes(self, x: Any, y: Any) -> Doubles:
         """Patch half-width, half-light radius and corner efficiency, along the last axis."""
-        row, column = (
-            np.clip((np.asarray(value) + 0.5) // ZONE_PX, 0, size - 1).astype(int)
-            for value, size in zip((y, x), self.grid_zones.shape[1:], strict=True)
-        )
-        return self._psf_sizes[self.grid_zones[:, row, column]].mean(axis=0)
+        rows, columns = self.grid_zones.shape[1:]
+        row = np.minimum(np.maximum((y + 0.5) // ZONE_PX, 0), rows - 1).astype(int)
+        column = np.minimum(np.maximum((x + 0.5) // ZONE_PX, 0), columns - 1).astype(int)
+        return self._zone_sizes[row, column].astype(float)
+
+    def apertures(self, radius: Doubles, half_width: Doubles | float) -> Doubles:
+        """The radius that an extended source is fitted within; 0 for a point."""
+        return np.minimum(3 * radius + 1.3 * half_width, self.sizes.max_aperture) * (radius > 0)
+
+    @property
+    def light_error(self) -> float:
+        """How far a source's model may be off locally: twice the tolerance in its width."""
+        return 2 * self.settings.psf_tolerance
 
     @cached_property
     def sizes(self) -> Sizes:

@@ -8,7 +8,7 @@ from poissondet.kernels import uncertainty
 from poissondet.kernels.jit import Doubles
 from poissondet.science.photometry import Photometry
 
-_MIN_COVERAGE = 0.6
+_MIN_COVERAGE = 0.7
 _LIT = 0.25
 """A source is in another's light where that adds this share to the background."""
 _DIFFUSE_EXCESS = 2.0

@@ -48,14 +48,11 @@ class Trial:
     deviance: float
     converged: bool
 
-    @property
-    def _light_error(self) -> float:
-        """An error in a profile's width makes twice that in its brightness."""
-        return 2 * self.field.settings.psf_tolerance
-
     @cached_property
     def _appraised(self) -> tuple[Doubles, Doubles]:
-        return worth.appraise(self.cuts, self.field.optics, self.sources.copy(), self._light_error)
+        return worth.appraise(
+            self.cuts, self.field.optics, self.sources.copy(), self.field.light_error
+        )
 
     @property
     def appraisal(self) -> Doubles:
@@ -69,7 +66,7 @@ class Trial:
     def allowance(self) -> Doubles:
         """The U that errors in the other sources' light could lend each source."""
         return (
-            self._light_error**2 * self.appraisal[:, worth.BORROWED]
+            self.field.light_error**2 * self.appraisal[:, worth.BORROWED]
             + self.appraisal[:, worth.PEDESTAL]
         )
 
@@ -86,19 +83,14 @@ class Site:
 
     def __init__(self, tile: Tile, anchor: Doubles, left_out: NDArray[np.int64]) -> None:
         self.field, self._tile, self._left_out = tile.field, tile, tile.local(left_out)
-        self.half_width, self.half_light, self.efficiency = self.field.psf_sizes(
-            anchor[X], anchor[Y]
-        )
+        self.half_width, self.half_light, _ = self.field.psf_sizes(anchor[X], anchor[Y]).tolist()
         self.bounds = self.field.bounds(self.half_light)
         # Beyond these a cut-out could leave the halo, and the result would depend on the tile.
         room = self.field.sizes.group_span + self.field.sizes.leash
         self._low, self._high = anchor[:2] - room, anchor[:2] + room
 
     def apertures(self, sources: Doubles) -> Doubles:
-        radius = sources[:, RADIUS]
-        return np.minimum(3 * radius + 1.3 * self.half_width, self.field.sizes.max_aperture) * (
-            radius > 0
-        )
+        return self.field.apertures(sources[:, RADIUS], self.half_width)
 
     def cut(self, sources: Doubles, pixels: Pixels | None = None) -> Cutouts:
         """`pixels` stands in for those of the scene."""

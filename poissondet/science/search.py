@@ -24,12 +24,18 @@ _STRONG_CASH = 60
 def search_field(work: Workspace, write: Writer) -> Columns:
     """Leave the background and the sources in `work`, store the maps, and return their peaks."""
     update_background(work)
+    search_again = True
     for _ in range(_MAX_ROUNDS):
-        before = _census(work)
-        found = work.each_tile("cash", partial(residual_candidates, likelihood=MODEL_LIKELIHOOD))
-        settle(work, np.concatenate(found), MODEL_LIKELIHOOD)
+        n_strong, sizes = _census(work)
+        was_empty, candidates = not len(work.sources), work.field.no_sources()
+        if search_again:
+            step = partial(residual_candidates, likelihood=MODEL_LIKELIHOOD)
+            candidates = np.concatenate(work.each_tile("cash", step))
+        settle(work, candidates, MODEL_LIKELIHOOD)
         update_background(work)
-        if np.allclose(_census(work), before, rtol=0.03):
+        # New strong sources may hide others. An extended one only has to settle with its sky.
+        search_again = _census(work)[0] > 1.05 * n_strong or (was_empty and len(work.sources) > 0)
+        if not search_again and np.isclose(_census(work)[1], sizes, rtol=0.04):
             break
     tiles = work.each_tile("cash", partial(_store_maps, write=write))
     peaks = {name: np.concatenate([tile[name] for tile in tiles]) for name in tiles[0]}
@@ -37,10 +43,10 @@ def search_field(work: Workspace, write: Writer) -> Columns:
     return {name: values[order] for name, values in peaks.items()}
 
 
-def _census(work: Workspace) -> tuple[float, ...]:
-    """What must stop changing: the strong sources, and the sizes of those that are extended."""
+def _census(work: Workspace) -> tuple[int, float]:
+    """The number of strong sources, and the sum of their core radii."""
     strong = work.sources[work.sources[:, STRENGTH] > _STRONG_CASH]
-    return min(len(work.sources), 1), len(strong), strong[:, RADIUS].sum()
+    return len(strong), strong[:, RADIUS].sum()
 
 
 def _store_maps(tile: Tile, write: Writer) -> Columns:

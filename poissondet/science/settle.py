@@ -11,18 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from poissondet.kernels import appraise as worth
 from poissondet.kernels.jit import Doubles
 from poissondet.kernels.optics import RADIUS, STRENGTH, X, Y
+from poissondet.kernels.screen import screen
 from poissondet.science.candidates import candidate_cut
 from poissondet.science.field import Field
-from poissondet.science.refine import MAX_GROUP, Site, Trial, refine
+from poissondet.science.likelihood import cash_thresholds
+from poissondet.science.refine import MAX_GROUP, Site, refine
 from poissondet.science.workspace import Tile, Workspace
 
 _MAX_WAVES = 10
 _SHADOW = 0.1
 """A candidate waits if a stronger one's wings could give it this share of its U."""
-_NOBODY = np.zeros(0, np.int64)
+_LATER_GAIN = 2.5
 
 
 class _Group(NamedTuple):
@@ -37,9 +38,11 @@ def settle(work: Workspace, candidates: Doubles, likelihood: float) -> None:
     stale = np.ones(len(work.sources), bool)
     pending = _in_order(candidates)
     for wave in range(_MAX_WAVES):
-        if len(pending) and len(work.sources):
-            screen = partial(_screen, likelihood=likelihood)
-            pending[:, STRENGTH] = work.each_place("screen", screen, pending, pending)
+        if len(pending):
+            screened = work.each_place(
+                "screen", partial(_screen, likelihood=likelihood), pending, pending
+            )
+            pending = np.array(screened)
             pending = _in_order(pending[np.isfinite(pending[:, STRENGTH])])
         # The last waves are kept for merging what earlier ones found twice.
         waiting = _overshadowed(field, pending) & (wave < _MAX_WAVES - 3)
@@ -72,16 +75,24 @@ def _in_order(sources: Doubles) -> Doubles:
 
 
 def _screen(tile: Tile, candidates: Doubles, likelihood: float) -> Doubles:
-    """Each candidate's strength now that more sources are known; NaN if it has lost its case."""
-    strengths = np.full(len(candidates), np.nan)
-    for index in range(len(candidates)):
-        source = candidates[index : index + 1].copy()
-        site = Site(tile, source[0], _NOBODY)
-        trial = Trial(tile.field, site.cut(source), source, np.nan, converged=False)
-        n = trial.appraisal[0, worth.N_AMPLITUDES]
-        if trial.own_cash[0] >= candidate_cut(site.efficiency, likelihood, n):
-            strengths[index] = trial.own_cash[0] - n
-    return strengths
+    """The candidates after a fit against the known sources; a lost case has no strength."""
+    field, candidates = tile.field, candidates.copy()
+    half_width, half_light, efficiency = field.psf_sizes(candidates[:, X], candidates[:, Y]).T
+    cash, n = screen(
+        tile.scene.pixels,
+        field.optics,
+        candidates,
+        field.apertures(candidates[:, RADIUS], half_width),
+        np.maximum(half_light, 1),
+        tile.sources,
+        field.light_error,
+        candidate_cut(efficiency, likelihood, 1),
+    ).T
+    # A point's patch may yet move with it, and an extended one has yet to find its size.
+    needed = cash_thresholds(likelihood, n + 2) - _LATER_GAIN
+    needed = np.where(candidates[:, RADIUS] > 0, candidate_cut(0.9, likelihood, n), needed)
+    candidates[:, STRENGTH] = np.where((cash >= needed) & (n > 0), cash - n, np.nan)
+    return candidates
 
 
 def _refine_groups(tile: Tile, groups: list[_Group], likelihood: float) -> list[Doubles]:
