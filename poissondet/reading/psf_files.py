@@ -18,7 +18,7 @@ from poissondet.science.psf import Gaussian, PsfImage, PsfMap, zone_centres
 MAX_PSF_SIDE_PX = 512
 RADIUS_STEP = 1.06
 _SAME_SCALE = 0.002
-_SHARPEST_ARCSEC = 0.5
+_SHARPEST_ARCSEC = 0.2
 """No core of a named instrument is sharper, however small a radius in the far wings is."""
 _ARCSEC_PER_UNIT = {"": 3600, "deg": 3600, "degree": 3600, "arcmin": 60, "arcsec": 1}
 Array = NDArray[np.float64]

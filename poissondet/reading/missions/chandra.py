@@ -2,29 +2,35 @@
 
 import math
 import re
-from functools import partial
+from functools import cache, partial
 
 from poissondet.reading.missions.base import Instrument, Mission, Product, matching, unused
 from poissondet.reading.roles import Role
-from poissondet.science.psf import Blend, King
+from poissondet.science.psf import Blend, Gaussian, King
 
 _BANDS = {"broad": (0.5, 7), "soft": (0.5, 1.2), "medium": (1.2, 2), "hard": (2, 7)}
 _BANDS |= {"ultrasoft": (0.2, 0.4)}
 _ROLES: dict[str, Role] = {"img": "counts", "expmap": "exposure", "psfmap": "psf"}
-_RADIUS_90_IN_WIDTHS = 1.78
-_WIDTH_STEP = 1.1
+_WIDTHS_ARCSEC = [0.2 * 1.1**step for step in range(56)]
 
 
+@cache
 def _psf_of_width(width_arcsec: float) -> Blend:
-    """A core of this width, and scattering wings that stay wide when the core is sharp."""
-    core = King(core_arcsec=width_arcsec, slope=3)
-    wings = King(core_arcsec=math.hypot(3.4, 1.7 * width_arcsec), slope=1.6)
-    return Blend(parts=((0.95, core), (0.05, wings)))
+    """The mirror's blur, flat-topped off axis, over a halo and wings that stay wide on axis."""
+    return Blend(
+        parts=(
+            (0.70, Gaussian(sigma_arcsec=width_arcsec)),
+            (0.25, Gaussian(sigma_arcsec=math.hypot(0.45, width_arcsec))),
+            (0.05, King(core_arcsec=math.hypot(3.4, 1.8 * width_arcsec), slope=1.6)),
+        )
+    )
 
 
-def _psf(energy_kev: float, off_axis_arcmin: float) -> Blend:
-    width = (1 + 10 * (off_axis_arcmin / 10) ** 2) / _RADIUS_90_IN_WIDTHS
-    return _psf_of_width(_WIDTH_STEP ** round(math.log(width, _WIDTH_STEP)))
+@cache
+def _psf_at(off_axis_arcmin: float) -> Blend:
+    radius_90_arcsec = 1 + 10 * (off_axis_arcmin / 10) ** 2
+    shapes = map(_psf_of_width, _WIDTHS_ARCSEC)
+    return min(shapes, key=lambda shape: abs(float(shape.enclosed(radius_90_arcsec)) - 0.9))
 
 
 def _recognise(path: str, name: str) -> Product | None:
@@ -42,7 +48,7 @@ def _recognise(path: str, name: str) -> Product | None:
 
 _camera = partial(
     Instrument,
-    psf=_psf,
+    psf=lambda energy, angle: _psf_at(angle),
     psf_of_width=_psf_of_width,
     field_radius_arcmin=25,
     psf_caveat="Chandra's PSF is only roughly known from the off-axis angle. "
