@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -23,7 +26,10 @@ def rows(table, **values):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("compare")
-    assert compare("-o", folder, "--draws", DRAWS, "--seed", SEED, "--workers", 2).exit_code == 0
+    options = [f"--output={folder}", f"--draws={DRAWS}", f"--seed={SEED}", "--workers=2"]
+    command = [sys.executable, "-m", "poissondet", "compare", *options]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (result.returncode, result.stderr) == (0, "")
     return folder
 
 
