@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from poissondet.columns import fitted, survey
+from poissondet.columns import fitted, injection, survey
 from poissondet.columns.base import EXPOSURE_UNIT, RATE_UNIT, Column
 from poissondet.columns.flags import MEANINGS
 
@@ -53,6 +53,7 @@ TABLES = {
     ],
     "survey/sky_area.ecsv": [("50 rows per dex", survey.SKY_AREA)],
     "survey/number_counts.ecsv": [("10 rows per dex", survey.NUMBER_COUNTS)],
+    "injection.ecsv": [("A row per multiple of the limit", injection.INJECTION)],
     "The table of `poissondet limits`": [
         ("A row per position and covering field", survey.LIMITS),
         MIXED,

@@ -8,6 +8,7 @@ import typer
 
 from poissondet.cli.compare import compare
 from poissondet.cli.demo import demo
+from poissondet.cli.inject import inject
 from poissondet.cli.limits import limits
 from poissondet.cli.run import run
 from poissondet.cli.scan import scan
@@ -32,6 +33,7 @@ app.command()(scan)
 app.command()(simulate)
 app.command()(status)
 app.command()(limits)
+app.command()(inject)
 app.command()(compare)
 
 

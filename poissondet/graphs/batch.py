@@ -15,6 +15,7 @@ from poissondet.graphs.preflight import check_scheduler, check_workers
 from poissondet.graphs.progress import Progress
 from poissondet.graphs.stream import stream_jobs
 from poissondet.graphs.survey import SurveySummary, build_survey
+from poissondet.products.injection import keep_or_withdraw_injection
 from poissondet.reading.plan import Plan, make_plan
 from poissondet.settings import Settings
 from poissondet.storing import files, folder
@@ -117,10 +118,11 @@ def _merge(
     inputs = sorted((result.outcome.name, result.inputs_hash) for result in results)
     provenance = Provenance.of(settings, digest(inputs))
     folder.withdraw_other_fields(output, visits | {outcome.name for outcome in outcomes})
+    kept = keep_or_withdraw_injection(output, provenance)
     before = folder.stamp_products(output)
     summary = _build_survey(client, output, outcomes, settings, provenance)
     written = dict(folder.stamp_products(output).items() - before.items())
-    checksums = {path: files.checksum(f"{output}/{path}") for path in sorted(written)}
+    checksums = kept | {path: files.checksum(f"{output}/{path}") for path in sorted(written)}
     lock.check()
     folder.finish_run(
         output, folder.Finished(provenance=provenance, outcomes=outcomes, checksums=checksums)

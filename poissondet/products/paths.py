@@ -12,9 +12,10 @@ SKY_MAP = "survey/sensitivity.fits"
 COVERAGE = "survey/coverage.fits"
 SKY_AREA = "survey/sky_area.ecsv"
 NUMBER_COUNTS = "survey/number_counts.ecsv"
+INJECTION = "injection.ecsv"
 REPORT = "report.html"
 
-TABLES = (DETECTIONS, PHOTOMETRY, LIGHT_CURVES, CATALOG, FIELDS, VISITS)
+TABLES = (DETECTIONS, PHOTOMETRY, LIGHT_CURVES, CATALOG, FIELDS, VISITS, INJECTION)
 FOLDERS = ("fields", "survey", "store.zarr")
 
 

@@ -16,6 +16,9 @@ from poissondet.storing.provenance import FORMAT_VERSION, Provenance
 STATE = ".poissondet"
 """The folder of a run's own files. They stay out of store.zarr, where zarr would warn of them."""
 
+COPIES = f"{STATE}/copies"
+"""Where `inject` keeps the simulated copies of fields while it works."""
+
 SYSTEM_FILES = {"lost+found", ".DS_Store", ".gitkeep"}
 """A folder that holds only these counts as empty."""
 
@@ -100,6 +103,7 @@ def start_run(output: str, provenance: Provenance) -> None:
     """Stop vouching for the products, and clear what an earlier run left behind."""
     files.remove(f"{output}/{STATE}/finished.json")
     files.remove(f"{output}/{STATE}/errors")
+    files.remove(f"{output}/{COPIES}")
     for path in stamp_products(output):
         if path.rpartition("/")[2].startswith(files.PARTIAL_PREFIX):
             files.remove(f"{output}/{path}")

@@ -26,18 +26,24 @@ def measure(store: FieldStore, settings: Settings, spread: Spread) -> Measured:
     work.sources = as_sources(store.read_table("model"))
     calibrator = Calibrator(work)
     likelihood, false_rate = choose_threshold(calibrator, settings)
-    fit_peaks(work, store.read_table("peaks"), likelihood)
-    detections, photometry = tabulate(work.field, select(work, likelihood))
-    store.write_table("detections", detections)
-    store.write_table("photometry", photometry)
+    n_detections = store_detections(store, work, likelihood)
     n_false = false_rate(likelihood)
     return Measured(
         **store_selection(store, work, calibrator, likelihood, settings, [ingested]),
-        n_detections=len(detections["RA"]),
+        n_detections=n_detections,
         n_false=n_false,
         n_false_error=n_false * false_rate.relative_error,
         false_rate=false_rate,
     )
+
+
+def store_detections(store: FieldStore, work: Workspace, likelihood: float) -> int:
+    """Fit a searched visit's peaks, store its tables, and return the number of detections."""
+    fit_peaks(work, store.read_table("peaks"), likelihood)
+    detections, photometry = tabulate(work.field, select(work, likelihood))
+    store.write_table("detections", detections)
+    store.write_table("photometry", photometry)
+    return len(detections["RA"])
 
 
 def store_selection(

@@ -92,6 +92,27 @@ def measure_stack(store: FieldStore, settings: Settings, spread: Spread) -> Meas
     calibrator = Calibrator(work)
     likelihood, false_rate = choose_threshold(calibrator, settings, routes)
 
+    n_detections = store_stack_detections(store, work, ingested, likelihood)
+    numbers = np.array([false_rate(likelihood), *(route(likelihood) for route in routes)])
+    errors = [
+        rate.relative_error if rate else 0
+        for rate in (false_rate, *(one.false_rate for one in singles))
+    ]
+    return Measured(
+        **store_selection(store, work, calibrator, likelihood, settings, ingested),
+        visits=aligned.visits,
+        n_detections=n_detections,
+        n_false=numbers.sum(),
+        n_false_error=float(np.linalg.norm(numbers * errors)),
+    )
+
+
+def store_stack_detections(
+    store: FieldStore, work: Workspace, ingested: Sequence[Ingested], likelihood: float
+) -> int:
+    """Fit a searched stack's peaks, store its tables, and return the number of detections."""
+    aligned = store.read_record(Aligned)
+    stores = [FieldStore(store.output, visit.name) for visit in aligned.visits]
     fit_peaks(work, store.read_table("peaks"), likelihood)
     joint_sources = work.sources
     sightings = _sightings(stores, aligned.grid)
@@ -107,18 +128,7 @@ def measure_stack(store: FieldStore, settings: Settings, spread: Spread) -> Meas
         store.write_table(name, table)
 
     work.sources = joint_sources
-    numbers = np.array([false_rate(likelihood), *(route(likelihood) for route in routes)])
-    errors = [
-        rate.relative_error if rate else 0
-        for rate in (false_rate, *(one.false_rate for one in singles))
-    ]
-    return Measured(
-        **store_selection(store, work, calibrator, likelihood, settings, ingested),
-        visits=aligned.visits,
-        n_detections=len(found),
-        n_false=numbers.sum(),
-        n_false_error=float(np.linalg.norm(numbers * errors)),
-    )
+    return len(found)
 
 
 def open_stack(

@@ -11,6 +11,7 @@ from poissondet.products.ecsv import read_ecsv
 from poissondet.products.report import wording
 from poissondet.products.report.curves import curves_section
 from poissondet.products.report.fields import fields_section
+from poissondet.products.report.injection import injection_section
 from poissondet.products.report.section import Results, Section
 from poissondet.products.report.sky import sky_section
 from poissondet.products.report.stacks import stacks_section
@@ -24,6 +25,7 @@ def _provenance_section(results: Results) -> Section:
 SECTIONS: list[Callable[[Results], Section | None]] = [
     sky_section,
     curves_section,
+    injection_section,
     stacks_section,
     fields_section,
     _provenance_section,
