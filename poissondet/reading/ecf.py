@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from poissondet.reading.bands import same_band
 from poissondet.reading.missions.base import EcfTable
 from poissondet.reading.specs import Band
+from poissondet.science.spectrum import moment
 from poissondet.settings.science import SpectrumSettings
 
 ERG_PER_KEV = 1.602176634e-9
@@ -36,11 +37,7 @@ def photon_ecf(band: Band, spectrum: SpectrumSettings) -> float | None:
     """One over the mean photon energy in erg, for rates that are photon fluxes."""
     if band[0] <= 0:
         return None
-    energy = np.geomspace(*band, 401)
-    # Interstellar gas of solar composition, to about 30% in optical depth.
-    depth = spectrum.nh_cm2 * 2e-22 * energy ** (-8 / 3)
-    photons = energy ** (1 - spectrum.photon_index) * np.exp(depth.min() - depth)
-    return float(np.trapezoid(photons) / np.trapezoid(photons * energy) / ERG_PER_KEV)
+    return moment(band, 0, spectrum) / moment(band, 1, spectrum) / ERG_PER_KEV
 
 
 @cache

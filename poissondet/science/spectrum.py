@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from poissondet.errors import InputError
 from poissondet.science.records import ImageInfo
-from poissondet.settings.science import SearchSettings
+from poissondet.settings.science import SearchSettings, SpectrumSettings
 
 Band = tuple[float, float]
 
 # The photoelectric cross-section per hydrogen atom, as a power law through its values at 0.25 and
-# 1 keV. It only weights bands against each other, so the absorption edges are left out.
+# 1 keV. It only weights energies against each other, so the absorption edges are left out.
 _CROSS_SECTION_CM2, _CROSS_SECTION_SLOPE = 2.0e-22, -2.3
 
 
@@ -92,13 +92,13 @@ def _relative_rates(
     bands = [channel.band_kev for channel in channels if channel.band_kev]
     if np.isfinite(ecf).all():
         banded = len(bands) == len(channels)
-        return ecf * ([_moment(band, 1, settings) for band in bands] if banded else 1), power_law
+        return ecf * ([moment(band, 1, settings) for band in bands] if banded else 1), power_law
     if len(bands) == len(channels):
-        return np.array([_moment(band, 0, settings) for band in bands]), f"{power_law}, no response"
+        return np.array([moment(band, 0, settings) for band in bands]), f"{power_law}, no response"
     return np.ones(len(channels)), "equal rates in all images"
 
 
-def _moment(band: Band, power: int, settings: SearchSettings) -> float:
+def moment(band: Band, power: int, settings: SpectrumSettings) -> float:
     """The photon flux (power 0) or energy flux (power 1) of the assumed spectrum in a band."""
     energy = np.geomspace(max(band[0], 0.01), band[1], 200)
     depth = np.minimum(settings.nh_cm2 * _CROSS_SECTION_CM2 * energy**_CROSS_SECTION_SLOPE, 8)
