@@ -5,11 +5,16 @@ vector about the true signal-to-noise ratio. Its square is the Cash statistic.
 """
 
 import numpy as np
+import pytest
 from astropy.table import Table
 from scipy.stats import chi2, ncx2
 
 from poissondet.science.grid import Grid
 from poissondet.science.records import DetectionCurve
+from poissondet.science.survey import likelihoods
+from poissondet.science.survey.area import Ladder
+from poissondet.science.survey.number_counts import number_counts
+from poissondet.science.survey.runs import Runs
 from poissondet.settings import Settings
 from tests.survey.fabricate import ECF, fabricate_field, merge, observe
 
@@ -82,3 +87,19 @@ def test_the_counts_are_recovered_where_the_plain_ones_are_biased(client, tmp_pa
         1 / np.interp(flux[flux > counts["LIMIT"][0]], area["LIMIT"], area["AREA_EFFECTIVE"])
     )
     assert plain - truth[0] > 4 * counts["N_ERR"][0]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_handful_of_sources_gives_finite_falling_counts(seed):
+    rng = np.random.default_rng(seed)
+    size, ladder = int(rng.choice([1, 2, 30])), Ladder.spanning(0.1, 10 ** rng.uniform(1.5, 12))
+    rate, significance = 10 ** rng.uniform(-3, 1.2, size), 10 ** rng.uniform(-1, 3, size)
+    table = {"ASSUMED_RATE": rate, "ASSUMED_RATE_ERR": rate / significance}
+    table["ASSUMED_CASH"] = significance**2 * rng.uniform(0.5, 20, size)
+    anchors, values = likelihoods.windows(rate)
+    logs = likelihoods.log_likelihoods(table, "RATE", values, Runs(np.arange(size)))
+    shapes = likelihoods.classify(anchors, logs, rng.exponential(3, size))
+    area, effective = 1.0 * (ladder.values >= 1), CURVE(ladder.values)
+    counts = number_counts(shapes, ladder, area, effective, n_false=rng.choice([0, 0.5, 100]))
+    assert np.isfinite(list(counts.values())).all()
+    assert np.all(np.diff(counts["N"]) <= 1e-9) and np.all(counts["N"] * effective[-1] <= 10 * size)
