@@ -21,16 +21,17 @@ from poissondet.kernels.optics import AMPLITUDES, BY_X, BY_Y, LIGHT, RADIUS, Opt
 
 # Columns of an appraisal:
 # CASH, N_AMPLITUDES  U with the others held and signed amplitudes, and how many of those
-# BORROWED            the U that a 100% error in the others' light would give this source
-# PEDESTAL            the part of CASH that a change in the level of extended light could explain
+# ALLOWANCE           the part of CASH that errors in the others' light could explain
+# HALO_ALLOWANCE      the same for an extended source on the light of others, kept apart because
+#                     it may yet be needed as a component of them
 # WIDTH_PULL, WIDTH_INFORMATION  the slope of ln L by ln(size), and its variance
 # STRETCH_X, STRETCH_DIAGONAL    the residuals' quadrupole, which points along a pair
 # BRIGHTNESS          counts per pixel of exposure-weighted background that its whole flux makes
 (
     CASH,
     N_AMPLITUDES,
-    BORROWED,
-    PEDESTAL,
+    ALLOWANCE,
+    HALO_ALLOWANCE,
     WIDTH_PULL,
     WIDTH_INFORMATION,
     STRETCH_X,
@@ -41,11 +42,11 @@ from poissondet.kernels.optics import AMPLITUDES, BY_X, BY_Y, LIGHT, RADIUS, Opt
 
 @kernel
 def appraise(
-    cuts: Cutouts, optics: Optics, sources: Doubles, level_error: float
+    cuts: Cutouts, optics: Optics, sources: Doubles, light_error: float
 ) -> tuple[Doubles, Doubles]:
     """An appraisal of each source, and the signed amplitudes that are best for it.
 
-    `level_error` is the share by which the model of an extended source may be off locally.
+    `light_error` is the share by which a source's model may be off locally.
     """
     work = new_work(cuts, optics, sources)
     evaluate(work, cuts, optics, sources, len(sources) == 1)
@@ -62,8 +63,11 @@ def appraise(
             result[s, CASH] += 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
             result[s, N_AMPLITUDES] += 1
             _add_shape_terms(work, cuts, optics, sources, s, g, rows, result[s])
+            result[s, ALLOWANCE] += light_error**2 * _borrowed(work, cuts, s, g, rows[1])
+            if sources[s, RADIUS] > 0:
+                result[s, HALO_ALLOWANCE] += light_error**2 * _borrowed(work, cuts, s, g, rows[2])
         if sources[s, RADIUS] == 0:
-            result[s, PEDESTAL] = _pedestal(work, cuts, s, rows, level_error)
+            result[s, ALLOWANCE] += _pedestal(work, cuts, s, rows, light_error)
     return result, amplitudes
 
 
@@ -74,7 +78,7 @@ def _set_surroundings(
     """Rows: the model without source s, the others' doubtful light, and their extended light."""
     pixels = cuts.pixels
     # `_pedestal` takes over half the doubt in the extended light under a point source.
-    doubt = 1.0 if sources[s, RADIUS] > 0 else 0.5
+    doubt = 0.0 if sources[s, RADIUS] > 0 else 0.5
     for cut in range(optics.order.size):
         column = AMPLITUDES + optics.group[optics.order[cut]]
         for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
@@ -93,7 +97,21 @@ def _set_surroundings(
 
 
 @helper
-def _pedestal(work: Work, cuts: Cutouts, s: int, rows: Floats, level_error: float) -> float:
+def _borrowed(work: Work, cuts: Cutouts, s: int, g: int, others: Floats) -> float:
+    """The U that one amplitude would have if the others' light were twice what it is taken for."""
+    light, start, stop = (
+        work.light[s, LIGHT],
+        cuts.start[work.starts[g]],
+        cuts.start[work.starts[g + 1]],
+    )
+    information = dot(light, light, work.weight, start, stop)
+    return (
+        dot(light, others, work.weight, start, stop) ** 2 / information if information > 0 else 0.0
+    )
+
+
+@helper
+def _pedestal(work: Work, cuts: Cutouts, s: int, rows: Floats, light_error: float) -> float:
     """What freeing that level gains without the source, less what it still gains with it."""
     light, extended, end = work.light[s, LIGHT], rows[2], cuts.start[-1]
     pull, information, left = splat(0), splat(0), splat(0)
@@ -102,9 +120,9 @@ def _pedestal(work: Work, cuts: Cutouts, s: int, rows: Floats, level_error: floa
         pull = pull + counts * share - load(extended, i)
         information = multiply_add(counts * share, share, information)
         left = multiply_add(load(work.residual, i), load(extended, i), left)
-    if not (total(pull) > 0 and level_error > 0):
+    if not (total(pull) > 0 and light_error > 0):
         return 0.0
-    prior = level_error**-2
+    prior = light_error**-2
     remaining = dot(extended, extended, work.weight, cuts.start[0], end) + prior
     for g in range(work.starts.size - 1):
         start, stop = cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]]
@@ -163,7 +181,6 @@ def _add_shape_terms(
     start, stop = cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]]
     information = dot(light[LIGHT], light[LIGHT], work.weight, start, stop)
     if information > 0:
-        result[BORROWED] += dot(light[LIGHT], rows[1], work.weight, start, stop) ** 2 / information
         shared = dot(light[LIGHT], widening, work.weight, start, stop) ** 2 / information
         result[WIDTH_INFORMATION] += (
             a * a * (dot(widening, widening, work.weight, start, stop) - shared)

@@ -19,8 +19,9 @@ from poissondet.kernels.lanes import (
 )
 
 # A source is one row of numbers. Lengths are in pixels of the field's grid, and RADIUS is 0 for
-# a point. Beyond REACH its light is ignored. From AMPLITUDES on, it has one value per group.
-X, Y, RADIUS, REACH, STRENGTH, EXTENT_GAIN, UNSETTLED, AMPLITUDES = range(8)
+# a point. Beyond REACH its light is ignored. IS_HALO marks an extended source that may be no
+# more than part of another. From AMPLITUDES on, it has one value per group.
+X, Y, RADIUS, REACH, STRENGTH, EXTENT_GAIN, UNSETTLED, IS_HALO, AMPLITUDES = range(9)
 
 # Profiles are sampled evenly in the square root of the radius, out to 575 pixels.
 PROFILE_STEPS = 32

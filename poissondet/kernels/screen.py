@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from poissondet.kernels.appraise import BORROWED, CASH, N_AMPLITUDES, PEDESTAL, appraise
+from poissondet.kernels.appraise import ALLOWANCE, CASH, N_AMPLITUDES, appraise
 from poissondet.kernels.cutouts import Pixels, cut_out
 from poissondet.kernels.fit import Bounds, fit
 from poissondet.kernels.jit import Doubles, kernel
@@ -31,7 +31,7 @@ def screen(
         cuts = cut_out(scene, optics, source, apertures[i : i + 1], others, nobody)
         for fitted in range(2):
             worth = appraise(cuts, optics, source, light_error)[0][0]
-            result[i, 0] = worth[CASH] - light_error**2 * worth[BORROWED] - worth[PEDESTAL]
+            result[i, 0] = worth[CASH] - worth[ALLOWANCE]
             result[i, 1] = worth[N_AMPLITUDES]
             if fitted or source[0, RADIUS] > 0 or not result[i, 0] >= worth_fitting[i]:
                 break

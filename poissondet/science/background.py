@@ -22,7 +22,7 @@ _FINEST_CELLS = 1.5
 # Before any source is known the level must be too stiff to take up an extended one.
 _FIRST_FINEST_CELLS = 6.0
 _OUTLIER_SIGMA = 4.0
-_NOISE_POWER = 4.0
+_NOISE_POWER = 3.0
 """A scale is followed where the local mean of its squared significance exceeds this."""
 _FEW_COUNTS = 30.0
 """With fewer counts than this under the kernel, a bump may as well be a faint source."""
@@ -123,7 +123,9 @@ def _correction(counts: Floats, expected: Floats, scale: float) -> Floats:
     weight = np.minimum(model, _FEW_COUNTS)
     power = _apply(around, weight * _deviance(found, model)) / _apply(around, weight).clip(1e-12)
     evidence = np.maximum(found, model)
-    trust = (1 - _NOISE_POWER / power.clip(_NOISE_POWER)) * evidence / (evidence + _FEW_COUNTS)
+    trust = (
+        (1 - (_NOISE_POWER / power.clip(_NOISE_POWER)) ** 2) * evidence / (evidence + _FEW_COUNTS)
+    )
     return _apply(up, (1 + trust * (found / model - 1)).clip(0.2, 5).astype(np.float32))
 
 

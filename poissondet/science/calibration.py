@@ -120,9 +120,12 @@ class Calibrator:
         nu = n + (2 if stage == "peak" else 0)
         correction = NO_CORRECTION
         if corrected:
-            correction = _fit_correction(
-                results, ratios, (results[:, trials.NOISE_GAIN] - nu) / targets[n]
-            )
+            gain = results[:, trials.NOISE_GAIN] - nu
+            if stage == "map":
+                # There the paper takes the mean over positive fits only. A catalogue must count a
+                # source that leaves no trace, or few would be found at the limit.
+                gain += (results[:, trials.CASH] == 0) * (targets[n] + nu)
+            correction = _fit_correction(results, ratios, gain / targets[n])
         found = results[:, trials.CASH] >= targets[n] + nu
         return correction, _fit_curve(ratios / correction(results[:, trials.LIMIT_COUNTS]), found)
 

@@ -10,7 +10,16 @@ from scipy.spatial import cKDTree
 from poissondet.columns.fitted import PHOTOMETRY, detection_columns
 from poissondet.columns.flags import Flag
 from poissondet.kernels.jit import Doubles
-from poissondet.kernels.optics import AMPLITUDES, EXTENT_GAIN, RADIUS, REACH, UNSETTLED, X, Y
+from poissondet.kernels.optics import (
+    AMPLITUDES,
+    EXTENT_GAIN,
+    IS_HALO,
+    RADIUS,
+    REACH,
+    UNSETTLED,
+    X,
+    Y,
+)
 from poissondet.science.errors_of_fit import ShapeErrors, shape_errors
 from poissondet.science.field import Field
 from poissondet.science.grid import unit_vectors
@@ -18,12 +27,14 @@ from poissondet.science.likelihood import det_ml, map_likelihood
 from poissondet.science.photometry import Photometry
 from poissondet.science.quality import fit_sigma, own_flags
 from poissondet.science.records import Columns
-from poissondet.science.refine import MAX_GROUP, Site, Trial
+from poissondet.science.refine import MAX_GROUP, Site, Trial, weigh_extent
 from poissondet.science.workspace import Tile, Workspace
 
 _MUCH_BRIGHTER = 10.0
 _SAME_HALO = 1.5
 """Extended components closer than this many of the larger core radius are one source."""
+_CUSP_SHARE = 0.05
+"""A point at the centre of an extended source, with less of its rate than this, is its cusp."""
 
 
 class Subject(NamedTuple):
@@ -51,7 +62,7 @@ def describe_sources(work: Workspace, held_errors: Sequence[float] = ()) -> list
     With `held_errors`, only that many of the last sources are described, where they stand.
     """
     families = list(np.arange(-len(held_errors), 0)[:, None] + len(work.sources)) or _families(
-        work.sources
+        work.field, work.sources
     )
     heads = work.sources[[parts[0] for parts in families]]
     excess = np.ones(len(heads))
@@ -66,16 +77,26 @@ def describe_sources(work: Workspace, held_errors: Sequence[float] = ()) -> list
     return [found for found in work.each_place("describe", _describe_all, heads, subjects) if found]
 
 
-def _families(sources: Doubles) -> list[NDArray[np.int64]]:
-    """A cluster's core and halo may each have a beta model, but they are listed as one."""
+def _families(field: Field, sources: Doubles) -> list[NDArray[np.int64]]:
+    """A cluster may need several components: core, halo, lobes. They are listed as one source."""
     parts = {index: [index] for index in range(len(sources))}
-    extended = np.flatnonzero(sources[:, RADIUS] > 0).tolist()
-    for rank, index in enumerate(extended):
-        heads = np.array([head for head in extended[:rank] if head in parts], int)
+    radius, rate = sources[:, RADIUS], sources[:, AMPLITUDES:] @ field.group_shares
+    half_light = field.psf_sizes(sources[:, X], sources[:, Y])[:, 1]
+    heads: list[int] = []
+    for index in np.argsort(radius == 0, kind="stable").tolist():
         distance = np.hypot(*(sources[heads, :2] - sources[index, :2]).T)
-        near = distance < _SAME_HALO * np.maximum(sources[heads, RADIUS], sources[index, RADIUS])
-        if near.any():
-            parts[int(heads[near][0])] += parts.pop(index)
+        if radius[index] > 0:
+            belongs = distance < _SAME_HALO * np.maximum(radius[heads], radius[index])
+            belongs |= bool(sources[index, IS_HALO]) & (
+                distance < sources[heads, REACH] + radius[index]
+            )
+        else:
+            belongs = distance < np.maximum(half_light[index], 0.3 * radius[heads])
+            belongs &= rate[index] < _CUSP_SHARE * rate[heads]
+        if belongs.any():
+            parts[heads[np.where(belongs, distance, np.inf).argmin()]] += parts.pop(index)
+        elif radius[index] > 0:
+            heads.append(index)
     return [np.array(members) for members in parts.values()]
 
 
@@ -92,6 +113,8 @@ def _describe(tile: Tile, subject: Subject) -> Description | None:
         Trial(tile.field, site.cut(start), start, np.nan, True) if is_held else site.settle(start)
     )
     source, radius = trial.sources[0], trial.sources[0, RADIUS]
+    if len(subject.parts) > 1:
+        source[EXTENT_GAIN] = weigh_extent(site, trial, 0, trial.sources)[1]
     photometry = Photometry(tile.field, trial.cuts, trial.sources, site.half_light + radius)
     if not photometry.n_amplitudes:
         return None

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from poissondet.kernels.fit import Bounds
 from poissondet.kernels.jit import Doubles, Floats
-from poissondet.kernels.optics import AMPLITUDES, PROFILE_SIZE, PROFILE_STEPS, Optics
+from poissondet.kernels.optics import AMPLITUDES, PROFILE_SIZE, PROFILE_STEPS, RADIUS, REACH, Optics
 from poissondet.kernels.strips import Stamps
 from poissondet.science.grid import Grid
 from poissondet.science.psf import ZONE_PX, PsfShape
@@ -138,9 +138,14 @@ class Field:
         column = np.minimum(np.maximum((x + 0.5) // ZONE_PX, 0), columns - 1).astype(int)
         return self._zone_sizes[row, column].astype(float)
 
-    def apertures(self, radius: Doubles, half_width: Doubles | float) -> Doubles:
-        """The radius that an extended source is fitted within; 0 for a point."""
-        return np.minimum(3 * radius + 1.3 * half_width, self.sizes.max_aperture) * (radius > 0)
+    def apertures(self, sources: Doubles, half_width: Doubles | float) -> Doubles:
+        """The radius that an extended source is fitted within; 0 for a point.
+
+        It takes in the wings of a bright one, down to about a fifth of the background.
+        """
+        radius = sources[:, RADIUS]
+        wanted = np.maximum(3 * radius + 1.3 * half_width, 0.3 * sources[:, REACH])
+        return np.minimum(wanted, self.sizes.max_aperture) * (radius > 0)
 
     @property
     def light_error(self) -> float:

@@ -23,7 +23,7 @@ class Photometry:
 
     def __init__(self, field: Field, cuts: Cutouts, source: Doubles, core_px: float) -> None:
         self.field, self.cuts, self.source = field, cuts, source.copy()
-        optics = field.optics
+        self.core_px, optics = core_px, field.optics
         self.terms = uncertainty.likelihood_terms(cuts, optics, self.source)
         self.by_cut, self.sectors = uncertainty.inspect(
             cuts, optics, self.source, core_px * np.array([0.7, 1.6])

@@ -11,6 +11,7 @@ from poissondet.science.photometry import Photometry
 _MIN_COVERAGE = 0.7
 _LIT = 0.25
 """A source is in another's light where that adds this share to the background."""
+_SLIGHT = 0.05
 _DIFFUSE_EXCESS = 2.0
 _POOR_FIT_SIGMA = 4.0
 _HOT_PIXEL_CHANCE = 1e-3
@@ -36,10 +37,13 @@ def own_flags(
         axis=1
     )
     background = base - points - extended
+    # Other light that is slight beside the source itself is no cause for doubt.
+    slight = _SLIGHT * values["SCTS"] / (2 * np.pi * photometry.core_px**2)
+    lit = max(_LIT * background, slight)
     raised = {
         Flag.LOW_COVERAGE: values["PSF_COVERAGE"] < _MIN_COVERAGE,
-        Flag.ON_EXTENDED: extended > _LIT * background or excess > _DIFFUSE_EXCESS,
-        Flag.IN_WINGS: outshone and points > _LIT * background,
+        Flag.ON_EXTENDED: extended > lit or (excess > _DIFFUSE_EXCESS and background > slight),
+        Flag.IN_WINGS: outshone and points > lit,
         Flag.TOO_SHARP: _has_hot_pixel(photometry.by_cut, photometry.field.settings.psf_tolerance),
         Flag.POOR_FIT: values["FIT_SIGMA"] > _POOR_FIT_SIGMA,
     }

@@ -17,6 +17,7 @@ from poissondet.kernels.jit import Doubles
 from poissondet.kernels.optics import (
     AMPLITUDES,
     EXTENT_GAIN,
+    IS_HALO,
     RADIUS,
     REACH,
     STRENGTH,
@@ -62,13 +63,10 @@ class Trial:
     def n_parameters(self) -> Doubles:
         return self.appraisal[:, worth.N_AMPLITUDES] + 2 + (self.sources[:, RADIUS] > 0)
 
-    @cached_property
+    @property
     def allowance(self) -> Doubles:
         """The U that errors in the other sources' light could lend each source."""
-        return (
-            self.field.light_error**2 * self.appraisal[:, worth.BORROWED]
-            + self.appraisal[:, worth.PEDESTAL]
-        )
+        return self.appraisal[:, worth.ALLOWANCE]
 
     @cached_property
     def own_cash(self) -> Doubles:
@@ -90,7 +88,7 @@ class Site:
         self._low, self._high = anchor[:2] - room, anchor[:2] + room
 
     def apertures(self, sources: Doubles) -> Doubles:
-        return self.field.apertures(sources[:, RADIUS], self.half_width)
+        return self.field.apertures(sources, self.half_width)
 
     def cut(self, sources: Doubles, pixels: Pixels | None = None) -> Cutouts:
         """`pixels` stands in for those of the scene."""
@@ -138,7 +136,7 @@ def refine(site: Site, sources: Doubles, likelihood: float) -> Doubles:
         if reshaped is not trial:
             tried += list(reshaped.sources[index : index + 1, :2])
             trial = _prune(site, reshaped, likelihood)
-    return sources[:0] if trial is None else _finish(site, trial)
+    return sources[:0] if trial is None else _finish(site, trial, likelihood)
 
 
 def _prune(site: Site, trial: Trial, likelihood: float) -> Trial | None:
@@ -200,13 +198,7 @@ def _reshape(site: Site, trial: Trial, index: int, likelihood: float) -> Trial:
         widened = trial.sources.copy()
         widened[index, RADIUS] = 0.6 * site.half_light
         wide = site.settle(widened)
-    narrowed = (wide if was_extended else trial).sources.copy()
-    narrowed[index, RADIUS] = 0
-    point = site.fit(narrowed, wide.cuts)
-
-    allowance = settings.psf_tolerance**2 * point.appraisal[index, worth.WIDTH_INFORMATION]
-    allowance += max(wide.allowance[index] - point.allowance[index], 0)
-    gain = max(point.deviance - wide.deviance - allowance, 0)
+    point, gain = weigh_extent(site, wide, index, (wide if was_extended else trial).sources)
     extended = gain >= map_threshold(settings.min_extent_likelihood, 1)
     extended &= wide.own_cash[index] >= cash_threshold(likelihood, wide.n_parameters[index])
 
@@ -229,6 +221,17 @@ def _reshape(site: Site, trial: Trial, index: int, likelihood: float) -> Trial:
     return result
 
 
+def weigh_extent(site: Site, wide: Trial, index: int, start: Doubles) -> tuple[Trial, float]:
+    """The fit with one source as a point, and the U that its extent gains beyond PSF error."""
+    narrowed = start.copy()
+    narrowed[index, RADIUS] = 0
+    point = site.fit(narrowed, wide.cuts)
+    information = point.appraisal[index, worth.WIDTH_INFORMATION]
+    allowance = site.field.settings.psf_tolerance**2 * information
+    allowance += max(wide.allowance[index] - point.allowance[index], 0)
+    return point, max(point.deviance - wide.deviance - allowance, 0)
+
+
 def _fit_pair(site: Site, wide: Trial, index: int) -> Trial:
     """Two points in place of one source, started along the direction that it is stretched in."""
     angle = np.arctan2(*wide.appraisal[index, [worth.STRETCH_DIAGONAL, worth.STRETCH_X]]) / 2
@@ -243,10 +246,12 @@ def _fit_pair(site: Site, wide: Trial, index: int) -> Trial:
     return site.fit(sources, wide.cuts._replace(coverage=wide.cuts.coverage[order]))
 
 
-def _finish(site: Site, trial: Trial) -> Doubles:
+def _finish(site: Site, trial: Trial, likelihood: float) -> Doubles:
     sources, radius = trial.sources.copy(), trial.sources[:, RADIUS]
     sources[:, STRENGTH] = trial.appraisal[:, worth.CASH] - trial.n_parameters
     sources[:, UNSETTLED] = not trial.converged
+    apart = trial.own_cash - trial.appraisal[:, worth.HALO_ALLOWANCE]
+    sources[:, IS_HALO] = (radius > 0) & (apart < cash_thresholds(likelihood, trial.n_parameters))
     sources[(radius == 0) & (_breadth(trial) <= _BROAD_SIGMA), EXTENT_GAIN] = 0
     faintest = _FAINTEST_WINGS / np.maximum(trial.appraisal[:, worth.BRIGHTNESS], 1e-9)
     beta_wings = np.cbrt(radius / (2 * np.pi * faintest))

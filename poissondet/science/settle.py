@@ -82,7 +82,7 @@ def _screen(tile: Tile, candidates: Doubles, likelihood: float) -> Doubles:
         tile.scene.pixels,
         field.optics,
         candidates,
-        field.apertures(candidates[:, RADIUS], half_width),
+        field.apertures(candidates, half_width),
         np.maximum(half_light, 1),
         tile.sources,
         field.light_error,

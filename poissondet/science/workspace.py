@@ -51,7 +51,9 @@ class Tile:
         return self.box.within(self.scene.box)
 
     def local(self, index: NDArray[np.int64]) -> NDArray[np.int64]:
-        return np.searchsorted(self.index, index)
+        """The places in `sources` of those of these that are there."""
+        places = np.searchsorted(self.index, index).clip(max=len(self.index) - 1)
+        return places[self.index[places] == index] if len(self.index) else places[:0]
 
 
 class Workspace:

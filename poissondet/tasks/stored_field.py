@@ -21,7 +21,7 @@ from poissondet.storing.field_store import FieldStore
 CUBE_AXES = ("image", "y", "x")
 _CHUNK_PIXELS = 8_000_000
 _LARGE_FIELD_CHUNK_PX = 1024
-_MODEL_COLUMNS = ("X", "Y", "RADIUS", "REACH", "STRENGTH", "EXTENT_GAIN", "UNSETTLED")
+_MODEL_COLUMNS = ("X", "Y", "RADIUS", "REACH", "STRENGTH", "EXTENT_GAIN", "UNSETTLED", "IS_HALO")
 
 
 def cube_chunks(shape: tuple[int, ...], tile_px: int | None = None) -> tuple[int, int, int]:

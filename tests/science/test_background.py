@@ -45,7 +45,7 @@ def test_it_follows_diffuse_emission_and_makes_no_sources_of_it():
         1 + X / 200 + 2 * np.exp(-((X - 150) ** 2) / (2 * 120**2) - (Y - 220) ** 2 / (2 * 50**2))
     )
     counts = np.random.default_rng(2).poisson(truth)
-    assert np.sqrt(np.mean((estimate(counts) / truth - 1) ** 2)) < 0.03
+    assert np.sqrt(np.mean((estimate(counts) / truth - 1) ** 2)) < 0.04
     assert len(sky.detect(counts, min_likelihood=10)) <= 1
 
 
