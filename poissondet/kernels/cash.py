@@ -108,9 +108,9 @@ def fit_amplitude_map(
                         n = _gather(photons, stamps, psf, slot, row, where(joins, 1, 0), c, q, n)
                 fitted = q_max > 0
                 if any_lane(fitted):
-                    a = _solve(c, q, n, signal, q_max)
+                    a = solve_amplitudes(c, q, n, signal, q_max)
                     at = (top + row) * statistic.shape[1] + left
-                    u = _statistic(c, q, n, signal, a)
+                    u = statistic_at(c, q, n, signal, a)
                     store(statistic, at, load(statistic, at) + where(fitted, u, 0))
                     store(amplitude, at, load(amplitude, at) + where(fitted, a, 0))
                     store(n_fitted, at, load(n_fitted, at) + where(fitted, 1, 0))
@@ -185,7 +185,7 @@ def _gather(
 
 
 @inlined
-def _solve(c: Floats, q: Floats, n: int, signal: Lanes, q_max: Lanes) -> Lanes:
+def solve_amplitudes(c: Floats, q: Floats, n: int, signal: Lanes, q_max: Lanes) -> Lanes:
     """Halley's method on 1/y, which is nearly linear, within the paper's bounds."""
     unit = 1 / q_max
     m1, m2, m3 = splat(0), splat(0), splat(0)
@@ -233,7 +233,7 @@ def _halley_step(m1: Lanes, m2: Lanes, m3: Lanes, unit: Lanes, signal: Lanes) ->
 
 
 @inlined
-def _statistic(c: Floats, q: Floats, n: int, signal: Lanes, a: Lanes) -> Lanes:
+def statistic_at(c: Floats, q: Floats, n: int, signal: Lanes, a: Lanes) -> Lanes:
     gain = splat(0)
     for i in range(n):
         excess = maximum(a * load(q, i * WIDTH), -0.9999999)

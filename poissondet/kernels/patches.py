@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from poissondet.kernels.cash import _solve, _statistic
+from poissondet.kernels.cash import solve_amplitudes, statistic_at
 from poissondet.kernels.jit import Floats, kernel
 from poissondet.kernels.lanes import WIDTH, splat, store, total
 
@@ -25,6 +25,6 @@ def fit_patches(
                     store(q, n * WIDTH, splat(contrast[fit, pixel]))
                     n += 1
             # Every lane holds the same patch: drawing the counts costs more than this does.
-            a = _solve(c, q, n, fit_signal, q_max)
+            a = solve_amplitudes(c, q, n, fit_signal, q_max)
             amplitude[draw, fit] = total(a) / WIDTH
-            statistic[draw, fit] = total(_statistic(c, q, n, fit_signal, a)) / WIDTH
+            statistic[draw, fit] = total(statistic_at(c, q, n, fit_signal, a)) / WIDTH

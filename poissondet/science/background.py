@@ -15,6 +15,7 @@ from scipy.special import xlogy
 
 from poissondet.kernels.images import sum_cells
 from poissondet.kernels.jit import Floats
+from poissondet.kernels.optics import RADIUS
 from poissondet.science.scene import Levels
 from poissondet.science.workspace import Tile, Workspace
 
@@ -32,24 +33,46 @@ _MAX_VIGNETTING = 10.0
 def update_background(work: Workspace) -> None:
     """Estimate the level anew, with the known sources taken out."""
     estimated = work.load.estimated
-    if not estimated.any():
+    may_hold_wings = ~estimated & (work.sources[:, RADIUS].any() and not work.field.is_stack)
+    if work.levels is None and not (estimated | may_hold_wings).any():
         return
-    counts, template, peak = work.gather_cells("background", _cell_sums)[:, estimated]
-    unvignetted = np.ones_like(peak) if work.field.is_stack else _unvignetted_shape(peak)
-    if work.levels is None:
-        level = _level_without_outliers(counts, template, unvignetted)
-    else:
-        level = _fit_level(counts, template, unvignetted, _FINEST_CELLS)
-    factor = np.zeros((len(estimated), *level.shape[1:]), np.float32)
-    factor[estimated] = level
-    work.levels = Levels(factor, _excess(level, template))
+    counts, template, peak = work.gather_cells("background", _cell_sums)
+    factor, excess = np.ones_like(counts), np.ones_like(counts[0])
+    if estimated.any():
+        own = counts[estimated], template[estimated]
+        shape = np.ones_like(peak) if work.field.is_stack else _unvignetted_shape(peak[estimated])
+        if work.levels is None:
+            factor[estimated] = _level_without_outliers(*own, shape)
+        else:
+            factor[estimated] = _fit_level(*own, shape, _FINEST_CELLS)
+        excess = _excess(factor[estimated], own[1])
+    if may_hold_wings.any():
+        # A pipeline's map often holds a cluster's outskirts already. Where the counts show that
+        # the fitted wings would count them twice, the map gives way by as much as those wings.
+        wings, given, _ = work.gather_cells("background", _wing_sums)[:, may_hold_wings]
+        level = np.ones_like(given)
+        _follow_structure(level, counts[may_hold_wings], template[may_hold_wings], _FINEST_CELLS)
+        factor[may_hold_wings] = level.clip((1 - wings / given.clip(1e-30)).clip(0.1), 1)
+    work.levels = Levels(factor, excess)
 
 
 def _cell_sums(tile: Tile) -> Floats:
-    cell = tile.field.sizes.cell
     light = tile.scene.lit_by(tile.sources, background=False)
+    return _own_cells(tile, *tile.scene.for_background(light))
+
+
+def _wing_sums(tile: Tile) -> Floats:
+    light = tile.scene.lit_by(tile.sources[tile.sources[:, RADIUS] > 0], background=False)
+    _, template, background, wings = tile.scene.for_background(light)
+    return _own_cells(tile, wings, template, background, np.zeros_like(wings))
+
+
+def _own_cells(
+    tile: Tile, counts: Floats, template: Floats, background: Floats, light: Floats
+) -> Floats:
+    cell = tile.field.sizes.cell
     rows, columns = tile.inner.in_cells(cell).slices
-    return sum_cells(*tile.scene.for_background(light), cell)[..., rows, columns]
+    return sum_cells(counts, template, background, light, cell)[..., rows, columns]
 
 
 def _unvignetted_shape(peak: Floats) -> Floats:
@@ -82,13 +105,17 @@ def _fit_level(
     level = np.array(
         [_two_part_level(*image) for image in zip(counts, template, unvignetted, strict=True)]
     )
+    _follow_structure(level, counts, template, finest_cells)
+    return level
+
+
+def _follow_structure(level: Floats, counts: Floats, template: Floats, finest_cells: float) -> None:
     n_scales = int(np.log2(max(counts.shape[1:]) / finest_cells).clip(1))
     for scale in [*finest_cells * 2.0 ** np.arange(n_scales)[::-1], finest_cells]:
         if len(counts) > 1:  # Diffuse emission that no one image shows may stand out in their sum.
             expected = (level * template).sum(axis=0, keepdims=True)
             level *= _correction(counts.sum(axis=0, keepdims=True), expected, scale)
         level *= _correction(counts, level * template, scale)
-    return level
 
 
 def _two_part_level(counts: Floats, template: Floats, unvignetted: Floats) -> Floats:

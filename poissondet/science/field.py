@@ -129,7 +129,8 @@ class Field:
         total = np.zeros((*self.grid_zones.shape[1:], 3), np.float32)
         for zones in self.grid_zones:
             total += self._psf_sizes.astype(np.float32)[zones]
-        return total / np.float32(self.n_images)
+        total /= self.n_images
+        return total
 
     def psf_sizes(self, x: Any, y: Any) -> Doubles:
         """Patch half-width, half-light radius and corner efficiency, along the last axis."""

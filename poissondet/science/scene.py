@@ -31,8 +31,8 @@ class Cubes(NamedTuple):
 class Levels:
     """The estimated part of the background: per cell, the factor on each image's template."""
 
-    factor: Floats
-    """(image, y, x); a stack has one map for all its images."""
+    factor: Floats | None
+    """(image, y, x); a stack has one map for all its images. None where they are applied."""
     excess: Floats
     """(y, x): the level over that of the field's quiet parts."""
 
@@ -60,7 +60,7 @@ class Scene(ABC):
         """Counts, template, background and light, with a plane for each map of `Levels`."""
 
     @abstractmethod
-    def set_levels(self, levels: Levels) -> None: ...
+    def set_levels(self, factors: Floats) -> None: ...
 
     @abstractmethod
     def background_planes(self) -> Floats:
@@ -96,10 +96,12 @@ class Scene(ABC):
 
 
 class VisitScene(Scene):
-    """Images that lie on the field's own grid. An image's template is its exposure."""
+    """Images that lie on the field's own grid. An image's template is its given background,
+    or else its exposure."""
 
     def __init__(self, field: Field, box: Box, cubes: Cubes, estimated: NDArray[np.bool_]) -> None:
         self.field, self.box, self._estimated = field, box, estimated
+        self._template = cubes.exposure if estimated.all() else None
         self._counts, self._exposure, given = cubes
         self._background = np.zeros(cubes.counts.shape, np.float32) if given is None else given
         rows, columns = box.shape
@@ -116,14 +118,18 @@ class VisitScene(Scene):
         return model.reshape(self._counts.shape), self._exposure
 
     def for_background(self, light: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        return self._counts, self._exposure, self._background, light.reshape(self._counts.shape)
+        return self._counts, self._templates(), self._background, light.reshape(self._counts.shape)
 
-    def set_levels(self, levels: Levels) -> None:
+    def _templates(self) -> Floats:
+        if self._template is None:
+            given = self._background * (self._exposure > 0)
+            self._template = np.where(self._estimated[:, None, None], self._exposure, given)
+        return self._template
+
+    def set_levels(self, factors: Floats) -> None:
         cell, top, left = self.field.sizes.cell, self.box.top, self.box.left
-        for k in np.flatnonzero(self._estimated):
-            scale_by_cells(
-                self._exposure[k], levels.factor[k], cell, top, left, self._background[k]
-            )
+        for template, factor, out in zip(self._templates(), factors, self._background, strict=True):
+            scale_by_cells(template, factor, cell, top, left, out)
 
     def background_planes(self) -> Floats:
         return self._background

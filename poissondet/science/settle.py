@@ -39,7 +39,7 @@ def settle(work: Workspace, candidates: Doubles, likelihood: float) -> None:
     pending = _in_order(candidates)
     for wave in range(_MAX_WAVES):
         if len(pending):
-            screened = work.each_place(
+            screened: list[Doubles] = work.each_place(
                 "screen", partial(_screen, likelihood=likelihood), pending, pending
             )
             pending = np.array(screened)

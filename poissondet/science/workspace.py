@@ -115,10 +115,15 @@ class Workspace:
 
     def _whole_scene(self, box: Box) -> Scene:
         scene, levels = self._held or (self.load(self.field, box), None)
-        if self.levels is not None and levels is not self.levels:
-            scene.set_levels(self.levels)
+        if levels is not self.levels:
+            _apply(self.levels, scene)
         self._held = scene, self.levels
         return scene
+
+
+def _apply(levels: Levels | None, scene: Scene) -> None:
+    if levels is not None and levels.factor is not None:
+        scene.set_levels(levels.factor)
 
 
 def _take(items: Any, part: NDArray[np.int64]) -> Any:
@@ -137,6 +142,5 @@ def _on_tile(
 ) -> T:
     box, step, sources, index = item
     scene = load(field, box.grown(field.sizes.halo, field.grid.shape))
-    if levels is not None:
-        scene.set_levels(levels)
+    _apply(levels, scene)
     return step(Tile(box, scene, sources, index))

@@ -19,6 +19,6 @@ def store_search(store: FieldStore, work: Workspace) -> Searched:
     write_sources(store, "model", work.sources)
     if work.levels is not None:
         store.write("excess", ("cell_y", "cell_x"), work.levels.excess)
-        if work.field.is_stack:
+        if work.field.is_stack and work.levels.factor is not None:
             store.write("level", ("image", "cell_y", "cell_x"), work.levels.factor)
     return Searched(n_peaks=len(peaks["X"]))

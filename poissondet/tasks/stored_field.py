@@ -91,7 +91,7 @@ def open_visit(
     load = VisitLoader(CubeReader(store, background), ~given)
     work = Workspace(visit_field(store, record, settings), load, spread, settings.tile_size)
     if searched and not all(record.background_given):
-        work.levels = Levels(np.ones((0, 0, 0), np.float32), as_floats(store.read("excess")))
+        work.levels = Levels(None, as_floats(store.read("excess")))
     return work
 
 

@@ -12,7 +12,7 @@ from poissondet.kernels.images import scale_by_cells
 from poissondet.kernels.jit import Floats
 from poissondet.science.field import Field
 from poissondet.science.records import Placement
-from poissondet.science.scene import Cubes, Levels, Scene
+from poissondet.science.scene import Cubes, Scene
 from poissondet.science.stack.warp import nearest_pixels, warped_box
 from poissondet.science.survey import healpix
 from poissondet.science.tiles import Box
@@ -135,11 +135,9 @@ class StackScene(Scene):
         counts, template, background, light = map(self._binned_sum, parts)
         return counts, template, background, light
 
-    def set_levels(self, levels: Levels) -> None:
+    def set_levels(self, factors: Floats) -> None:
         ones, factor = np.ones((2, *self.box.shape), np.float32)
-        scale_by_cells(
-            ones, levels.factor[0], self.field.sizes.cell, self.box.top, self.box.left, factor
-        )
+        scale_by_cells(ones, factors[0], self.field.sizes.cell, self.box.top, self.box.left, factor)
         for window in self._windows:
             chosen, own = (
                 np.array(window.member.estimated),
