@@ -9,6 +9,7 @@ INJECTION = (
     Column("N_FOUND", "i8", "", "Number of them found; in blank copies, of false detections"),
     Column("N_FOUND_ERR", "f4", "", "1-sigma error of N_FOUND: binomial, or Poisson if blank"),
     Column("N_PREDICTED", "f4", "", "N_FOUND as the detection curves, or N_FALSE, predict it"),
+    Column("N_EXTENDED", "i8", "", "In blank copies, the number in N_FOUND that are extended"),
     Column("COMPLETENESS", "f4", "", "N_FOUND over N_INJECTED"),
     Column("COMPLETENESS_ERR", "f4", "", "1-sigma error of COMPLETENESS"),
     Column("COMPLETENESS_PREDICTED", "f4", "", "N_PREDICTED over N_INJECTED"),

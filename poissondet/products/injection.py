@@ -18,7 +18,7 @@ from poissondet.storing.provenance import Provenance
 from poissondet.storing.tally import counted
 
 _RECEIPT = f"{STATE}/injection.json"
-HEADINGS = ("Rate / limit", "Injected", "Completeness", "Predicted", "Flux bias")
+HEADINGS = ("× limit", "Sources", "Found", "Predicted", "Flux bias")
 
 
 class _Receipt(Record):
@@ -61,7 +61,7 @@ def cells(table: Table) -> list[tuple[str, ...]]:
             f"{row['COMPLETENESS_PREDICTED']:.3f}",
             ""
             if row["FLUX_BIAS"] is np.ma.masked
-            else f"{row['FLUX_BIAS']:+.1%} ± {row['FLUX_BIAS_ERR']:.1%}",
+            else f"{100 * row['FLUX_BIAS']:+.1f} ± {row['FLUX_BIAS_ERR']:.1%}",
         )
         for row in table[table["RATIO"] > 0]
     ]
@@ -72,6 +72,11 @@ def false_sentence(table: Table) -> str:
     return (
         f"False detections in {_copies(blank['N_COPIES'], 'blank ')}: {blank['N_FOUND']:,} ± "
         f"{blank['N_FOUND_ERR']:.1f}. Predicted: {blank['N_PREDICTED']:,.1f}."
+    ) + (
+        f" Extended among them: {blank['N_EXTENDED']:,}, which may be diffuse emission that the "
+        "stored background holds."
+        if blank["N_EXTENDED"]
+        else ""
     )
 
 

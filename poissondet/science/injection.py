@@ -26,6 +26,7 @@ class Outcome(Record):
     """What the pipeline made of one copy of a field."""
 
     n_detections: int
+    n_extended: int = 0
     ratios: tuple[float, ...]
     """Of each simulated source to its local limit. A blank copy has none."""
     rate_ratios: tuple[float | None, ...]
@@ -73,6 +74,7 @@ def match(sources: Columns, detections: Columns) -> Outcome:
     found = distance <= sources["MATCH_RADIUS"]
     return Outcome(
         n_detections=len(detections["RATE"]),
+        n_extended=int(np.sum(detections["EXT"] > 0)),
         ratios=sources["RATIO"].tolist(),
         rate_ratios=[
             value if near else None for value, near in zip(rate_ratios, found, strict=True)
@@ -90,6 +92,7 @@ def blank_row(outcomes: Sequence[Outcome], n_predicted: float) -> dict[str, floa
         # Half the width of the 1-sigma score interval, which is not zero where nothing was seen.
         "N_FOUND_ERR": np.sqrt(n_found + 0.25),
         "N_PREDICTED": n_predicted,
+        "N_EXTENDED": sum(outcome.n_extended for outcome in outcomes),
     }
 
 
@@ -117,7 +120,7 @@ def _recovery(rate_ratios: Doubles, chances: Doubles) -> dict[str, float]:
         "COMPLETENESS_PREDICTED": chances.mean(),
     }
     if len(found) >= 5:
-        # The count of values below the true median is binomial, whatever their distribution.
-        low, median, high = np.quantile(found, 0.5 + np.array([-0.5, 0, 0.5]) / np.sqrt(len(found)))
-        row |= {"FLUX_BIAS": median - 1, "FLUX_BIAS_ERR": (high - low) / 2}
+        # The count of values below the true median is binomial; these span ±2 sigma of it.
+        low, median, high = np.quantile(found, 0.5 + np.array([-1, 0, 1]) / np.sqrt(len(found)))
+        row |= {"FLUX_BIAS": median - 1, "FLUX_BIAS_ERR": (high - low) / 4}
     return row

@@ -44,12 +44,18 @@ def test_a_source_takes_the_nearest_detection_within_its_radius():
         "RATIO": [2, 1],
         "LIMIT": [5, 5],
     }
-    detections = {"X_IMA": [13.5, 9, 44.1], "Y_IMA": [21, 21, 21], "RATE": [99, 12, 5]}
+    detections = {
+        "X_IMA": [13.5, 9, 44.1],
+        "Y_IMA": [21, 21, 21],
+        "RATE": [99, 12, 5],
+        "EXT": [0, 0, 7],
+    }
     sources, detections = (
         {name: np.array(values, float) for name, values in table.items()}
         for table in (sources, detections)
     )
     assert injection.match(sources, detections).rate_ratios == (1.2, None)
+    assert injection.blank_row([injection.match(sources, detections)] * 2, 0)["N_EXTENDED"] == 2
     nothing = {name: values[:0] for name, values in detections.items()}
     assert injection.match(sources, nothing).rate_ratios == (None, None)
 
