@@ -18,7 +18,7 @@ MATCH_HALF_LIGHT_RADII = 1.5
 CLEAR_MATCH_RADII = 2.0
 """A real detection would have to move by a whole matching radius to pass for a simulated source."""
 SPACING_HALF_LIGHT_RADII = 12.0
-"""At this spacing the sources that go unfound raise the background by under 1% of a limit."""
+"""Wide enough that sources do not blend, and that those unfound barely raise the background."""
 _JITTER = 1 / 12
 
 
