@@ -57,14 +57,15 @@ def _follow(tile: Tile, visits: Sequence[tuple[int, Pixels]], found: Description
         rows[first_image] = {
             column.name: values.get(column.name, np.nan) for column in LIGHT_CURVES
         }
-        free_cash += visit.fit_one_amplitude(spectrum)[1]
+        amplitude, cash = visit.fit_one_amplitude(spectrum)[:2]
+        free_cash += cash * (amplitude > 0)
         under_core = np.pi * core_px**2 * visit.by_cut[MEAN_BASE].sum()
         counts.append(under_core + max(mean, 0) * float(visit.weights[1] @ spectrum))
-    return LightCurve(rows, _chance_if_constant(free_cash - tied_cash, np.array(counts)))
+    return LightCurve(rows, _chance_if_constant(free_cash - tied_cash * (mean > 0), np.array(counts)))
 
 
 def _chance_if_constant(gain: float, counts: Doubles) -> float:
-    """A likelihood-ratio test of one rate per visit against one for all.
+    """A likelihood-ratio test of one rate per visit, none negative, against one for all.
 
     Williams' factor allows for the ratio running above χ² when visits hold few counts.
     """
