@@ -40,6 +40,8 @@ from poissondet.kernels.strips import (
 # amplitude is right to 2e-4 of that distance, and a first step leaves a tenth of that.
 _LAST_STEP, _ONLY_STEP = 0.11, 0.04
 _MAX_STEPS = 40
+_NEAR_POLE = -0.9999995
+"""The least a q that float32 can tell from -1."""
 
 
 class Photons(NamedTuple):
@@ -92,7 +94,12 @@ def fit_amplitude_map(
                 corner = top - reach, left - reach
                 found = fill_strip(strip, slot, background[k], exposure[k], shares[k], *corner)
                 if found:
-                    _list_photons(photons, strip, slot, counts[k], *corner)
+                    widest = 0
+                    for psf in stamps.zones[
+                        k, top // WIDTH : (top + STRIP_ROWS) // WIDTH, left // WIDTH
+                    ]:
+                        widest = max(widest, stamps.half_width[psf])
+                    _list_photons(photons, strip, slot, counts[k], reach - widest, *corner)
                 usable += found
             if not usable:
                 continue
@@ -118,16 +125,17 @@ def fit_amplitude_map(
 
 @helper
 def _list_photons(
-    photons: Photons, strip: Strip, slot: int, counts: Floats, top: int, left: int
+    photons: Photons, strip: Strip, slot: int, counts: Floats, margin: int, top: int, left: int
 ) -> None:
+    """No patch reaches the `margin` columns on either side."""
     contrast = strip.contrast[slot]
     listed_counts, listed_contrast = photons.counts[slot], photons.contrast[slot]
     place, before = photons.place[slot], photons.before[slot]
     width = contrast.shape[1]
-    first, last = max(0, -left), min(width, counts.shape[1] - left)
+    first, last = max(margin, -left), min(width - margin, counts.shape[1] - left)
     n = 0
     for row in range(contrast.shape[0]):
-        if 0 <= top + row < counts.shape[0]:
+        if strip.usable_above[slot, row + 1] > strip.usable_above[slot, row]:
             for column in range(first, last):
                 # Written every time and kept or not, since a branch here cannot be predicted.
                 value = counts[np.uint64(top + row), np.uint64(left + column)]
@@ -186,34 +194,33 @@ def _gather(
 
 @inlined
 def solve_amplitudes(c: Floats, q: Floats, n: int, signal: Lanes, q_max: Lanes) -> Lanes:
-    """Halley's method on 1/y, which is nearly linear, within the paper's bounds."""
+    """Halley's method on 1/y, which is nearly linear, from above the paper's lower bound."""
     unit = 1 / q_max
     m1, m2, m3 = splat(0), splat(0), splat(0)
-    q_pole, c_pole, c_total = splat(0), splat(0), splat(0)
+    q_pole, fewest = splat(0), splat(1)
     for i in range(n):
-        counts, contrast = load_one(c, i), load(q, i * WIDTH)
-        m1, m2, m3 = _add_moments(m1, m2, m3, counts, contrast * unit)
-        c_pole = where(contrast > q_pole, counts, c_pole)
-        q_pole = maximum(contrast, q_pole)
-        c_total = c_total + where(contrast > 0, counts, 0)
-    pole = 1 / q_pole
-    lowest = maximum(c_pole / signal - pole, 0 - unit)
-    highest = c_total / signal - pole
-    a = maximum(minimum(_halley_step(m1, m2, m3, unit, signal), highest), lowest)
-    moving = (highest > lowest) & (absolute(a) > _ONLY_STEP * minimum(pole, unit))
+        term = load(q, i * WIDTH) * unit
+        m1, m2, m3 = _add_moments(m1, m2, m3, load_one(c, i), term)
+        q_pole, fewest = maximum(term, q_pole), minimum(load_one(c, i), fewest)
+    pole = unit / q_pole
+    lowest = maximum(fewest / signal - pole, 0 - unit)
+    a = maximum(_halley_step(m1, m2, m3, unit, signal), lowest)
+    # With one pixel of counts 1/y is linear, and the step exact.
+    moving = (m1 * q_pole * 0.99999 > m2) & (absolute(a) > _ONLY_STEP * unit)
 
     for _ in range(_MAX_STEPS):
         if not any_lane(moving):
             break
         # In units of the distance from the pole every term is at most 1, so none overflows.
-        unit = maximum(a + pole, 1e-7 * pole)
-        offset, slope = 1 / unit, a / unit
+        unit = maximum(a + pole, (1 + _NEAR_POLE) * pole)
+        offset = 1 / unit
+        slope = maximum(a, _NEAR_POLE * pole) * offset
         m1, m2, m3 = splat(0), splat(0), splat(0)
         for i in range(n):
             contrast = load(q, i * WIDTH)
-            term = minimum(absolute(contrast / multiply_add(slope, contrast, offset)), 1)
+            term = contrast / multiply_add(slope, contrast, offset)
             m1, m2, m3 = _add_moments(m1, m2, m3, load_one(c, i), term)
-        moved = maximum(minimum(a + _halley_step(m1, m2, m3, unit, signal), highest), lowest)
+        moved = maximum(a + _halley_step(m1, m2, m3, unit, signal), lowest)
         a, moving = where(moving, moved, a), moving & (absolute(moved - a) > _LAST_STEP * unit)
     return a
 
@@ -236,6 +243,6 @@ def _halley_step(m1: Lanes, m2: Lanes, m3: Lanes, unit: Lanes, signal: Lanes) ->
 def statistic_at(c: Floats, q: Floats, n: int, signal: Lanes, a: Lanes) -> Lanes:
     gain = splat(0)
     for i in range(n):
-        excess = maximum(a * load(q, i * WIDTH), -0.9999999)
+        excess = maximum(a * load(q, i * WIDTH), _NEAR_POLE)
         gain = multiply_add(load_one(c, i), log1p(excess), gain)
     return maximum(2 * (gain - a * signal), 0)

@@ -27,7 +27,17 @@ from poissondet.kernels.jit import (
     inlined,
     kernel,
 )
-from poissondet.kernels.lanes import WIDTH, load, log1p, maximum, multiply_add, splat, store, total
+from poissondet.kernels.lanes import (
+    WIDTH,
+    any_lane,
+    load,
+    log1p,
+    maximum,
+    multiply_add,
+    splat,
+    store,
+    total,
+)
 from poissondet.kernels.optics import (
     AMPLITUDES,
     BY_RADIUS,
@@ -42,8 +52,6 @@ from poissondet.kernels.optics import (
 )
 
 _MAX_STEPS = 60
-_SETTLED_GAIN = 0.004
-"""The fit ends when a step is expected to add less than this to U."""
 
 
 class Bounds(NamedTuple):
@@ -53,6 +61,8 @@ class Bounds(NamedTuple):
     """The longest step of a point source's position."""
     min_radius: float
     max_radius: float
+    settled_gain: float
+    """The fit ends when a step is expected to add less than this to U."""
 
 
 class Work(NamedTuple):
@@ -227,7 +237,10 @@ def _hold_at_bounds(
 def _follow_bound(work: Work, cuts: Cutouts, sources: Doubles, g: int, shape: int) -> None:
     """An amplitude at -min(B/S) moves with the source, which adds to the gradient."""
     q_max = summary(work.terms, work.starts[g], work.starts[g + 1])[1]
-    for i in range(cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]]):
+    start, stop = cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]]
+    while start < stop and not any_lane(load(work.terms.q, start) > q_max * 0.99999):
+        start += WIDTH
+    for i in range(start, stop):
         if work.terms.q[np.uint64(i)] == q_max:
             pull = work.gradient[g] * sources[0, AMPLITUDES + g] / work.light[0, LIGHT, i]
             for row in range(BY_X, BY_RADIUS + (sources[0, RADIUS] > 0)):
@@ -304,7 +317,8 @@ def fit(cuts: Cutouts, optics: Optics, sources: Doubles, bounds: Bounds) -> tupl
                 sources[s, AMPLITUDES + g] = max(a, 0.0) if work.seen[s, g] else 0.0
     trial, size = sources.copy(), work.gradient.size
     free, step, factor = np.zeros(size, np.bool_), np.zeros(size), np.zeros((size, size))
-    deviance, damping, improved = evaluate(work, cuts, optics, sources, alone), 1e-3, True
+    deviance = evaluate(work, cuts, optics, sources, alone)
+    damping, length, improved = 1e-3, 1.0, True
 
     for _ in range(_MAX_STEPS):
         if improved:
@@ -313,18 +327,24 @@ def fit(cuts: Cutouts, optics: Optics, sources: Doubles, bounds: Bounds) -> tupl
         solve_step(work.fisher, work.gradient, free, damping, factor, step)
         expected = 0.0
         for p in range(size):
-            expected += step[p] * work.gradient[p]
-        if not expected > _SETTLED_GAIN:
+            expected += length * step[p] * work.gradient[p]
+        if not expected > bounds.settled_gain:
             return deviance, np.isfinite(expected + deviance)
-        take_step(sources, step, 1.0, bounds, trial)
+        take_step(sources, step, length, bounds, trial)
         gain = deviance - evaluate(work, cuts, optics, trial, alone)
         improved = gain > 0
         if improved:
             deviance -= gain
             _copy(trial, sources)
-            if gain < _SETTLED_GAIN:
+            if gain < bounds.settled_gain:
                 return deviance, True
-        if gain > 0.5 * expected:
+        if alone:
+            # With few counts the true curvature differs from Fisher's; this step has measured it.
+            overshoot = 2 - gain / expected
+            length = min(
+                length / (min(overshoot, 5.0) if overshoot > 0.5 else 0.5 if improved else 5.0), 3.0
+            )
+        elif gain > 0.5 * expected:
             damping /= 5
         else:
             damping = max(damping * (2 if improved else 5), 0.4 if improved else 1.0)

@@ -72,24 +72,29 @@ def sum_cells(
     """
     n, rows, columns = counts.shape
     result = np.zeros((3, n, -(-rows // cell), -(-columns // cell)), np.float32)
-    net, held, peak = np.zeros((3, columns), np.float32)
+    running = np.zeros((3, columns), np.float32)
+    net, held, peak = running[0], running[1], running[2]
     for k in range(n):
         for y in range(rows):
             c, t, b, m = counts[k, y], template[k, y], background[k, y], light[k, y]
             for x in range(columns):
-                weight = b[x] / (b[x] + m[x]) if m[x] > 0 else np.float32(1)
-                weight = weight * weight if t[x] > 0 else np.float32(0)
+                weight = b[x] / (b[x] + m[x] + np.float32(1e-37))
+                weight = np.float32(1) if m[x] == 0 else weight * weight
+                weight = weight if t[x] > 0 else np.float32(0)
                 net[x] += weight * (c[x] - m[x])
                 held[x] += weight * t[x]
-                peak[x] = max(peak[x], t[x])
+            for x in range(columns):
+                peak[x] = t[x] if t[x] > peak[x] else peak[x]
             if (y + 1) % cell == 0 or y + 1 == rows:
                 for column in range(result.shape[3]):
-                    sums = result[:, k, y // cell, column]
+                    sum_net = sum_held = highest = np.float32(0)
                     for x in range(column * cell, min((column + 1) * cell, columns)):
-                        sums[0] += net[x]
-                        sums[1] += held[x]
-                        sums[2] = max(sums[2], peak[x])
-                        net[x] = held[x] = peak[x] = 0
+                        i = np.uint64(x)
+                        sum_net, sum_held = sum_net + net[i], sum_held + held[i]
+                        highest = max(highest, peak[i])
+                        net[i] = held[i] = peak[i] = 0
+                    at = k, y // cell, column
+                    result[0][at], result[1][at], result[2][at] = sum_net, sum_held, highest
     return result
 
 

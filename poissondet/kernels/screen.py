@@ -8,6 +8,8 @@ from poissondet.kernels.fit import Bounds, fit
 from poissondet.kernels.jit import Doubles, kernel
 from poissondet.kernels.optics import RADIUS, Optics, X, Y
 
+_ROUGH_GAIN = 0.15
+
 
 @kernel
 def screen(
@@ -35,7 +37,7 @@ def screen(
             result[i, 1] = worth[N_AMPLITUDES]
             if fitted or source[0, RADIUS] > 0 or not result[i, 0] >= worth_fitting[i]:
                 break
-            fit(cuts, optics, source, Bounds(steps[i], 0.0, 0.0))
+            fit(cuts, optics, source, Bounds(steps[i], 0.0, 0.0, _ROUGH_GAIN))
             if max(abs(source[0, X] - x), abs(source[0, Y] - y)) > 2 * steps[i]:
                 source[0, X], source[0, Y] = x, y  # It has run off to another source.
     return result

@@ -24,6 +24,8 @@ from poissondet.kernels.optics import AMPLITUDES, LIGHT, Optics, X, Y
 # Columns of a trial's result. CASH is 0 where the amplitudes sum to zero or less.
 CASH, N_AMPLITUDES, WEIGHT = range(3)
 NOISE_GAIN, LIMIT_COUNTS, STEEPNESS = range(2, 5)
+_BELOW_AIM = 3.5
+"""Draws further than this under the aim are of no use to the thresholds around it."""
 _NORMAL_OCTILES = np.array([-1.7, -0.95, -0.5, -0.16, 0.16, 0.5, 0.95, 1.7], np.float32)
 
 
@@ -59,7 +61,7 @@ def null_trials(
         column = np.rint((source[0, X] - places[trial, 0]) / spacing)
         row = np.rint((source[0, Y] - places[trial, 1]) / spacing)
         u = _statistic(work, cuts, optics, source, scene.share)
-        if u < 0.5 * aims[int(n)] or max(abs(column), abs(row)) > 1:
+        if u < aims[int(n)] - _BELOW_AIM or max(abs(column), abs(row)) > 1:
             continue
         ratios = 0.0
         for node in range(9):

@@ -24,8 +24,9 @@ from poissondet.science.sensitivity import Stage, mean_statistic_targets
 from poissondet.science.workspace import Tile, Workspace
 from poissondet.settings.science import LOWEST_LIKELIHOOD
 
-_TRIAL_IMAGES = 16_000
-_FEWEST_TRIALS, _MOST_TRIALS = 1000, 3000
+_TRIAL_IMAGES = 12_000
+_FEWEST_TRIALS, _MOST_TRIALS = 800, 3000
+_SETTLED_GAIN = 0.03
 _NODE_SPACING = 0.4
 """Of the places that a false source's likelihood ratio is summed over, in half-light radii."""
 _HIGHEST_SAMPLED_LIKELIHOOD = 200.0
@@ -179,7 +180,13 @@ def _null_trials(tile: Tile, items: Doubles, likelihood: float) -> Doubles:
         places, seeds = items[part], items[part, 2].astype(np.int64)
         spacing = max(_NODE_SPACING * half_light, 0.35)
         results[part] = trials.null_trials(
-            tile.scene.pixels, field.optics, field.bounds(half_light), places, seeds, aims, spacing
+            tile.scene.pixels,
+            field.optics,
+            field.bounds(half_light, _SETTLED_GAIN),
+            places,
+            seeds,
+            aims,
+            spacing,
         )
     return results
 
@@ -189,7 +196,7 @@ def _source_trials(tile: Tile, items: Doubles, targets: Doubles, fit_position: b
     for half_light, part in _by_psf_size(field, items):
         places = items[part] if fit_position else np.rint(items[part])
         seeds, ratios = items[part, 2].astype(np.int64), items[part, 3]
-        bounds = field.bounds(half_light)
+        bounds = field.bounds(half_light, _SETTLED_GAIN)
         results[part] = trials.source_trials(
             tile.scene.pixels, field.optics, bounds, places, seeds, targets, ratios, fit_position
         )

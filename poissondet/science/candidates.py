@@ -2,11 +2,12 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import cKDTree
 
 from poissondet.kernels.cash import fit_amplitude_map
 from poissondet.kernels.cutouts import MIN_COVERAGE
 from poissondet.kernels.jit import Doubles, Floats
-from poissondet.kernels.optics import AMPLITUDES, RADIUS, STRENGTH, X, Y
+from poissondet.kernels.optics import AMPLITUDES, RADIUS, REACH, STRENGTH, X, Y
 from poissondet.science.cash import cash_map
 from poissondet.science.field import Field
 from poissondet.science.likelihood import cash_thresholds
@@ -22,6 +23,7 @@ from poissondet.science.workspace import Tile
 _WIDE_CORE_BINS = 1.25
 _WIDE_TEMPLATE = psf_stamp(King(core_arcsec=_WIDE_CORE_BINS, slope=1.5), 1, 3)
 _WIDEST_BIN_PX = 16
+_LEFT_FOR_LATER = 3.0
 # The other map stages see less of a source than the fit does, so they must pass more.
 _OTHER_METHODS_SHARE = 0.45
 
@@ -96,6 +98,13 @@ def residual_candidates(tile: Tile, likelihood: float) -> Doubles:
     """Point-like and extended excesses over the background and the known sources."""
     model = tile.scene.lit_by(tile.sources)
     peaks = find_peaks(tile, model, likelihood)[0]
+    # The stored Cash map will offer the faint peaks again, unless they hide in another's light.
+    wanted = passes(tile.field, peaks, likelihood + _LEFT_FOR_LATER)
+    if len(tile.sources):
+        tree = cKDTree(np.column_stack([peaks["X"], peaks["Y"]]))
+        for lit in tree.query_ball_point(tile.sources[:, :2], 0.6 * tile.sources[:, REACH] + 3):
+            wanted[lit] = True
+    peaks = {name: values[wanted] for name, values in peaks.items()}
     found = [
         as_candidates(tile.field, peaks["X"], peaks["Y"], peaks["CASH"] - peaks["N_AMPLITUDES"])
     ]

@@ -24,6 +24,8 @@ _MAX_WAVES = 10
 _SHADOW = 0.1
 """A candidate waits if a stronger one's wings could give it this share of its U."""
 _LATER_GAIN = 2.5
+_CORE_APERTURE = 0.55
+"""This share of an extended source's aperture holds nine tenths of its U."""
 
 
 class _Group(NamedTuple):
@@ -38,11 +40,11 @@ def settle(work: Workspace, candidates: Doubles, likelihood: float) -> None:
     stale = np.ones(len(work.sources), bool)
     pending = _in_order(candidates)
     for wave in range(_MAX_WAVES):
-        if len(pending):
-            screened: list[Doubles] = work.each_place(
-                "screen", partial(_screen, likelihood=likelihood), pending, pending
-            )
-            pending = np.array(screened)
+        # With no source known yet, a second look at an extended candidate would add nothing.
+        doubtful = (pending[:, RADIUS] == 0) | (len(work.sources) > 0)
+        if doubtful.any():
+            step, chosen = partial(_screen, likelihood=likelihood), pending[doubtful]
+            pending[doubtful] = work.each_place("screen", step, chosen, chosen)
             pending = _in_order(pending[np.isfinite(pending[:, STRENGTH])])
         # The last waves are kept for merging what earlier ones found twice.
         waiting = _overshadowed(field, pending) & (wave < _MAX_WAVES - 3)
@@ -82,7 +84,7 @@ def _screen(tile: Tile, candidates: Doubles, likelihood: float) -> Doubles:
         tile.scene.pixels,
         field.optics,
         candidates,
-        field.apertures(candidates, half_width),
+        _CORE_APERTURE * field.apertures(candidates, half_width),
         np.maximum(half_light, 1),
         tile.sources,
         field.light_error,
@@ -90,7 +92,7 @@ def _screen(tile: Tile, candidates: Doubles, likelihood: float) -> Doubles:
     ).T
     # A point's patch may yet move with it, and an extended one has yet to find its size.
     needed = cash_thresholds(likelihood, n + 2) - _LATER_GAIN
-    needed = np.where(candidates[:, RADIUS] > 0, candidate_cut(0.9, likelihood, n), needed)
+    needed = np.where(candidates[:, RADIUS] > 0, candidate_cut(0.85, likelihood, n), needed)
     candidates[:, STRENGTH] = np.where((cash >= needed) & (n > 0), cash - n, np.nan)
     return candidates
 

@@ -61,7 +61,9 @@ def _follow(tile: Tile, visits: Sequence[tuple[int, Pixels]], found: Description
         free_cash += cash * (amplitude > 0)
         under_core = np.pi * core_px**2 * visit.by_cut[MEAN_BASE].sum()
         counts.append(under_core + max(mean, 0) * float(visit.weights[1] @ spectrum))
-    return LightCurve(rows, _chance_if_constant(free_cash - tied_cash * (mean > 0), np.array(counts)))
+    return LightCurve(
+        rows, _chance_if_constant(free_cash - tied_cash * (mean > 0), np.array(counts))
+    )
 
 
 def _chance_if_constant(gain: float, counts: Doubles) -> float:
