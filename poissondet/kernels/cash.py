@@ -11,18 +11,20 @@ import numpy as np
 
 from poissondet.kernels.jit import Floats, Integers, helper, inlined, kernel
 from poissondet.kernels.lanes import (
+    LN2,
     WIDTH,
     Lanes,
     absolute,
     any_lane,
     load,
     load_one,
-    log1p,
     maximum,
     minimum,
     multiply_add,
+    reduce_logarithm,
     splat,
     store,
+    twice_artanh,
     where,
 )
 from poissondet.kernels.strips import (
@@ -241,8 +243,12 @@ def _halley_step(m1: Lanes, m2: Lanes, m3: Lanes, unit: Lanes, signal: Lanes) ->
 
 @inlined
 def statistic_at(c: Floats, q: Floats, n: int, signal: Lanes, a: Lanes) -> Lanes:
-    gain = splat(0)
+    """U. It overwrites `q`: two short loops keep the processor busier than one long one."""
+    exponents, rest = splat(0), splat(0)
     for i in range(n):
-        excess = maximum(a * load(q, i * WIDTH), _NEAR_POLE)
-        gain = multiply_add(load_one(c, i), log1p(excess), gain)
-    return maximum(2 * (gain - a * signal), 0)
+        exponent, s = reduce_logarithm(maximum(a * load(q, i * WIDTH), _NEAR_POLE))
+        exponents = multiply_add(load_one(c, i), exponent, exponents)
+        store(q, i * WIDTH, s)
+    for i in range(n):
+        rest = multiply_add(load_one(c, i), twice_artanh(load(q, i * WIDTH)), rest)
+    return maximum(2 * (multiply_add(exponents, LN2, rest) - a * signal), 0)

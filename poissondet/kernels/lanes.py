@@ -209,14 +209,26 @@ _exponent = _operation(_lanes, _emit_exponent)
 _mantissa = _operation(_lanes, _emit_mantissa)
 
 
+LN2 = 0.6931471805599453
+
+
 @inlined
 def log1p(x: Lanes) -> Lanes:
     """ln(1 + x) to float32 accuracy, for x > -1."""
+    exponent, s = reduce_logarithm(x)
+    return multiply_add(exponent, LN2, twice_artanh(s))
+
+
+@inlined
+def reduce_logarithm(x: Lanes) -> tuple[Lanes, Lanes]:
+    """The whole number e and the small s for which ln(1 + x) = e ln 2 + 2 artanh s."""
     exponent = _exponent(x + 1)
     fraction = where(absolute(exponent) > 0, _mantissa(x + 1) - 1, x)
-    s = fraction / (fraction + 2)
+    return exponent, fraction / (fraction + 2)
+
+
+@inlined
+def twice_artanh(s: Lanes) -> Lanes:
     square = s * s
-    series = multiply_add(
-        multiply_add(multiply_add(square, 0.2987, 0.39978), square, 0.6666678), square, 2
-    )
-    return multiply_add(exponent, 0.6931471805599453, s * series)
+    tail = multiply_add(multiply_add(square, 0.2987, 0.39978), square, 0.6666678)
+    return s * multiply_add(tail, square, 2)

@@ -28,8 +28,11 @@ from poissondet.science.photometry import Photometry
 from poissondet.science.quality import fit_sigma, own_flags
 from poissondet.science.records import Columns
 from poissondet.science.refine import MAX_GROUP, Site, Trial, weigh_extent
+from poissondet.science.tiles import Box
 from poissondet.science.workspace import Tile, Workspace
 
+_BEYOND_GRID_PX = 2.5
+"""A source in the last row of pixels may be fitted this far outside it."""
 _MUCH_BRIGHTER = 10.0
 _SAME_HALO = 1.5
 """Extended components closer than this many of the larger core radius are one source."""
@@ -170,10 +173,20 @@ def _errors_among_neighbours(
     return shape_errors(site, trial, tile.sources[close])
 
 
-def is_detection(field: Field, description: Description, likelihood: float) -> bool:
-    values, (rows, columns) = description.values, field.grid.shape
-    on_grid = -0.5 < values["X_IMA"] < columns + 1.5 and -0.5 < values["Y_IMA"] < rows + 1.5
-    return bool(on_grid and values["RATE"] > 0 and values["DET_ML"] >= likelihood)
+def detections_among(
+    field: Field, rows: Sequence[Description], likelihood: float
+) -> list[Description]:
+    """Those that reach the threshold with a positive rate, at a place on the grid and the sky."""
+    if not rows:
+        return []
+    x, y = np.array([row.source[:2] for row in rows]).T
+    near = Box(0, field.grid.shape[0], 0, field.grid.shape[1]).distance(x, y) < _BEYOND_GRID_PX
+    placed = near & np.isfinite(field.grid.metric(x, y)).all(axis=-1)
+    return [
+        row
+        for row, is_placed in zip(rows, placed, strict=True)
+        if is_placed and row.values["RATE"] > 0 and row.values["DET_ML"] >= likelihood
+    ]
 
 
 def tabulate(field: Field, found: Sequence[Description]) -> tuple[Columns, Columns]:

@@ -12,7 +12,7 @@ from poissondet.kernels.cutouts import MIN_COVERAGE
 from poissondet.kernels.jit import Doubles
 from poissondet.science.calibration import Calibrator, Correction, limit_targets
 from poissondet.science.candidates import as_candidates, passes
-from poissondet.science.catalogue import Description, describe_sources, is_detection
+from poissondet.science.catalogue import Description, describe_sources, detections_among
 from poissondet.science.records import Columns, FalseRate
 from poissondet.science.search import MODEL_LIKELIHOOD
 from poissondet.science.sensitivity import solve_limits
@@ -54,7 +54,7 @@ def fit_peaks(work: Workspace, peaks: Columns, likelihood: float) -> None:
 
 def select(work: Workspace, likelihood: float) -> list[Description]:
     """The detections, by falling DET_ML."""
-    found = [row for row in describe_sources(work) if is_detection(work.field, row, likelihood)]
+    found = detections_among(work.field, describe_sources(work), likelihood)
     return sorted(found, key=lambda row: -row.values["DET_ML"])
 
 

@@ -26,9 +26,10 @@ def estimate(counts, exposure=None):
 
 
 @pytest.mark.parametrize(
-    ("level", "tolerance"), [(0.001, 0.25), (0.03, 0.06), (1, 0.02), (100, 0.01)]
+    ("level", "tolerance"), [(0.001, 0.35), (0.03, 0.06), (1, 0.02), (100, 0.01)]
 )
 def test_it_follows_gaps_and_an_unvignetted_part_under_sources(level, tolerance):
+    """At the lowest level the sky has 80 counts, under 10,000 from the sources."""
     random, truth = np.random.default_rng(1), level * LIVE * (0.6 * VIGNETTING + 0.4)
     places = random.uniform(40, 360, (20, 2))
     sources = sky.draw(

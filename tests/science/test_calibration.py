@@ -22,7 +22,7 @@ def known_background(counts, level, psf=calibration.KING, **settings):
     )
 
 
-@pytest.mark.parametrize(("level", "n_images", "n_fields"), [(0.01, 1, 2), (10, 1, 1), (1, 5, 1)])
+@pytest.mark.parametrize(("level", "n_images", "n_fields"), [(0.01, 1, 4), (10, 1, 1), (1, 5, 1)])
 def test_blank_fields_hold_n_false_detections(level, n_images, n_fields):
     side = 1000 if n_images == 1 else 700
     found, expected = calibration.false_detections(

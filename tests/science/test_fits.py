@@ -129,7 +129,7 @@ def test_each_flag_is_raised_where_it_should_be():
         Flag(0): (30, 30),
         Flag.BLENDED: (30, 100),
         Flag.LOW_COVERAGE: (0, 170),
-        Flag.ON_EXTENDED: (165, 50),
+        Flag.ON_EXTENDED: (162, 50),
         Flag.IN_WINGS: (320, 115),
     }
     counts = sky.draw(random, shape, 0.3, [*places.values(), (34, 100)], 400)

@@ -9,7 +9,7 @@ from poissondet.columns.fitted import LIGHT_CURVES
 from poissondet.kernels.jit import Doubles
 from poissondet.kernels.optics import EXTENT_GAIN, RADIUS, X, Y
 from poissondet.science.candidates import as_candidates
-from poissondet.science.catalogue import Description, describe_sources, is_detection, tabulate
+from poissondet.science.catalogue import Description, describe_sources, detections_among, tabulate
 from poissondet.science.likelihood import map_threshold
 from poissondet.science.records import Columns
 from poissondet.science.stack.light_curves import VARIABLE_BELOW, LightCurve, light_curves
@@ -25,7 +25,7 @@ def select_in_stack(
     """`sightings` are the visits' own detections: X, Y, ERROR and RADIUS on the common grid, with
     DET_ML and EXT_ML. `cell` keeps one HEALPix pixel's share of a mosaic."""
     sightings = _strongest_first(work, sightings, likelihood)
-    found = [row for row in describe_sources(work) if is_detection(work.field, row, likelihood)]
+    found = detections_among(work.field, describe_sources(work), likelihood)
     n_joint = len(found)
     transients, best = _match(
         work, np.array([row.source[:2] for row in found]).reshape(-1, 2), sightings
