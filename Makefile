@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench studies
 
 demo: $(VENV)/.installed
 	$(BIN)/poissondet demo
@@ -15,6 +15,19 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Speed and memory, for docs/performance.md. One alone: make bench BENCHMARKS=maps
+BENCHMARKS ?= maps field reading map_stages publish merge start_up large_field scaling
+bench: $(VENV)/.bench
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+
+# Simulations too long for the tests, for docs/accuracy.md
+studies: $(VENV)/.dev
+	set -e; for name in fits calibration stacks survey_recovery; do $(BIN)/python -m benchmarks.$$name; done
+
+$(VENV)/.bench: $(VENV)/.dev
+	$(BIN)/pip install --quiet --editable ".[bench]"
+	touch $@
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -17,5 +17,5 @@ def main(folder, output, client=None):
     catalog["NAME", "RA", "DEC", "DET_ML", "N_DET"][:10].pprint()
 
 
-if __name__ == "__main__":  # Worker processes import this file again.
+if __name__ == "__main__":
     main(*sys.argv[1:])

@@ -1,0 +1,56 @@
+"""Lists the public surface, a line per name.
+
+python -m tests.release.surface > tests/release/surface.txt
+"""
+
+import dataclasses
+import inspect
+
+import typer
+
+import poissondet
+from poissondet.cli.main import app
+from poissondet.columns import fitted, survey
+from poissondet.columns.base import Column
+from poissondet.columns.flags import Flag
+from poissondet.graphs.batch import RunResult
+from poissondet.science.cash import CashMap
+from poissondet.settings import Settings
+
+
+def lines():
+    for name in poissondet.__all__:
+        yield f"python {name}"
+        if inspect.isfunction(value := getattr(poissondet, name)):
+            for number, each in enumerate(inspect.signature(value).parameters.values()):
+                place = number if each.kind == each.POSITIONAL_OR_KEYWORD else "keyword"
+                default = "" if each.default is each.empty else f" = {each.default!r}"
+                yield f"python {name} {place} {each.name}{default}"
+    yield from (f"result cash_map {number} {name}" for number, name in enumerate(CashMap._fields))
+    yield from (f"result run {field.name}" for field in dataclasses.fields(RunResult))
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (
+            f"command {name} {option}"
+            for each in command.params
+            for option in each.opts + each.secondary_opts
+        )
+    yield from (
+        f"setting {name} = {value!r}" for name, value in Settings().model_dump(mode="json").items()
+    )
+    yield from (f"flag {flag.name} = {flag.value}" for flag in Flag)
+    for module in (fitted, survey):
+        for table, columns in vars(module).items():
+            if (
+                isinstance(columns, tuple)
+                and columns
+                and isinstance(columns[0], Column)
+                and table[0] != "_"
+            ):
+                yield from (
+                    f"column {module.__name__.rpartition('.')[2]}.{table} {column.name}"
+                    for column in columns
+                )
+
+
+if __name__ == "__main__":
+    print("\n".join(sorted(lines())))
