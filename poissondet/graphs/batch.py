@@ -62,6 +62,7 @@ def run_batch(client: Client, inputs: Sequence[str], output: str, settings: Sett
             raise RunError(disk_full_message(output)) from error
         raise
     _refuse_if_all_bad(results, output)
+    console.say_briefly("Note", summary.notes, "report.html")
     outcomes = [result.outcome for result in results]
     return RunResult(
         output,

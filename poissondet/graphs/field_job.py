@@ -7,12 +7,13 @@ from functools import partial
 
 from poissondet.graphs.jobs import Job, Spread, Stage, Summary
 from poissondet.graphs.node import with_kernels
+from poissondet.graphs.sky import cells_of
+from poissondet.products.published import Published
 from poissondet.reading.specs import FieldSpec
 from poissondet.science.records import Record
 from poissondet.settings import Settings
 from poissondet.settings.science import SearchSettings, SelectionSettings, SpectrumSettings
 from poissondet.settings.survey import SurveySettings
-from poissondet.storing.field_records import Measured
 from poissondet.storing.field_store import FieldStore
 
 INTERMEDIATES = ("counts", "exposure", "given_background", "psf_zone", "background", "cash")
@@ -70,5 +71,9 @@ def _publish(settings: Settings, store: FieldStore, spread: Spread) -> None:
 
 
 def summarise(store: FieldStore) -> Summary:
-    measured = store.read_record(Measured)
-    return Summary(n_detections=measured.n_detections, warnings=measured.warnings)
+    published = store.read_record(Published)
+    return Summary(
+        n_detections=published.n_detections,
+        warnings=published.warnings,
+        sky_cells=cells_of(published.outline) if published.outline else (),
+    )

@@ -5,15 +5,14 @@ in each, and only once the scheduler is up. These are plain processes that start
 """
 
 import json
-import logging
 import os
 import subprocess
 import sys
 import tempfile
 import threading
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from poissondet.graphs.node import ONE_THREAD
@@ -29,11 +28,6 @@ MAX_FALSE_STARTS = 5
 
 # Large allocations stay in the process, so that each array does not fault its pages in afresh.
 MALLOC = {"MALLOC_MMAP_THRESHOLD_": str(32 * 1024**2), "MALLOC_TRIM_THRESHOLD_": str(256 * 1024**2)}
-
-SCHEDULER_CONFIG = {
-    "distributed.scheduler.allowed-failures": 1,  # suspects are run again alone anyway
-    "distributed.scheduler.work-stealing-interval": "100ms",
-}
 
 
 def default_workers() -> int:
@@ -119,8 +113,9 @@ def local_cluster(settings: ClusterSettings, preload: Sequence[str] = ()) -> Ite
         stack.callback(pool.close)
         pool.grow(settings.workers or 1)
 
-        import dask
         from distributed import LocalCluster
+
+        from poissondet.graphs.scheduler import own_cluster
 
         config = {
             # The profiler wakes a hundred times a second, so it runs only for a report.
@@ -128,16 +123,15 @@ def local_cluster(settings: ClusterSettings, preload: Sequence[str] = ()) -> Ite
             # A laptop may sleep, and a local death shows at once by its closed socket.
             "distributed.scheduler.worker-ttl": None,
         }
-        with warnings.catch_warnings(), dask.config.set(SCHEDULER_CONFIG | config):
-            warnings.filterwarnings("ignore", r"Port \d+ is already in use")
-            cluster = LocalCluster(
-                n_workers=0,
-                host="127.0.0.1",
-                protocol="tcp://",
-                dashboard_address=settings.dashboard,
-                silence_logs=logging.CRITICAL,
-            )
-        stack.enter_context(cluster)
+        make = partial(
+            LocalCluster,
+            n_workers=0,
+            host="127.0.0.1",
+            protocol="tcp://",
+            dashboard_address=settings.dashboard,
+            silence_logs=False,
+        )
+        cluster = stack.enter_context(own_cluster(make, config))
         stack.callback(pool.close)  # before the scheduler, which would wait for them
         address = cluster.scheduler_address
         pool.give_orders({"scheduler": address, "scratch": scratch, "config": config})

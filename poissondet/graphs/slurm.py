@@ -1,23 +1,21 @@
 """A cluster whose workers are Slurm jobs, as many as the work can use."""
 
-import logging
 import re
 import shutil
 import socket
 import subprocess
 import tempfile
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
-import dask
 from distributed import Security
 from distributed.utils import get_ip_interface
 
 from poissondet.errors import InputError
-from poissondet.graphs.local import SCHEDULER_CONFIG
 from poissondet.graphs.node import ONE_THREAD
+from poissondet.graphs.scheduler import own_cluster
 from poissondet.settings.cluster import ClusterSettings
 
 DEFAULT_MAX_WORKERS = 16
@@ -50,30 +48,29 @@ def slurm_cluster(settings: ClusterSettings) -> Iterator[tuple[str, Security]]:
     shared.mkdir(exist_ok=True)
     per_job = settings.slurm_workers_per_job
     with tempfile.TemporaryDirectory(prefix="keys-", dir=shared) as keys:
-        with warnings.catch_warnings(), dask.config.set(SCHEDULER_CONFIG):
-            warnings.filterwarnings("ignore", r"Port \d+ is already in use")
-            cluster = SLURMCluster(
-                job_name="poissondet",
-                queue=settings.slurm_partition,
-                account=settings.slurm_account,
-                walltime=settings.slurm_walltime,
-                cores=per_job,
-                processes=per_job,
-                memory=f"{per_job * settings.slurm_memory_gb:.3f}GiB",
-                interface=settings.slurm_interface,
-                job_extra_directives=list(settings.slurm_options),
-                job_script_prologue=[*_exports(), *settings.slurm_setup],
-                worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-                log_directory=str(shared),
-                security=security,
-                shared_temp_directory=keys,
-                scheduler_options={
-                    "host": _host(settings),
-                    "dashboard_address": settings.dashboard,
-                },
-                silence_logs=logging.CRITICAL,
-            )
-        with cluster:
+        make = partial(
+            SLURMCluster,
+            job_name="poissondet",
+            queue=settings.slurm_partition,
+            account=settings.slurm_account,
+            walltime=settings.slurm_walltime,
+            cores=per_job,
+            processes=per_job,
+            memory=f"{per_job * settings.slurm_memory_gb:.3f}GiB",
+            interface=settings.slurm_interface,
+            job_extra_directives=list(settings.slurm_options),
+            job_script_prologue=[*_exports(), *settings.slurm_setup],
+            worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+            log_directory=str(shared),
+            security=security,
+            shared_temp_directory=keys,
+            scheduler_options={
+                "host": _host(settings),
+                "dashboard_address": settings.dashboard,
+            },
+            silence_logs=False,
+        )
+        with own_cluster(make, {}) as cluster:
             _try_job_script(cluster.job_script())
             cluster.adapt(
                 minimum=settings.slurm_min_workers,

@@ -170,9 +170,13 @@ class Field:
             halo=int(-(-(aperture + span + leash + 2) // TILE_STEP_PX) * TILE_STEP_PX),
         )
 
+    @property
+    def max_radius(self) -> float:
+        return self.sizes.max_aperture / 2
+
     def bounds(self, half_light_px: float, settled_gain: float = 0.004) -> Bounds:
-        smallest, largest = max(0.25 * half_light_px, 0.2), self.sizes.max_aperture / 2
-        return Bounds(max(half_light_px, 0.7), smallest, largest, settled_gain)
+        step, min_radius = max(half_light_px, 0.7), max(0.25 * half_light_px, 0.2)
+        return Bounds(step, min_radius, self.max_radius, settled_gain)
 
     @cached_property
     def _wings(self) -> Doubles:

@@ -6,8 +6,9 @@ Nothing here depends on the catalogue's threshold, so a new threshold can start 
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
-from poissondet.kernels.optics import RADIUS, STRENGTH
+from poissondet.kernels.optics import RADIUS, REACH, STRENGTH
 from poissondet.science.background import update_background
 from poissondet.science.candidates import find_peaks, residual_candidates
 from poissondet.science.records import Columns
@@ -19,6 +20,8 @@ MODEL_LIKELIHOOD = 6.0
 """Sources from this DET_ML on are taken out of the background; fainter ones are part of it."""
 _MAX_ROUNDS = 5
 _STRONG_CASH = 60
+_FAINT_REACH_RADII = 5.5
+"""The reach of a beta model whose centre is about as bright as the background."""
 
 
 def search_field(work: Workspace, write: Writer) -> Columns:
@@ -32,6 +35,8 @@ def search_field(work: Workspace, write: Writer) -> Columns:
             step = partial(residual_candidates, likelihood=MODEL_LIKELIHOOD)
             candidates = np.concatenate(work.each_tile("cash", step))
         settle(work, candidates, MODEL_LIKELIHOOD)
+        if work.load.estimated.any():
+            work.sources = work.sources[~_is_diffuse(work)]
         update_background(work)
         # New strong sources may hide others. An extended one only has to settle with its sky.
         search_again = _census(work)[0] > 1.05 * n_strong or (was_empty and len(work.sources) > 0)
@@ -41,6 +46,12 @@ def search_field(work: Workspace, write: Writer) -> Columns:
     peaks = {name: np.concatenate([tile[name] for tile in tiles]) for name in tiles[0]}
     order = np.lexsort((peaks["X"], peaks["Y"]))
     return {name: values[order] for name, values in peaks.items()}
+
+
+def _is_diffuse(work: Workspace) -> NDArray[np.bool_]:
+    """Emission that is wider than any source may be, and fainter than the sky, is part of it."""
+    radius, reach = work.sources[:, RADIUS], work.sources[:, REACH]
+    return (radius > 0.99 * work.field.max_radius) & (reach < _FAINT_REACH_RADII * radius)
 
 
 def _census(work: Workspace) -> tuple[int, float]:

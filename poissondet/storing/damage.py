@@ -24,7 +24,7 @@ def find_damage(output: str) -> list[str]:
             stores, checksums = stored_fields(output), {}
         else:
             done = [one.name for one in finished.outcomes if one.status == "done"]
-            stores, checksums = [FieldStore(output, name) for name in done], finished.checksums
+            stores, checksums = _with_visits(output, done), finished.checksums
         pool = stack.enter_context(ThreadPoolExecutor(READERS))
         stack.callback(pool.shutdown, cancel_futures=True)
         in_fields = pool.map(partial(_damage_of, is_finished=finished is not None), stores)
@@ -34,6 +34,17 @@ def find_damage(output: str) -> list[str]:
             if not files.is_file(f"{output}/{path}")
             or files.checksum(f"{output}/{path}") != checksum
         ]
+
+
+def _with_visits(output: str, names: list[str]) -> list[FieldStore]:
+    """A stack is measured from the stored images of its visits."""
+    stores = [FieldStore(output, name) for name in names]
+    visits = {
+        visit["name"]
+        for store in stores
+        for visit in store.attributes().get("aligned", {}).get("visits", ())
+    }
+    return stores + [FieldStore(output, name) for name in sorted(visits)]
 
 
 def _damage_of(store: FieldStore, *, is_finished: bool) -> list[str]:

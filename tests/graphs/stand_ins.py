@@ -10,10 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from poissondet.errors import InputError
-from poissondet.graphs.console import Console
 from poissondet.graphs.jobs import Job, Stage, Summary
-from poissondet.graphs.progress import Progress
-from poissondet.graphs.stream import stream_jobs
 from poissondet.science.records import Record
 from poissondet.storing import files
 from poissondet.storing.field_store import FieldStore
@@ -84,6 +81,11 @@ def product(output, name):
 
 
 def stream(client, jobs):
+    # Imported here, so that each worker that replaces a killed one starts without astropy.
+    from poissondet.graphs.console import Console
+    from poissondet.graphs.progress import Progress
+    from poissondet.graphs.stream import stream_jobs
+
     with Progress(client, Console(enabled=False), "fields", len(jobs)) as progress:
         return stream_jobs(client, jobs, progress)
 

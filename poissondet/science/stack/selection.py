@@ -83,7 +83,7 @@ def _match(work: Workspace, places: Doubles, sightings: Columns) -> tuple[list[i
 def _add_transients(work: Workspace, found: list[Description], seen: Columns) -> list[Description]:
     """They stay where their visits saw them, in place of any fainter trace in the joint fit."""
     added = as_candidates(work.field, seen["X"], seen["Y"], seen["DET_ML"])
-    added[:, RADIUS] = np.minimum(seen["RADIUS"], work.field.sizes.max_aperture / 2)
+    added[:, RADIUS] = np.minimum(seen["RADIUS"], work.field.max_radius)
     added[:, EXTENT_GAIN] = [map_threshold(value, 1) for value in np.nan_to_num(seen["EXT_ML"])]
     half_light = work.field.psf_sizes(work.sources[:, X], work.sources[:, Y])[:, 1]
     kept = cKDTree(added[:, :2]).query(work.sources[:, :2])[0] > 2 * half_light
