@@ -1,5 +1,7 @@
 """The `poissondet` command and its exit statuses."""
 
+import atexit
+import gc
 import signal
 import sys
 from typing import Annotated, NoReturn
@@ -60,6 +62,9 @@ def _leave(status: int, message: object) -> NoReturn:
 def main() -> None:
     # Slurm and Kubernetes stop a job this way; it should clean up as after Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Imports make many lasting objects, which are not worth a search for garbage, now or at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="poissondet")
     except InputError as error:

@@ -26,6 +26,7 @@ from poissondet.settings.science import LOWEST_LIKELIHOOD
 
 _TRIAL_IMAGES = 12_000
 _FEWEST_TRIALS, _MOST_TRIALS = 800, 3000
+_TRIALS_PER_ZONE = 12
 _SETTLED_GAIN = 0.03
 _NODE_SPACING = 0.4
 """Of the places that a false source's likelihood ratio is summed over, in half-light radii."""
@@ -136,7 +137,9 @@ class Calibrator:
         if not len(rows):
             return _Sample(np.zeros((0, 3)), 0.0)
         random = np.random.default_rng([self._seed, stream])
-        size = int(np.clip(_TRIAL_IMAGES / field.n_images, _FEWEST_TRIALS, _MOST_TRIALS))
+        size = np.clip(_TRIAL_IMAGES / field.n_images, _FEWEST_TRIALS, _MOST_TRIALS)
+        # A tiny field has few false sources and a small part in its survey.
+        size = int(min(size, max(_TRIALS_PER_ZONE * len(rows), _FEWEST_TRIALS / 2)))
         corners = np.column_stack([columns, rows]) * ZONE_PX
         sides = np.minimum(np.array(field.grid.shape[::-1]) - corners, ZONE_PX)
         areas = np.cumsum(sides.prod(axis=1))

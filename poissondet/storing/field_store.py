@@ -9,15 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 import zarr
-from numcodecs import CRC32C, Blosc
 from numpy.typing import DTypeLike, NDArray
 from zarr.abc.store import Store
-from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore
 
 from poissondet.errors import InputError
 from poissondet.science.records import Columns, Record
 from poissondet.storing import files
+from poissondet.storing.chunks import Metadata, array_metadata, decode, encode, only_chunk
 
 R = TypeVar("R", bound=Record)
 
@@ -62,43 +61,54 @@ class FieldStore:
         dtype: DTypeLike,
         chunks: tuple[int, ...] | None = None,
         attributes: dict[str, Any] | None = None,
-    ) -> zarr.Array:
+    ) -> None:
         """Make an empty array, in place of any older one of that name."""
-        return zarr.create_array(
-            self._zarr_store(name),
-            shape=shape,
-            dtype=np.dtype(dtype),
-            chunks=tuple(max(size, 1) for size in chunks or shape),
-            # On exposure maps, twice as fast as zstd both ways, and no larger.
-            compressors=(BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()),
-            fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
-            dimension_names=tuple(dimensions),
-            attributes=attributes,
-            chunk_key_encoding={"name": "default", "separator": "."},  # no folder per axis
-            config={"write_empty_chunks": True},  # spares a pass over the values
-            overwrite=True,
-        )
+        metadata = array_metadata(dimensions, shape, dtype, chunks or shape, attributes or {})
+        files.remove(f"{self.path}/{name}")
+        files.write_bytes(f"{self.path}/{name}/{METADATA}", json.dumps(metadata).encode())
 
     def array(self, name: str) -> zarr.Array:
         if not files.exists(f"{self.path}/{name}/{METADATA}"):
             raise self._absence(name)
-        return zarr.open_array(self._zarr_store(name), mode="r+", zarr_format=3)
+        stored = zarr.open_array(self._zarr_store(name), mode="r+", zarr_format=3)
+        return stored.with_config({"write_empty_chunks": True})  # spares a pass over the values
 
-    def write(self, name: str, dimensions: Sequence[str], values: NDArray[np.generic]) -> None:
-        self.create(name, dimensions, values.shape, values.dtype)[...] = values
+    def write(
+        self,
+        name: str,
+        dimensions: Sequence[str],
+        values: NDArray[np.generic],
+        chunks: tuple[int, ...] | None = None,
+    ) -> None:
+        self.create(name, dimensions, values.shape, values.dtype, chunks)
+        self.write_window(name, ..., values)
 
-    def read(self, name: str) -> NDArray[np.generic]:
-        return self._read_whole(name)[0]
+    def write_window(self, name: str, window: Any, values: NDArray[np.generic]) -> None:
+        metadata = self._metadata(name)
+        if list(values.shape) == metadata["shape"] and (chunk := only_chunk(metadata)):
+            files.write_bytes(f"{self.path}/{name}/{chunk}", encode(metadata, values))
+        elif values.size:
+            self.array(name)[window] = values
+
+    def read(self, name: str, window: Any = ...) -> NDArray[np.generic]:
+        # Anything amiss is left to zarr, which says what it is.
+        with suppress(FileNotFoundError, KeyError, ValueError, RuntimeError):
+            metadata = self._metadata(name)
+            if chunk := only_chunk(metadata):
+                return np.asarray(
+                    decode(metadata, files.read_bytes(f"{self.path}/{name}/{chunk}"))[window]
+                )
+        return np.asarray(self.array(name)[window])
 
     def write_table(self, name: str, columns: Columns) -> None:
         values = np.array(list(columns.values()), dtype=float) if columns else np.empty((0, 0))
         dimensions = (f"{name}_column", f"{name}_row")
-        names = {"columns": list(columns)}
-        self.create(name, dimensions, values.shape, float, attributes=names)[...] = values
+        self.create(name, dimensions, values.shape, float, attributes={"columns": list(columns)})
+        self.write_window(name, ..., values)
 
     def read_table(self, name: str) -> Columns:
-        values, attributes = self._read_whole(name)
-        return dict(zip(attributes["columns"], values, strict=True))
+        values = self.read(name)
+        return dict(zip(self._metadata(name)["attributes"]["columns"], values, strict=True))
 
     def attributes(self) -> dict[str, Any]:
         return read_group(self.path)
@@ -114,18 +124,8 @@ class FieldStore:
             raise self._absence(name)
         return kind.model_validate(attributes[name])
 
-    def _read_whole(self, name: str) -> tuple[NDArray[Any], dict[str, Any]]:
-        """A sound array of one chunk is decoded here, in a tenth of zarr's time."""
-        with suppress(FileNotFoundError, KeyError, ValueError, RuntimeError):
-            stored = json.loads(files.read_bytes(f"{self.path}/{name}/{METADATA}"))
-            shape = stored["shape"]
-            if stored["chunk_grid"]["configuration"]["chunk_shape"] == shape:
-                chunk = files.read_bytes(f"{self.path}/{name}/c{'.0' * len(shape)}")
-                kind = np.dtype(stored["data_type"]).newbyteorder("<")
-                values = np.frombuffer(Blosc().decode(CRC32C().decode(chunk)), kind)
-                return values.reshape(shape).copy(), stored["attributes"]
-        array = self.array(name)
-        return np.asarray(array[...]), array.attrs.asdict()
+    def _metadata(self, name: str) -> Metadata:
+        return dict(json.loads(files.read_bytes(f"{self.path}/{name}/{METADATA}")))
 
     def _zarr_store(self, name: str) -> Store:
         path = f"{self.path}/{name}"

@@ -22,12 +22,13 @@ def ingest(spec: FieldSpec, store: FieldStore, settings: Settings) -> Ingested:
         names = ["counts", "exposure"]
         if any(image.has_background for image in opened.images):
             names.append("given_background")
-        arrays = [store.create(name, CUBE_AXES, shape, np.float32, chunks) for name in names]
+        for name in names:
+            store.create(name, CUBE_AXES, shape, np.float32, chunks)
         peak_exposure = 0.0
         for window, block in read_blocks(opened, len(names), *chunks[:2]):
             peak_exposure = max(peak_exposure, float(block[1].max()))
-            for array, values in zip(arrays, block, strict=True):
-                array[window] = values
+            for name, values in zip(names, block, strict=True):
+                store.write_window(name, window, values)
         record, zones = describe(spec, opened, peak_exposure)
     store.write("psf_zone", ("image", "zone_y", "zone_x"), zones)
     return record

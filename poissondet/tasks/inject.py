@@ -116,7 +116,8 @@ def _write_counts(
     """A chunk at a time. The chunks of the counts follow from their shape, not from the tiles."""
     exposures, zones = real.array("exposure"), real.read("psf_zone").astype(np.int16)
     base = real.array("background" if additions is None else "counts")
-    target = store.create("counts", CUBE_AXES, exposures.shape, np.float32, exposures.chunks)
+    store.create("counts", CUBE_AXES, exposures.shape, np.float32, exposures.chunks)
+    target = store.array("counts")
     for images, box in _chunks(exposures.shape, exposures.chunks):
         window = (slice(images.start, images.stop), *box.slices)
         counts, exposure = np.asarray(base[window]), np.asarray(exposures[window])

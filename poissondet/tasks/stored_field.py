@@ -50,7 +50,7 @@ class CubeReader:
         )
 
     def _read(self, name: str, box: Box) -> Floats:
-        return as_floats(np.asarray(self.store.array(name)[(slice(None), *box.slices)]))
+        return as_floats(self.store.read(name, (..., *box.slices)))
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class MapWriter:
 
     def __call__(self, name: str, box: Box, values: Floats) -> None:
         if name in self.names:
-            self.store.array(name)[(..., *box.slices)] = values
+            self.store.write_window(name, (..., *box.slices), values)
 
 
 def prepare_maps(store: FieldStore, work: Workspace, names: Iterable[str]) -> MapWriter:

@@ -41,7 +41,7 @@ def take_calls(output):
 def load(path, store, spread):
     note(store, "load")
     value = float(Path(path).read_text())
-    store.create("raw", ("y", "x"), (4, 4), "f4", chunks=(2, 2))[...] = value
+    store.write("raw", ("y", "x"), np.full((4, 4), value, "f4"), chunks=(2, 2))
     return Loaded(value=value)
 
 

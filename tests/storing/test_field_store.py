@@ -9,6 +9,7 @@ from zarr.storage import LocalStore
 from poissondet.science.records import DetectionCurve
 from poissondet.settings import Settings
 from poissondet.storing import files
+from poissondet.storing.chunks import decode
 from poissondet.storing.field_store import FieldStore
 from poissondet.storing.folder import write_root
 from poissondet.storing.provenance import Provenance
@@ -56,8 +57,9 @@ def test_no_flipped_bit_reads_back(store):
 
 
 def test_a_new_array_leaves_nothing_of_the_old(store):
-    store.create("map", ("x",), (4,), "f4", chunks=(2,))[...] = 1
-    store.create("map", ("x",), (4,), "f4", chunks=(2,))[:2] = 2
+    store.write("map", ("x",), np.ones(4, "f4"), chunks=(2,))
+    store.create("map", ("x",), (4,), "f4", chunks=(2,))
+    store.write_window("map", slice(2), np.full(2, 2.0))
     np.testing.assert_array_equal(store.read("map"), [2, 2, np.nan, np.nan])
 
 
@@ -76,3 +78,15 @@ def test_provenance_survives_a_fits_header_and_ignores_the_cluster(tmp_path):
     fits.PrimaryHDU(header=fits.Header(provenance.cards())).writeto(tmp_path / "a.fits")
     assert Settings(**json.loads(fits.getval(tmp_path / "a.fits", "PDSETS"))) == settings
     assert Provenance.of(settings.model_copy(update={"workers": 9}), "abc") == provenance
+
+
+@pytest.mark.parametrize("kind", ["f4", "f8", "i2"])
+def test_zarr_reads_our_chunks_and_we_read_zarrs(store, kind):
+    values = np.arange(24).reshape(2, 3, 4).astype(kind)
+    store.write("ours", ("image", "y", "x"), values)
+    np.testing.assert_array_equal(store.array("ours")[...], values)
+    store.array("ours")[...] = 2 * values
+    metadata = json.loads(files.read_bytes(f"{store.path}/ours/zarr.json"))
+    np.testing.assert_array_equal(
+        decode(metadata, files.read_bytes(f"{store.path}/ours/c.0.0.0")), 2 * values
+    )

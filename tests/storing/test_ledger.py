@@ -15,7 +15,7 @@ KEYS = ["one", "two", "three"]
 def fill(store):
     """Run whichever of three stages do not hold. Returns how many did."""
     stages = [
-        lambda: store.create("a", ("x",), (4,), "f4", chunks=(2,)).__setitem__(..., 1),
+        lambda: store.write("a", ("x",), np.ones(4, "f4"), chunks=(2,)),
         lambda: (
             store.write("b", ("x",), np.arange(4.0)),
             store.write_record(DetectionCurve(ratios=(0, 1), probabilities=(0, 0.5))),

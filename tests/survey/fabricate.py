@@ -61,7 +61,7 @@ def fabricate_field(
     maps |= {"flux_limit": limits / np.float32(ECF)} if has_flux else {}
     for array, values in maps.items():
         chunks = tuple(min(side, 1024) for side in grid.shape)
-        store.create(array, ("y", "x"), grid.shape, np.float32, chunks)[...] = values
+        store.write(array, ("y", "x"), np.full(grid.shape, values, np.float32), chunks)
 
     values = {"exposure_unit": "s", "rate_unit": "ct / s", "min_likelihood": 6.0, "n_false": 0.0}
     values |= {"detection_curve": CURVE, "flux_band_kev": images[0].band_kev}

@@ -140,7 +140,7 @@ def test_a_source_on_the_corner_of_four_chunks_is_whole(tmp_path):
     real, copy = FieldStore(str(tmp_path), "real"), FieldStore(str(tmp_path), "copy")
     shape = (2, 50, 60)
     for name, value in (("counts", 1), ("exposure", 100)):
-        real.create(name, CUBE_AXES, shape, np.float32, (1, 32, 32))[...] = value
+        real.write(name, CUBE_AXES, np.full(shape, value, np.float32), (1, 32, 32))
     real.write("psf_zone", CUBE_AXES, np.zeros((2, 7, 8), np.int16))
     record = Ingested(
         grid=Grid.tangent(10, 20, 4.0, shape[1:]),

@@ -140,9 +140,8 @@ def test_kills_at_any_moment_leave_the_products_of_a_clean_run(mock, clean, clie
 def test_tiles_on_two_workers_change_nothing_and_print_no_noise(mock, client, tmp_path):
     manifest = tmp_path / "one.csv"
     [row] = Table.read(mock / "manifest.csv")[:1]
-    manifest.write_text(
-        f'field,counts,exposure,psf\na,{mock / row["counts"]},{mock / row["exposure"]},"{row["psf"]}"\n'
-    )
+    files = f"{mock / row['counts']},{mock / row['exposure']}"
+    manifest.write_text(f'field,counts,exposure,psf\na,{files},"{row["psf"]}"\n')
     poissondet.run(manifest, tmp_path / "whole", client=client, progress=False)
     run = start("run", manifest, "-o", tmp_path / "tiled", "--workers", "2", "--tile-size", "64")
     said = run.communicate()[0]
