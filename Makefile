@@ -15,6 +15,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/kubernetes-validate --strict --quiet $(filter-out %/kustomization.yaml,$(wildcard deploy/kubernetes/*.yaml))
 
 # Speed and memory, for docs/performance.md. One alone: make bench BENCHMARKS=maps
 BENCHMARKS ?= maps field reading map_stages publish merge start_up large_field scaling

@@ -39,7 +39,13 @@ def check_runnable(plan: Plan, inputs: Sequence[str]) -> None:
 
 def draft_plan(inputs: Sequence[str], settings: ImageSettings) -> Plan:
     """As `make_plan`, but also when nothing can be run."""
-    paths = list(dict.fromkeys(_located(str(each)) for each in inputs))
+    given = [_located(str(each)) for each in inputs]
+    paths = list(dict.fromkeys(map(_own_manifest_or, given)))
+    listed = [
+        f"The folder is read as its manifest lists it: {path}."
+        for path in paths
+        if path not in given
+    ]
     kinds = {path: _kind(path) for path in paths}
     loose = [path for path in paths if kinds[path] != "manifest"]
     plans = [read_manifest(path) for path in paths if kinds[path] == "manifest"]
@@ -57,7 +63,7 @@ def draft_plan(inputs: Sequence[str], settings: ImageSettings) -> Plan:
     used = {options.get(key) for key in ("exposure", "background", "mask", "psf")}
     return Plan(
         fields=tuple(fields),
-        notes=(*(note for plan in plans for note in plan.notes), *renamings),
+        notes=(*listed, *(note for plan in plans for note in plan.notes), *renamings),
         ignored=tuple(each for plan in plans for each in plan.ignored if each.path not in used),
     )
 
@@ -66,6 +72,11 @@ def _located(path: str) -> str:
     if not path.strip():
         raise InputError("An input is empty. Give an image, event list, manifest or folder.")
     return locations.absolute(path)
+
+
+def _own_manifest_or(location: str) -> str:
+    manifest = f"{location.rstrip('/')}/manifest.csv"
+    return manifest if locations.is_folder(location) and locations.exists(manifest) else location
 
 
 def _kind(location: str) -> str:

@@ -229,7 +229,7 @@ def _fit_correction(results: Doubles, ratios: Doubles, excess: Doubles) -> Corre
 
 
 def _fit_curve(ratios: Doubles, found: NDArray[np.bool_]) -> DetectionCurve:
-    """A probit that is quadratic in the root of the rate, and straight beyond the samples."""
+    """A probit that is quadratic in the root of the rate, and straight above the samples."""
     design = np.vander(np.sqrt(ratios) - 1, 3, increasing=True)
     first_guess, ridge = np.array([0.0, 4.0, 0.0]), np.diag([0.01, 0.01, 0.1])
     coefficients = first_guess.copy()
@@ -246,8 +246,11 @@ def _fit_curve(ratios: Doubles, found: NDArray[np.bool_]) -> DetectionCurve:
     inside = roots.clip(design[:, 1].min(), design[:, 1].max())
     slope = np.maximum(coefficients[1] + 2 * coefficients[2] * inside, 1)
     chances = ndtr(np.vander(inside, 3, increasing=True) @ coefficients + slope * (roots - inside))
-    chances[0] = 0
+    # A detection takes at least two photons, so below the samples its chance falls as rate².
+    lowest = ratios.min()
+    at_lowest = ndtr(design[ratios.argmin()] @ coefficients)
+    chances = np.where(lowest > _CURVE_RATIOS, at_lowest * (_CURVE_RATIOS / lowest) ** 2, chances)
     return DetectionCurve(
         ratios=tuple(_CURVE_RATIOS.round(4)),
-        probabilities=tuple(np.maximum.accumulate(chances).round(5)),
+        probabilities=tuple(np.maximum.accumulate(chances).round(8)),
     )

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from numpy.typing import DTypeLike, NDArray
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
@@ -130,7 +131,10 @@ class FieldStore:
     def _zarr_store(self, name: str) -> Store:
         path = f"{self.path}/{name}"
         if files.is_remote(path):
-            return FsspecStore.from_url(path, storage_options=files.REMOTE_OPTIONS)
+            # zarr's own connections are never closed, so it borrows ours.
+            system = files.remote_system(path)
+            shared = AsyncFileSystemWrapper(system, asynchronous=True)
+            return FsspecStore(shared, path=system._strip_protocol(path))
         return LocalStore(Path(path))
 
     def _absence(self, name: str) -> Exception:
