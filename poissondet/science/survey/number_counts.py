@@ -18,6 +18,8 @@ BEND_SIGMA = 0.3
 """The prior on the change of the logarithmic slope from one knot to the next."""
 SLOPE, SLOPE_SIGMA = -1.0, 1.0
 """A loose prior on the mean slope of N(>S), which matters only with a handful of sources."""
+BRIGHTNESS_ERROR = 0.05
+"""How far a rebuilt likelihood lies from the exact one at the limit. N moves about as much."""
 LEAST_COMPLETENESS = 0.1
 """Rows start where this share of sources is found, in the area within a factor 5 in depth."""
 
@@ -62,6 +64,20 @@ def number_counts(
         "DN_DLOGS_ERR": per_dex_error,
         "N_SOURCES": above @ found,
         "AREA_EFFECTIVE": effective[rows],
+    }
+
+
+def with_brightness_error(counts: Columns, whole_area: float) -> Columns:
+    """Add what the rebuilt likelihoods may be off by, which fades as sources outshine the limit."""
+    half_found = (
+        np.interp(whole_area / 2, counts["AREA_EFFECTIVE"], counts["LIMIT"])
+        if counts["LIMIT"].size
+        else 0
+    )
+    shift = BRIGHTNESS_ERROR * np.minimum(1, np.sqrt(half_found / counts["LIMIT"]))
+    return counts | {
+        "N_ERR": np.hypot(counts["N_ERR"], shift * counts["N"]),
+        "DN_DLOGS_ERR": np.hypot(counts["DN_DLOGS_ERR"], shift * counts["DN_DLOGS"]),
     }
 
 

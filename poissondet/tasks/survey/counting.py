@@ -18,7 +18,7 @@ from poissondet.science.records import Columns
 from poissondet.science.survey import likelihoods, sphere
 from poissondet.science.survey.area import Cover
 from poissondet.science.survey.likelihoods import Shapes
-from poissondet.science.survey.number_counts import number_counts
+from poissondet.science.survey.number_counts import number_counts, with_brightness_error
 from poissondet.science.survey.runs import Runs
 from poissondet.science.survey.sphere import Floats
 from poissondet.storing.field_records import Measured
@@ -109,6 +109,7 @@ def write_curves(
     elif shapes.sizes.size:
         area, effective = (np.pad(a, (0, ladder.size - a.size), "edge") for a in (area, effective))
         counts = number_counts(shapes, ladder, area, effective, n_false)
+        counts = with_brightness_error(counts, area[-1])
     _write(layout, paths.SKY_AREA, columns.SKY_AREA, curve)
     _write(layout, paths.NUMBER_COUNTS, columns.NUMBER_COUNTS, counts)
 
