@@ -3,7 +3,6 @@
 import gzip
 import resource
 import tempfile
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -13,6 +12,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from benchmarks.timing import seconds as cpu_seconds
 from poissondet.reading.load import open_field
 from poissondet.reading.plan import make_plan
 from poissondet.science.grid import Grid
@@ -22,15 +22,6 @@ CAMERAS = {"PNS003": "EPN", "M1S001": "EMOS1", "M2S002": "EMOS2"}
 EDGES_EV = (200, 500, 1000, 2000, 4500, 12000)
 N_FIELDS = 10_000
 LARGE_SIDE_PX = 10_000
-
-
-def cpu_seconds(function, repeats=1):
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def header_of(side_px):
@@ -84,7 +75,7 @@ def write_large(path, mean):
 
 
 def measure_large(counts, exposure):
-    seconds = cpu_seconds(lambda: read_all(counts, Settings(psf="gauss:5", exposure=exposure)))
+    seconds = cpu_seconds(lambda: read_all(counts, Settings(psf="gauss:5", exposure=exposure)), 1)
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
@@ -93,7 +84,7 @@ def main():
         field, archive = Path(name, "field"), Path(name, "archive")
         field.mkdir(), archive.mkdir()
         write_xmm_field(field)
-        first = cpu_seconds(lambda: read_all(field, Settings()))
+        first = cpu_seconds(lambda: read_all(field, Settings()), 1)
         ours = cpu_seconds(lambda: read_all(field, Settings()), 5)
         bare, full = (
             cpu_seconds(lambda w=w: read_with_astropy(field, w), 5) for w in (False, True)
@@ -112,13 +103,13 @@ def main():
 
         rows = (f"{n},{n}/{k}.fits,{n}/e{k}.fits,pn" for n in range(N_FIELDS) for k in range(15))
         Path(name, "m.csv").write_text("field,counts,exposure,psf\n" + "\n".join(rows))
-        seconds = cpu_seconds(lambda: make_plan([f"{name}/m.csv"], Settings()))
+        seconds = cpu_seconds(lambda: make_plan([f"{name}/m.csv"], Settings()), 1)
         print(f"Plan of a manifest, {N_FIELDS:,} fields of 15 images: {seconds:.1f} s")
         names = [path.name[11:] for path in field.iterdir()]
         for n in range(N_FIELDS // 10):
             for each in names:
                 (archive / f"P{n:010}{each}").touch()
-        seconds = cpu_seconds(lambda: make_plan([str(archive)], Settings()))
+        seconds = cpu_seconds(lambda: make_plan([str(archive)], Settings()), 1)
         print(f"Plan of a folder, {N_FIELDS // 10:,} XMM fields of 30 files: {seconds:.1f} s")
 
 

@@ -3,6 +3,10 @@ from pathlib import Path
 
 import pytest
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_limits
+
+# As on a worker: tables that one test caches serve the runs of others, which compare bits.
+threadpool_limits(1, "blas")
 
 
 @pytest.fixture(scope="session")

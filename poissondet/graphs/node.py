@@ -24,7 +24,17 @@ def _load_kernels() -> None:
     """The first process on a machine compiles them while the others wait."""
     from poissondet.science.warmup import compile_kernels
 
+    _use_one_thread()
     compile_kernels()
+
+
+@cache
+def _use_one_thread() -> None:
+    """The number of BLAS threads changes the last bits of results, and workers fill the cores."""
+    import numpy  # noqa: F401  Only libraries that are loaded can be limited.
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1, "blas")
 
 
 def _call_with_kernels(function: Callable[[Any], Any], item: Any) -> Any:
@@ -48,6 +58,7 @@ def check_node(release: str, output: str) -> None:
     """Stop the run if this worker, which may have joined late, would spoil it."""
     from poissondet.storing import files
 
+    _use_one_thread()
     if release != RELEASE:
         raise RunError(f"A worker has poissondet {RELEASE}, not {release}. Install the same one.")
     if not files.exists(output):

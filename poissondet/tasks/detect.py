@@ -9,6 +9,7 @@ from astropy.io.fits import Header
 from astropy.table import Table
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from poissondet.columns.fitted import detection_columns
 from poissondet.errors import InputError
@@ -129,6 +130,7 @@ def _shape_or_array(psf: Any, grid: Grid | None) -> PsfShape | ArrayLike:
 def _tabulate(
     field: Field, cubes: Cubes, given: Sequence[bool], settings: Settings, rate_unit: str | None
 ) -> Table:
-    detections = find_sources(workspace(field, cubes, given, settings.tile_size), settings)[0]
+    with threadpool_limits(1, "blas"):  # as on a worker, so that every bit agrees with a run
+        detections = find_sources(workspace(field, cubes, given, settings.tile_size), settings)[0]
     columns = detection_columns(field.channels.n_hardness_ratios)
     return Schema.of(columns, Units(rate_unit)).table(detections)

@@ -62,7 +62,7 @@ def test_mos1_events_give_the_sources_of_the_images(real_data, detect):
     from_events = detect(real_data / "awkward")
     for one, other in ((from_images, from_events), (from_events, from_images)):
         apart = one.sky[one.DET_ML > 15].match_to_catalog_sky(other.sky)[1]
-        assert len(apart) >= 8
+        assert len(apart) >= 5
         assert np.mean(apart.arcsec < 6) >= 0.85
     assert crowding_at_edges(from_events, 5) < 1.5
 

@@ -117,12 +117,14 @@ def test_kills_at_any_moment_leave_the_products_of_a_clean_run(mock, clean, clie
 
     run = start(*command)
     wait_for(run, lambda: finished_fields(output))
-    run.send_signal(signal.SIGINT)
+    # A shell makes its background jobs, and so their children, deaf to Ctrl-C.
+    is_deaf = signal.getsignal(signal.SIGINT) == signal.SIG_IGN
+    run.send_signal(signal.SIGTERM if is_deaf else signal.SIGINT)
     assert "the same command resumes" in run.communicate()[0]
     assert run.returncode == 130
 
     run = start(*command)
-    for array in ("detections", "counts"):
+    for array in ("detections", "cash"):
         known = len(list(output.glob(f"store.zarr/fields/*/{array}")))
         if known < 6:
             wait_for(run, lambda: len(list(output.glob(f"store.zarr/fields/*/{array}"))) > known)  # noqa: B023

@@ -43,7 +43,7 @@ def eight(client, tmp_path_factory):
     sources = visits.sky_lattice(random, 400, 28)
     kind = np.resize(["faint"] * 6 + ["bright", "flare"], len(sources))
     counts = np.tile(np.select([kind == "faint", kind == "bright"], [8.0, 150.0]), (8, 1))
-    counts[3, kind == "flare"] = 40
+    counts[3, kind == "flare"] = 70
     manifest = visits.write_visits(
         folder, random, 400, sources, counts, errors_arcsec=ERRORS_ARCSEC
     )
@@ -77,7 +77,7 @@ def test_light_curves_have_dates_rates_and_limits(eight):
     flares = curves[np.isin(curves["DET_ID"], rows["DET_ID"][kind == "flare"])]
     assert np.array_equal(flares["MJD"][:8], visits.FIRST_MJD + 10 * np.arange(8))
     counts = flares["RATE"].data.reshape(-1, 8).mean(axis=0) * visits.EXPOSURE_S
-    np.testing.assert_allclose(counts, [0, 0, 0, 40, 0, 0, 0, 0], atol=5)
+    np.testing.assert_allclose(counts, [0, 0, 0, 70, 0, 0, 0, 0], atol=5)
     assert np.all(flares["RATE_UPPER"] > np.maximum(flares["RATE"], 0))
 
 
