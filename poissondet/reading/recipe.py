@@ -16,7 +16,7 @@ from poissondet.reading.psfs import located_psf
 from poissondet.reading.text import key_of, read_text
 from poissondet.settings import Settings
 
-_PATH_KEYS = ("exposure", "background", "mask")
+_PATH_KEYS = ("exposure", "background", "mask", "tls_ca_file", "tls_cert", "tls_key")
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u2212", '"""\'\' -')
 
 

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -92,14 +91,17 @@ class FieldStore:
             self.array(name)[window] = values
 
     def read(self, name: str, window: Any = ...) -> NDArray[np.generic]:
-        # Anything amiss is left to zarr, which says what it is.
-        with suppress(FileNotFoundError, KeyError, ValueError, RuntimeError):
+        try:
             metadata = self._metadata(name)
-            if chunk := only_chunk(metadata):
-                return np.asarray(
-                    decode(metadata, files.read_bytes(f"{self.path}/{name}/{chunk}"))[window]
-                )
-        return np.asarray(self.array(name)[window])
+            if (chunk := only_chunk(metadata)) is None:
+                return np.asarray(self.array(name)[window])
+            stored = files.read_bytes(f"{self.path}/{name}/{chunk}")
+        except FileNotFoundError:
+            raise self._absence(name) from None
+        try:
+            return np.asarray(decode(metadata, stored)[window])
+        except RuntimeError as error:
+            raise ValueError(f"{self.path}/{name} fails its checksum") from error
 
     def write_table(self, name: str, columns: Columns) -> None:
         values = np.array(list(columns.values()), dtype=float) if columns else np.empty((0, 0))

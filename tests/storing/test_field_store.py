@@ -90,3 +90,10 @@ def test_zarr_reads_our_chunks_and_we_read_zarrs(store, kind):
     np.testing.assert_array_equal(
         decode(metadata, files.read_bytes(f"{store.path}/ours/c.0.0.0")), 2 * values
     )
+
+
+def test_a_lost_chunk_is_not_read_as_blank(store):
+    store.write("map", ("x",), np.ones(4))
+    files.remove(f"{store.path}/map/c.0")
+    with pytest.raises(FileNotFoundError, match="has lost its map"):
+        store.read("map")
