@@ -48,7 +48,7 @@ def completeness(background, n_images, n_side, seed=2, spacing=40):
     maps = {}
 
     def predict(work):
-        correction, curve = Calibrator(work).completeness(settings.min_likelihood)
+        correction, curve, _ = Calibrator(work).completeness(settings.min_likelihood)
         map_limits(
             work,
             settings.min_likelihood,

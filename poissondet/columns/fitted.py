@@ -24,7 +24,6 @@ DETECTIONS = (
     Column("ASSUMED_RATE", "f4", RATE_UNIT, "RATE fitted with the assumed spectrum, as limits are"),
     Column("ASSUMED_RATE_ERR", "f4", RATE_UNIT, "1-sigma error of ASSUMED_RATE, at fixed position"),
     Column("ASSUMED_FLUX", "f4", FLUX_UNIT, "FLUX of that fit"),
-    Column("ASSUMED_CASH", "f4", "", "The Cash statistic U of that fit"),
     Column("EXT", "f4", "arcsec", "Core radius of the beta model; 0 for a point source"),
     Column("EXT_ERR", "f4", "arcsec", "1-sigma error of EXT"),
     Column("EXT_ML", "f4", "", "Likelihood of extent, beyond what PSF error could explain"),

@@ -89,13 +89,8 @@ def _merge(
     mapped = gather(maps)
     starts, n_pixels = [patch.start for patch in patches], sum(m.n_rows for m in mapped)
     writes = [submit("write", "maps", mapping.assemble_maps, shared, orders, starts, n_pixels)]
-    area = sum((m.area_deg2 for m in mapped), np.zeros(layout.area_ladder.size))
-    effective = sum((m.effective_deg2 for m in mapped), np.zeros(layout.area_ladder.size))
-    n_false = sum(
-        f.n_false for f, entry in zip(fields, layout.entries, strict=True) if entry.mapped
-    )
-    cells = [m.first_cell for m in matched]
-    curves = (shared, cells, area, effective, n_false)
+    area, *weighted = sum((m.areas_deg2 for m in mapped), np.zeros((3, layout.area_ladder.size)))
+    curves = (shared, [m.first_cell for m in matched], area, *weighted)
     writes.append(submit("write", "curves", counting.write_curves, *curves))
 
     n_rows: Counter[str] = sum(gather(tables), Counter())

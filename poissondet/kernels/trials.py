@@ -23,7 +23,7 @@ from poissondet.kernels.optics import AMPLITUDES, LIGHT, Optics, X, Y
 
 # Columns of a trial's result. CASH is 0 where the amplitudes sum to zero or less.
 CASH, N_AMPLITUDES, WEIGHT = range(3)
-NOISE_GAIN, LIMIT_COUNTS, STEEPNESS = range(2, 5)
+NOISE_GAIN, LIMIT_COUNTS, STEEPNESS, LOGS = range(2, 6)
 _BELOW_AIM = 3.5
 """Draws further than this under the aim are of no use to the thresholds around it."""
 _NORMAL_OCTILES = np.array([-1.7, -0.95, -0.5, -0.16, 0.16, 0.5, 0.95, 1.7], np.float32)
@@ -83,14 +83,16 @@ def source_trials(
     seeds: Integers,
     targets: Doubles,
     ratios: Doubles,
+    factors: Doubles,
     fit_position: bool,
 ) -> Doubles:
     """Sources at `ratios` times the formula's limit, whose target is `targets[n]`.
 
     NOISE_GAIN is U less the likelihood ratio of the true source, whose mean the formula has
-    exactly. STEEPNESS is the slope of ln(target) against ln(limit).
+    exactly. STEEPNESS is the slope of ln(target) against ln(limit). From LOGS on come the
+    ln L at the true place, for `factors` times the limit.
     """
-    result, n_groups = np.zeros((len(places), 5)), optics.group.max() + 1
+    result, n_groups = np.zeros((len(places), LOGS + factors.size)), optics.group.max() + 1
     for trial in range(len(places)):
         source, cuts, work = _prepare(scene, optics, places[trial], n_groups, seeds[trial])
         n, first, last = work.seen.sum(), work.starts[0], work.starts[-1]
@@ -102,6 +104,9 @@ def source_trials(
         _draw_counts(work, cuts, optics, source)
         _statistic(work, cuts, optics, source, scene.share)
         truth = 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
+        for k in range(factors.size):
+            other = factors[k] * limit
+            result[trial, LOGS + k] = log_likelihood(work.terms, cuts, first, last, other, 0.0)
         if fit_position:
             fit(cuts, optics, source, bounds)
         u = _statistic(work, cuts, optics, source, scene.share)

@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from poissondet.kernels.amplitudes import Terms, best_amplitude, log_likelihood, summary
+from poissondet.kernels.amplitudes import (
+    Terms,
+    best_amplitude,
+    log_likelihood,
+    set_terms,
+    summary,
+)
 from poissondet.kernels.cutouts import (
     BASE,
     COLUMN,
@@ -14,7 +20,7 @@ from poissondet.kernels.cutouts import (
     Cutouts,
     spot_in,
 )
-from poissondet.kernels.fit import evaluate, linearise, new_work
+from poissondet.kernels.fit import evaluate, linearise, new_work, shine_on_cuts
 from poissondet.kernels.jit import Doubles, Integers, helper, kernel
 from poissondet.kernels.optics import LIGHT, Optics, X, Y
 
@@ -38,6 +44,24 @@ def profile_deviances(cuts: Cutouts, optics: Optics, source: Doubles, trials: Do
     work, result = new_work(cuts, optics, source), np.zeros(len(trials))
     for i in range(len(trials)):
         result[i] = evaluate(work, cuts, optics, trials[i : i + 1], len(source) == 1)
+    return result
+
+
+@kernel
+def log_likelihood_table(
+    cuts: Cutouts, optics: Optics, source: Doubles, places: Doubles, amplitudes: Doubles
+) -> Doubles:
+    """(place, amplitude): ln L over that of no source, with one amplitude for all images."""
+    work, moved = new_work(cuts, optics, source), source.copy()
+    result, first = np.zeros((len(places), amplitudes.size)), cuts.start[0]
+    for p in range(len(places)):
+        moved[0, X], moved[0, Y] = places[p, 0], places[p, 1]
+        shine_on_cuts(work, cuts, optics, moved, np.bool_(False))
+        set_terms(work.terms, cuts, work.light[0, LIGHT], cuts.pixels[BASE])
+        for k in range(amplitudes.size):
+            result[p, k] = log_likelihood(
+                work.terms, cuts, first, optics.order.size, amplitudes[k], 0.0
+            )
     return result
 
 

@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
 
 from poissondet.kernels import trials
 from poissondet.kernels.jit import Doubles, Floats
+from poissondet.science.detection_curves import measure_curves, ratios_to_draw
+from poissondet.science.factors import FACTORS
 from poissondet.science.field import Field
 from poissondet.science.likelihood import cash_thresholds, det_ml
 from poissondet.science.psf import ZONE_PX
@@ -27,13 +28,12 @@ from poissondet.settings.science import LOWEST_LIKELIHOOD
 _TRIAL_IMAGES = 12_000
 _FEWEST_TRIALS, _MOST_TRIALS = 800, 3000
 _TRIALS_PER_ZONE = 12
+_TRIALS_PER_SOURCE, _MOST_SOURCE_TRIALS = 8, 50_000
+"""In a rich field the curve's noise must stay small beside that of the number of sources."""
 _SETTLED_GAIN = 0.03
 _NODE_SPACING = 0.4
 """Of the places that a false source's likelihood ratio is summed over, in half-light radii."""
 _HIGHEST_SAMPLED_LIKELIHOOD = 200.0
-# Sources are drawn evenly in the square root of their ratio to the limit.
-_ROOT_RATIOS = (0.5, 1.8)
-_CURVE_RATIOS = np.linspace(0, 3.5, 71) ** 2
 
 
 class Correction(NamedTuple):
@@ -47,6 +47,13 @@ class Correction(NamedTuple):
 
 
 NO_CORRECTION = Correction(np.ones(1), np.ones(1))
+
+
+class Completeness(NamedTuple):
+    correction: Correction
+    curve: DetectionCurve
+    """Against the rate over the corrected limit, as is the next."""
+    net_curve: DetectionCurve
 
 
 @dataclass(frozen=True)
@@ -103,20 +110,22 @@ class Calibrator:
 
     def completeness(
         self, likelihood: float, *, corrected: bool = True, stage: Stage = "peak"
-    ) -> tuple[Correction, DetectionCurve]:
+    ) -> Completeness:
         """The correction of the formula's limit, and the chance of detection around the result."""
-        field, sample = self._work.field, self._sample(self._usable, stream=1)
+        for_sources = min(_TRIALS_PER_SOURCE * len(self._work.sources), _MOST_SOURCE_TRIALS)
+        field, sample = self._work.field, self._sample(self._usable, stream=1, least=for_sources)
         targets = limit_targets(field, likelihood, stage)
         # The golden ratio spreads the rates evenly over places that come in reading order.
-        spread = np.arange(len(sample.places)) * 0.6180339887498949 % 1
-        ratios = np.interp(spread, (0, 1), _ROOT_RATIOS) ** 2
+        ratios = ratios_to_draw(np.arange(len(sample.places)) * 0.6180339887498949 % 1)
         step = partial(_source_trials, targets=targets, fit_position=stage == "peak")
         items = np.column_stack([sample.places, ratios])
-        results = np.array(self._work.each_place("calibrate", step, items, items)).reshape(-1, 5)
+        results = np.array(self._work.each_place("calibrate", step, items, items))
+        results = results.reshape(-1, trials.LOGS + FACTORS.size)
         ran = results[:, trials.N_AMPLITUDES] > 0
         results, ratios = results[ran], ratios[ran]
         if len(results) < 50:
-            return NO_CORRECTION, DetectionCurve(ratios=(0, 1, 2), probabilities=(0, 0.45, 1))
+            rough = DetectionCurve(ratios=(0, 1, 2), probabilities=(0, 0.45, 1))
+            return Completeness(NO_CORRECTION, rough, rough)
 
         n = results[:, trials.N_AMPLITUDES].astype(int)
         nu = n + (2 if stage == "peak" else 0)
@@ -129,9 +138,10 @@ class Calibrator:
                 gain += (results[:, trials.CASH] == 0) * (targets[n] + nu)
             correction = _fit_correction(results, ratios, gain / targets[n])
         found = results[:, trials.CASH] >= targets[n] + nu
-        return correction, _fit_curve(ratios / correction(results[:, trials.LIMIT_COUNTS]), found)
+        limits = correction(results[:, trials.LIMIT_COUNTS])
+        return Completeness(correction, *measure_curves(results[:, trials.LOGS :], found, limits))
 
-    def _sample(self, occupied: NDArray[np.bool_], stream: int) -> _Sample:
+    def _sample(self, occupied: NDArray[np.bool_], stream: int, least: int = 0) -> _Sample:
         field = self._work.field
         rows, columns = np.nonzero(occupied)
         if not len(rows):
@@ -140,6 +150,7 @@ class Calibrator:
         size = np.clip(_TRIAL_IMAGES / field.n_images, _FEWEST_TRIALS, _MOST_TRIALS)
         # A tiny field has few false sources and a small part in its survey.
         size = int(min(size, max(_TRIALS_PER_ZONE * len(rows), _FEWEST_TRIALS / 2)))
+        size = max(size, least)
         corners = np.column_stack([columns, rows]) * ZONE_PX
         sides = np.minimum(np.array(field.grid.shape[::-1]) - corners, ZONE_PX)
         areas = np.cumsum(sides.prod(axis=1))
@@ -195,13 +206,16 @@ def _null_trials(tile: Tile, items: Doubles, likelihood: float) -> Doubles:
 
 
 def _source_trials(tile: Tile, items: Doubles, targets: Doubles, fit_position: bool) -> Doubles:
-    field, results = tile.field, np.zeros((len(items), 5))
+    field, results = tile.field, np.zeros((len(items), trials.LOGS + FACTORS.size))
+    # The sources' wings are in the background of the map, so they must be in that of the trials.
+    background = tile.scene.lit_by(tile.sources, wings_only=True)
+    pixels = tile.scene.pixels._replace(background=background)
     for half_light, part in _by_psf_size(field, items):
         places = items[part] if fit_position else np.rint(items[part])
         seeds, ratios = items[part, 2].astype(np.int64), items[part, 3]
         bounds = field.bounds(half_light, _SETTLED_GAIN)
         results[part] = trials.source_trials(
-            tile.scene.pixels, field.optics, bounds, places, seeds, targets, ratios, fit_position
+            pixels, field.optics, bounds, places, seeds, targets, ratios, FACTORS, fit_position
         )
     return results
 
@@ -226,31 +240,3 @@ def _fit_correction(results: Doubles, ratios: Doubles, excess: Doubles) -> Corre
         gained = offset + by_root * (np.sqrt(factors) - 1) + by_sparsity * (nodes - mean)
         factors = np.clip(1 - gained, 0.3, 3) ** (1 / steepness)
     return Correction(nodes**-2, factors)
-
-
-def _fit_curve(ratios: Doubles, found: NDArray[np.bool_]) -> DetectionCurve:
-    """A probit that is quadratic in the root of the rate, and straight above the samples."""
-    design = np.vander(np.sqrt(ratios) - 1, 3, increasing=True)
-    first_guess, ridge = np.array([0.0, 4.0, 0.0]), np.diag([0.01, 0.01, 0.1])
-    coefficients = first_guess.copy()
-    for _ in range(25):
-        score = (design @ coefficients).clip(-5, 5)
-        chance, density = ndtr(score), np.exp(-0.5 * score**2) / np.sqrt(2 * np.pi)
-        weight = density / (chance * (1 - chance))
-        gradient = design.T @ (weight * (found - chance)) - ridge @ (coefficients - first_guess)
-        step = np.linalg.solve((design.T * weight * density) @ design + ridge, gradient)
-        coefficients += step / max(1, np.abs(step).max() / 2)
-        if np.abs(step).max() < 1e-4:
-            break
-    roots = np.sqrt(_CURVE_RATIOS) - 1
-    inside = roots.clip(design[:, 1].min(), design[:, 1].max())
-    slope = np.maximum(coefficients[1] + 2 * coefficients[2] * inside, 1)
-    chances = ndtr(np.vander(inside, 3, increasing=True) @ coefficients + slope * (roots - inside))
-    # A detection takes at least two photons, so below the samples its chance falls as rate².
-    lowest = ratios.min()
-    at_lowest = ndtr(design[ratios.argmin()] @ coefficients)
-    chances = np.where(lowest > _CURVE_RATIOS, at_lowest * (_CURVE_RATIOS / lowest) ** 2, chances)
-    return DetectionCurve(
-        ratios=tuple(_CURVE_RATIOS.round(4)),
-        probabilities=tuple(np.maximum.accumulate(chances).round(8)),
-    )

@@ -20,6 +20,7 @@ from poissondet.kernels.optics import (
     X,
     Y,
 )
+from poissondet.science import evidence
 from poissondet.science.errors_of_fit import ShapeErrors, shape_errors
 from poissondet.science.field import Field
 from poissondet.science.grid import unit_vectors
@@ -132,6 +133,9 @@ def _describe(tile: Tile, subject: Subject) -> Description | None:
     nu = photometry.n_amplitudes + 2 + (radius > 0)
     values = photometry.totals(errors.amplitude_covariance) | photometry.hardness()
     values |= photometry.assumed()
+    if radius == 0 and values["ASSUMED_RATE"] > 0:
+        error_px = np.hypot(errors.x, errors.y)
+        values |= evidence.weigh(site, trial, photometry.assumed_fit[0], error_px)
     values |= {
         "X_IMA": source[X] + 1,
         "Y_IMA": source[Y] + 1,
@@ -191,9 +195,10 @@ def detections_among(
 
 def tabulate(field: Field, found: Sequence[Description]) -> tuple[Columns, Columns]:
     """Detections, in the order given, and their photometry."""
+    names = [column.name for column in detection_columns(field.channels.n_hardness_ratios)]
     table = {
-        column.name: np.array([row.values.get(column.name, np.nan) for row in found], float)
-        for column in detection_columns(field.channels.n_hardness_ratios)
+        name: np.array([row.values.get(name, np.nan) for row in found], float)
+        for name in (*names, *evidence.COLUMNS)
     }
     if found:
         _put_on_sky(field, table)
@@ -213,8 +218,10 @@ def _put_on_sky(field: Field, table: Columns) -> None:
     table["RA"], table["DEC"] = field.grid.to_sky(x, y)
     side_x, side_y, cosine = field.grid.metric(x, y).T
     table["RADEC_ERR"] = np.hypot(table["X_IMA_ERR"] * side_x, table["Y_IMA_ERR"] * side_y)
+    pixel_arcsec2 = side_x * side_y * np.sqrt(1 - cosine**2)
     for name in ("EXT", "EXT_ERR"):
-        table[name] *= np.sqrt(side_x * side_y * np.sqrt(1 - cosine**2))
+        table[name] *= np.sqrt(pixel_arcsec2)
+    table[evidence.AREA] *= pixel_arcsec2 / 3600**2
     if len(x) > 1:
         directions = np.nan_to_num(unit_vectors(table["RA"], table["DEC"]))
         chord = cKDTree(directions).query(directions, k=2)[0][:, 1]

@@ -86,7 +86,7 @@ def calibrated_sensitivity_map(
     rates = None if relative_rates is None else tuple(relative_rates)
     field = array_field(cubes, psf, SearchSettings(spectrum=spectrum, relative_rates=rates))
     calibrator = Calibrator(workspace(field, cubes, [True] * field.n_images))
-    correction = calibrator.completeness(likelihood, stage=stage)[0]
+    correction = calibrator.completeness(likelihood, stage=stage).correction
     return (limits.amplitude * correction(limits.counts)).astype(np.float32)
 
 

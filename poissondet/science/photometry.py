@@ -75,15 +75,18 @@ class Photometry:
             "PSF_COVERAGE": self._mean_coverage(signal),
         }
 
+    @cached_property
+    def assumed_fit(self) -> Doubles:
+        """That of one amplitude with the assumed spectrum, which the limits are for."""
+        return self.fit_one_amplitude(np.ones(self.field.n_groups))
+
     def assumed(self) -> dict[str, float]:
-        """The fit of one amplitude with the assumed spectrum, which the limits are for."""
-        a, cash, fall, rise = self.fit_one_amplitude(np.ones(self.field.n_groups))
+        a, _, fall, rise = self.assumed_fit
         rate, _, flux = self.weights.sum(axis=1)
         return {
             "ASSUMED_RATE": a * rate,
             "ASSUMED_RATE_ERR": (fall + rise) / 2 * rate,
             "ASSUMED_FLUX": a * flux,
-            "ASSUMED_CASH": cash,
         }
 
     def _mean_coverage(self, signal: Doubles) -> float:

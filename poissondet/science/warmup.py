@@ -69,5 +69,5 @@ def _use_every_kernel() -> None:
     find_sources(work, settings)
     calibrator = Calibrator(work)
     calibrator.false_rate(6.0)
-    map_limits(work, 6.0, calibrator.completeness(6.0)[0], discard)
+    map_limits(work, 6.0, calibrator.completeness(6.0).correction, discard)
     force(work, np.array([16.0]), np.array([16.0]), 0.9)

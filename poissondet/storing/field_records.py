@@ -73,6 +73,8 @@ class Measured(Record):
     false_rate: FalseRate | None = None
     """For a single visit, which a stack may cut at another threshold."""
     detection_curve: DetectionCurve
+    net_curve: DetectionCurve
+    """The detections that a source adds to `n_false`, for the number counts."""
     search_settings: SearchSettings = SearchSettings()
     """What the table `sources`, the model of all the field's sources, was fitted with."""
     selection_cards: tuple[tuple[str, str | int | float, str], ...]

@@ -56,7 +56,7 @@ def store_selection(
 ) -> dict[str, Any]:
     """Store the maps of the limit, and return the parts of `Measured` that describe them."""
     field, has_flux = work.field, work.field.channels.no_flux_reason is None
-    correction, curve = calibrator.completeness(
+    correction, curve, net_curve = calibrator.completeness(
         likelihood, corrected=settings.limit == "calibrated"
     )
     names = ["sensitivity", "picture"] + ["flux_limit"] * has_flux
@@ -81,6 +81,7 @@ def store_selection(
         "flux_band_kev": field.channels.flux_band_kev,
         "min_likelihood": likelihood,
         "detection_curve": curve,
+        "net_curve": net_curve,
         "search_settings": settings.values_of(SearchSettings),
         "selection_cards": _selection_cards(field, likelihood, settings, given),
         "warnings": tuple(dict.fromkeys(warnings)),

@@ -5,6 +5,8 @@ from scipy.special import ndtr
 
 from poissondet.columns import fitted
 from poissondet.graphs.survey import build_survey
+from poissondet.science import evidence
+from poissondet.science.factors import FACTORS
 from poissondet.science.grid import Grid
 from poissondet.science.records import DetectionCurve, ImageInfo
 from poissondet.settings import Settings
@@ -18,6 +20,15 @@ ECF = 1e11
 SOFT = ImageInfo(label="soft", instrument="cam", band_kev=(0.5, 2.0), ecf=ECF)
 RATIOS = np.linspace(0, 4, 81)
 CURVE = DetectionCurve(ratios=RATIOS.tolist(), probabilities=ndtr(3.5 * (RATIOS - 1.04)).tolist())
+CELL_DEG2 = 1e-3
+
+
+def evidence_of(snr):
+    """Exact if each cell of the sky measures a normal vector about a source's signal-to-noise
+    ratio in three dimensions, whose direction stands for the position."""
+    along = np.maximum(snr**2 * FACTORS[:, None], 1e-9)
+    logs = along * (1 - FACTORS[:, None] / 2) + np.log(-np.expm1(-2 * along) / (2 * along))
+    return dict(zip(evidence.COLUMNS, [*logs, np.full(snr.size, CELL_DEG2)], strict=True))
 
 
 def fabricate_field(
@@ -45,9 +56,9 @@ def fabricate_field(
     table["RATE_ERR_LO"] = table["RATE_ERR_HI"] = table["RATE_ERR"]
     if has_flux:
         table["FLUX"], table["FLUX_ERR"] = table["RATE"] / ECF, table["RATE_ERR"] / ECF
-    for column in ("RATE", "RATE_ERR", "FLUX", "CASH"):
+    for column in ("RATE", "RATE_ERR", "FLUX"):
         table[f"ASSUMED_{column}"] = table[column]
-    store.write_table("detections", table)
+    store.write_table("detections", table | evidence_of(table["RATE"] / table["RATE_ERR"]))
 
     detection, image = np.divmod(np.arange(size * len(images)), len(images))
     photometry = {c.name: np.ones(detection.size) for c in fitted.PHOTOMETRY}
@@ -64,7 +75,7 @@ def fabricate_field(
         store.write(array, ("y", "x"), np.full(grid.shape, values, np.float32), chunks)
 
     values = {"exposure_unit": "s", "rate_unit": "ct / s", "min_likelihood": 6.0, "n_false": 0.0}
-    values |= {"detection_curve": CURVE, "flux_band_kev": images[0].band_kev}
+    values |= {"detection_curve": CURVE, "net_curve": CURVE, "flux_band_kev": images[0].band_kev}
     measured = Measured(
         grid=grid,
         images=images,

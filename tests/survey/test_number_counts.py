@@ -9,14 +9,14 @@ import pytest
 from astropy.table import Table
 from scipy.stats import chi2, ncx2
 
+from poissondet.science import evidence
 from poissondet.science.grid import Grid
 from poissondet.science.records import DetectionCurve
 from poissondet.science.survey import likelihoods
 from poissondet.science.survey.area import Ladder
 from poissondet.science.survey.number_counts import number_counts
-from poissondet.science.survey.runs import Runs
 from poissondet.settings import Settings
-from tests.survey.fabricate import ECF, fabricate_field, merge, observe
+from tests.survey.fabricate import CELL_DEG2, ECF, evidence_of, fabricate_field, merge, observe
 
 THRESHOLD = chi2.isf(np.exp(-6), 3)
 LIMIT_SNR = np.sqrt(THRESHOLD - 3)
@@ -50,7 +50,7 @@ def observe_survey(output, seed):
         noise = limit[rows, 0] / LIMIT_SNR
         cash = rng.noncentral_chisquare(3, (rate[seen["NEAREST"]] / noise) ** 2)
 
-        n_false = 150
+        n_false = np.exp(-6) * (60 / CELL_DEG2 - rows.size)
         x, y = rng.uniform(0, [119, 199], (rng.poisson(n_false), 2)).T
         cash = np.append(cash, chi2.isf(np.exp(-6) * rng.random(x.size), 3))
         noise = np.append(noise, limit[np.rint(y).astype(int), 0] / LIMIT_SNR)
@@ -58,8 +58,7 @@ def observe_survey(output, seed):
         table = {"RA": sky[0], "DEC": sky[1], "RATE": np.sqrt(cash) * noise, "RATE_ERR": noise}
         table |= {"CASH": cash, "DET_ML": -np.log(np.maximum(chi2.sf(cash, 3), 1e-300))}
         found = {name: values[cash > THRESHOLD] for name, values in table.items()}
-        n_false += np.exp(-6) * rows.size  # the sources that noise alone would have lifted
-        record = {"limit": limit, "detection_curve": CURVE, "n_false": n_false}
+        record = {"limit": limit, "detection_curve": CURVE, "net_curve": CURVE}
         outcomes.append(
             fabricate_field(output, f"f{number}", grid, found, settings=SETTINGS, **record)
         )
@@ -94,12 +93,10 @@ def test_any_handful_of_sources_gives_finite_falling_counts(seed):
     rng = np.random.default_rng(seed)
     size, ladder = int(rng.choice([1, 2, 30])), Ladder.spanning(0.1, 10 ** rng.uniform(1.5, 12))
     rate, significance = 10 ** rng.uniform(-3, 1.2, size), 10 ** rng.uniform(-1, 3, size)
-    table = {"ASSUMED_RATE": rate, "ASSUMED_RATE_ERR": rate / significance}
-    table["ASSUMED_CASH"] = significance**2 * rng.uniform(0.5, 20, size)
     anchors, values = likelihoods.windows(rate)
-    logs = likelihoods.log_likelihoods(table, "RATE", values, Runs(np.arange(size)))
-    shapes = likelihoods.classify(anchors, logs, rng.exponential(3, size))
+    logs = evidence.log_odds(evidence_of(significance), values / rate[:, None])
+    shapes = likelihoods.classify(anchors, logs, rng.random(size) < 0.2, rng.random(size))
     area, effective = 1.0 * (ladder.values >= 1), CURVE(ladder.values)
-    counts = number_counts(shapes, ladder, area, effective, n_false=rng.choice([0, 0.5, 100]))
+    counts = number_counts(shapes, ladder, area, effective, effective)
     assert np.isfinite(list(counts.values())).all()
     assert np.all(np.diff(counts["N"]) <= 1e-9) and np.all(counts["N"] * effective[-1] <= 10 * size)

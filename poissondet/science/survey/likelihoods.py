@@ -1,24 +1,19 @@
-"""Each source's likelihood against its true brightness, rebuilt from its catalogue values."""
+"""Sources' odds against their true brightness, in classes so that any survey fits in memory."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from poissondet.science.records import Columns
 from poissondet.science.survey.area import STEPS_PER_DEX, Ladder
 from poissondet.science.survey.runs import Runs
 from poissondet.science.survey.sphere import Floats
 
-COLUMNS = ("ASSUMED_RATE", "ASSUMED_RATE_ERR", "ASSUMED_FLUX", "ASSUMED_CASH")
 WINDOW = np.arange(-64, 36)
-"""The rungs about a source's measured value where its likelihood matters: 0.05 to 5 times it."""
-NEAR_ZERO = 1e-12
-SURE_EXCESS = 15.0
-"""This far above the threshold in DET_ML, no detection is false."""
-
-_SHARES = 1 - np.geomspace(0.999, 1e-9, 200)
-_SHAPES = -2 * (np.log1p(-_SHARES) + _SHARES) / _SHARES**2
+"""The rungs about a source's measured value where its odds matter: 0.05 to 5 times it."""
+_SURE = 12.0
+"""ln of the odds in deg² beyond which noise is no rival, even where sources are rarest."""
 
 
 def windows(measured: Floats) -> tuple[Floats, Floats]:
@@ -27,45 +22,22 @@ def windows(measured: Floats) -> tuple[Floats, Floats]:
     return anchors, np.outer(10 ** (anchors / STEPS_PER_DEX), 10 ** (WINDOW / STEPS_PER_DEX))
 
 
-def log_likelihoods(detections: Columns, quantity: str, values: Floats, sources: Runs) -> Floats:
-    """ln L of each source at each of its own true `values`, from all its detections.
-
-    The fit is taken as n counts of which the source's share is x, so that
-    ln L = n ln(1 - x + x t) - n x t, where t is the true value over the measured one. n and x are
-    those that give the fit's error and its Cash statistic U, which is 2 ln(L(1) / L(0)).
-    It is the fit with the assumed spectrum, since the chance of detection is known for that one.
-    """
-    measured, cash = detections[f"ASSUMED_{quantity}"], detections["ASSUMED_CASH"]
-    significance = detections["ASSUMED_RATE"] / detections["ASSUMED_RATE_ERR"]
-    share = np.interp(np.nan_to_num(cash / significance**2), _SHAPES, _SHARES)[:, None]
-    square = significance[:, None] ** 2
-    ratio = np.pad(values, [(0, 0), (1, 0)])[sources.of_row] / measured[:, None]
-    ratio[:, 0] = NEAR_ZERO
-    change = share * (ratio - 1)
-    logs = square / share**2 * (np.log1p(change) - change)
-
-    # Each fit also chose the position that looks brightest. Integrating over position undoes that:
-    # L is divided by the position's precision, which grows with t from that of the PSF itself.
-    precision = ratio / (1 + change)
-    logs = sources.sum(logs - np.log(precision / -np.expm1(-2 * square * precision)))
-
-    # What a source of no brightness would give as well belongs to the false detections.
-    beyond_null = -np.expm1(np.minimum(logs[:, :1] - logs[:, 1:], -NEAR_ZERO))
-    return logs[:, 1:] + np.log(beyond_null)
-
-
 class Shapes(NamedTuple):
-    """Sources in classes of nearly equal likelihood, so that any survey fits in memory."""
+    """Classes of sources with nearly equal odds."""
 
     keys: Floats
-    """Each class's anchor, and its rounded mean, width and DET_ML above the threshold."""
+    """Each class's anchor, and its rounded mean, width and ln of the summed odds."""
     sizes: Floats
     likelihoods: Floats
-    """(class, rung of the window): the sum of its sources' likelihoods, each adding up to 1."""
+    """(class, rung of the window): the sum of its sources' odds, each scaled to add up to 1."""
+    of_noise: Floats
+    """The same sum for noise, in sources per deg²."""
+    beams_deg2: Floats
+    """The sum of the areas within which a faint neighbour would add to a source."""
 
     @property
-    def excess(self) -> Floats:
-        return self.keys[:, 3]
+    def measured(self) -> Floats:
+        return 10 ** (self.keys[:, 0] / STEPS_PER_DEX)
 
     def on(self, ladder: Ladder) -> Floats:
         """Each class's mean likelihood at each rung of a ladder."""
@@ -79,27 +51,30 @@ class Shapes(NamedTuple):
         return spread
 
 
-NO_SHAPES = Shapes(np.empty((0, 4)), np.empty(0), np.empty((0, WINDOW.size)))
+NO_SHAPES = Shapes(np.empty((0, 4)), np.empty(0), np.empty((0, WINDOW.size)), *np.empty((2, 0)))
 
 
-def classify(anchors: Floats, logs: Floats, excess: Floats) -> Shapes:
-    """Class sources by their ln L over their windows, and their DET_ML above the threshold."""
-    likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -200))
-    likelihoods /= likelihoods.sum(axis=1, keepdims=True)
+def classify(
+    anchors: Floats, logs: Floats, repeated: NDArray[np.bool_], beams_deg2: Floats
+) -> Shapes:
+    """Class sources by the ln of their odds over their windows. Noise is never `repeated`."""
+    top = logs.max(axis=1)
+    likelihoods = np.exp(np.maximum(logs - top[:, None], -200))
+    total = likelihoods.sum(axis=1)
+    likelihoods /= total[:, None]
     rungs = np.arange(logs.shape[1])
     mean = likelihoods @ rungs
     width = np.sqrt(np.maximum(likelihoods @ rungs**2 - mean**2, 1))
-    half_steps = np.floor(2 * np.clip(excess, 0, SURE_EXCESS))
+    odds = np.where(repeated, _SURE, np.clip(top + np.log(total), -40, _SURE))
     keys = np.stack(
-        [anchors, np.rint(mean / 2), np.rint(3 * np.log(width)), half_steps / 2], axis=1
+        [anchors, np.rint(mean / 2), np.rint(3 * np.log(width)), np.floor(1.5 * odds)], axis=1
     )
-    return pooled([Shapes(keys, np.ones(len(keys)), likelihoods)])
+    of_noise = np.exp(-odds) * (odds < _SURE)
+    return pooled([Shapes(keys, np.ones(len(keys)), likelihoods, of_noise, beams_deg2)])
 
 
 def pooled(parts: Iterable[Shapes]) -> Shapes:
-    keys, sizes, likelihoods = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    keys, *sums = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     order = np.lexsort(keys.T)
     classes = Runs(*keys[order].T)
-    return Shapes(
-        keys[order[classes.starts]], classes.sum(sizes[order]), classes.sum(likelihoods[order])
-    )
+    return Shapes(keys[order[classes.starts]], *(classes.sum(values[order]) for values in sums))

@@ -1,15 +1,18 @@
 """log N - log S, free of Eddington bias and of false detections.
 
-Each source is spread over true brightness by its likelihood times the population, and each part is
-divided by the effective area there (Georgakakis et al. 2008, MNRAS 388, 1205). The population is a
-smooth curve fitted to the same sources, and its uncertainty is in the errors.
+Each source is shared out between noise and every true brightness, by its likelihood times the
+population, and each part is divided by the effective area there (Georgakakis et al. 2008, MNRAS
+388, 1205). The population is a smooth curve fitted to the same sources, and its uncertainty is in
+the errors.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from poissondet.science.records import Columns
 from poissondet.science.survey.area import STEPS_PER_DEX, Ladder
-from poissondet.science.survey.likelihoods import SURE_EXCESS, Shapes
+from poissondet.science.survey.likelihoods import Shapes
 from poissondet.science.survey.sphere import Floats
 
 ROW_STEPS = 5
@@ -18,38 +21,45 @@ BEND_SIGMA = 0.3
 """The prior on the change of the logarithmic slope from one knot to the next."""
 SLOPE, SLOPE_SIGMA = -1.0, 1.0
 """A loose prior on the mean slope of N(>S), which matters only with a handful of sources."""
-BRIGHTNESS_ERROR = 0.05
-"""How far a rebuilt likelihood lies from the exact one at the limit. N moves about as much."""
 LEAST_COMPLETENESS = 0.1
 """Rows start where this share of sources is found, in the area within a factor 5 in depth."""
 
 
+class _Odds(NamedTuple):
+    """Of each class of detections."""
+
+    by_rung: Floats
+    of_noise: Floats
+
+    def total(self, density: Floats) -> Floats:
+        return self.by_rung @ density + self.of_noise
+
+    def posteriors(self, density: Floats) -> Floats:
+        """What they lack of 1 is the chance of being false."""
+        return self.by_rung * density / self.total(density)[:, None]
+
+
 def number_counts(
-    shapes: Shapes, ladder: Ladder, area: Floats, effective: Floats, n_false: float
+    shapes: Shapes, ladder: Ladder, area: Floats, effective: Floats, net: Floats
 ) -> Columns:
-    """The table's columns, given both areas at each rung and the expected false detections."""
-    likelihoods = shapes.on(ladder)
-    real = _chance_real(shapes, n_false)
-    weights = shapes.sizes * real
+    """The table's columns, given the area at each rung: hard, and by both detection curves."""
+    sizes, odds = shapes.sizes, _Odds(shapes.on(ladder), shapes.of_noise / shapes.sizes)
     basis, prior, prior_mean = _model(ladder)
-    knots = _fit(likelihoods, weights, effective, basis, prior, prior_mean)
-    posteriors = _posteriors(likelihoods, np.exp(basis @ knots))
-    found = weights @ posteriors
+    population = np.exp(basis @ _fit(odds, sizes, net, basis, prior, prior_mean))
+    posteriors = odds.posteriors(population)
+    found = sizes @ posteriors
+    confused = _confused(shapes, ladder, population * (1 - effective / effective[-1]))
     scores = posteriors @ basis
-    covariance = np.linalg.inv(scores.T @ (scores * weights[:, None]) + prior)
+    covariance = np.linalg.inv(scores.T @ (scores * sizes[:, None]) + prior)
 
     def total(windows: Floats) -> tuple[Floats, Floats]:
-        per_area = np.divide(windows, effective, out=np.zeros_like(windows), where=effective > 0)
+        per_area = np.divide(windows, net, out=np.zeros_like(windows), where=net > 0)
         shares = posteriors @ per_area.T
         # A source counts both by its own share and by its pull on the fitted population.
-        response = ((per_area * found) @ basis - (shares.T * weights) @ scores) @ covariance
+        response = ((per_area * found) @ basis - (shares.T * sizes) @ scores) @ covariance
         influence = shares + scores @ response.T
-        # The false share of one more source is taken off the other doubtful ones.
-        doubt = weights * (1 - real)
-        handed_on = np.outer(1 - real, doubt @ influence / max(doubt.sum(), 1e-9))
-        influence = real[:, None] * influence + handed_on
-        variance = shapes.sizes @ influence**2 + np.sum((response @ prior) * response, axis=1)
-        return weights @ shares, np.sqrt(variance)
+        variance = sizes @ influence**2 + np.sum((response @ prior) * response, axis=1)
+        return sizes @ shares, np.sqrt(variance + (confused @ shares) ** 2)
 
     rows = _rows(ladder, area, effective, found)
     above = np.heaviside(np.arange(ladder.size) - rows[:, None], 0.5)
@@ -67,18 +77,14 @@ def number_counts(
     }
 
 
-def with_brightness_error(counts: Columns, whole_area: float) -> Columns:
-    """Add what the rebuilt likelihoods may be off by, which fades as sources outshine the limit."""
-    half_found = (
-        np.interp(whole_area / 2, counts["AREA_EFFECTIVE"], counts["LIMIT"])
-        if counts["LIMIT"].size
-        else 0
-    )
-    shift = BRIGHTNESS_ERROR * np.minimum(1, np.sqrt(half_found / counts["LIMIT"]))
-    return counts | {
-        "N_ERR": np.hypot(counts["N_ERR"], shift * counts["N"]),
-        "DN_DLOGS_ERR": np.hypot(counts["DN_DLOGS_ERR"], shift * counts["DN_DLOGS"]),
-    }
+def _confused(shapes: Shapes, ladder: Ladder, undetected: Floats) -> Floats:
+    """About how many sources of each class are owed to undetected neighbours.
+
+    These add a variance σ² to each brightness S, which raises counts of slope -1 by 3σ²/S².
+    Brighter neighbours hide some sources in turn, so it serves as an error and not a correction.
+    """
+    squares = np.interp(shapes.measured, ladder.values, np.cumsum(undetected * ladder.values**2))
+    return np.minimum(3 * shapes.beams_deg2 * squares / shapes.measured**2, shapes.sizes)
 
 
 def _rows(ladder: Ladder, area: Floats, effective: Floats, found: Floats) -> np.ndarray:
@@ -87,18 +93,6 @@ def _rows(ladder: Ladder, area: Floats, effective: Floats, found: Floats) -> np.
     begun = np.logical_or.accumulate(complete | (effective >= LEAST_COMPLETENESS * area[-1]))
     sources_above = np.cumsum(found[::-1])[::-1]
     return np.flatnonzero((ladder.rungs % ROW_STEPS == 0) & begun & (sources_above >= 0.5))
-
-
-def _chance_real(shapes: Shapes, n_false: float) -> Floats:
-    """The odds of being false fall as exp(-DET_ML), and are scaled to give `n_false` in all."""
-    doubt = np.where(shapes.excess < SURE_EXCESS, np.exp(-shapes.excess), 0)
-    low, high = -30.0, 5.0
-    for _ in range(40):
-        odds = doubt * np.exp(middle := (low + high) / 2)
-        low, high = (
-            (middle, high) if shapes.sizes @ (odds / (1 + odds)) < n_false else (low, middle)
-        )
-    return 1 / (1 + odds)
 
 
 def _model(ladder: Ladder) -> tuple[Floats, Floats, Floats]:
@@ -111,25 +105,20 @@ def _model(ladder: Ladder) -> tuple[Floats, Floats, Floats]:
     return basis, terms.T @ terms, SLOPE * spacing * np.arange(n_knots)
 
 
-def _posteriors(likelihoods: Floats, density: Floats) -> Floats:
-    joint = likelihoods * density
-    return joint / joint.sum(axis=1, keepdims=True)
-
-
 def _fit(
-    likelihoods: Floats, weights: Floats, area: Floats, basis: Floats, prior: Floats, mean: Floats
+    odds: _Odds, weights: Floats, area: Floats, basis: Floats, prior: Floats, mean: Floats
 ) -> Floats:
-    """The knots that maximise Σ ln ∫ L n dS - ∫ n A dS with their prior, by Newton's method."""
+    """Newton's method for the knots that maximise Σ ln(1 + ∫ L n dS) - ∫ n A dS and the prior."""
 
     def merit(knots: Floats) -> float:
         density = np.exp(basis @ knots)
         penalty = (knots - mean) @ prior @ (knots - mean) / 2
-        return float(weights @ np.log(likelihoods @ density) - density @ area - penalty)
+        return float(weights @ np.log(odds.total(density)) - density @ area - penalty)
 
     knots = mean + np.log(weights.sum() / (np.exp(basis @ mean) @ area))
     for _ in range(200):
         density = np.exp(basis @ knots)
-        posteriors = _posteriors(likelihoods, density)
+        posteriors = odds.posteriors(density)
         surplus, scores = density * area - weights @ posteriors, posteriors @ basis
         gradient = -surplus @ basis - prior @ (knots - mean)
         # The negative part of the curvature is left out, so that every step leads uphill.

@@ -13,12 +13,13 @@ from poissondet.products.ecsv import write_ecsv
 from poissondet.products.field_map import is_positive, limits_at
 from poissondet.products.published import bands_text
 from poissondet.products.schema import Schema
+from poissondet.science import evidence
 from poissondet.science.grid import unit_vectors
 from poissondet.science.records import Columns
 from poissondet.science.survey import likelihoods, sphere
 from poissondet.science.survey.area import Cover
 from poissondet.science.survey.likelihoods import Shapes
-from poissondet.science.survey.number_counts import number_counts, with_brightness_error
+from poissondet.science.survey.number_counts import number_counts
 from poissondet.science.survey.runs import Runs
 from poissondet.science.survey.sphere import Floats
 from poissondet.storing.field_records import Measured
@@ -38,32 +39,31 @@ def classify_sources(
     field = detections["field"].astype(int)
     is_point = ~(sources["EXT"] > 0) & (sources["FLAGS"].astype(int) & Flag.TOO_SHARP == 0)
     used = np.array([entry.mapped for entry in layout.entries])[field] & is_point[members.of_row]
-    used &= is_positive(detections[f"ASSUMED_{quantity}"]) & is_positive(
-        detections["ASSUMED_RATE_ERR"]
-    )
-    counted = Runs(members.of_row[used])
+    measured = detections[f"ASSUMED_{quantity}"]
+    used &= is_positive(measured) & is_positive(detections[evidence.AREA])
+    # A stack's detection curve is that of its joint fit.
     thresholds = np.array([entry.min_likelihood for entry in layout.entries])[field]
-    excess = np.fmax(detections["DET_ML"], detections["VISIT_ML"]) - thresholds
-    # Chance does not repeat a false detection.
-    excess = np.where(counted.sizes > 1, likelihoods.SURE_EXCESS, counted.sum(excess[used]))
+    used &= ~(detections.get("STACK_ML", thresholds) < thresholds)
+    counted, measured = Runs(members.of_row[used]), measured[used]
     ra, dec = (sources[name][members.of_row[used][counted.starts]] for name in ("RA", "DEC"))
     misses = list(_misses(layout, ra, dec, field[used], counted.of_row))
 
-    needed = {name: detections[name][used] for name in likelihoods.COLUMNS}
+    needed = {name: detections[name][used] for name in evidence.COLUMNS}
     parts = [likelihoods.NO_SHAPES]
     for block in batches(counted.sizes, BLOCK_DETECTIONS):
         rows = slice(*np.searchsorted(counted.of_row, [block.start, block.stop]))
         table = {name: column[rows] for name, column in needed.items()}
         runs = Runs(counted.of_row[rows])
-        anchors, values = likelihoods.windows(table[f"ASSUMED_{quantity}"][runs.starts])
-        logs = likelihoods.log_likelihoods(table, quantity, values, runs)
+        anchors, values = likelihoods.windows(measured[rows][runs.starts])
+        logs = runs.sum(evidence.log_odds(table, values[runs.of_row] / measured[rows, None]))
         for missed, limits, curve in misses:
             if missed[0] < block.stop and missed[-1] >= block.start:
                 part = slice(*np.searchsorted(missed, [block.start, block.stop]))
                 chosen = missed[part] - block.start
                 chance = 1 - curve(values[chosen] / limits[part, None])
                 logs[chosen] += np.log(np.maximum(chance, LEAST_CHANCE_OF_MISS))
-        parts.append(likelihoods.classify(anchors, logs, excess[block]))
+        beams_deg2 = table[evidence.AREA][runs.starts]
+        parts.append(likelihoods.classify(anchors, logs, runs.sizes > 1, beams_deg2))
     return likelihoods.pooled(parts)
 
 
@@ -89,11 +89,11 @@ def _misses(
             measured, quantity = store.read_record(Measured), layout.measure.quantity
             covered, limits = limits_at(store, measured.grid, quantity, ra[missed], dec[missed])
             if covered.size:
-                yield Cover(missed[covered], limits, measured.detection_curve)
+                yield Cover(missed[covered], limits, measured.net_curve)
 
 
 def write_curves(
-    layout: Layout, pieces: Iterable[int], area: Floats, effective: Floats, n_false: float
+    layout: Layout, pieces: Iterable[int], area: Floats, effective: Floats, net: Floats
 ) -> None:
     """Write both tables, given the areas on the layout's area ladder."""
     ladder = layout.counts_ladder
@@ -107,9 +107,8 @@ def write_curves(
     if area[-1] == 0:
         curve = {name: values[:0] for name, values in curve.items()}
     elif shapes.sizes.size:
-        area, effective = (np.pad(a, (0, ladder.size - a.size), "edge") for a in (area, effective))
-        counts = number_counts(shapes, ladder, area, effective, n_false)
-        counts = with_brightness_error(counts, area[-1])
+        areas = (np.pad(a, (0, ladder.size - a.size), "edge") for a in (area, effective, net))
+        counts = number_counts(shapes, ladder, *areas)
     _write(layout, paths.SKY_AREA, columns.SKY_AREA, curve)
     _write(layout, paths.NUMBER_COUNTS, columns.NUMBER_COUNTS, counts)
 

@@ -48,8 +48,8 @@ class Mapped(NamedTuple):
     """A patch's number of rows, and its areas on the area ladder."""
 
     n_rows: int
-    area_deg2: Floats
-    effective_deg2: Floats
+    areas_deg2: Floats
+    """(3, rung): within the limit, and weighted by the detection curves and by the net ones."""
 
 
 def choose_orders(fields: Sequence[Published], wanted: int | None) -> Orders:
@@ -102,7 +102,7 @@ def map_patch(layout: Layout, orders: Orders, patch: Patch) -> Mapped:
     pixels = healpix.pixels_touching(healpix.union(np.concatenate(reaches)), order)
     ra, dec = healpix.centres(pixels, order)
 
-    covered, covers = np.zeros(pixels.size, bool), []
+    covered, covers, net_covers = np.zeros(pixels.size, bool), [], []
     for field, reach in zip(patch.fields, reaches, strict=True):
         store, mapped = layout.store(field), layout.entries[field].mapped
         measured = store.read_record(Measured)
@@ -112,6 +112,7 @@ def map_patch(layout: Layout, orders: Orders, patch: Patch) -> Mapped:
         covered[tried[inside]] = True
         if mapped:
             covers.append(area.Cover(tried[inside], limits, measured.detection_curve))
+            net_covers.append(covers[-1]._replace(curve=measured.net_curve))
 
     least, n_fields = area.deepest(covers, pixels.size)
     seen = n_fields > 0
@@ -126,12 +127,11 @@ def map_patch(layout: Layout, orders: Orders, patch: Patch) -> Mapped:
     rows = sky_map.pool_pixels(rows) if binned else rows
     coverage = healpix.ranges_of(pixels[covered], order)
     save_piece(layout.output, "map", patch.start, rows=rows, coverage=coverage)
-    pixel_deg2 = healpix.pixel_area_deg2(order)
-    return Mapped(
-        rows.size,
-        area.samples_reaching(least[seen], layout.area_ladder) * pixel_deg2,
-        area.samples_detecting(covers, n_fields, layout.area_ladder) * pixel_deg2,
-    )
+    samples = [
+        area.samples_reaching(least[seen], layout.area_ladder),
+        *(area.samples_detecting(by, n_fields, layout.area_ladder) for by in (covers, net_covers)),
+    ]
+    return Mapped(rows.size, np.array(samples) * healpix.pixel_area_deg2(order))
 
 
 def assemble_maps(layout: Layout, orders: Orders, starts: Sequence[int], n_rows: int) -> None:
