@@ -115,7 +115,7 @@ SKY_AREA = (
 NUMBER_COUNTS = (
     *_pick(SKY_AREA, "LIMIT"),
     Column("N", "f8", "deg-2", "Density of point sources whose true value is above LIMIT"),
-    Column("N_ERR", "f8", "deg-2", "1-sigma error of N; the rows are correlated"),
+    Column("N_ERR", "f8", "deg-2", "1-sigma error of N, confusion included; rows are correlated"),
     Column("DN_DLOGS", "f8", "deg-2", "Density per dex, from LIMIT to the next row's"),
     Column("DN_DLOGS_ERR", "f8", "deg-2", "1-sigma error of DN_DLOGS"),
     Column("N_SOURCES", "f8", "", "Expected number of the catalogue's sources above LIMIT"),

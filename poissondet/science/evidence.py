@@ -35,6 +35,9 @@ def weigh(site: Site, trial: Trial, amplitude: float, error_px: float) -> dict[s
     )
     top = table.max(axis=0)
     logs = top + np.log(shares @ np.exp(table - top))
+    # Far too bright a source does least badly half off the patch. That kink would spoil the curve.
+    bright = factors.FACTORS > 1
+    logs[bright] = table[0, bright] + np.minimum.accumulate((logs - table[0])[bright])
     return dict(zip(COLUMNS, [*logs, np.pi * radius**2], strict=True))
 
 

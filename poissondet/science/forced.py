@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from poissondet.kernels.jit import Doubles
-from poissondet.kernels.optics import RADIUS
+from poissondet.kernels.optics import RADIUS, STRENGTH
 from poissondet.science.candidates import as_candidates
 from poissondet.science.photometry import Photometry
 from poissondet.science.records import Columns
@@ -22,6 +22,8 @@ FORCED_COLUMNS = (
     "DET_ML",
     "PSF_COVERAGE",
 )
+_WELL_PLACED = 64.0
+"""From this U on a fit lies within a half-light radius of its source; a fainter one, within two."""
 
 
 def force(work: Workspace, x: Doubles, y: Doubles, confidence: float) -> Columns:
@@ -36,9 +38,10 @@ def force(work: Workspace, x: Doubles, y: Doubles, confidence: float) -> Columns
 def _force_all(tile: Tile, places: Doubles, confidence: float) -> Doubles:
     rows = np.full((len(places), len(FORCED_COLUMNS)), np.nan)
     half_lights = tile.field.psf_sizes(places[:, 0], places[:, 1])[:, 1]
+    slack = np.sqrt(_WELL_PLACED / tile.sources[:, STRENGTH].clip(_WELL_PLACED / 4, _WELL_PLACED))
     for row, place, half_light in zip(rows, places, half_lights, strict=True):
         # A known point source this close may be the very one that is asked about.
-        same = np.hypot(*(tile.sources[:, :2] - place[:2]).T) < max(half_light, 1)
+        same = np.hypot(*(tile.sources[:, :2] - place[:2]).T) < max(half_light, 1) * slack
         site = Site(tile, place, tile.index[same & (tile.sources[:, RADIUS] == 0)])
         photometry = Photometry(tile.field, site.cut(place[None]), place[None], half_light)
         if photometry.n_amplitudes:

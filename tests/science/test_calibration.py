@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
-from scipy.stats import gamma
+from scipy.stats import gamma, poisson
 
 from benchmarks import calibration, sky
 from poissondet.science.calibration import Calibrator
+from poissondet.science.detection_curves import measure_curves, ratios_to_draw
+from poissondet.science.factors import FACTORS
 from poissondet.science.forced import force
 from poissondet.science.grid import Grid
-from poissondet.science.in_memory import array_field, clean_cubes, workspace
+from poissondet.science.in_memory import array_field, clean_cubes, find_sources, workspace
 from poissondet.science.psf import Gaussian
 from poissondet.science.psf_tables import psf_stamp
 from poissondet.settings import Settings
@@ -79,3 +81,31 @@ def test_forced_rates_are_unbiased_and_upper_limits_cover(counts):
     found = force(known_background(images, 0.2), *places.T, 0.9)
     assert np.mean(found["RATE_UPPER"] >= counts) >= 0.88
     assert np.mean(found["RATE"]) == pytest.approx(counts, abs=0.8)
+
+
+def test_a_faint_source_fitted_beside_its_place_is_not_taken_from_its_own_upper_limit():
+    counts = np.zeros((41, 41))
+    counts[[19, 20, 20, 21], [23, 23, 24, 24]] = 1
+    work = known_background(counts, 0.01)
+    place = np.array([20.0]), np.array([20.0])
+    unknown = force(work, *place, 0.9)["RATE_UPPER"]
+    assert len(find_sources(work, Settings())[0]["RA"]) == 1
+    assert force(work, *place, 0.9)["RATE_UPPER"] == pytest.approx(unknown)
+
+
+@pytest.mark.parametrize(("level", "limit_counts"), [(0.01, 5.0), (1.0, 28.0)])
+def test_the_curve_from_weighted_trials_equals_the_share_found(level, limit_counts):
+    """A box count stands in for the fit, so that the true chances have a closed form."""
+    random, background = np.random.default_rng(1), 40 * level
+    threshold = poisson.isf(1e-3, background)
+    counts = random.poisson(background + limit_counts * ratios_to_draw(random.random(40_000)))
+    signal = limit_counts * FACTORS
+    logs = counts[:, None] * np.log1p(signal / background) - signal
+    curve, net = measure_curves(logs, counts > threshold, np.full(counts.size, 1.1))
+
+    ratios = np.array([0.0625, 0.16, 0.49, 1, 2.25, 9])
+    signal, false = 1.1 * limit_counts * ratios, poisson.sf(threshold, background)
+    chance = (poisson.sf(threshold, background + signal) - false) / (1 - false)
+    assert curve(ratios) == pytest.approx(chance, rel=0.04)
+    linear = poisson.pmf(threshold, background) * signal
+    assert net(ratios) == pytest.approx(chance - linear * (1 - chance), rel=0.04)
