@@ -47,7 +47,7 @@ def compare_counts(output, mock, sky):
         "area": share,
         "sources": counts["N_SOURCES"].value,
         "N / drawn": counts["N"].value / np.maximum(drawn, 1e-9),
-        "error": counts["N_ERR"].value / true,
+        "error": counts["N_ERR"].value / counts["N"].value,
         "pull": (counts["N"].value - true) / counts["N_ERR"].value,
     }
     wanted = (np.roll(share, -1) >= LEAST_AREA_SHARE) & (table["sources"] > FEWEST_SOURCES)

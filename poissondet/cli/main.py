@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import signal
 import sys
 from typing import Annotated, NoReturn
@@ -65,6 +66,8 @@ def main() -> None:
     # Imports make many lasting objects, which are not worth a search for garbage, now or at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name may hold letters that the locale lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="poissondet")
     except InputError as error:

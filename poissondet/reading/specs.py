@@ -1,6 +1,7 @@
 """The plan: which files make which image of which field."""
 
 import re
+import sys
 import unicodedata
 from collections import Counter
 
@@ -63,7 +64,9 @@ class Plan(Record):
 
 def safe_name(name: str) -> str:
     """A field's name as one harmless part of a path or URL, on any file system."""
-    name = re.sub(r"[^\w.+\- ]", "_", unicodedata.normalize("NFC", name))
+    encoding = sys.getfilesystemencoding()
+    name = unicodedata.normalize("NFC", name).encode(encoding, "replace").decode(encoding)
+    name = re.sub(r"[^\w.+\- ]", "_", name)
     name = name.encode()[:MAX_NAME_BYTES].decode(errors="ignore").strip()
     name = re.sub(r"^[._]{2,}|^\.|\.$", "_", name).replace("..", "_")
     return f"_{name}" if name in ("", "zarr.json") else name

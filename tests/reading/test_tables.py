@@ -195,3 +195,9 @@ def test_a_recipe_has_paths_from_its_own_folder_and_yields_to_options(tmp_path):
 def test_a_faulty_recipe_names_the_cause(tmp_path, text, cause):
     with pytest.raises(InputError, match=f"r.toml.*{cause}"):
         resolve(["a.fits"], saved(tmp_path, text, "r.toml"), {})
+
+
+def test_a_name_loses_the_letters_that_the_file_system_cannot_hold(monkeypatch):
+    monkeypatch.setattr("sys.getfilesystemencoding", lambda: "ascii")
+    fields, notes = with_distinct_names([FieldSpec(name=n, images=()) for n in ("Zoë", "Zoé")])
+    assert [field.name for field in fields] == ["Zo_", "Zo__2"] and len(notes) == 2
