@@ -104,11 +104,13 @@ def _run_stacks(
     if not plan.jobs:
         console.say("No two fields with the same bands overlap, so each is a stack of one.")
         return visits
+    if plan.n_kinds > 1:
+        console.say("Note: only fields with the same bands and unit of exposure are stacked.")
     with Progress(client, console, "stacks", len(plan.jobs), lock) as progress:
         stacks = stream_jobs(
             client, plan.jobs, progress, expected_workers=expected_workers(settings)
         )
-    return stacks + [visit for visit in visits if visit.outcome.name not in plan.stacked]
+    return plan.replace_visits(visits, stacks)
 
 
 def _merge(

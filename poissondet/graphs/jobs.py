@@ -53,8 +53,8 @@ class JobResult:
 
     outcome: FieldOutcome
     inputs_hash: str = ""
-    key: str = ""
-    """Of the last stage, so of all that the job's results depend on. Empty if it failed."""
+    keys: tuple[str, ...] = ()
+    """Of each stage, so of all that its results depend on. Empty if the job failed."""
     reused: bool = False
     """An earlier run had done every stage."""
     bad_input: bool = False

@@ -3,6 +3,7 @@
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,6 +13,7 @@ from distributed import Client, span
 from poissondet.graphs.field_job import publish_stage, summarise
 from poissondet.graphs.jobs import Job, JobResult, Spread, Stage
 from poissondet.graphs.node import with_kernels
+from poissondet.products.likeness import naming
 from poissondet.reading.specs import safe_name
 from poissondet.science.grid import unit_vectors
 from poissondet.science.records import Record
@@ -27,8 +29,26 @@ _VISITS_PER_TASK = 16
 
 class StackPlan(NamedTuple):
     jobs: list[Job]
-    stacked: set[str]
-    """The visits whose place in the survey the jobs take."""
+    visits: dict[str, list[str]]
+    """By each job's name, the visits whose place in the survey it takes."""
+    n_kinds: int
+    """Of visits that cannot be stacked with each other."""
+
+    def replace_visits(
+        self, visits: Sequence[JobResult], stacks: Sequence[JobResult]
+    ) -> list[JobResult]:
+        stacked = {name for names in self.visits.values() for name in names}
+        apart = [visit for visit in visits if visit.outcome.name not in stacked]
+        return [*map(self._with_lost_visits, stacks), *apart]
+
+    def _with_lost_visits(self, stack: JobResult) -> JobResult:
+        if stack.outcome.status == "done":
+            return stack
+        message = (
+            f"{stack.outcome.message} So the survey lacks this part of "
+            f"{naming(self.visits[stack.outcome.name])}; a run without stack has it."
+        )
+        return replace(stack, outcome=stack.outcome.model_copy(update={"message": message}))
 
 
 def plan_stacks(
@@ -54,12 +74,13 @@ def plan_stacks(
         zip(near, _for_each(client, footprint, [stores[n] for n in near]), strict=True)
     )
 
-    plan, taken = StackPlan([], set()), {one.outcome.name.casefold() for one in results}
+    plan = StackPlan([], {}, len(kinds))
+    taken = {one.outcome.name.casefold() for one in results}
     for members in grouping.group(pairs, footprints):
-        plan.stacked.update(stores[n].name for n in members)
         for piece in grouping.cut_into_pieces(members, footprints):
             visits = [done[n] for n in piece.members]
             name = _name(visits[0].outcome.name, piece, taken)
+            plan.visits[name] = [one.outcome.name for one in visits]
             plan.jobs.append(_stack_job(FieldStore(output, name), piece, visits, settings))
     return plan
 
@@ -96,7 +117,7 @@ def _name(first_visit: str, piece: Piece, taken: set[str]) -> str:
 def _stack_job(
     store: FieldStore, piece: Piece, visits: Sequence[JobResult], settings: Settings
 ) -> Job:
-    """The visits' keys hold every science setting, so the stages need none of their own."""
+    """The visits' keys before publishing hold every science setting, so the stages need none."""
     names = [one.outcome.name for one in visits]
     stages = (
         Stage("align", partial(_align, names, piece, settings)),
@@ -104,7 +125,12 @@ def _stack_job(
         Stage("measure-stack", partial(_measure, settings)),
         publish_stage(settings),
     )
-    description: Any = [names, [one.key for one in visits], piece.cell, piece.grid.model_dump()]
+    description: Any = [
+        names,
+        [one.keys[-2] for one in visits],
+        piece.cell,
+        piece.grid.model_dump(),
+    ]
     return Job(store, stages, description=description, summarise=summarise)
 
 

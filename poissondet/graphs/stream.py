@@ -157,7 +157,7 @@ class _Stream:
         else:
             name = run.job.store.name
             outcome = FieldOutcome(name=name, status="done", seconds=answer.seconds)
-            result = JobResult(outcome, answer.inputs_hash, answer.keys[-1], reused=not run.worked)
+            result = JobResult(outcome, answer.inputs_hash, answer.keys, reused=not run.worked)
             self._finish(run, result, answer.summary)
 
     def _handle(self, run: _Run, failure: Failure) -> None:

@@ -45,13 +45,13 @@ def notes_on_likeness(
         example = max(measures(fields[left_out[0]]), key=lambda m: m.quantity == measure.quantity)
         notes.append(
             f"The survey's map, sky area and number counts are of {measure}. They leave out "
-            f"{_naming(left_out)}, whose unit or band differs: {left_out[0]} has {example}. "
+            f"{naming(left_out)}, whose unit or band differs: {left_out[0]} has {example}. "
             "Run unlike fields apart, or give them the same bands and an ECF for every image."
         )
     if without_flux := [n for n, field in fields.items() if set(field.depths) == {"RATE"}]:
-        who = "the fields" if len(without_flux) == len(fields) > 1 else _naming(without_flux)
+        who = "the fields" if len(without_flux) == len(fields) > 1 else naming(without_flux)
         notes.append(
-            f"There are no fluxes for {who}: an ECF is missing. "
+            f"There are no fluxes for {who}: an ECF is missing, or bands overlap. "
             "Give every image an ecf in the manifest or recipe."
         )
 
@@ -72,7 +72,7 @@ def notes_on_likeness(
     return notes
 
 
-def _naming(names: Sequence[str]) -> str:
+def naming(names: Sequence[str]) -> str:
     more = len(names) - NAMED_IN_A_NOTE
     listed = ", ".join(names[:NAMED_IN_A_NOTE]) + (f" and {more:,} more" if more > 0 else "")
     return f"field {listed}" if len(names) == 1 else f"fields {listed}"

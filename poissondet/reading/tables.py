@@ -118,7 +118,9 @@ def _find_header(path: str, lines: list[str], is_header: HeaderTest) -> tuple[in
     if not any(line.strip() for line in lines):
         raise InputError(f"{path} is empty. Check the path.")
     first = next((line for _, line in bare if line.strip()), "")
-    raise MissingHeaderError(f"{path} lacks the column names that are needed; it starts {first[:60]!r}.")
+    raise MissingHeaderError(
+        f"{path} lacks the column names that are needed; it starts {first[:60]!r}."
+    )
 
 
 class MissingHeaderError(InputError):

@@ -92,13 +92,16 @@ class Calibrator:
         )
 
     def threshold_for(
-        self, n_false: float, others: Sequence[Callable[[float], float]] = ()
+        self,
+        n_false: float,
+        others: Sequence[Callable[[float], float]] = (),
+        lowest: float = LOWEST_LIKELIHOOD,
     ) -> tuple[float, FalseRate]:
         """The DET_ML at which this field and `others` have `n_false` false detections in all."""
         likelihood = 6.0
         for _ in range(3):
             sampled_at, rate = likelihood, self.false_rate(likelihood)
-            low, high = LOWEST_LIKELIHOOD, 500.0
+            low, high = lowest, max(lowest, 499) + 1
             while high - low > 1e-4:
                 likelihood = (low + high) / 2
                 too_many = rate(likelihood) + sum(part(likelihood) for part in others) > n_false

@@ -27,6 +27,15 @@ class ImageInfo(Record):
     """Rate over flux: counts cm² / erg where the exposure is in seconds."""
     mjd: float | None = None
 
+    @property
+    def nominal_band(self) -> tuple[float, float] | None:
+        """To two digits if that is within 1%: by their channels, files say 0.5 or 0.501 keV."""
+        if self.band_kev is None:
+            return None
+        low, high = (float(f"{edge:.2g}") for edge in self.band_kev)
+        is_close = low < high and np.allclose((low, high), self.band_kev, rtol=0.011)
+        return (low, high) if is_close else self.band_kev
+
 
 class DetectionCurve(Record):
     """The chance of detecting a source, against its rate over the local limit."""

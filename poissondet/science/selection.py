@@ -18,7 +18,7 @@ from poissondet.science.search import MODEL_LIKELIHOOD
 from poissondet.science.sensitivity import solve_limits
 from poissondet.science.settle import settle
 from poissondet.science.workspace import Tile, Workspace, Writer
-from poissondet.settings.science import SelectionSettings
+from poissondet.settings.science import LOWEST_LIKELIHOOD, SelectionSettings
 
 # The last fit of a source, alone on its own patch, may gain a little on its joint fit.
 _KEPT_BELOW = 0.5
@@ -33,10 +33,11 @@ def choose_threshold(
     calibrator: Calibrator,
     settings: SelectionSettings,
     others: Sequence[Callable[[float], float]] = (),
+    lowest: float = LOWEST_LIKELIHOOD,
 ) -> Threshold:
     """`others` give the false detections of further routes into the same catalogue."""
     if settings.false_per_field is not None:
-        return Threshold(*calibrator.threshold_for(settings.false_per_field, others))
+        return Threshold(*calibrator.threshold_for(settings.false_per_field, others, lowest))
     return Threshold(settings.min_likelihood, calibrator.false_rate(settings.min_likelihood))
 
 

@@ -53,8 +53,8 @@ def assign_channels(visits: Sequence[Sequence[ImageInfo]], settings: SearchSetti
     )
     images = [image for visit in visits for image in visit]
     firsts = [images[index] for index in np.unique(of_image, return_index=True)[1]]
-    bands = tuple(sorted({image.band_kev for image in firsts}, key=lambda band: band or (0, 0)))
-    band = np.array([bands.index(image.band_kev) for image in firsts])
+    bands = tuple(sorted({image.nominal_band for image in firsts}, key=lambda band: band or (0, 0)))
+    band = np.array([bands.index(image.nominal_band) for image in firsts])
     ecf = np.array([image.ecf or np.nan for image in images])
     channel_ecf = np.bincount(of_image, ecf) / np.bincount(of_image)
 
@@ -71,7 +71,7 @@ def _keys(visit: Sequence[ImageInfo]) -> list[Hashable]:
     seen: Counter[Hashable] = Counter()
     keys: list[Hashable] = []
     for image in visit:
-        kind = image.instrument, image.band_kev
+        kind = image.instrument, image.nominal_band
         seen[kind] += not all(kind)
         keys.append((kind, seen[kind]))
     return keys

@@ -26,10 +26,7 @@ def whereabouts(store: FieldStore) -> Whereabouts | None:
     record = store.read_record(Published)
     if record.outline is None:
         return None
-    kind = (
-        record.exposure_unit,
-        tuple((round(low, 2), round(high, 2)) for low, high in record.energies),
-    )
+    kind = record.exposure_unit, record.bands
     return Whereabouts(kind, record.outline.ra, record.outline.dec, record.outline.radius_deg)
 
 

@@ -11,7 +11,7 @@ from poissondet.columns.fitted import hardness_columns
 from poissondet.products import field_map, paths, preview
 from poissondet.products.published import CELL_ORDER, LIMIT_ARRAYS, Depth, Published, Quantity
 from poissondet.products.schema import text_width
-from poissondet.science.records import Columns, ImageInfo
+from poissondet.science.records import Columns
 from poissondet.science.survey import healpix, match
 from poissondet.science.survey.outline import OutlineTracer
 from poissondet.settings import Settings
@@ -31,7 +31,9 @@ def publish(store: FieldStore, settings: Settings) -> None:
         raise RuntimeError(f"{store.path} holds a detection with no position on the sky")
 
     maps = _MapReader(store, measured)
-    field_map.write_field_map(store, measured, field_provenance(store, settings), maps.strips)
+    # A visit's products are the same whether or not a stack takes it in.
+    as_made = settings.model_copy(update={"stack": bool(measured.visits)})
+    field_map.write_field_map(store, measured, field_provenance(store, as_made), maps.strips)
     depths = maps.depths(detections)
     pixel_arcsec = measured.grid.pixel_arcsec()
     # Flux is the fairer picture: RATE sums only the cameras that cover a pixel.
@@ -52,13 +54,14 @@ def publish(store: FieldStore, settings: Settings) -> None:
     errors = match.position_error(detections["RADEC_ERR"], pixel_arcsec, systematic)
     cells = healpix.pixels_at(detections["RA"], detections["DEC"], CELL_ORDER)
     outline = maps.tracer.outline()
+    channels = {(image.instrument or "", image.nominal_band) for image in measured.images}
     record = Published(
         outline=outline,
         pixel_arcsec=pixel_arcsec,
         depths=depths if outline else {},
         rate_unit=measured.rate_unit,
         exposure_unit=measured.exposure_unit,
-        channels=tuple(sorted({_channel(image) for image in measured.images}, key=repr)),
+        channels=tuple(sorted(channels, key=repr)),
         n_images=len(measured.images),
         label_width=text_width(image.label for image in measured.images),
         visits=measured.visits,
@@ -111,14 +114,6 @@ class _MapReader:
                 brightest=values[np.isfinite(values)].max(initial=0),
             )
         return depths
-
-
-def _channel(image: ImageInfo) -> tuple[str, tuple[float, float] | None]:
-    # To two digits, since files give one band as 0.5 or 0.501 keV by their channels.
-    low, high = (float(f"{edge:.2g}") for edge in image.band_kev or (0, 0))
-    if image.band_kev and not np.allclose((low, high), image.band_kev, rtol=0.011):
-        low, high = image.band_kev
-    return image.instrument or "", (low, high) if image.band_kev else None
 
 
 def _count_hardness_ratios(detections: Columns) -> int:

@@ -15,7 +15,7 @@ from poissondet.science.stack.astrometry import measure_shifts
 from poissondet.science.stack.grouping import Piece
 from poissondet.science.stack.layout import place, stack_field
 from poissondet.science.stack.scene import Member, StackLoader
-from poissondet.science.stack.selection import select_in_stack, tabulate_stack
+from poissondet.science.stack.selection import Cell, select_in_stack, tabulate_stack
 from poissondet.science.stamps import as_floats
 from poissondet.science.workspace import Spread, Workspace
 from poissondet.settings import Settings
@@ -90,7 +90,9 @@ def measure_stack(store: FieldStore, settings: Settings, spread: Spread) -> Meas
         for single, share in zip(singles, aligned.shares, strict=True)
     ]
     calibrator = Calibrator(work)
-    likelihood, false_rate = choose_threshold(calibrator, settings, routes)
+    # Sky that one visit alone sees has that visit's false rate, which ends at its own threshold.
+    lowest = max(single.min_likelihood for single in singles)
+    likelihood, false_rate = choose_threshold(calibrator, settings, routes, lowest)
 
     n_detections = store_stack_detections(store, work, ingested, likelihood)
     numbers = np.array([false_rate(likelihood), *(route(likelihood) for route in routes)])
@@ -116,13 +118,14 @@ def store_stack_detections(
     fit_peaks(work, store.read_table("peaks"), likelihood)
     joint_sources = work.sources
     sightings = _sightings(stores, aligned.grid)
-    for axis, sign, part in (("X", -1, 0), ("Y", 1, 1)):
-        offsets = np.array([(visit.offset_arcsec or (0, 0))[part] for visit in aligned.visits])
-        sightings[axis] += (
-            sign * offsets[sightings["VISIT"].astype(int)] / aligned.grid.pixel_arcsec()
-        )
-    found = select_in_stack(work, likelihood, sightings, aligned.cell)
-    first_images = [0, *accumulate(len(record.images) for record in ingested)]
+    offsets = np.array([visit.offset_arcsec or (0, 0) for visit in aligned.visits])
+    shifts = offsets * (-1, 1) / aligned.grid.pixel_arcsec()
+    for axis, shift in zip("XY", shifts[sightings["VISIT"].astype(int)].T, strict=True):
+        sightings[axis] += shift
+    n_images = [len(record.images) for record in ingested]
+    cell = Cell(*aligned.cell, np.repeat(shifts, n_images, axis=0)) if aligned.cell else None
+    found = select_in_stack(work, likelihood, sightings, cell)
+    first_images = [0, *accumulate(n_images)]
     tables = tabulate_stack(work, found, first_images, [visit.mjd for visit in aligned.visits])
     for name, table in zip(("detections", "photometry", "light_curves"), tables, strict=True):
         store.write_table(name, table)
@@ -163,9 +166,8 @@ def open_stack(
 
 
 def _false_in_visit(single: Measured, share: float, likelihood: float) -> float:
-    """A visit has no detections below its own threshold."""
     assert single.false_rate is not None
-    return share * single.false_rate(max(likelihood, single.min_likelihood))
+    return share * single.false_rate(likelihood)
 
 
 def _sightings(stores: Sequence[FieldStore], grid: Grid) -> Columns:

@@ -69,7 +69,7 @@ def test_only_what_changed_is_redone(client, tmp_path):
     products = [product(tmp_path, name) for name in "abcde"]
     assert products == ["sum 32", "sum 64", "sum 48", "all 32", "sum 32"]
     assert [result.reused for result in second] == [True, False, False, False, False]
-    same = [old.key == new.key for old, new in zip(first, second, strict=True)]
+    same = [old.keys == new.keys for old, new in zip(first, second, strict=True)]
     assert same == [True, False, False, False, True]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc
 
 from poissondet.columns.fitted import LIGHT_CURVES
@@ -19,7 +20,6 @@ from poissondet.science.stack.scene import StackScene
 from poissondet.science.workspace import Tile, Workspace
 
 CONFIDENCE = 0.9
-VARIABLE_BELOW = 0.01
 
 
 class LightCurve(NamedTuple):
@@ -43,14 +43,16 @@ def _follow(tile: Tile, visits: Sequence[tuple[int, Pixels]], found: Description
     site, source = Site(tile, found.source, found.parts), found.source[None].copy()
     core_px = site.half_light + source[0, RADIUS]
     whole = Photometry(tile.field, site.cut(source), source, core_px)
-    spectrum = whole.spectrum()
+    each = {
+        first_image: Photometry(tile.field, site.cut(source, pixels), source, core_px)
+        for first_image, pixels in visits
+    }
+    each = {first_image: visit for first_image, visit in each.items() if visit.n_amplitudes}
+    spectrum, n_sets = _shared_spectrum(whole, list(each.values()))
     mean, tied_cash = whole.fit_one_amplitude(spectrum)[:2]
 
     rows, free_cash, counts = {}, 0.0, []
-    for first_image, pixels in visits:
-        visit = Photometry(tile.field, site.cut(source, pixels), source, core_px)
-        if not visit.n_amplitudes:
-            continue
+    for first_image, visit in each.items():
         values = visit.forced(CONFIDENCE)
         nu = visit.n_amplitudes + 2 + (source[0, RADIUS] > 0)
         values["DET_ML"] = float(det_ml(visit.cash, nu)) * (values["RATE"] > 0)
@@ -61,17 +63,35 @@ def _follow(tile: Tile, visits: Sequence[tuple[int, Pixels]], found: Description
         free_cash += cash * (amplitude > 0)
         under_core = np.pi * core_px**2 * visit.by_cut[MEAN_BASE].sum()
         counts.append(under_core + max(mean, 0) * float(visit.weights[1] @ spectrum))
-    return LightCurve(
-        rows, _chance_if_constant(free_cash - tied_cash * (mean > 0), np.array(counts))
-    )
+    gain = free_cash - tied_cash * (mean > 0)
+    return LightCurve(rows, _chance_if_constant(gain, np.array(counts), len(counts) - n_sets))
 
 
-def _chance_if_constant(gain: float, counts: Doubles) -> float:
+def _shared_spectrum(whole: Photometry, visits: Sequence[Photometry]) -> tuple[Doubles, int]:
+    """The amplitudes of a constant source, and the number of sets of visits that nothing compares.
+
+    Between visits that share no camera, the amplitudes would take up any change. There the fluxes
+    are made equal, if they are known.
+    """
+    spectrum = whole.spectrum()
+    seen = np.array([visit.weights[1] > 0 for visit in visits]).reshape(-1, spectrum.size)
+    if seen.all(axis=0).any():
+        return spectrum, 1
+    n_sets, labels = connected_components(seen @ seen.T)
+    fluxes = np.array([visit.weights[2] @ spectrum for visit in visits])
+    if n_sets == 1 or not np.all(fluxes > 0):
+        return spectrum, n_sets
+    for label in range(n_sets):
+        spectrum[seen[labels == label].any(axis=0)] *= fluxes.min() / fluxes[labels == label].mean()
+    return spectrum, 1
+
+
+def _chance_if_constant(gain: float, counts: Doubles, freedom: int) -> float:
     """A likelihood-ratio test of one rate per visit, none negative, against one for all.
 
     Williams' factor allows for the ratio running above χ² when visits hold few counts.
     """
-    if len(counts) < 2:
+    if freedom < 1:
         return np.nan
-    factor = 1 + np.sum(1 / (6 * np.maximum(counts, 0.7))) / (len(counts) - 1)
-    return float(chdtrc(len(counts) - 1, max(gain, 0) / factor))
+    factor = 1 + np.sum(1 / (6 * np.maximum(counts, 0.7))) / freedom
+    return float(chdtrc(freedom, max(gain, 0) / factor))

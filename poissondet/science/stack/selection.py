@@ -1,8 +1,10 @@
 """A stack's detections: what passes in the joint fit, and what passed in any one visit."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from poissondet.columns.fitted import LIGHT_CURVES
@@ -12,22 +14,32 @@ from poissondet.science.candidates import as_candidates
 from poissondet.science.catalogue import Description, describe_sources, detections_among, tabulate
 from poissondet.science.likelihood import map_threshold
 from poissondet.science.records import Columns
-from poissondet.science.stack.light_curves import VARIABLE_BELOW, LightCurve, light_curves
+from poissondet.science.stack.light_curves import LightCurve, light_curves
 from poissondet.science.survey import healpix
+from poissondet.science.survey.sources import VARIABLE_BELOW
 from poissondet.science.workspace import Workspace
 
 _MATCH_SIGMA = 3.5
 
 
+class Cell(NamedTuple):
+    """The HEALPix pixel that a piece of a mosaic answers for."""
+
+    order: int
+    pixel: int
+    shifts: Doubles
+    """(image, 2): what this piece's alignment has added to x and y."""
+
+
 def select_in_stack(
-    work: Workspace, likelihood: float, sightings: Columns, cell: tuple[int, int] | None
+    work: Workspace, likelihood: float, sightings: Columns, cell: Cell | None
 ) -> list[Description]:
     """`sightings` are the visits' own detections: X, Y, ERROR and RADIUS on the common grid, with
-    DET_ML and EXT_ML. `cell` keeps one HEALPix pixel's share of a mosaic."""
+    DET_ML, EXT_ML and their own RA and DEC."""
     sightings = _strongest_first(work, sightings, likelihood)
     found = detections_among(work.field, describe_sources(work), likelihood)
     n_joint = len(found)
-    transients, best = _match(
+    transients, strongest = _match(
         work, np.array([row.source[:2] for row in found]).reshape(-1, 2), sightings
     )
     if transients:
@@ -35,7 +47,10 @@ def select_in_stack(
             work, found, {name: values[transients] for name, values in sightings.items()}
         )
         first = len(work.sources) - len(transients)
-        best = best[[*range(n_joint), *(n_joint + row.parts[0] - first for row in found[n_joint:])]]
+        strongest = strongest[
+            [*range(n_joint), *(n_joint + row.parts[0] - first for row in found[n_joint:])]
+        ]
+    best = np.append(sightings["DET_ML"], 0)[strongest]
     for number, (row, visit_likelihood) in enumerate(zip(found, best, strict=True)):
         row.values.update(
             STACK_ML=row.values["DET_ML"] * (row.values["RATE"] > 0), VISIT_ML=visit_likelihood
@@ -43,13 +58,29 @@ def select_in_stack(
         if number >= n_joint:
             row.values["DET_ML"] = visit_likelihood
     if cell is not None and found:
-        sky = work.field.grid.to_sky(*np.array([row.source[:2] for row in found]).T)
-        found = [
-            row
-            for row, pixel in zip(found, healpix.pixels_at(*sky, cell[0]), strict=True)
-            if pixel == cell[1]
-        ]
+        owners = _owners(work, found, sightings, strongest, cell)
+        found = [row for row, pixel in zip(found, owners, strict=True) if pixel == cell.pixel]
     return sorted(found, key=lambda row: -row.values["DET_ML"])
+
+
+def _owners(
+    work: Workspace,
+    found: Sequence[Description],
+    sightings: Columns,
+    strongest: NDArray[np.int64],
+    cell: Cell,
+) -> healpix.Pixels:
+    """The cell of each source, on which the pieces on both sides of a border must agree.
+
+    Each aligns its visits itself, so the fitted place will not do. It is the place where a visit
+    saw the source, or else the fitted one with the alignment undone.
+    """
+    weights = np.nan_to_num([row.by_image["EXPOSURE"] for row in found]) * work.field.shares
+    shifts = weights @ cell.shifts / weights.sum(axis=1, keepdims=True)
+    sky = np.array(work.field.grid.to_sky(*([row.source[:2] for row in found] - shifts).T))
+    seen = strongest < len(sightings["RA"])
+    sky[:, seen] = [sightings[name][strongest[seen]] for name in ("RA", "DEC")]
+    return healpix.pixels_at(sky[0], sky[1], cell.order)
 
 
 def _strongest_first(work: Workspace, sightings: Columns, likelihood: float) -> Columns:
@@ -62,22 +93,25 @@ def _strongest_first(work: Workspace, sightings: Columns, likelihood: float) -> 
     return {name: values[order] for name, values in sightings.items()}
 
 
-def _match(work: Workspace, places: Doubles, sightings: Columns) -> tuple[list[int], Doubles]:
-    """The sightings that are new sources, and the best DET_ML of each of `places` and of those."""
+def _match(
+    work: Workspace, places: Doubles, sightings: Columns
+) -> tuple[list[int], NDArray[np.int64]]:
+    """The sightings that are new sources, and the strongest sighting of each of `places` and of
+    those. A place that has none gets the number of sightings."""
     seen = np.column_stack([sightings["X"], sightings["Y"]])
     half_light = np.maximum(work.field.psf_sizes(*seen.T)[:, 1], 1)
     reach = (
         np.clip(_MATCH_SIGMA * sightings["ERROR"], half_light, 2 * half_light) + sightings["RADIUS"]
     )
     distance, nearest = cKDTree(places).query(seen)
-    best = np.zeros(len(places))
+    strongest = np.full(len(places), len(seen))
     known = distance < reach
-    np.maximum.at(best, nearest[known], sightings["DET_ML"][known])
+    np.minimum.at(strongest, nearest[known], np.flatnonzero(known))
     new: list[int] = []
     for index in np.flatnonzero(~known).tolist():
         if np.all(np.hypot(*(seen[new] - seen[index]).T) >= np.hypot(reach[new], reach[index])):
             new.append(index)
-    return new, np.append(best, sightings["DET_ML"][new])
+    return new, np.append(strongest, np.array(new, int))
 
 
 def _add_transients(work: Workspace, found: list[Description], seen: Columns) -> list[Description]:
