@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -32,7 +32,12 @@ def single_file(location: str, settings: ImageSettings) -> Plan:
 
 def discover(named: list[str], in_folders: list[str], settings: ImageSettings) -> Plan:
     found = _Discovery(settings)
-    products = [describe(path) for path in found.without_copies(named + in_folders)]
+    paths = found.without_copies(named + in_folders)
+    namesakes = Counter(map(locations.name, paths))
+    products = [
+        describe(path, _role_of_folder(path) if namesakes[locations.name(path)] > 1 else None)
+        for path in paths
+    ]
     for index, each in enumerate(products):
         if each.is_faulty and each.path in named:
             products[index] = Product(each.path, "counts")  # Its field fails with the cause.
@@ -207,6 +212,13 @@ class _Discovery:
             self.named_bands.append(product.path)
         inside = maps_inside(product.path) if product.grid and not _has_exposure(image) else {}
         return ImageSpec(counts=product.path, bands_kev=band and (band,), **inside | image.maps)
+
+
+def _role_of_folder(path: str) -> roles.Role | None:
+    """As in exposure/f1.fits beside counts/f1.fits."""
+    name = locations.name(locations.parent(path))
+    role = roles.role_of_name(name)
+    return role if role in MAP_ROLES and not roles.name_without_role(name) else None
 
 
 def _real_path(path: str) -> str:

@@ -55,6 +55,15 @@ class Layer:
         """Tells one camera's exposures apart."""
         return self.cards.text("EXP_ID", "EXPIDSTR", "TSTART")
 
+    @property
+    def has_exposure_at_edges(self) -> bool:
+        """Fermi's exposure cubes hold a plane for each edge of a band."""
+        return (
+            self.exposure is not None
+            and self.exposure.n_planes == self.n_bands + 1
+            and any(hdu.name == "ENERGIES" for hdu in self.exposure.file.hdus())
+        )
+
     def plane_of(self, hdu: Hdu, *, may_share: bool = True) -> int:
         if hdu.n_planes == self.n_bands:
             return self.index

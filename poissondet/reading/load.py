@@ -134,7 +134,11 @@ class OpenField:
     def _exposure(self, layer: Layer) -> Rows:
         unit, factor = self._unit(layer)
         if layer.exposure:
-            rows = layer.exposure.rows(layer.plane_of(layer.exposure))
+            if layer.has_exposure_at_edges:
+                rows = _summed([layer.exposure.rows(layer.index + side) for side in (0, 1)])
+                factor /= 2
+            else:
+                rows = layer.exposure.rows(layer.plane_of(layer.exposure))
             return rows if factor == 1 else lambda start, stop: rows(start, stop) * factor
         source = "background" if layer.background else "counts"
         self.warnings.append(

@@ -13,9 +13,10 @@ from poissondet.errors import InputError
 from poissondet.reading.tables import MissingHeaderError, cells, place, read_table
 from poissondet.reading.text import key_of, number, plain
 
+_HEAD = r"((sc|src|source)_)?"
 _TAIL = r"_?(j?2000|icrs)?_?(deg|degrees?|hms|dms|hours?|h|rad)?"
-_RA = re.compile(rf"(ra|r_a|right_?ascension|alpha){_TAIL}")
-_DEC = re.compile(rf"(dec?|decl|declination|delta){_TAIL}")
+_RA = re.compile(rf"{_HEAD}(ra|r_a|right_?ascension|alpha){_TAIL}")
+_DEC = re.compile(rf"{_HEAD}(dec?|decl|declination|delta){_TAIL}")
 _GLON, _GLAT = (re.compile(rf"({names})(_deg)?") for names in ("glon|l|lii", "glat|b|bii"))
 _NAMES = ("name", "source_name", "src_name", "iauname", "designation", "object", "target")
 _NAMES_OF_NUMBERS = ("source", "id", "source_id", "src_id", "srcid")

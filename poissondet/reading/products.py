@@ -19,7 +19,7 @@ _NOT_COUNTS = "its name or header says it is not counts"
 _SAMPLE_PIXELS = 1 << 20
 
 
-def describe(location: str) -> Product:
+def describe(location: str, by_folder: roles.Role | None = None) -> Product:
     name = locations.name(location)
     by_mission = missions.recognise(location)
     if by_mission and (by_mission.observation or by_mission.role == "other"):
@@ -28,7 +28,7 @@ def describe(location: str) -> Product:
         return unused(location, "not a FITS file")
     if name.lower().endswith(".reg"):
         return unused(location, "a region file; to use it as a mask, give it as mask")
-    by_name = by_mission.role if by_mission else roles.role_of_name(name)
+    by_name = by_mission.role if by_mission else roles.role_of_name(name) or by_folder
     try:
         with locations.Stream(locations.split_extension(location)[0]) as stream:
             is_fits = stream.read(0, len(FITS_MARK)) == FITS_MARK

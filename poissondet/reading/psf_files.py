@@ -20,6 +20,8 @@ RADIUS_STEP = 1.06
 _SAME_SCALE = 0.002
 _SHARPEST_ARCSEC = 0.2
 """No core of a named instrument is sharper, however small a radius in the far wings is."""
+_COARSEST = 10
+_NOTABLE_CUT_OFF = 0.1
 _ARCSEC_PER_UNIT = {"": 3600, "deg": 3600, "degree": 3600, "arcmin": 60, "arcsec": 1}
 Array = NDArray[np.float64]
 
@@ -109,9 +111,21 @@ def _psf_image(hdu: Hdu, plane: int, grid: Grid, warnings: list[str]) -> PsfImag
     pixel_arcsec = _pixel_arcsec(hdu)
     if pixel_arcsec is None:
         warnings.append(f"{hdu.path} states no pixel size, so it is taken as the image's.")
+    elif pixel_arcsec > _COARSEST * grid.pixel_arcsec():
+        raise InputError(
+            f"{hdu.path} has pixels of {pixel_arcsec:.4g} arcsec, too coarse for the image's "
+            f"{grid.pixel_arcsec():.4g}. If CDELT1 is not in degrees, add a card such as "
+            "CUNIT1 = 'arcsec'."
+        )
     elif any(abs(pixel_arcsec / each - 1) < _SAME_SCALE for each in _scales(grid)):
         pixel_arcsec = None
-    return _reduced(values, centre, pixel_arcsec, grid)
+    shape = _reduced(values, centre, pixel_arcsec, grid)
+    if shape.cut_off > _NOTABLE_CUT_OFF:
+        warnings.append(
+            f"The PSF in {hdu.path} is still bright at its edges. Give a wider image of it: the "
+            "wings of bright sources are not modelled, and slight extent cannot be seen."
+        )
+    return shape
 
 
 def _scales(grid: Grid) -> tuple[float, float]:

@@ -4,6 +4,7 @@ import re
 from typing import Literal
 
 from poissondet.errors import InputError
+from poissondet.reading import locations
 from poissondet.reading.fits_file import FitsFiles, Hdu
 
 Role = Literal["counts", "events", "exposure", "background", "mask", "psf", "other"]
@@ -13,14 +14,18 @@ _WORDS: dict[Role, str] = {
     "psf": r"psf\w*|\w*psf",
     "mask": r"\w*mask|detmsk|msk",
     "other": r"flux|rate|sens\w*|smooth\w*|adapt\w*|model|resid\w*|sig|snr|err|errors?",
-    "background": r"backgr\w*|back|b[kc]+g(?:map|img|rnd|d)?|bgd?(?:map)?",
-    "exposure": r"expos\w*|expo?(?:map|img)?|expim\w*|ex|emap",
+    "background": r"backgr\w*|back|b[kc]+g(?:map|img|rnd|d)?|bgd?(?:map)?|bk",
+    "exposure": r"expos\w*|expo?(?:map|img)?|expim\w*|m?ex|emap",
     "counts": r"counts?(?:map)?|cts|cnts|cmap|ccube|img|ima?|images?|sk|sci|data",
 }
 # "exp1" numbers an exposure, and "keV" is often written against the next word.
 _WORD = re.compile(r"exp\d+|kev|[a-z]+")
 _WORD_OR_NUMBER = re.compile(rf"{_WORD.pattern}|\d+(?:\.\d+)?")
 _ANY_ROLE = re.compile("|".join(["map", "evts?", "events?", *_WORDS.values()]))
+_CAPITAL = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z])")
+_ALSO_IN_TARGETS = ("ex", "sig")
+"""As in EX Lup and Sig Ori. They give a role only at the end of a name."""
+_EVENTS = re.compile(r"evt|event|evli", re.IGNORECASE)
 _SOURCE_MASK = re.compile(r"cheese|(src|source)s?_?mask", re.IGNORECASE)
 """Hides the very sources that are sought."""
 _SUFFIX = re.compile(r"(\.(fits?|fts|ftz|fz|gz|bz2|xz))+$", re.IGNORECASE)
@@ -31,10 +36,17 @@ def stem(file_name: str) -> str:
     return _SUFFIX.sub("", file_name)
 
 
+def _lowered(name: str) -> str:
+    return _CAPITAL.sub("_", stem(name)).lower()
+
+
 def role_of_name(name: str) -> Role | None:
     if _SOURCE_MASK.search(name):
         return "other"
-    words = _WORD.findall(stem(name).lower())
+    words = _WORD.findall(_lowered(name))
+    for index, word in enumerate(words):
+        if word in _ALSO_IN_TARGETS and not all(map(_ANY_ROLE.fullmatch, words[index:])):
+            words[index] = ""
     for role, pattern in _WORDS.items():
         if any(re.fullmatch(pattern, word) for word in words):
             return role
@@ -43,7 +55,7 @@ def role_of_name(name: str) -> Role | None:
 
 def name_without_role(name: str) -> tuple[str, ...]:
     """The words and numbers that a counts image shares with its maps."""
-    words = _WORD_OR_NUMBER.findall(stem(name).lower())
+    words = _WORD_OR_NUMBER.findall(_lowered(name))
     return tuple(word for word in words if word[0].isdigit() or not _ANY_ROLE.fullmatch(word))
 
 
@@ -80,7 +92,10 @@ def find_hdu(files: FitsFiles, location: str, role: Role) -> Hdu:
         return named
     file = files.file(location)
     primary = next(file.hdus())
-    if primary.is_image and role == "counts" and role_of_name(primary.name) in (None, "counts"):
+    # An event list may carry a picture of all its events, in no particular band.
+    name = locations.name(file.path)
+    is_image = primary.is_image and not (_EVENTS.search(name) and role_of_name(name) is None)
+    if is_image and role == "counts" and role_of_name(primary.name) in (None, "counts"):
         return primary
     found = [hdu for hdu in file.hdus() if fits_role(hdu)]
     if not found:

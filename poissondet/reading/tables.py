@@ -1,4 +1,4 @@
-"""The one reader of users' tables: delimited text, ECSV, FITS and VOTable."""
+"""The one reader of users' tables: delimited text, ECSV, FITS, Parquet and VOTable."""
 
 import csv
 import io
@@ -21,6 +21,10 @@ from poissondet.reading.text import decode, key_of, read_bytes
 HeaderTest = Callable[[list[str]], bool]
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_SEARCH_LINES = 200
+_ANGLE_UNITS = dict.fromkeys(("deg", "degree", "degrees"), "deg") | {"rad": "rad"}
+_ANGLE_UNITS |= dict.fromkeys(("h", "hour", "hours"), "hourangle")
+_ANGLE_UNITS |= dict.fromkeys(("h_m_s", "d_m_s", "hms", "dms", "hh_mm_ss", "dd_mm_ss"), "")
+"""A first row that holds two of these is one of units."""
 _NULLS = frozenset({"", "--", "-", "nan", "na", "n/a", "#n/a", "null", "none"})
 
 
@@ -35,6 +39,8 @@ def read_table(path: str | PathLike[str], is_header: HeaderTest | None = None) -
     if content.startswith(FITS_MARK):
         hdu = int(extension) if extension and extension.isdigit() else extension
         return _through_astropy(path, io.BytesIO(content), format="fits", hdu=hdu)
+    if content.startswith(b"PAR1"):
+        return _parquet(path, content)
     text = decode(content, path)
     if text.lstrip().startswith("# %ECSV"):
         return _through_astropy(path, text.lstrip().split("\n"), format="ascii.ecsv")
@@ -74,11 +80,23 @@ def _through_astropy(path: str, source: object, **options: object) -> Table:
     return table
 
 
+def _parquet(path: str, content: bytes) -> Table:
+    import pyarrow.parquet  # Slow to import, and astropy's own reader needs pandas too.
+
+    try:
+        table = pyarrow.parquet.read_table(io.BytesIO(content))
+    except (OSError, pyarrow.ArrowException):
+        raise InputError(f"{path} cannot be read as a Parquet table. Save it again.") from None
+    return Table({name: table[name].to_numpy() for name in table.column_names})
+
+
 def _delimited(path: str, text: str, is_header: HeaderTest) -> Table:
     lines = text.split("\n")
     start, delimiter, names = _find_header(path, lines, is_header)
     keys = [key_of(name) for name in names]
-    if twice := [key for key, count in Counter(keys).items() if key and count > 1]:
+    # VizieR adds _RAJ2000, in degrees, to a catalogue's own RAJ2000.
+    kept = ["" if f"_{name}" in names else key for name, key in zip(names, keys, strict=True)]
+    if twice := [key for key, count in Counter(kept).items() if key and count > 1]:
         raise InputError(f"{path} has two columns named {twice[0]}. Remove or rename one.")
     width = max(n for n, key in enumerate(keys, 1) if key)
     rows, numbers = [], []
@@ -95,12 +113,19 @@ def _delimited(path: str, text: str, is_header: HeaderTest) -> Table:
             )
         rows.append(row[:width] + [""] * (width - len(row)))
         numbers.append(line)
+    stated = [_ANGLE_UNITS.get(key_of(cell)) for cell in rows[0]] if rows else []
+    units = {}
+    if sum(unit is not None for unit in stated) >= 2:
+        units = {
+            name: unit for name, unit, key in zip(names, stated, kept, strict=False) if unit and key
+        }
+        rows, numbers = rows[1:], numbers[1:]
     columns = {
         name: np.array([row[n] for row in rows], dtype=object)
         for n, name in enumerate(names)
-        if keys[n]
+        if kept[n]
     }
-    return Table(columns, meta={"lines": numbers})
+    return Table(columns, units=units, meta={"lines": numbers})
 
 
 def _find_header(path: str, lines: list[str], is_header: HeaderTest) -> tuple[int, str, list[str]]:

@@ -71,9 +71,9 @@ def detect(
         inputs, chosen = resolve(list(map(os.fspath, paths)), None, settings | maps)  # type: ignore[arg-type]
         return _detect_in_files(inputs, chosen)
 
-    chosen = resolve(["counts"], None, settings)[1]
-    if chosen.mask or _is_path(background) or _is_path(exposure):
+    if settings.get("mask") is not None or _is_path(background) or _is_path(exposure):
         raise InputError("counts is an array, so give arrays for the rest: zero exposure masks.")
+    chosen = resolve(["counts"], None, settings)[1]
     cubes = clean_cubes(counts, background, exposure)  # type: ignore[arg-type]
     grid = None if wcs is None else _grid(wcs, cubes.counts.shape[1:])
     field = array_field(cubes, _shape_or_array(psf, grid), chosen, grid)
@@ -119,8 +119,8 @@ def _shape_or_array(psf: Any, grid: Grid | None) -> PsfShape | ArrayLike:
     choice = parse_psf(os.fspath(psf)) if psf is not None and grid else None
     if choice is None or grid is None:
         raise InputError(
-            "With arrays, psf must be an odd-sized array; or give wcs, and a psf such as "
-            "'king:5.5,1.5', 'gauss:6' or an instrument's name."
+            "With arrays, psf cannot be a file. Give an odd-sized array; or, with wcs, a psf such "
+            "as 'king:5.5,1.5', 'gauss:6' or an instrument's name."
         )
     if isinstance(choice, Instrument):
         return instrument_psf(choice, Cards({}), grid, None, []).shapes[0]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from typer.testing import CliRunner
 
 from poissondet.cli.main import app
@@ -274,3 +275,35 @@ def test_a_faulty_image_is_noted_in_a_folder_and_fails_when_named(tmp_path):
 def test_a_mask_of_sources_is_not_applied_unasked(tmp_path):
     image(tmp_path / "a_img.fits"), image(tmp_path / "a_source_mask.fits")
     assert pairs(tmp_path) == {"a_img": ["a_img.fits"]}
+
+
+@pytest.mark.parametrize(
+    ("counts", "its_exposure"),
+    [
+        ("counts/f1.fits", "exposure/f1.fits"),
+        ("SoftImage.fits", "SoftExpMap.fits"),
+        ("EX_Lup_img.fits", "EX_Lup_expmap.fits"),
+        ("Sig_Ori_img.fits", "Sig_Ori_ex.img"),
+        ("rp800003n00_im1.fits", "rp800003n00_mex.fits"),
+    ],
+)
+def test_roles_in_folders_in_capitals_and_beside_a_targets_name(tmp_path, counts, its_exposure):
+    paths = image(tmp_path / counts), exposure(tmp_path / its_exposure)
+    [field] = make_plan([str(tmp_path)], Settings()).fields
+    assert field.files() == paths
+
+
+def test_an_event_list_is_binned_although_it_carries_a_picture(tmp_path):
+    path = events(tmp_path / "a_evt.fits", [10, 20, 30], [10, 20, 30], [1, 3, 5], unit="keV")
+    with fits.open(path, "update") as hdus:
+        hdus[1].columns["PI"].name = "ENERGY"
+        hdus[0].data = COUNTS
+    assert read(path, bands_kev=[(0.5, 2)]).counts.sum() == 1
+
+
+def test_an_exposure_cube_with_a_plane_for_each_edge_of_a_band(tmp_path):
+    planes = np.float32([1, 3, 7])[:, None, None] * np.ones(COUNTS.shape, np.float32)
+    cube = exposure(tmp_path / "e.fits", planes)
+    fits.append(cube, np.rec.fromarrays([[1e3, 3e3, 1e4]]), fits.Header({"EXTNAME": "ENERGIES"}))
+    field = read(image(tmp_path / "c.fits", np.array([COUNTS] * 2)), exposure=cube)
+    assert field.exposure[:, 0, 0].tolist() == [2, 5]

@@ -152,3 +152,14 @@ def test_the_real_chandra_psf_is_off_its_middle(real_data):
     field = read(real_data / "chandra/chandra-counts-obs-id-4683.fits.gz", psf=str(path))
     peak_y, peak_x = np.unravel_index(fits.getdata(path).argmax(), (48, 48))
     assert field.psfs[0].shapes[0].centre_xy == pytest.approx((peak_x, peak_y), abs=0.35)
+
+
+def test_arcsec_that_would_pass_for_degrees_are_refused(tmp_path):
+    cards = {"CTYPE1": None, "CTYPE2": None, "CDELT1": 0.5, "CDELT2": 0.5}
+    with pytest.raises(InputError, match=r"1800 arcsec.*CUNIT1"):
+        psf_of(tmp_path, blob((21, 21), (10, 10)), **cards)
+
+
+def test_a_cropped_psf_is_warned_of(tmp_path):
+    assert "wider" in psf_of(tmp_path, blob((7, 7), (3, 3)))[1]
+    assert "wider" not in psf_of(tmp_path, blob((21, 21), (10, 10)))[1]

@@ -3,6 +3,7 @@
 import gzip
 from pathlib import Path
 
+import pyarrow.parquet
 import pytest
 from astropy.table import Table
 from hypothesis import given, settings
@@ -201,3 +202,24 @@ def test_a_name_loses_the_letters_that_the_file_system_cannot_hold(monkeypatch):
     monkeypatch.setattr("sys.getfilesystemencoding", lambda: "ascii")
     fields, notes = with_distinct_names([FieldSpec(name=n, images=()) for n in ("Zoë", "Zoé")])
     assert [field.name for field in fields] == ["Zo_", "Zo__2"] and len(notes) == 2
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '_RAJ2000\t_DEJ2000\tRAJ2000\tDEJ2000\ndeg\tdeg\t"h:m:s"\t"d:m:s"\n---\t---\t---\t---\n'
+        "150.0\t+2.0\t10 00 00\t+02 00 00\n",
+        "name,RA,Dec\n,[h],[deg]\na,10,2\n",
+        "SC_RA,SC_DEC\n150,2\n",
+    ],
+)
+def test_positions_as_archives_export_them(tmp_path, text):
+    (tmp_path / "list.txt").write_text(text)
+    [row] = read_positions(tmp_path / "list.txt")
+    assert (row["RA"], row["DEC"]) == pytest.approx((150, 2))
+
+
+def test_positions_from_parquet(tmp_path):
+    table = pyarrow.table({"NAME": ["007"], "RA": [150.0], "DEC": [2.0]})
+    pyarrow.parquet.write_table(table, tmp_path / "list.parquet")
+    assert tuple(read_positions(tmp_path / "list.parquet")[0]) == ("007", 150, 2)
