@@ -27,6 +27,8 @@ _NOISE_POWER = 3.0
 """A scale is followed where the local mean of its squared significance exceeds this."""
 _FEW_COUNTS = 30.0
 """With fewer counts than this under the kernel, a bump may as well be a faint source."""
+_SLOPE_COUNTS, _SLOPE_POWER = 3000.0, 6.0
+"""With that many counts under the kernel and that χ², a slope is carried on to the edge."""
 _MAX_VIGNETTING = 10.0
 
 
@@ -153,7 +155,32 @@ def _correction(counts: Floats, expected: Floats, scale: float) -> Floats:
     trust = (
         (1 - (_NOISE_POWER / power.clip(_NOISE_POWER)) ** 2) * evidence / (evidence + _FEW_COUNTS)
     )
-    return _apply(up, (1 + trust * (found / model - 1)).clip(0.2, 5).astype(np.float32))
+    change = trust * (found / model - 1)
+    if model.max() > _SLOPE_COUNTS:
+        change -= _lopsided_part(counts - expected, expected, scale) * (model > _SLOPE_COUNTS)
+    return _apply(up, (1 + change).clip(0.2, 5).astype(np.float32))
+
+
+def _lopsided_part(residual: Floats, expected: Floats, scale: float) -> Floats:
+    """What a significant slope adds to a smoothed residual, where the kernel hangs over an edge."""
+    rows, columns = (
+        [gaussian * offsets**power for power in range(3)]
+        for gaussian, offsets in (_kernel(size, scale) for size in residual.shape[1:])
+    )
+    total = _apply((rows[0], columns[0]), expected).clip(1e-9)
+
+    def mean(planes: Floats, in_y: int, in_x: int) -> Floats:
+        return _apply((rows[in_y], columns[in_x]), planes) / total
+
+    y, x, level = mean(expected, 1, 0), mean(expected, 0, 1), mean(residual, 0, 0)
+    # The added width keeps a sliver of exposure from setting a slope across itself.
+    yy, xx = (mean(expected, *to) - at**2 + 0.05 for to, at in (((2, 0), y), ((0, 2), x)))
+    xy = mean(expected, 1, 1) - x * y
+    by_y, by_x = mean(residual, 1, 0) - y * level, mean(residual, 0, 1) - x * level
+    determinant = (xx * yy - xy**2).clip(1e-6)
+    slope_y, slope_x = (xx * by_y - xy * by_x) / determinant, (yy * by_x - xy * by_y) / determinant
+    power = 2 * total * (slope_y * by_y + slope_x * by_x)
+    return (slope_y * y + slope_x * x) * (1 - (_SLOPE_POWER / power.clip(_SLOPE_POWER)) ** 2)
 
 
 def _deviance(found: Floats, expected: Floats) -> Floats:
@@ -181,11 +208,21 @@ def _resamplers(
     shape: tuple[int, ...], sigma: float, spacing: int = 0
 ) -> tuple[Matrices, Matrices]:
     """Per axis: Gaussian sums at nodes about sigma / 2 apart, and interpolation back from them."""
-    spacing = spacing or max(round(sigma / 2), 1)
     down, up = [], []
     for size in shape:
-        offsets = np.arange(0, size + spacing - 1, spacing)[:, None] - np.arange(size)
-        gaussian = np.exp(-0.5 * (offsets / sigma) ** 2)
-        down.append(np.where(gaussian > 1e-4, gaussian, 0).astype(np.float32))
-        up.append((1 - np.abs(offsets.T) / spacing).clip(0).astype(np.float32))
+        gaussian, offsets = _kernel(size, sigma, spacing)
+        down.append(gaussian)
+        up.append((1 - np.abs(offsets.T) * sigma / _spacing(sigma, spacing)).clip(0))
     return (down[0], down[1]), (up[0], up[1])
+
+
+def _spacing(sigma: float, spacing: int) -> int:
+    return spacing or max(round(sigma / 2), 1)
+
+
+def _kernel(size: int, sigma: float, spacing: int = 0) -> Matrices:
+    """(node, cell): the Gaussian, and the cell's offset from the node in sigmas."""
+    spacing = _spacing(sigma, spacing)
+    offsets = (np.arange(size) - np.arange(0, size + spacing - 1, spacing)[:, None]) / sigma
+    gaussian = np.exp(-0.5 * offsets**2)
+    return np.where(gaussian > 1e-4, gaussian, 0).astype(np.float32), offsets.astype(np.float32)

@@ -13,7 +13,7 @@ from poissondet.kernels.jit import Doubles, Floats
 from poissondet.kernels.optics import AMPLITUDES, PROFILE_SIZE, PROFILE_STEPS, RADIUS, REACH, Optics
 from poissondet.kernels.strips import Stamps
 from poissondet.science.grid import Grid
-from poissondet.science.psf import ZONE_PX, PsfShape
+from poissondet.science.psf import ZONE_PX, PsfImage, PsfShape
 from poissondet.science.psf_tables import Pixel, PsfTable, psf_table
 from poissondet.science.records import ImageInfo
 from poissondet.science.spectrum import Channels, assign_channels
@@ -152,6 +152,11 @@ class Field:
     def light_error(self) -> float:
         """How far a source's model may be off locally: twice the tolerance in its width."""
         return 2 * self.settings.psf_tolerance
+
+    @cached_property
+    def cut_off(self) -> float:
+        """The most light that any PSF lacks for being given as a small image."""
+        return max(shape.cut_off if isinstance(shape, PsfImage) else 0 for shape, _ in self.psfs)
 
     @cached_property
     def sizes(self) -> Sizes:

@@ -7,8 +7,8 @@ from scipy.special import ndtri
 
 from poissondet.kernels import uncertainty
 from poissondet.kernels.amplitudes import Terms
-from poissondet.kernels.cutouts import Cutouts
-from poissondet.kernels.jit import Doubles
+from poissondet.kernels.cutouts import BASE, Cutouts
+from poissondet.kernels.jit import Doubles, Integers
 from poissondet.kernels.optics import RADIUS
 from poissondet.science.field import Field
 from poissondet.science.likelihood import det_ml, map_likelihood
@@ -57,6 +57,7 @@ class Photometry:
         weights, starts = self.weights, self.field.optics.starts
         known = np.nan_to_num(weights)
         errors = uncertainty.sum_errors(self.terms, self.cuts, starts, self.amplitudes, known)
+        errors = np.maximum(errors, np.sqrt(known**2 @ self._blank_variance(starts))[:, None])
         if extra_covariance is not None:
             extra = np.sum(known @ extra_covariance * known, axis=1)
             errors = np.sqrt(errors**2 + np.maximum(extra, 0)[:, None])
@@ -89,6 +90,21 @@ class Photometry:
             "ASSUMED_FLUX": a * flux,
         }
 
+    def _blank_variance(self, starts: Integers) -> Doubles:
+        """Of each run's amplitude with no source, which is the least that any source has.
+
+        It is the floor of the errors: an amplitude near its lower bound has a far steeper profile.
+        """
+        ends = self.cuts.start[starts]
+        pixels = self.cuts.pixels[BASE, : ends[-1]] * self.terms.q[: ends[-1]].astype(float) ** 2
+        information = np.add.reduceat(np.append(pixels, 0), ends[:-1]) * (np.diff(ends) > 0)
+        return np.divide(1, information, out=np.zeros(information.size), where=information > 0)
+
+    def _solve(self, starts: Integers) -> tuple[Doubles, Doubles, Doubles]:
+        """Each run's amplitude, U and error."""
+        a, cash, fall, rise = uncertainty.solve_runs(self.terms, self.cuts, starts)
+        return a, cash, np.maximum((fall + rise) / 2, np.sqrt(self._blank_variance(starts)))
+
     def _mean_coverage(self, signal: Doubles) -> float:
         """Weighted by the counts that each image would have with its whole patch."""
         whole = signal[self.seen] / self.cuts.coverage[0, self.seen]
@@ -97,10 +113,8 @@ class Photometry:
     def by_image(self) -> Columns:
         """Each image on its own, in the field's order. Those that miss the source are NaN."""
         order = self.field.optics.order
-        a, cash, fall, rise = uncertainty.solve_runs(
-            self.terms, self.cuts, np.arange(len(order) + 1)
-        )
-        exposure, error = self.by_cut[uncertainty.MEAN_EXPOSURE], (fall + rise) / 2
+        a, cash, error = self._solve(np.arange(len(order) + 1))
+        exposure = self.by_cut[uncertainty.MEAN_EXPOSURE]
         to_flux = self.shares / self.field.channels.ecf[order]
         values = {
             "SCTS": a * exposure,
@@ -123,9 +137,9 @@ class Photometry:
         if not channels.n_hardness_ratios:
             return {}
         starts = np.append(0, np.bincount(self.channel).cumsum())
-        a, _, fall, rise = uncertainty.solve_runs(self.terms, self.cuts, starts)
+        a, _, error = self._solve(starts)
         rates = np.bincount(channels.band, a * channels.shares).clip(0)
-        variances = np.bincount(channels.band, ((fall + rise) / 2 * channels.shares) ** 2)
+        variances = np.bincount(channels.band, (error * channels.shares) ** 2)
         soft, hard = rates[:-1], rates[1:]
         total = np.where(
             (soft + hard > 0) & (variances[:-1] > 0) & (variances[1:] > 0), soft + hard, np.nan

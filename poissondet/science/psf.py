@@ -103,6 +103,13 @@ class PsfImage(Record):
     def values(self) -> NDArray[np.float64]:
         return np.frombuffer(self.float32_bytes, "<f4").reshape(self.shape).astype(float)
 
+    @property
+    def cut_off(self) -> float:
+        """The light beyond its edges over that within them, if its wings fall as r⁻³."""
+        values = self.values
+        rim = np.concatenate([values[[0, -1]].ravel(), values[1:-1, [0, -1]].ravel()])
+        return float(2 * rim.mean() * values.size / values.sum()) if min(self.shape) > 3 else 0.0
+
 
 PsfShape = King | Gaussian | Blend | PsfImage
 

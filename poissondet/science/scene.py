@@ -129,7 +129,10 @@ class VisitScene(Scene):
     def set_levels(self, factors: Floats) -> None:
         cell, top, left = self.field.sizes.cell, self.box.top, self.box.left
         for template, factor, out in zip(self._templates(), factors, self._background, strict=True):
-            scale_by_cells(template, factor, cell, top, left, out)
+            # One more cell all round carries a slope on past the middles of the outer cells.
+            level = np.pad(factor, 1, "edge")
+            sloped = np.maximum(np.pad(factor, 1, "reflect", reflect_type="odd"), level / 2)
+            scale_by_cells(template, sloped, cell, top + cell, left + cell, out)
 
     def background_planes(self) -> Floats:
         return self._background

@@ -54,3 +54,9 @@ def test_an_empty_image_has_a_small_background_and_no_sources():
     counts = np.zeros((64, 64))
     assert 0 < estimate(counts).sum() < 1
     assert len(sky.detect(counts)) == 0
+
+
+def test_a_bright_slope_is_followed_to_the_edges():
+    truth = 300 * (1 + X[:200, :200] / 100)
+    found = estimate(np.random.default_rng(3).poisson(truth))
+    assert np.abs(found / truth - 1)[:, [0, -1]].mean() < 0.006

@@ -109,3 +109,12 @@ def test_the_curve_from_weighted_trials_equals_the_share_found(level, limit_coun
     assert curve(ratios) == pytest.approx(chance, rel=0.04)
     linear = poisson.pmf(threshold, background) * signal
     assert net(ratios) == pytest.approx(chance - linear * (1 - chance), rel=0.04)
+
+
+@pytest.mark.parametrize("level", [0.3, 3])
+def test_a_negative_forced_rate_has_the_error_of_blank_sky(level):
+    random = np.random.default_rng(4)
+    work = known_background(random.poisson(level, (300, 300)), level)
+    found = force(work, *sky.lattice(random, 300, 14).T, 0.9)
+    assert np.min(found["RATE"] / found["RATE_ERR"]) > -4
+    assert found["RATE_ERR"].min() == pytest.approx(found["RATE"].std(), rel=0.15)

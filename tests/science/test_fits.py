@@ -183,7 +183,31 @@ def test_arrays_without_a_wcs_give_pixel_positions_only():
     assert "RA" not in table.colnames
     with pytest.raises(poissondet.InputError, match="fractional"):
         poissondet.detect(counts / 2, psf=psf_stamp(KING, 4, 4))
-    with pytest.raises(poissondet.InputError, match="give wcs"):
+    with pytest.raises(poissondet.InputError, match="with wcs"):
         poissondet.detect(counts, psf=sky.PSF)
     with pytest.raises(poissondet.InputError, match="min_likelihood"):
         sky.detect(counts, min_likelyhood=3)
+
+
+@pytest.mark.parametrize(("half_width", "n_counts"), [(2, 1000), (4, 1000), (10, 5000)])
+def test_a_cropped_psf_neither_splits_a_source_nor_makes_it_extended(half_width, n_counts):
+    counts = sky.draw(np.random.default_rng(half_width), (100, 100), 0.3, (50.3, 49.8), n_counts)
+    psf = psf_stamp(KING, sky.PIXEL_ARCSEC, half_width)
+    [source] = poissondet.detect(counts, psf=psf, min_likelihood=15)
+    assert source["EXT"] == 0
+    assert source["SCTS"] == pytest.approx(n_counts, abs=3 * float(source["SCTS_ERR"]))
+
+
+def test_a_cluster_stays_extended_with_a_cropped_psf():
+    counts = sky.draw(np.random.default_rng(0), (120, 120), 0.3, (60, 60), 1000, extent_px=4)
+    psf = psf_stamp(KING, sky.PIXEL_ARCSEC, 4)
+    [source] = poissondet.detect(counts, psf=psf, min_likelihood=15)
+    assert source["EXT"] > 3
+
+
+@pytest.mark.parametrize(("apart_px", "n_listed"), [(16, 1), (60, 2)])
+def test_a_lobe_is_part_of_its_cluster_and_a_second_peak_is_not(apart_px, n_listed):
+    random, shape = np.random.default_rng(1), (160, 200)
+    counts = sky.draw(random, shape, 0.3, (70, 80), 40_000, extent_px=6)
+    counts += sky.draw(random, shape, 0, (70 + apart_px, 80), 4000, extent_px=9)
+    assert np.count_nonzero(sky.detect(counts, background=0.3)["EXT"] > 0) == n_listed

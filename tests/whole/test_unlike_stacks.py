@@ -3,15 +3,18 @@
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from astropy.table import Table
 
 import poissondet
 from benchmarks import visits
+from poissondet.products.mock import write_mock_survey
 from poissondet.science.survey import healpix
 from poissondet.storing.field_records import Aligned
 from poissondet.storing.field_store import FieldStore
 from tests.whole.test_stacks import stack, stamps
 
+MOSAIC = {"fields": 6, "size_px": 128, "spacing": 0.7, "gaps": False}
 SOURCE = SkyCoord([150], [2], unit="deg")
 
 
@@ -63,42 +66,42 @@ def test_a_failed_stack_names_the_visits_that_are_lost(client, tmp_path):
         poissondet.run(manifest, tmp_path / "out", **options)
 
 
-def write_strip(folder, sources, counts):
-    """Six visits in a row, with pointing errors of up to a pixel."""
-    random = np.random.default_rng(1)
-    errors = random.uniform(-4, 4, (6, 2))
-    counts = np.tile(counts, (6, 1))
-    return visits.write_visits(
-        folder, random, 128, sources, counts, steps_px=75, errors_arcsec=errors
-    )
-
-
 @pytest.fixture(scope="module")
-def blank_strip(client, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("strip")
-    table = stack(client, write_strip(folder, SOURCE, [0]), folder / "out", false_per_field=0.1)
-    return folder / "out", table
+def blank_mosaic(client, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("mosaic")
+    mock = write_mock_survey(folder / "mock", **MOSAIC | {"spacing": 0.9}, density_per_deg2=0)
+    return folder / "out", stack(client, mock.manifest, folder / "out", false_per_field=0.1)
 
 
-def test_no_piece_of_a_mosaic_spends_false_detections_that_it_does_not_count(blank_strip):
-    output, table = blank_strip
+def test_no_piece_of_a_mosaic_has_false_detections_that_it_does_not_count(blank_mosaic):
+    output, table = blank_mosaic
     fields = Table.read(output / "fields.ecsv")
     assert len(fields) > 2 and fields["N_FALSE"].max() < 0.11
     assert fields["MIN_LIKELIHOOD"].min() > 6 and len(table) <= 2
 
 
-def test_sources_on_the_borders_of_pieces_are_listed_once(client, blank_strip, tmp_path):
-    name = Table.read(blank_strip[0] / "fields.ecsv")["FIELD"][0]
-    order = FieldStore(str(blank_strip[0]), name).read_record(Aligned).cell[0]
-    north = 2 + np.arange(-20, 400, 0.02) / 900
-    places = []
-    for east in 150 + np.arange(-36, 37, 12) / 900:
+def test_sources_on_the_borders_of_pieces_are_listed_once(client, blank_mosaic, tmp_path):
+    name = Table.read(blank_mosaic[0] / "fields.ecsv")["FIELD"][0]
+    order = FieldStore(str(blank_mosaic[0]), name).read_record(Aligned).cell[0]
+    north, places = 2 + np.arange(-80, 80, 0.02) / 900, []
+    for east in 150 + np.arange(-130, 131, 10) / 900:
         cells = healpix.pixels_at(np.full(north.size, east), north, order)
         places += [(east, dec) for dec in north[np.flatnonzero(np.diff(cells))]]
     border = SkyCoord(places, unit="deg")
     border = border[border.match_to_catalog_sky(border, 2)[1].arcsec > 30]
-    assert len(border) >= 10
+    others = visits.sky_lattice(np.random.default_rng(0), 400, 20)
+    others = others[others.match_to_catalog_sky(border)[1].arcsec > 50]
+    sources = {
+        axis: np.append(getattr(border, axis).deg, getattr(others, axis).deg)
+        for axis in ("ra", "dec")
+    }
+    flux = np.full(len(sources["ra"]), 3e-14)
+    mock = write_mock_survey(tmp_path / "mock", **MOSAIC, sources=sources | {"flux": flux})
+    # Each piece averages the pointing errors of its own visits, so their frames differ.
+    for path in mock.folder.glob("field003*.fits"):
+        fits.setval(path, "CRVAL2", value=fits.getval(path, "CRVAL2") + 5 / 3600)
 
-    manifest = write_strip(tmp_path, border, np.full(len(border), 200))
-    table = stack(client, manifest, tmp_path / "out", min_likelihood=15)
-    assert len(table) == len(border) and visits.nearest(table, border)[1].max() < 2
+    table = stack(client, mock.manifest, tmp_path / "out", min_likelihood=30)
+    assert len(border) >= 15 and len(set(table["FIELD"])) > 2
+    apart = border[:, None].separation(SkyCoord(table["RA"], table["DEC"], unit="deg"))
+    assert np.sum(apart.arcsec < 10, axis=1).tolist() == [1] * len(border)
