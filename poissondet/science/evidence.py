@@ -28,7 +28,7 @@ _LEAST_SHARE = 1e-13
 def weigh(site: Site, trial: Trial, amplitude: float, error_px: float) -> dict[str, float]:
     """`COLUMNS` for a point source with this amplitude in the assumed spectrum."""
     radius = np.clip(_DISC_HALF_LIGHTS * site.half_light, 1, site.half_width)
-    offsets, shares = _spiral(np.fmin(error_px, radius) / radius)
+    offsets, shares = _spiral(max(np.fmin(error_px / radius, 1), 1e-5))
     places = trial.sources[0, :2] + radius * offsets
     table = log_likelihood_table(
         trial.cuts, site.field.optics, trial.sources, places, amplitude * factors.FACTORS

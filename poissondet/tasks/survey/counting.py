@@ -40,7 +40,7 @@ def classify_sources(
     is_point = ~(sources["EXT"] > 0) & (sources["FLAGS"].astype(int) & Flag.TOO_SHARP == 0)
     used = np.array([entry.mapped for entry in layout.entries])[field] & is_point[members.of_row]
     measured = detections[f"ASSUMED_{quantity}"]
-    used &= is_positive(measured) & is_positive(detections[evidence.AREA])
+    used &= is_positive(measured) & np.isfinite(sum(detections[name] for name in evidence.COLUMNS))
     # A stack's detection curve is that of its joint fit.
     thresholds = np.array([entry.min_likelihood for entry in layout.entries])[field]
     used &= ~(detections.get("STACK_ML", thresholds) < thresholds)
