@@ -16,7 +16,8 @@ from poissondet.reading.psfs import located_psf
 from poissondet.reading.text import key_of, read_text
 from poissondet.settings import Settings
 
-_PATH_KEYS = ("exposure", "background", "mask", "tls_ca_file", "tls_cert", "tls_key")
+_TLS_KEYS = ("tls_ca_file", "tls_cert", "tls_key")
+_PATH_KEYS = ("exposure", "background", "mask", "performance_report", *_TLS_KEYS)
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u2212", '"""\'\' -')
 
 
@@ -75,6 +76,8 @@ def _read_recipe(path: str) -> dict[str, Any]:
     for key in _PATH_KEYS:
         if isinstance(values.get(key), str) and values[key].strip():
             values[key] = locations.absolute(values[key].strip(), folder)
+    if isinstance(values.get("scheduler"), str) and values["scheduler"].endswith(".json"):
+        values["scheduler"] = locations.absolute(values["scheduler"], folder)
     if isinstance(values.get("psf"), str) and values["psf"].strip():
         try:
             values["psf"] = located_psf(values["psf"], folder)

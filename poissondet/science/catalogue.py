@@ -13,7 +13,6 @@ from poissondet.kernels.jit import Doubles
 from poissondet.kernels.optics import (
     AMPLITUDES,
     EXTENT_GAIN,
-    IS_HALO,
     RADIUS,
     REACH,
     UNSETTLED,
@@ -22,6 +21,7 @@ from poissondet.kernels.optics import (
 )
 from poissondet.science import evidence
 from poissondet.science.errors_of_fit import ShapeErrors, shape_errors
+from poissondet.science.families import find_families, least_radius
 from poissondet.science.field import Field
 from poissondet.science.grid import unit_vectors
 from poissondet.science.likelihood import det_ml, map_likelihood
@@ -35,12 +35,6 @@ from poissondet.science.workspace import Tile, Workspace
 _BEYOND_GRID_PX = 2.5
 """A source in the last row of pixels may be fitted this far outside it."""
 _MUCH_BRIGHTER = 10.0
-_SAME_HALO = 1.5
-"""Extended components closer than this many of the larger core radius are one source."""
-_CUSP_SHARE = 0.05
-"""A point at the centre of an extended source, with less of its rate than this, is its cusp."""
-_LOST_WINGS = 2.5
-"""Extended light of up to this many times what a PSF image lacks may be a point's own wings."""
 
 
 class Subject(NamedTuple):
@@ -67,7 +61,7 @@ def describe_sources(work: Workspace, held_errors: Sequence[float] = ()) -> list
 
     With `held_errors`, only that many of the last sources are described, where they stand.
     """
-    families = list(np.arange(-len(held_errors), 0)[:, None] + len(work.sources)) or _families(
+    families = list(np.arange(-len(held_errors), 0)[:, None] + len(work.sources)) or find_families(
         work.field, work.sources
     )
     heads = work.sources[[parts[0] for parts in families]]
@@ -83,59 +77,6 @@ def describe_sources(work: Workspace, held_errors: Sequence[float] = ()) -> list
     return [found for found in work.each_place("describe", _describe_all, heads, subjects) if found]
 
 
-def _families(field: Field, sources: Doubles) -> list[NDArray[np.int64]]:
-    """A cluster may need several components: core, halo, lobes. They are listed as one source."""
-    parts = {index: [index] for index in range(len(sources))}
-    radius, rate = sources[:, RADIUS], sources[:, AMPLITUDES:] @ field.group_shares
-    half_light = field.psf_sizes(sources[:, X], sources[:, Y])[:, 1]
-    core = np.hypot(radius, half_light / np.sqrt(3))
-    wings = _lost_wings(field, sources, rate, half_light)
-    for index, point in wings.items():
-        parts[point] += parts.pop(index)
-    heads: list[int] = []
-    for index in np.argsort(radius == 0, kind="stable").tolist():
-        if index in wings:
-            continue
-        distance = np.hypot(*(sources[heads, :2] - sources[index, :2]).T)
-        if radius[index] > 0:
-            belongs = distance < _SAME_HALO * np.maximum(radius[heads], radius[index])
-            belongs |= bool(sources[index, IS_HALO]) & (
-                distance < sources[heads, REACH] + radius[index]
-            )
-            apart = np.hypot(*(sources[:, :2] - sources[index, :2]).T)
-            slopes = _slope(rate * (radius > 0), core, apart)
-            steepest = _slope(rate[index], core[index], core[index] / 2)
-            # A lobe makes no peak of its own on the slope of the rest.
-            belongs |= np.array([slopes[parts[head]].sum() for head in heads]) > steepest
-        else:
-            belongs = distance < np.maximum(half_light[index], 0.3 * radius[heads])
-            belongs &= rate[index] < _CUSP_SHARE * rate[heads]
-        if belongs.any():
-            parts[heads[np.where(belongs, distance, np.inf).argmin()]] += parts.pop(index)
-        elif radius[index] > 0:
-            heads.append(index)
-    return [np.array(members) for members in parts.values()]
-
-
-def _slope(rate: Doubles, core: Doubles, distance: Doubles) -> Doubles:
-    """Of a beta model's brightness, but for a constant factor."""
-    return rate * core * distance / (core**2 + distance**2) ** 2.5
-
-
-def _lost_wings(
-    field: Field, sources: Doubles, rate: Doubles, half_light: Doubles
-) -> dict[int, int]:
-    """The extended components that only make up for a cropped PSF, and the point of each."""
-    owners = {}
-    for index in np.flatnonzero((sources[:, RADIUS] > 0) & (field.cut_off > 0)).tolist():
-        distance = np.hypot(*(sources[:, :2] - sources[index, :2]).T)
-        could_own = (sources[:, RADIUS] == 0) & (distance < half_light + sources[index, RADIUS])
-        could_own &= rate[index] < _LOST_WINGS * field.cut_off * rate
-        if could_own.any():
-            owners[index] = int(np.argmax(rate * could_own))
-    return owners
-
-
 def _describe_all(tile: Tile, subjects: Sequence[Subject]) -> list[Description | None]:
     return [_describe(tile, subject) for subject in subjects]
 
@@ -144,7 +85,7 @@ def _describe(tile: Tile, subject: Subject) -> Description | None:
     own = tile.local(subject.parts)
     start = tile.sources[own[:1]]
     site = Site(tile, start[0], subject.parts)
-    if 0 < start[0, RADIUS] < min(_LOST_WINGS / 2 * tile.field.cut_off, 0.7) * site.half_light:
+    if 0 < start[0, RADIUS] < least_radius(tile.field, site.half_light):
         start[0, [RADIUS, EXTENT_GAIN]] = 0
     is_held = subject.known_error is not None
     trial = (

@@ -223,3 +223,10 @@ def test_positions_from_parquet(tmp_path):
     table = pyarrow.table({"NAME": ["007"], "RA": [150.0], "DEC": [2.0]})
     pyarrow.parquet.write_table(table, tmp_path / "list.parquet")
     assert tuple(read_positions(tmp_path / "list.parquet")[0]) == ("007", 150, 2)
+
+
+def test_a_recipes_cluster_files_lie_beside_it(tmp_path):
+    recipe = saved(tmp_path, b'scheduler = "s.json"\nperformance_report = "p.html"\n', "r.toml")
+    chosen = resolve(["data"], recipe, {})[1]
+    assert chosen.scheduler == str(tmp_path / "s.json")
+    assert chosen.performance_report == str(tmp_path / "p.html")
