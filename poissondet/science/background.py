@@ -7,6 +7,7 @@ however few its counts, and real structure is followed as finely as it can be se
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -164,8 +165,8 @@ def _correction(counts: Floats, expected: Floats, scale: float) -> Floats:
 def _lopsided_part(residual: Floats, expected: Floats, scale: float) -> Floats:
     """What a significant slope adds to a smoothed residual, where the kernel hangs over an edge."""
     rows, columns = (
-        [gaussian * offsets**power for power in range(3)]
-        for gaussian, offsets in (_kernel(size, scale) for size in residual.shape[1:])
+        [axis.down * axis.offsets**power for power in range(3)]
+        for axis in (_axis(size, scale) for size in residual.shape[1:])
     )
     total = _apply((rows[0], columns[0]), expected).clip(1e-9)
 
@@ -203,26 +204,28 @@ def _apply(matrices: Matrices, planes: Floats) -> Floats:
     return np.asarray(matrices[0] @ planes @ matrices[1].T, np.float32)
 
 
-@lru_cache(maxsize=64)
 def _resamplers(
     shape: tuple[int, ...], sigma: float, spacing: int = 0
 ) -> tuple[Matrices, Matrices]:
-    """Per axis: Gaussian sums at nodes about sigma / 2 apart, and interpolation back from them."""
-    down, up = [], []
-    for size in shape:
-        gaussian, offsets = _kernel(size, sigma, spacing)
-        down.append(gaussian)
-        up.append((1 - np.abs(offsets.T) * sigma / _spacing(sigma, spacing)).clip(0))
-    return (down[0], down[1]), (up[0], up[1])
+    """Both axes' sums at the nodes, and their interpolation back."""
+    rows, columns = (_axis(size, sigma, spacing) for size in shape)
+    return (rows.down, columns.down), (rows.up, columns.up)
 
 
-def _spacing(sigma: float, spacing: int) -> int:
-    return spacing or max(round(sigma / 2), 1)
+class _Axis(NamedTuple):
+    down: Floats
+    """(node, cell): the weights of a Gaussian sum."""
+    up: Floats
+    """(cell, node): those of the interpolation back."""
+    offsets: Floats
+    """(node, cell), in sigmas."""
 
 
-def _kernel(size: int, sigma: float, spacing: int = 0) -> Matrices:
-    """(node, cell): the Gaussian, and the cell's offset from the node in sigmas."""
-    spacing = _spacing(sigma, spacing)
-    offsets = (np.arange(size) - np.arange(0, size + spacing - 1, spacing)[:, None]) / sigma
-    gaussian = np.exp(-0.5 * offsets**2)
-    return np.where(gaussian > 1e-4, gaussian, 0).astype(np.float32), offsets.astype(np.float32)
+@lru_cache(maxsize=128)
+def _axis(size: int, sigma: float, spacing: int = 0) -> _Axis:
+    """The nodes are about sigma / 2 apart, unless `spacing` is given."""
+    spacing = spacing or max(round(sigma / 2), 1)
+    steps = np.arange(size) - np.arange(0, size + spacing - 1, spacing)[:, None]
+    gaussian = np.exp(-0.5 * (steps / sigma) ** 2)
+    down, up = np.where(gaussian > 1e-4, gaussian, 0), (1 - np.abs(steps.T) / spacing).clip(0)
+    return _Axis(*(values.astype(np.float32) for values in (down, up, steps / sigma)))

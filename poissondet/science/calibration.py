@@ -101,7 +101,7 @@ class Calibrator:
         likelihood = 6.0
         for _ in range(3):
             sampled_at, rate = likelihood, self.false_rate(likelihood)
-            low, high = lowest, max(lowest, 499) + 1
+            low, high = lowest, 500.0
             while high - low > 1e-4:
                 likelihood = (low + high) / 2
                 too_many = rate(likelihood) + sum(part(likelihood) for part in others) > n_false

@@ -19,7 +19,7 @@ from poissondet.kernels.optics import (
     X,
     Y,
 )
-from poissondet.science import evidence
+from poissondet.science import disc, evidence
 from poissondet.science.errors_of_fit import ShapeErrors, shape_errors
 from poissondet.science.families import find_families, least_radius
 from poissondet.science.field import Field
@@ -110,7 +110,7 @@ def _describe(tile: Tile, subject: Subject) -> Description | None:
     values |= photometry.assumed()
     if radius == 0 and values["ASSUMED_RATE"] > 0:
         error_px = np.hypot(errors.x, errors.y)
-        values |= evidence.weigh(site, trial, photometry.assumed_fit[0], error_px)
+        values |= disc.weigh(site, trial, photometry.assumed_fit[0], error_px)
     values |= {
         "X_IMA": source[X] + 1,
         "Y_IMA": source[Y] + 1,

@@ -6,6 +6,7 @@ been drawn. So the curve needs no model, and holds far below the faintest trial.
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import logsumexp
 
 from poissondet.kernels.jit import Doubles
 from poissondet.science import factors
@@ -31,8 +32,7 @@ def measure_curves(
     cause by merely raising the background, since the background holds it already.
     """
     drawn = factors.interpolate(logs, ratios_to_draw(np.linspace(0.01, 0.99, 50))[None])
-    top = drawn.max(axis=1)
-    log_drawn = top + np.log(np.exp(drawn - top[:, None]).sum(axis=1) * len(logs) / drawn.shape[1])
+    log_drawn = logsumexp(drawn, axis=1) + np.log(len(logs) / drawn.shape[1])
     ratios = _CURVE_RATIOS.clip(factors.LEAST, factors.MOST)
     weights = np.exp(factors.interpolate(logs, limits[:, None] * ratios) - log_drawn[:, None])
 
