@@ -10,11 +10,11 @@ import sys
 import numpy as np
 
 from benchmarks import sky
-from poissondet.science.calibration import Calibrator
-from poissondet.science.grid import Grid
-from poissondet.science.in_memory import array_field, clean_cubes, find_sources, workspace
-from poissondet.science.psf import King
-from poissondet.science.selection import map_limits
+from poissondet.science.chain.in_memory import array_field, clean_cubes, find_sources, workspace
+from poissondet.science.chain.select_detections import map_limits
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.psf.psf_models import King
+from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.settings import Settings
 
 KING = King(core_arcsec=sky.CORE_ARCSEC, slope=1.5)

@@ -14,12 +14,12 @@ from astropy.io import fits
 
 from benchmarks import sky
 from benchmarks.timing import seconds
-from poissondet.graphs.field_job import field_job
-from poissondet.reading.plan import make_plan
-from poissondet.science.warmup import compile_kernels
-from poissondet.science.workspace import in_turn
+from poissondet.inputs.planning.plan import make_plan
+from poissondet.pipeline.field_job import field_job
+from poissondet.science.chain.compile_kernels import compile_kernels
+from poissondet.science.model.tile_runner import in_turn
 from poissondet.settings import Settings
-from poissondet.storing.field_records import Measured
+from poissondet.store.stage_records import Measured
 
 XMM_BANDS_KEV = (0.2, 0.5), (0.5, 1), (1, 2), (2, 4.5), (4.5, 12)
 

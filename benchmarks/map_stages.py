@@ -5,12 +5,12 @@ import time
 import numpy as np
 from scipy.spatial import KDTree
 
-from poissondet.science.grid import Grid
-from poissondet.science.methods.studies import PIXEL_ARCSEC, PSF, stamp
-from poissondet.science.psf import PsfMap
-from poissondet.science.sensitivity import sensitivity_map
-from poissondet.science.simulate import source_counts
-from poissondet.tasks.detect import detect
+from poissondet.api.detect import detect
+from poissondet.science.comparison.studies import PIXEL_ARCSEC, PSF, stamp
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.maps.sensitivity_map import sensitivity_map
+from poissondet.science.psf.psf_models import PsfMap
+from poissondet.science.simulation.photons import source_counts
 
 METHODS = ("cash", "linear", "box", "boxcash", "eboxdetect")
 SHAPE = (750, 750)

@@ -13,8 +13,8 @@ from scipy.ndimage import correlate
 
 import poissondet
 from benchmarks.timing import seconds
-from poissondet.science.psf import King
-from poissondet.science.psf_tables import psf_stamp
+from poissondet.science.psf.psf_models import King
+from poissondet.science.psf.psf_tables import psf_stamp
 
 OUR_SIDE, PEER_SIDE, PEER_SENSITIVITY_SIDE = 1024, 96, 32
 

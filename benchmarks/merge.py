@@ -17,11 +17,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from poissondet.graphs.cluster import connect
-from poissondet.science.grid import Grid
+from poissondet.execution.cluster.connect import connect
+from poissondet.science.geometry.grid import Grid
 from poissondet.settings import Settings
-from poissondet.storing.outcome import FieldOutcome
-from tests.survey.fabricate import SOFT, fabricate_field, merge, observe
+from poissondet.store.field_outcome import FieldOutcome
+from tests.stages.fabricate import SOFT, fabricate_field, merge, observe
 
 N_DETECTIONS = 1_000_000
 SIDE_PX, PIXEL_ARCSEC = 128, 14.0

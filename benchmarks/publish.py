@@ -7,11 +7,11 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from poissondet.science.grid import Grid
+from poissondet.science.geometry.grid import Grid
 from poissondet.settings import Settings
-from poissondet.storing.field_store import FieldStore
-from poissondet.tasks.publish import publish
-from tests.survey.fabricate import fabricate_field
+from poissondet.stages.field.publish import publish
+from poissondet.store.field_store import FieldStore
+from tests.stages.fabricate import fabricate_field
 
 
 def fabricate(output, side):

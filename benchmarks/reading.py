@@ -13,9 +13,9 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from benchmarks.timing import seconds as cpu_seconds
-from poissondet.reading.load import open_field
-from poissondet.reading.plan import make_plan
-from poissondet.science.grid import Grid
+from poissondet.inputs.loading.load_field import open_field
+from poissondet.inputs.planning.plan import make_plan
+from poissondet.science.geometry.grid import Grid
 from poissondet.settings import Settings
 
 CAMERAS = {"PNS003": "EPN", "M1S001": "EMOS1", "M2S002": "EMOS2"}

@@ -12,9 +12,9 @@ from astropy.table import Table
 
 import poissondet
 from benchmarks import visits
-from poissondet.storing.field_records import Measured
-from poissondet.storing.folder import open_folder, stored_fields
-from poissondet.storing.ledger import Ledger
+from poissondet.store.checkpoints import Ledger
+from poissondet.store.output_folder import open_folder, stored_fields
+from poissondet.store.stage_records import Measured
 
 MATCH_PX = 3
 

@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table, vstack
 
-from poissondet.graphs.limits import write_limits
-from poissondet.graphs.run import run
-from poissondet.products.mock import write_mock_survey
+from poissondet.api.run import run
+from poissondet.pipeline.upper_limits_run import write_limits
+from poissondet.products.mock_survey import write_mock_survey
 from poissondet.settings import Settings
 
 SKY = {"fields": 49, "spacing": 0.8, "depths": (1.0, 0.5)}

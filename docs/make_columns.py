@@ -3,14 +3,14 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from poissondet.columns import fitted, injection, survey
-from poissondet.columns.base import EXPOSURE_UNIT, RATE_UNIT, Column
+from poissondet.columns import field_columns, injection_columns, survey_columns
+from poissondet.columns.column import EXPOSURE_UNIT, RATE_UNIT, Column
 from poissondet.columns.flags import MEANINGS
 
 PAGE = Path(__file__).with_name("columns.md")
 TYPES = {"?": "bool", "str": "text", "i2": "int16", "i4": "int32", "i8": "int64"}
 TYPES |= {"f4": "float32", "f8": "float64"}
-UNITS = {RATE_UNIT: "*rate*", EXPOSURE_UNIT: "*exposure*", survey.LIMIT_UNIT: "*limit*"}
+UNITS = {RATE_UNIT: "*rate*", EXPOSURE_UNIT: "*exposure*", survey_columns.LIMIT_UNIT: "*limit*"}
 
 INTRODUCTION = """\
 # Columns
@@ -25,37 +25,43 @@ Three units depend on the survey:
 - *limit* is flux where ECFs are known, and otherwise *rate*.
 """
 
-HARDNESS = ("With two bands or more; `HR2` and on follow", fitted.hardness_columns(1))
-MIXED = ("Where fields differ in their unit of rate", [survey.ROW_RATE_UNIT])
+HARDNESS = ("With two bands or more; `HR2` and on follow", field_columns.hardness_columns(1))
+MIXED = ("Where fields differ in their unit of rate", [survey_columns.ROW_RATE_UNIT])
 TABLES = {
     "catalog.fits, catalog.parquet": [
-        ("A row per source", survey.CATALOG),
+        ("A row per source", survey_columns.CATALOG),
         HARDNESS,
-        ("With stacks", survey.STACK_CATALOG),
+        ("With stacks", survey_columns.STACK_CATALOG),
         MIXED,
     ],
     "detections.fits": [
-        ("A row per detection", survey.DETECTIONS),
+        ("A row per detection", survey_columns.DETECTIONS),
         HARDNESS,
-        ("With stacks", fitted.STACK_DETECTIONS),
+        ("With stacks", field_columns.STACK_DETECTIONS),
         MIXED,
     ],
     "photometry.fits": [
-        ("A row per detection and image", survey.PHOTOMETRY),
-        ("Where fields differ in their units", [survey.ROW_EXPOSURE_UNIT, survey.ROW_RATE_UNIT]),
+        ("A row per detection and image", survey_columns.PHOTOMETRY),
+        (
+            "Where fields differ in their units",
+            [survey_columns.ROW_EXPOSURE_UNIT, survey_columns.ROW_RATE_UNIT],
+        ),
     ],
-    "light_curves.fits": [("A row per detection and visit of a stack", survey.LIGHT_CURVES), MIXED],
-    "fields.ecsv": [("A row per field", survey.FIELDS)],
-    "visits.ecsv": [("A row per visit of a stack", survey.VISITS)],
+    "light_curves.fits": [
+        ("A row per detection and visit of a stack", survey_columns.LIGHT_CURVES),
+        MIXED,
+    ],
+    "fields.ecsv": [("A row per field", survey_columns.FIELDS)],
+    "visits.ecsv": [("A row per visit of a stack", survey_columns.VISITS)],
     "survey/sensitivity.fits": [
-        ("A row per covered HEALPix pixel", survey.SKY_MAP),
-        ("Where `healpix_order` is coarser than the default", [survey.COVERED_SHARE]),
+        ("A row per covered HEALPix pixel", survey_columns.SKY_MAP),
+        ("Where `healpix_order` is coarser than the default", [survey_columns.COVERED_SHARE]),
     ],
-    "survey/sky_area.ecsv": [("50 rows per dex", survey.SKY_AREA)],
-    "survey/number_counts.ecsv": [("10 rows per dex", survey.NUMBER_COUNTS)],
-    "injection.ecsv": [("A row per multiple of the limit", injection.INJECTION)],
+    "survey/sky_area.ecsv": [("50 rows per dex", survey_columns.SKY_AREA)],
+    "survey/number_counts.ecsv": [("10 rows per dex", survey_columns.NUMBER_COUNTS)],
+    "injection.ecsv": [("A row per multiple of the limit", injection_columns.INJECTION)],
     "The table of `poissondet limits`": [
-        ("A row per position and covering field", survey.LIMITS),
+        ("A row per position and covering field", survey_columns.LIMITS),
         MIXED,
     ],
 }

@@ -10,18 +10,18 @@ from poissondet.errors import InputError, RunError
 from poissondet.version import __version__
 
 if TYPE_CHECKING:
-    from poissondet.graphs.maps import cash_map, sensitivity_map
-    from poissondet.graphs.run import run
-    from poissondet.tasks.detect import detect
+    from poissondet.api.detect import detect
+    from poissondet.api.maps import cash_map, sensitivity_map
+    from poissondet.api.run import run
 
 __all__ = ["InputError", "RunError", "__version__", "cash_map", "detect", "run", "sensitivity_map"]
 
 # Each is imported on first use, so that the command line starts at once.
 _HOMES = {
-    "cash_map": "graphs.maps",
-    "sensitivity_map": "graphs.maps",
-    "detect": "tasks.detect",
-    "run": "graphs.run",
+    "cash_map": "api.maps",
+    "sensitivity_map": "api.maps",
+    "detect": "api.detect",
+    "run": "api.run",
 }
 
 

@@ -51,7 +51,7 @@ def s3():
 @pytest.fixture(scope="module", autouse=True)
 def compiled_kernels(request):
     """One test process compiles them, and the other waits instead of doing the same."""
-    if request.path.parent.name not in ("reading", "storing", "products"):
-        from poissondet.science.warmup import compile_kernels
+    if request.path.parent.name not in ("inputs", "store"):
+        from poissondet.science.chain.compile_kernels import compile_kernels
 
         compile_kernels()

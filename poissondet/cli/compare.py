@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from poissondet.cli.options import option
-from poissondet.cli.progress import progress_bar
+from poissondet.cli.progress_bar import progress_bar
 from poissondet.errors import InputError
 
 MIN_DRAWS, MAX_DRAWS = 500, 1_000_000
@@ -30,9 +30,9 @@ def compare(
     if workers is not None and (workers < 1 or scheduler):
         raise InputError(f"--workers is {workers}. Give 1 or more, and not with --scheduler.")
 
-    from poissondet.graphs.compare import compare as run_comparison
-    from poissondet.products.comparison import STUDIES
-    from poissondet.settings.cluster import ClusterSettings
+    from poissondet.pipeline.comparison_run import compare as run_comparison
+    from poissondet.products.comparison_tables import STUDIES
+    from poissondet.settings.cluster_settings import ClusterSettings
 
     settings = ClusterSettings(workers=workers, scheduler=scheduler)
     print("Simulating. The default takes about two minutes on two cores.", flush=True)

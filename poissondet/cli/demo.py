@@ -16,14 +16,15 @@ def demo(
     ] = "poissondet-demo",
 ) -> None:
     """Simulate a small survey, run it, and say where to look."""
-    from poissondet.graphs.run import run
-    from poissondet.products.mock import write_mock_survey
-    from poissondet.storing import files, folder, lock
+    from poissondet.api.run import run
+    from poissondet.common import files
+    from poissondet.products.mock_survey import write_mock_survey
+    from poissondet.store import lock, output_folder
 
     path = files.absolute(output)
     if files.is_remote(path):
         raise InputError(f"The demo cannot write to {path}. Name a local folder.")
-    folder.check_output(path)
+    output_folder.check_output(path)
     if files.exists(f"{path}/store.zarr") and not files.exists(f"{path}/{SIMULATED}"):
         raise InputError(f"{path} holds a survey of yours. Name a new folder for the demo.")
     with lock.locked(path):

@@ -23,16 +23,16 @@ def inject(
     ] = None,
 ) -> None:
     """Measure a survey's completeness, flux bias and false sources by simulation."""
-    from poissondet.graphs.inject import inject_survey
-    from poissondet.products import injection, paths
-    from poissondet.reading.recipe import resolve
+    from poissondet.inputs.planning.recipe import resolve
+    from poissondet.pipeline.injection_run import inject_survey
+    from poissondet.products import injection_table, paths
 
     _, settings = resolve([output], config, {"workers": workers, "scheduler": scheduler})
     table = inject_survey(output, sources, seed, settings)
-    lines = [injection.HEADINGS, *injection.cells(table)]
+    lines = [injection_table.HEADINGS, *injection_table.cells(table)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("   ".join(map(str.rjust, line, widths)).rstrip())
-    print(injection.false_sentence(table))
-    print(injection.method_sentence(table))
+    print(injection_table.false_sentence(table))
+    print(injection_table.method_sentence(table))
     print(f"Wrote {paths.INJECTION}, and a section of {paths.REPORT}, in {output}.")

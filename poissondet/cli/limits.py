@@ -27,8 +27,8 @@ def limits(
     ] = None,
 ) -> None:
     """Give detection limits, forced rates and upper limits at listed positions."""
-    from poissondet.graphs.limits import write_limits
-    from poissondet.reading.recipe import resolve
+    from poissondet.inputs.planning.recipe import resolve
+    from poissondet.pipeline.upper_limits_run import write_limits
 
     _, settings = resolve([folder], config, {"workers": workers, "scheduler": scheduler})
     table = write_limits(folder, positions, output, confidence, settings)

@@ -7,7 +7,7 @@ import typer
 from poissondet.cli.options import option
 
 if TYPE_CHECKING:
-    from poissondet.graphs.batch import RunResult
+    from poissondet.pipeline.batch import RunResult
 
 SOME_FIELDS_FAILED = 3
 
@@ -80,14 +80,14 @@ def run(
     """Detect sources and map the sensitivity. Running it again resumes."""
     arguments = dict(locals())
 
-    from poissondet.graphs import run as batch
+    from poissondet.api import run as batch
 
     conclude(batch.run(**arguments))
 
 
 def conclude(result: "RunResult") -> None:
     """Say where to look, and set the exit status."""
-    from poissondet.storing.tally import counted
+    from poissondet.store.run_status import counted
 
     print(
         f"{counted(result.n_sources, 'source')} from {counted(result.n_detections, 'detection')} "
@@ -96,7 +96,7 @@ def conclude(result: "RunResult") -> None:
     print(f"Catalogue: {result.output}/catalog.fits")
     print(f"Report:    {result.output}/report.html")
     if result.failed:
-        from poissondet.graphs.console import printable
+        from poissondet.execution.monitor.console import printable
 
         name, cause = next(iter(result.failed.items()))
         count = counted(len(result.failed), "field")

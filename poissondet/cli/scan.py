@@ -24,12 +24,12 @@ def scan(
     config: Annotated[str | None, typer.Option(metavar="RECIPE", help="As for run.")] = None,
 ) -> None:
     """Show how files were paired and what was assumed; compute nothing."""
-    from poissondet.reading import locations
-    from poissondet.reading.describe import describe_plan
-    from poissondet.reading.manifest import manifest_text
-    from poissondet.reading.plan import check_runnable, draft_plan
-    from poissondet.reading.recipe import resolve
-    from poissondet.storing.files import replacing
+    from poissondet.common import locations
+    from poissondet.common.files import replacing
+    from poissondet.inputs.planning.manifest import manifest_text
+    from poissondet.inputs.planning.plan import check_runnable, draft_plan
+    from poissondet.inputs.planning.recipe import resolve
+    from poissondet.inputs.planning.scan_report import describe_plan
 
     paths, settings = resolve(inputs, config, {"psf": psf})
     target = locations.absolute(output) if output else None

@@ -5,7 +5,7 @@ import shlex
 from typing import Annotated
 
 from poissondet.cli.options import option
-from poissondet.cli.progress import progress_bar
+from poissondet.cli.progress_bar import progress_bar
 from poissondet.errors import InputError
 
 
@@ -58,7 +58,7 @@ def simulate(
     """Write a mock survey: FITS files, manifest.csv and truth.fits."""
     options = {name: value for name, value in locals().items() if value is not None}
 
-    from poissondet.products.mock import write_mock_survey
+    from poissondet.products.mock_survey import write_mock_survey
 
     if band:
         options["bands_kev"] = [_band_kev(text) for text in options.pop("band")]
@@ -69,7 +69,7 @@ def simulate(
 
 
 def _band_kev(text: str) -> tuple[float, float]:
-    from poissondet.reading.text import number, plain
+    from poissondet.inputs.tables.text import number, plain
 
     try:
         low, high = map(number, re.split("[-–:]", plain(text).lower().removesuffix("kev")))

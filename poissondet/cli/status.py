@@ -17,11 +17,11 @@ def status(
     ] = False,
 ) -> None:
     """Show a run's progress and failures, and check its stored data."""
-    from poissondet.storing import files
-    from poissondet.storing.damage import find_damage
-    from poissondet.storing.folder import check_format, read_finished
-    from poissondet.storing.lock import living_holder
-    from poissondet.storing.tally import read_tally
+    from poissondet.common import files
+    from poissondet.store.lock import living_holder
+    from poissondet.store.output_folder import check_format, read_finished
+    from poissondet.store.run_status import read_tally
+    from poissondet.store.verify import find_damage
 
     path = files.absolute(output)
     check_format(path)
@@ -47,7 +47,7 @@ def status(
 
 
 def _list(lines: list[str]) -> None:
-    from poissondet.graphs.console import printable
+    from poissondet.execution.monitor.console import printable
 
     for line in lines[:MAX_LINES]:
         print(printable(line))

@@ -10,11 +10,11 @@ import pyarrow.parquet as parquet
 from astropy.table.meta import get_yaml_from_table
 from numpy.typing import NDArray
 
+from poissondet.common import files
 from poissondet.products import paths
-from poissondet.products.fits_stream import Card, writing_table
-from poissondet.products.schema import Rows, Schema
-from poissondet.storing import files
-from poissondet.storing.provenance import Provenance
+from poissondet.products.formats.fits_writer import Card, writing_table
+from poissondet.products.formats.schema import Rows, Schema
+from poissondet.store.provenance import Provenance
 
 ICRS_CARDS: list[Card] = [("RADESYS", "ICRS", "Frame of RA and DEC")]
 RING_ERRORS = 4

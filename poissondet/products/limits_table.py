@@ -6,15 +6,15 @@ from pathlib import PurePosixPath
 import numpy as np
 from astropy.table import Table
 
-from poissondet.columns import survey as columns
+from poissondet.columns import survey_columns as columns
+from poissondet.common import files
+from poissondet.common.records import Columns
 from poissondet.errors import InputError
 from poissondet.products.catalog import ICRS_CARDS
-from poissondet.products.ecsv import write_ecsv
-from poissondet.products.fits_stream import writing_table
-from poissondet.products.schema import Schema, Units, ascii_text, text_width
-from poissondet.science.records import Columns
-from poissondet.storing import files
-from poissondet.storing.provenance import Provenance
+from poissondet.products.formats.ecsv import write_ecsv
+from poissondet.products.formats.fits_writer import writing_table
+from poissondet.products.formats.schema import Schema, Units, ascii_text, text_width
+from poissondet.store.provenance import Provenance
 
 ENDINGS = (".fits", ".ecsv", ".csv")
 

@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 
 from poissondet.cli.main import app
 from poissondet.errors import InputError
-from poissondet.products.comparison import STUDIES
-from poissondet.tasks.studies import all_jobs
+from poissondet.products.comparison_tables import STUDIES
+from poissondet.stages.comparison.study_jobs import all_jobs
 
 DRAWS, SEED = 500, 4
 

@@ -13,7 +13,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import poissondet
-from poissondet.products.mock import write_mock_survey
+from poissondet.products.mock_survey import write_mock_survey
 from poissondet.science.version import ALGORITHM_VERSION
 
 FROZEN = Path(__file__).with_name("golden.npz")
@@ -30,7 +30,14 @@ CASES = {
         {"stack": True},
     ),
     "cluster": (
-        {"seed": 3, "fields": 1, "size_px": 200, "extended_share": 0.3, "core_arcsec": (10, 60)},
+        {
+            "seed": 3,
+            "fields": 1,
+            "size_px": 200,
+            "min_flux": 2e-14,
+            "extended_share": 0.3,
+            "density_per_deg2": 350,
+        },
         {},
     ),
 }

@@ -10,11 +10,11 @@ import typer
 
 import poissondet
 from poissondet.cli.main import app
-from poissondet.columns import fitted, survey
-from poissondet.columns.base import Column
+from poissondet.columns import field_columns, survey_columns
+from poissondet.columns.column import Column
 from poissondet.columns.flags import Flag
-from poissondet.graphs.batch import RunResult
-from poissondet.science.cash import CashMap
+from poissondet.pipeline.batch import RunResult
+from poissondet.science.maps.cash_map import CashMap
 from poissondet.settings import Settings
 
 
@@ -38,7 +38,7 @@ def lines():
         f"setting {name} = {value!r}" for name, value in Settings().model_dump(mode="json").items()
     )
     yield from (f"flag {flag.name} = {flag.value}" for flag in Flag)
-    for module in (fitted, survey):
+    for place, module in (("fitted", field_columns), ("survey", survey_columns)):
         for table, columns in vars(module).items():
             if (
                 isinstance(columns, tuple)
@@ -46,10 +46,7 @@ def lines():
                 and isinstance(columns[0], Column)
                 and table[0] != "_"
             ):
-                yield from (
-                    f"column {module.__name__.rpartition('.')[2]}.{table} {column.name}"
-                    for column in columns
-                )
+                yield from (f"column {place}.{table} {column.name}" for column in columns)
 
 
 if __name__ == "__main__":

@@ -6,16 +6,17 @@ from pathlib import Path
 
 import jinja2
 
-from poissondet.products import colours, paths
-from poissondet.products.ecsv import read_ecsv
-from poissondet.products.report import wording
-from poissondet.products.report.curves import curves_section
-from poissondet.products.report.fields import fields_section
-from poissondet.products.report.injection import injection_section
+from poissondet.common import files
+from poissondet.products import paths
+from poissondet.products.figures import palette
+from poissondet.products.formats.ecsv import read_ecsv
+from poissondet.products.report import formatting
+from poissondet.products.report.curves_section import curves_section
+from poissondet.products.report.fields_section import fields_section
+from poissondet.products.report.injection_section import injection_section
 from poissondet.products.report.section import Results, Section
-from poissondet.products.report.sky import sky_section
-from poissondet.products.report.stacks import stacks_section
-from poissondet.storing import files
+from poissondet.products.report.sky_section import sky_section
+from poissondet.products.report.stacks_section import stacks_section
 
 
 def _provenance_section(results: Results) -> Section:
@@ -65,7 +66,7 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters["number"] = wording.number
-    templates.globals["colours"] = colours
+    templates.filters["number"] = formatting.number
+    templates.globals["colours"] = palette
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return templates

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from poissondet.science.grid import Grid, unit_vectors
-from poissondet.science.survey import sphere
-from poissondet.science.survey.sphere import Floats
+from poissondet.science.geometry import sphere
+from poissondet.science.geometry.grid import Grid, unit_vectors
+from poissondet.science.geometry.sphere import Floats
 
 WIDTH_PX = 880
 MAX_HEIGHT_PX = 560

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.science.records import Columns
-from poissondet.science.survey.area import STEPS_PER_DEX, Ladder
-from poissondet.science.survey.likelihoods import Shapes
-from poissondet.science.survey.sphere import Floats
+from poissondet.common.records import Columns
+from poissondet.science.geometry.sphere import Floats
+from poissondet.science.survey.flux_classes import Shapes
+from poissondet.science.survey.sky_area import STEPS_PER_DEX, Ladder
 
 ROW_STEPS = 5
 KNOT_STEPS = 15

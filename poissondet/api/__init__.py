@@ -1,0 +1,1 @@
+"""The public functions. `poissondet` exports them; this package is private."""

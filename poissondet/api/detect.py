@@ -1,0 +1,136 @@
+"""One field, from files or arrays, to a table: without a cluster and without a store."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from astropy.io.fits import Header
+from astropy.table import Table
+from astropy.wcs import WCS
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from poissondet.columns.field_columns import detection_columns
+from poissondet.errors import InputError
+from poissondet.inputs.formats.fits_reader import Cards
+from poissondet.inputs.loading.load_field import open_field
+from poissondet.inputs.missions.instrument import Instrument
+from poissondet.inputs.planning.plan import make_plan
+from poissondet.inputs.planning.recipe import resolve
+from poissondet.inputs.psf.psf_choice import instrument_psf, parse_psf
+from poissondet.products.formats.schema import Schema, Units
+from poissondet.science.chain.in_memory import array_field, clean_cubes, find_sources, workspace
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.model.field import Field, single_visit
+from poissondet.science.model.tile_pixels import Cubes
+from poissondet.science.psf.psf_models import PsfShape
+from poissondet.settings import Settings
+from poissondet.stages.field.ingest import describe, read_blocks
+from poissondet.stages.field.measure import RATE_UNITS
+
+Path = str | os.PathLike[str]
+
+_ON_THE_SKY = ("RA", "DEC", "RADEC_ERR")
+
+
+def detect(
+    counts: ArrayLike | Path | Sequence[Path],
+    background: ArrayLike | Path | None = None,
+    psf: ArrayLike | Path | None = None,
+    exposure: ArrayLike | Path | None = None,
+    *,
+    wcs: WCS | Header | None = None,
+    **settings: Any,
+) -> Table:
+    """Find and fit the sources of one field in memory, as `run` would.
+
+    Parameters
+    ----------
+    counts
+        A (y, x) or (image, y, x) array; or any input of `run` that makes one field.
+    background, exposure
+        As in `cash_map` for arrays; files for files. The background is estimated when not given.
+    psf
+        For arrays: as in `cash_map`, or with `wcs` a text such as `king:5.5,1.5` or `pn`.
+        For files: as `--psf`, by default from the headers.
+    wcs
+        Of the arrays. Without it there are no sky positions, and sizes are in pixels.
+    **settings
+        Any recipe key, such as `min_likelihood=8` or `spectrum="fixed"`.
+
+    Returns
+    -------
+    A row per detection, by falling DET_ML, with the fitted columns of detections.fits.
+    """
+    paths = [counts] if _is_path(counts) else counts
+    if isinstance(paths, list | tuple) and paths and all(map(_is_path, paths)):
+        maps = {"background": background, "psf": psf, "exposure": exposure}
+        if wcs is not None or not all(value is None or _is_path(value) for value in maps.values()):
+            raise InputError("counts is a file, so give files for the rest too, and no wcs.")
+        inputs, chosen = resolve(list(map(os.fspath, paths)), None, settings | maps)  # type: ignore[arg-type]
+        return _detect_in_files(inputs, chosen)
+
+    if settings.get("mask") is not None or _is_path(background) or _is_path(exposure):
+        raise InputError("counts is an array, so give arrays for the rest: zero exposure masks.")
+    chosen = resolve(["counts"], None, settings)[1]
+    cubes = clean_cubes(counts, background, exposure)  # type: ignore[arg-type]
+    grid = None if wcs is None else _grid(wcs, cubes.counts.shape[1:])
+    field = array_field(cubes, _shape_or_array(psf, grid), chosen, grid)
+    given = [background is not None] * field.n_images
+    table = _tabulate(field, cubes, given, chosen, "ct" if exposure is None else None)
+    if grid is None:
+        table.remove_columns(_ON_THE_SKY)
+        for name in ("EXT", "EXT_ERR", "NEAREST"):
+            table[name].unit = "pix"
+    return table
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _detect_in_files(inputs: list[str], settings: Settings) -> Table:
+    fields = make_plan(inputs, settings).fields
+    if len(fields) != 1:
+        raise InputError(f"{', '.join(inputs)} holds {len(fields)} fields; use poissondet.run.")
+    with open_field(fields[0], settings) as opened:
+        [(_, block)] = read_blocks(opened, 3, len(opened.images), opened.grid.shape[0])
+        record, zones = describe(fields[0], opened, float(block[1].max()))
+    field = single_visit(
+        record.grid, record.images, record.psf_shapes, zones, record.peak_exposure, settings
+    )
+    unit = RATE_UNITS[record.exposure_unit]
+    table = _tabulate(field, Cubes(*block), record.background_given, settings, unit)
+    table.meta["warnings"] = list(record.warnings)
+    return table
+
+
+def _grid(wcs: WCS | Header, shape: tuple[int, ...]) -> Grid:
+    wcs = WCS(wcs, fix=False) if isinstance(wcs, Header) else wcs
+    if not isinstance(wcs, WCS) or not wcs.has_celestial:
+        raise InputError("wcs has no sky axes; give an astropy WCS or a FITS header that has.")
+    return Grid.from_wcs(wcs.celestial, (shape[0], shape[1]))
+
+
+def _shape_or_array(psf: Any, grid: Grid | None) -> PsfShape | ArrayLike:
+    if psf is not None and not _is_path(psf):
+        return np.asarray(psf)
+    choice = parse_psf(os.fspath(psf)) if psf is not None and grid else None
+    if choice is None or grid is None:
+        raise InputError(
+            "With arrays, psf cannot be a file. Give an odd-sized array; or, with wcs, a psf such "
+            "as 'king:5.5,1.5', 'gauss:6' or an instrument's name."
+        )
+    if isinstance(choice, Instrument):
+        return instrument_psf(choice, Cards({}), grid, None, []).shapes[0]
+    return choice
+
+
+def _tabulate(
+    field: Field, cubes: Cubes, given: Sequence[bool], settings: Settings, rate_unit: str | None
+) -> Table:
+    with threadpool_limits(1, "blas"):  # as on a worker, so that every bit agrees with a run
+        detections = find_sources(workspace(field, cubes, given, settings.tile_size), settings)[0]
+    columns = detection_columns(field.channels.n_hardness_ratios)
+    return Schema.of(columns, Units(rate_unit)).table(detections)

@@ -1,0 +1,1 @@
+"""What every layer uses: files, records and array types."""

@@ -1,0 +1,1 @@
+"""Work spread over Dask. It knows no astronomy."""

@@ -1,0 +1,62 @@
+"""Watching a cluster while it works. Dask itself would wait for ever for a worker."""
+
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+
+import distributed
+from distributed import Client, Future
+from distributed.comm import CommClosedError
+
+from poissondet.common import files
+from poissondet.errors import RunError
+
+LOOK_EVERY_S = 0.5
+RESUME = "run the same command again: finished work is kept"
+
+
+@contextmanager
+def watched(client: Client, timeout_s: float) -> Iterator[None]:
+    """Raise RunError from the body if its tasks have had no worker for so long, or no scheduler."""
+    address = client.scheduler.address
+    stop, starved = threading.Event(), threading.Event()
+
+    def watch() -> None:
+        last_served = time.monotonic()
+        with suppress(Exception):  # the body meets a lost scheduler itself
+            while not stop.wait(LOOK_EVERY_S):
+                if not client.futures or client.nthreads():
+                    last_served = time.monotonic()
+                elif time.monotonic() - last_served > timeout_s:
+                    starved.set()
+                    client.cancel([Future(key, client) for key in list(client.futures)])
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    except Exception as error:
+        if starved.is_set():
+            raise RunError(
+                f"The scheduler at {address} has had no workers for {timeout_s:g} s. Start some, "
+                f"or raise worker_timeout_s, and {RESUME}."
+            ) from None
+        if isinstance(error, CancelledError | CommClosedError) or client.status != "running":
+            raise RunError(
+                f"The scheduler at {address} was lost or restarted. When it is back, {RESUME}."
+            ) from error
+        raise
+    finally:
+        stop.set()
+
+
+@contextmanager
+def performance_report(client: Client, path: str) -> Iterator[None]:
+    """Save Dask's report of the work done in the body."""
+    with (
+        files.replacing(files.absolute(path)) as partial,
+        client.as_current(),
+        distributed.performance_report(filename=str(partial), mode="inline", stacklevel=0),
+    ):
+        yield

@@ -1,0 +1,1 @@
+"""Progress, on the terminal and on the dashboard."""

@@ -1,0 +1,66 @@
+"""What a run says on standard error: a live bar on a terminal, and plain lines in a log."""
+
+import sys
+import time
+from collections.abc import Sequence
+
+from rich.console import Console as RichConsole
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from poissondet.store.run_status import Tally
+
+LOG_EVERY_S = 10.0
+BRIEF_LINES = 5
+
+
+def printable(text: str) -> str:
+    """Users' names and headers must not steer the terminal or forge a line of the log."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+class Console:
+    """Silent unless `enabled`."""
+
+    def __init__(self, *, enabled: bool) -> None:
+        self.enabled = enabled
+        self._live: Live | None = None
+        self._next_line = 0.0
+
+    def say(self, text: str) -> None:
+        if self._live:
+            self._live.console.print(Text(printable(text)), soft_wrap=True)
+        elif self.enabled:
+            print(printable(text), file=sys.stderr, flush=True)
+
+    def say_briefly(self, label: str, texts: Sequence[str], where: str) -> None:
+        """Say the first few, and where the rest can be seen."""
+        n_shown = len(texts) if len(texts) <= BRIEF_LINES + 1 else BRIEF_LINES
+        for text in texts[:n_shown]:
+            self.say(f"{label}: {text}")
+        if n_shown < len(texts):
+            self.say(f"{label}: there are more; see {where}.")
+
+    def show(self, tally: Tally) -> None:
+        if not self.enabled:
+            return
+        if sys.stderr.isatty():
+            self._draw(tally)
+        elif tally.elapsed_s >= LOG_EVERY_S and time.monotonic() >= self._next_line:
+            self._next_line = time.monotonic() + LOG_EVERY_S
+            self.say(f"{time.strftime('%H:%M:%S')} {tally.sentence()}")
+
+    def clear(self) -> None:
+        if self._live:
+            self._live.stop()
+            self._live = None
+
+    def _draw(self, tally: Tally) -> None:
+        if self._live is None:
+            self._live = Live(console=RichConsole(stderr=True), auto_refresh=False, transient=True)
+            self._live.start()
+        row = Table.grid(padding=(0, 1))
+        row.add_row(ProgressBar(tally.total, tally.total - tally.left, 20), Text(tally.sentence()))
+        self._live.update(row, refresh=True)

@@ -1,0 +1,56 @@
+"""The poissondet page of the Dask dashboard, added to whichever scheduler runs the work."""
+
+import json
+from contextlib import suppress
+from importlib.resources import files
+from typing import Any
+
+from distributed import Client, Scheduler
+from tornado.web import Application, RequestHandler
+
+from poissondet.execution.monitor.covered_sky import SkyCoverage
+from poissondet.store.run_status import Tally
+
+PAGE = "poissondet"
+
+
+class _Page(RequestHandler):
+    def get(self) -> None:
+        self.write(files(__package__).joinpath("dashboard.html").read_text(encoding="utf-8"))
+
+
+class _State(RequestHandler):
+    def initialize(self, scheduler: Scheduler) -> None:
+        self.scheduler = scheduler
+
+    def get(self) -> None:
+        self.set_header("Content-Type", "application/json")
+        self.set_header("Cache-Control", "no-store")
+        self.write(self.scheduler.get_metadata([PAGE], "null"))
+
+
+def _install(dask_scheduler: Scheduler) -> None:
+    if PAGE in dask_scheduler.task_metadata:
+        return
+    dask_scheduler.set_metadata([PAGE], "null")
+    routes: list[Any] = [
+        (f"/{PAGE}", _Page),
+        (f"/{PAGE}.json", _State, {"scheduler": dask_scheduler}),
+    ]
+    dask_scheduler.http_application.add_application(Application(routes))
+    for application in dask_scheduler.http_application.applications:
+        # Dask has no interface for its menu, so the link is a courtesy that may lapse.
+        with suppress(AttributeError, LookupError):
+            status = application.applications["/status"].application  # type: ignore[attr-defined]
+            status.handlers[0]._func.args[1]["pages"].insert(0, PAGE)
+
+
+def add_page(client: Client) -> str | None:
+    """Add the page if it is not there. Return its address, if the scheduler serves any."""
+    client.run_on_scheduler(_install)
+    link = client.dashboard_link
+    return f"{link.removesuffix('/status')}/{PAGE}" if link else None
+
+
+def publish(client: Client, tally: Tally, sky: SkyCoverage) -> None:
+    client.set_metadata(PAGE, json.dumps(tally.model_dump(mode="json") | {"sky": sky.picture()}))

@@ -1,0 +1,132 @@
+"""Counting finished jobs for the terminal, the dashboard and `poissondet status`."""
+
+import time
+from collections import Counter, deque
+from contextlib import suppress
+from types import TracebackType
+from typing import Self
+
+from distributed import Client
+
+from poissondet.execution.jobs import JobResult, Summary
+from poissondet.execution.monitor import dashboard
+from poissondet.execution.monitor.console import Console
+from poissondet.execution.monitor.covered_sky import SkyCoverage
+from poissondet.store.field_outcome import FieldOutcome
+from poissondet.store.lock import Lock
+from poissondet.store.run_status import Tally, write_tally
+
+PUBLISH_EVERY_S = 1.0
+RATE_WINDOW_S = 300.0
+"""The pace is that of the last few minutes, since a cluster grows and shrinks."""
+MAX_FAILURES_SHOWN = 20
+MAX_WARNINGS = 200
+
+
+class Progress:
+    """Follows one round of `total` jobs, as a context manager.
+
+    With the `lock` of an output folder it also keeps that folder's tally, and stops the run if the
+    lock is lost.
+    """
+
+    def __init__(
+        self, client: Client, console: Console, noun: str, total: int, lock: Lock | None = None
+    ) -> None:
+        self._client, self._console, self._lock = client, console, lock
+        self._noun, self._total = noun, total
+        self._counts: Counter[str] = Counter()
+        self._failures: deque[FieldOutcome] = deque(maxlen=MAX_FAILURES_SHOWN)
+        self._warnings: dict[str, tuple[str, int]] = {}
+        self._sky = SkyCoverage()
+        self._start = time.monotonic()
+        self._pace: deque[tuple[float, int]] = deque([(self._start, 0)])
+        self._n_workers = 0
+        self._next_publish = 0.0
+        self.page = dashboard.add_page(client)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
+    ) -> None:
+        self._console.clear()
+        tally = self.tally()
+        if kind is None:
+            self._publish(tally)
+            self._console.say_briefly("Warning", self._warning_lines(), "fields.ecsv")
+            self._console.say(f"{tally.sentence()}.")
+        elif self._lock:
+            with suppress(Exception):
+                write_tally(self._lock.output, tally)
+
+    def record(self, result: JobResult, summary: Summary) -> None:
+        outcome = result.outcome
+        self._counts.update(
+            {outcome.status: 1, "reused": result.reused, "detections": summary.n_detections}
+        )
+        self._sky.add(summary.sky_cells)
+        if outcome.status == "failed":
+            self._failures.append(outcome)
+            # The only job's failure is the run's own, which its caller reports.
+            if self._counts["failed"] <= MAX_FAILURES_SHOWN and self._total > 1:
+                self._console.say(f"{outcome.name} failed: {outcome.message}")
+        for text in summary.warnings:
+            if text in self._warnings or len(self._warnings) < MAX_WARNINGS:
+                first, count = self._warnings.get(text, (outcome.name, 0))
+                self._warnings[text] = (min(first, outcome.name), count + 1)
+
+    def tick(self, n_workers: int) -> None:
+        """Call a few times a second."""
+        now, self._n_workers = time.monotonic(), n_workers
+        if self._lock:
+            self._lock.check()
+        tally = self.tally()
+        self._console.show(tally)
+        if now >= self._next_publish:
+            self._next_publish = now + PUBLISH_EVERY_S
+            self._pace.append((now, self._n_worked()))
+            while now - self._pace[0][0] > RATE_WINDOW_S:
+                self._pace.popleft()
+            self._publish(tally)
+
+    def tally(self) -> Tally:
+        now, counts = time.monotonic(), self._counts
+        # A field can take longer than the window, and the first ones end all at once.
+        since, before = self._pace[0]
+        if not before or before == self._n_worked():
+            since, before = self._start, 0
+        per_second = (self._n_worked() - before) / max(now - since, 1e-3)
+        left = self._total - counts["done"] - counts["failed"]
+        return Tally(
+            noun=self._noun,
+            total=self._total,
+            done=counts["done"],
+            reused=counts["reused"],
+            failed=counts["failed"],
+            latest_failures=tuple(self._failures),
+            detections=counts["detections"],
+            area_deg2=self._sky.area_deg2,
+            workers=self._n_workers,
+            elapsed_s=now - self._start,
+            per_minute=60 * per_second or None,
+            remaining_s=left / per_second if per_second else None,
+            dashboard=self.page,
+        )
+
+    def _n_worked(self) -> int:
+        return self._counts["done"] + self._counts["failed"] - self._counts["reused"]
+
+    def _publish(self, tally: Tally) -> None:
+        dashboard.publish(self._client, tally, self._sky)
+        if self._lock:
+            with suppress(OSError):  # failing storage is for the fields' own writes to report
+                write_tally(self._lock.output, tally)
+
+    def _warning_lines(self) -> list[str]:
+        commonest = sorted(self._warnings.items(), key=lambda item: (-item[1][1], item[1][0]))
+        return [
+            f"{first}{f' and {count - 1:,} more' if count > 1 else ''}: {text}"
+            for text, (first, count) in commonest
+        ]

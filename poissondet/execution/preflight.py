@@ -1,0 +1,72 @@
+"""Refusing a cluster that would fail or spoil a run, before any field starts."""
+
+import pkgutil
+import uuid
+from collections.abc import Sequence
+
+from distributed import Client
+
+from poissondet.common import files
+from poissondet.errors import InputError
+from poissondet.execution.active_writers import wait_for_writers
+from poissondet.execution.monitor.console import Console
+from poissondet.execution.worker_setup import RELEASE, must_compile
+from poissondet.store.lock import Lock, holder_token
+
+PATIENCE_S = 8.0
+"""Longer than local workers take to start."""
+RELEASE_NAME = "poissondet.execution.worker_setup:RELEASE"
+
+
+def check_scheduler(client: Client) -> None:
+    """The scheduler unpickles every task, so it needs the package too."""
+    try:
+        # A function of the standard library runs whatever else is installed there.
+        found = client.run_on_scheduler(pkgutil.resolve_name, RELEASE_NAME)
+    except (ImportError, AttributeError) as error:
+        found = error
+    _check_release(f"The scheduler at {client.scheduler.address}", found)
+
+
+def check_workers(client: Client, lock: Lock, inputs: Sequence[str], console: Console) -> None:
+    """Wait for a worker, then check all that are there. `inputs` is a sample of the files."""
+    first = client.submit(int, key=f"first_worker-{uuid.uuid4().hex}")  # wakes an adaptive cluster
+    try:
+        first.result(timeout=PATIENCE_S)
+    except TimeoutError:
+        console.say("Waiting for workers.")
+    first.result()
+    for worker, found in client.run(pkgutil.resolve_name, RELEASE_NAME, on_error="return").items():
+        if not isinstance(found, OSError):  # it has just left
+            _check_release(f"The worker at {worker}", found)
+    visible = [path for path in inputs if files.exists(path)]
+    unseen = client.run(_first_unseen, lock.output, lock.token, visible, on_error="ignore")
+    for worker, path in unseen.items():
+        if path:
+            raise InputError(
+                f"The worker at {worker} cannot see {path}. Inputs and output must be on storage "
+                "that all nodes share, under the same path and with the same credentials."
+            )
+    wait_for_writers(client, lock.output)
+    if any(client.run(must_compile, on_error="ignore").values()):
+        console.say("Compiling the kernels. It takes under a minute, once on each machine.")
+
+
+def _check_release(who: str, found: object) -> None:
+    if found != RELEASE:
+        has = f"poissondet {found}" if isinstance(found, str) else f"no usable poissondet ({found})"
+        raise InputError(f"{who} has {has}, and this is {RELEASE}. Install the same one on all.")
+
+
+def _first_unseen(output: str, token: str, inputs: Sequence[str]) -> str | None:
+    path = output
+    try:
+        # A folder of the same name on the worker's own disk would not hold this run's token.
+        if holder_token(output) != token:
+            return output
+        for path in inputs:
+            if not files.exists(path):
+                return path
+    except Exception as error:
+        return f"{path} ({error})"
+    return None

@@ -1,0 +1,41 @@
+"""The tiles of one large field, sent to all workers from inside the task of its stage."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from distributed import worker_client
+
+from poissondet.execution.active_writers import writing
+from poissondet.store.field_store import FieldStore
+
+TILE_PRIORITY = 1
+"""Above every stage's, so that a field in hand is finished before another takes memory."""
+
+
+def _run_tile(path: str, function: Callable[[Any], Any], item: Any) -> Any:
+    with writing(path):
+        return function(item)
+
+
+def spread(
+    store: FieldStore, name: str, function: Callable[[Any], Any], items: Sequence[Any]
+) -> list[Any]:
+    """`[function(item) for item in items]`. Results pass between workers, never by the client."""
+    # Dask would search bare items for its own keys and tasks; it leaves a partial alone.
+    calls = [partial(_run_tile, store.path, function, item) for item in items]
+    if len(calls) < 2:
+        return [call() for call in calls]
+    batch = uuid.uuid4().hex[:8]
+    keys = [(f"{name}_tile", store.name, batch, number) for number in range(len(calls))]
+    with worker_client() as client:
+        futures = [
+            client.submit(call, key=key, priority=TILE_PRIORITY)
+            for call, key in zip(calls, keys, strict=True)
+        ]
+        try:
+            return client.gather(futures, direct=True)
+        finally:
+            for future in futures:
+                future.release()

@@ -1,1 +1,0 @@
-"""Work spread over Dask. No other layer imports `distributed`."""

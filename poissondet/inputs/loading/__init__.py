@@ -1,0 +1,1 @@
+"""A field's files, turned into clean arrays."""

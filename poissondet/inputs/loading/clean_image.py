@@ -1,0 +1,183 @@
+"""One image's pixels, checked and cleaned as they are read."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.common.records import ImageInfo
+from poissondet.errors import InputError
+from poissondet.inputs.formats.fits_reader import Rows
+from poissondet.inputs.loading.exposure_maps import binned, binning, enlarged, spans
+from poissondet.science.exposure import footprint
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.psf.psf_models import PsfMap
+
+Block = NDArray[np.float32]
+Strip = tuple[Block, Block, Block | None]
+_WHOLE_TOLERANCE = 1e-5
+_NOTABLE_SHARE = 0.25
+_BACKGROUND_RATIOS = (0.02, 2.0)
+"""A given background outside these multiples of the counts is probably in another unit."""
+
+
+@dataclass
+class OpenImage:
+    info: ImageInfo
+    psf: PsfMap
+    grid: Grid
+    path: str
+    counts: Rows
+    exposure: Rows
+    background: Rows | None
+    masks: list[Rows]
+    exposure_is_mapped: bool
+    rounding: float
+    """The step of counts that are stored as scaled integers."""
+    warn: Callable[[str], None]
+    on_empty: Callable[[], None]
+    _tally: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def has_background(self) -> bool:
+        return self.background is not None
+
+    def strips(self, height: int) -> Iterator[Strip]:
+        """Counts, exposure and any background. All are 0 on a pixel that must not be used."""
+        n_rows, width = self.grid.shape
+        self._tally.clear()
+        masks = self.masks + self._voids()
+        for top in range(0, n_rows, height):
+            bottom = min(top + height, n_rows)
+            counts, exposure = (np.empty((bottom - top, width), np.float32) for _ in range(2))
+            background = np.empty_like(counts) if self.background else None
+            for start, stop in spans(top, bottom, width):
+                part = slice(start - top, stop - top)
+                into = (
+                    counts[part],
+                    exposure[part],
+                    None if background is None else background[part],
+                )
+                with np.errstate(over="ignore", invalid="ignore"):
+                    self._fill(start, stop, masks, into)
+            if bottom == n_rows:
+                self._report()
+            yield counts, exposure, background
+
+    def _fill(self, start: int, stop: int, masks: list[Rows], into: Strip) -> None:
+        counts, exposure, background = into
+        halo = footprint.RIM_PX if self.exposure_is_mapped else 0
+        first = max(start - halo, 0)
+        wide = self.exposure(first, min(stop + halo, self.grid.shape[0])).astype(np.float32)
+        usable = (wide > 0) & (wide < np.inf)
+        np.copyto(wide, 0, where=~usable)
+        if halo:
+            usable &= ~footprint.thin_rim(wide)
+        own = slice(start - first, stop - first)
+        exposure[:], usable = wide[own], usable[own]
+        stored = self.counts(start, stop)
+        counts[:] = stored
+        if stored.dtype.kind == "f":
+            usable &= np.isfinite(counts)
+            np.copyto(counts, 0, where=~np.isfinite(counts))
+        self._tally["unexposed"] += int(counts.sum(where=exposure == 0))
+        for mask in masks:
+            n_usable = np.count_nonzero(usable)
+            usable &= mask(start, stop)
+            self._tally["masked"] += int(n_usable - np.count_nonzero(usable))
+        if (on_sky := self.grid.on_sky(start, stop)) is not None:
+            usable &= on_sky
+        counts *= usable
+        self._check_counts(counts, stored.dtype.kind == "f", start)
+        if background is not None and self.background:
+            background[:] = self.background(start, stop)
+            is_sound = (background > 0) & (background < np.inf)
+            self._tally["no background"] += int(np.count_nonzero(usable & ~is_sound))
+            usable &= is_sound
+            np.copyto(background, 0, where=~usable)
+            counts *= usable
+            self._tally["background"] += background.sum(dtype=float)  # type: ignore[assignment]
+        exposure *= usable
+        self._tally["usable"] += int(np.count_nonzero(usable))
+        self._tally["counts"] += int(counts.sum())
+
+    def _check_counts(self, counts: Block, may_be_fractional: bool, start: int) -> None:
+        whole = np.rint(counts) if may_be_fractional else counts
+        if counts.min() >= 0 and (whole is counts or np.array_equal(whole, counts)):
+            return
+        if fault := not_counts(counts, self.rounding, start):
+            raise InputError(
+                f"{self.path} {fault}. Give the raw counts, not an image that is weighted, "
+                "smoothed, resampled, background-subtracted or divided by exposure."
+            )
+        counts[:] = np.abs(whole)
+
+    def _voids(self) -> list[Rows]:
+        """Exposure maps know nothing of padding, or of events that were withheld."""
+        shape, factor = self.grid.shape, binning(self.grid.shape)
+        if not self.exposure_is_mapped:
+            return []
+        survey = footprint.VoidSurvey(shape)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for span in spans(0, shape[0], shape[1], survey.cell_px):
+                survey.add(self.counts(*span), self.exposure(*span))
+        if not survey.is_suspicious():
+            return []
+        exposure = binned(self.exposure, shape, factor)
+        if self.background:  # It says better than the exposure where few counts are due.
+            exposure = binned(self.background, shape, factor) * (exposure > 0)
+        observed = footprint.observed(binned(self.counts, shape, factor), exposure)
+        if not (lost := np.count_nonzero(~observed & (exposure > 0))):
+            return []
+        self.warn(
+            f"{self.path} has exposure but no counts at all over "
+            f"{lost / np.count_nonzero(exposure):.1%} of its area, which is left out."
+        )
+        return [enlarged(observed, shape, factor)]
+
+    def _report(self) -> None:
+        tally, name = self._tally, self.info.label
+        if tally["no background"]:
+            self.warn(
+                f"{name}: {tally['no background']:,} exposed pixels have no positive background, "
+                "and are left out."
+            )
+        if not tally["usable"]:
+            self.warn(f"{name} has no usable pixel, and adds nothing.")
+            self.on_empty()
+            return
+        if self.masks and tally["masked"] > tally["usable"]:
+            self.warn(
+                f"{name}: most exposed pixels are masked. A mask is non-zero, or has its plain "
+                "shapes, where pixels are good."
+            )
+        share = tally["unexposed"] / max(tally["unexposed"] + tally["counts"], 1)
+        if share > _NOTABLE_SHARE:
+            self.warn(
+                f"{name}: {share:.0%} of the counts lie where exposure is 0, and are left out."
+            )
+        if self.background and max(tally["counts"], tally["background"]) > 100:
+            ratio = tally["background"] / max(tally["counts"], 1)
+            if not _BACKGROUND_RATIOS[0] < ratio < _BACKGROUND_RATIOS[1]:
+                self.warn(
+                    f"{name}: the background sums to {ratio:.2g} times the counts. "
+                    "Check that it is in counts per pixel."
+                )
+
+
+def not_counts(values: NDArray[Any], rounding: float = 0, first_row: int = 0) -> str | None:
+    """Why these pixels cannot be photon counts, or None."""
+    whole = np.rint(values)
+    fractional = np.abs(values - whole) > np.maximum(_WHOLE_TOLERANCE * np.abs(whole), rounding)
+    faults = {"fractional": fractional, "negative": values < -rounding}
+    found = [name for name, wrong in faults.items() if wrong.any()]
+    if not found:
+        return None
+    y, x = np.unravel_index(faults[found[-1]].argmax(), values.shape)
+    return (
+        f"holds {' and '.join(found)} values ({values[y, x]:.4g} at pixel {x + 1}, "
+        f"{first_row + y + 1}), so it is not Poisson counts"
+    )

@@ -1,0 +1,245 @@
+"""From a field's description to its grid, PSFs and clean pixels."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, partial, reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.common.records import ImageInfo
+from poissondet.errors import InputError
+from poissondet.inputs.formats import hdu_roles, header_wcs
+from poissondet.inputs.formats.fits_reader import FitsFiles, Hdu, Rows
+from poissondet.inputs.formats.header_dates import start_mjd
+from poissondet.inputs.formats.specs import FieldSpec
+from poissondet.inputs.loading import ecf, energy_bands, exposure_maps
+from poissondet.inputs.loading.band_planes import Layer, grouped_exposures, layers_of
+from poissondet.inputs.loading.clean_image import OpenImage
+from poissondet.inputs.loading.events import grid_round
+from poissondet.inputs.loading.region_masks import region_rows
+from poissondet.inputs.missions.instrument import Instrument
+from poissondet.inputs.psf import psf_choice
+from poissondet.inputs.psf.psf_files import psf_from_file
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.psf.psf_models import PsfMap
+from poissondet.settings.method_settings import SpectrumSettings
+
+_COARSEST_ROUNDING = 0.02
+"""Scaled integers with coarser steps could pass fractional values off as counts."""
+
+
+@contextmanager
+def open_field(spec: FieldSpec, settings: SpectrumSettings) -> Iterator["OpenField"]:
+    """Read the headers of a field and check that they agree. Pixels are read as strips."""
+    if spec.problem:
+        raise InputError(spec.problem)
+    with FitsFiles() as files:
+        yield OpenField(spec, settings, files)
+
+
+class Warnings(list[str]):
+    """Keeps each sentence once."""
+
+    def append(self, sentence: str) -> None:
+        if sentence not in self:
+            super().append(sentence)
+
+
+class OpenField:
+    """`warnings` is complete once every image's strips have been read."""
+
+    def __init__(self, spec: FieldSpec, spectrum: SpectrumSettings, files: FitsFiles) -> None:
+        self._spectrum, self._files = spectrum, files
+        self.warnings: list[str] = Warnings()
+        self._layers = layers_of(spec.images, files, self.warnings)
+        self.grid = _common_grid(self._layers, self.warnings)
+        self._footprint = cache(self._infer_footprint)
+        self._unit_of_map = cache(partial(exposure_maps.unit_of_map, warnings=self.warnings))
+        self._empty: set[int] = set()
+        self.exposure_unit = self._common_unit()
+        groups = grouped_exposures(self._layers)
+        self.images = tuple(self._image(index, group) for index, group in enumerate(groups))
+
+    def _image(self, index: int, layers: list[Layer]) -> OpenImage:
+        first = layers[0]
+        maps = {layer.exposure or n: layer for n, layer in enumerate(layers)}.values()
+        backgrounds = {layer.background: layer for layer in layers if layer.background}
+        step = first.hdu.own_cards.number("BSCALE") or 0
+        return OpenImage(
+            info=ImageInfo(
+                label=first.label + (f" + {len(layers) - 1} more" if len(layers) > 1 else ""),
+                instrument=first.instrument_name,
+                band_kev=first.band,
+                ecf=self._mean_ecf(layers),
+                mjd=start_mjd(first.cards),
+            ),
+            psf=self._psf(first),
+            grid=self.grid,
+            path=first.path,
+            counts=_summed([self._counts(layer) for layer in layers]),
+            exposure=_summed([self._exposure(layer) for layer in maps]),
+            background=_summed(
+                [hdu.rows(each.plane_of(hdu, may_share=False)) for hdu, each in backgrounds.items()]
+            )
+            if backgrounds
+            else None,
+            masks=[self._mask(layer, layer.mask) for layer in layers if layer.mask],
+            exposure_is_mapped=first.exposure is not None,
+            rounding=abs(step) if abs(step) < _COARSEST_ROUNDING else 0,
+            warn=self.warnings.append,
+            on_empty=partial(self._note_empty, index),
+        )
+
+    def _note_empty(self, index: int) -> None:
+        self._empty.add(index)
+        if len(self._empty) == len(self.images):
+            raise InputError(
+                f"{self.images[0].path} has no usable pixel: each lacks exposure or background, "
+                "or is masked. Check those maps; a mask is non-zero where pixels are good."
+            )
+
+    def _counts(self, layer: Layer) -> Rows:
+        if layer.events is None:
+            return layer.hdu.rows(layer.index)
+        if layer.events.count and layer.events.pixels(self.grid).max() < 0:
+            raise InputError(
+                f"No event of {layer.path} falls on the field's images or maps. "
+                "Give maps of the same observation."
+            )
+        return layer.events.rows(self.grid, layer.band)
+
+    def _mask(self, layer: Layer, mask: Hdu | str) -> Rows:
+        if isinstance(mask, str):
+            on_grid = layer.exposure if layer.events and layer.exposure else layer.hdu
+            return region_rows(mask, self.grid, on_grid.cards)
+        rows = mask.rows(layer.plane_of(mask))
+        return lambda start, stop: np.abs(rows(start, stop).astype(float)) > 0
+
+    def _unit(self, layer: Layer) -> tuple[str, float]:
+        if layer.exposure:
+            return self._unit_of_map(layer.exposure, layer.cards, layer.instrument)
+        time_s = exposure_maps.exposure_time_s(layer.cards)
+        return ("s", time_s) if time_s else ("", 1.0)
+
+    def _common_unit(self) -> str:
+        examples = {self._unit(layer)[0]: layer for layer in reversed(self._layers)}
+        if len(examples) > 1:
+            cases = (f"{unit or 'unknown'} for {layer.path}" for unit, layer in examples.items())
+            raise InputError(
+                f"The exposure is {' but '.join(cases)}. "
+                "Give every image of a field an exposure map in the same unit."
+            )
+        return next(iter(examples))
+
+    def _exposure(self, layer: Layer) -> Rows:
+        unit, factor = self._unit(layer)
+        if layer.exposure:
+            if layer.has_exposure_at_edges:
+                rows = _summed([layer.exposure.rows(layer.index + side) for side in (0, 1)])
+                factor /= 2
+            else:
+                rows = layer.exposure.rows(layer.plane_of(layer.exposure))
+            return rows if factor == 1 else lambda start, stop: rows(start, stop) * factor
+        source = "background" if layer.background else "counts"
+        self.warnings.append(
+            f"{layer.path} has no exposure map, so its footprint is inferred from the {source}. "
+            + (
+                f"Rates use the header's {factor:.6g} s and leave out vignetting."
+                if unit
+                else "The header gives no exposure time, so rates are counts."
+            )
+        )
+        shape = self.grid.shape
+        if layer.background:
+            return lambda start, stop: np.full((stop - start, shape[1]), factor, np.float32)
+        key, binning = _footprint_key(layer), exposure_maps.binning(shape)
+        return lambda start, stop: (
+            exposure_maps.enlarged(self._footprint(key), shape, binning)(start, stop) * factor
+        )
+
+    def _infer_footprint(self, key: object) -> NDArray[np.float32]:
+        """From every photon that a camera has, whatever its band."""
+        layers = [layer for layer in self._layers if _footprint_key(layer) == key]
+        lists = {layer.events for layer in layers if layer.events}
+        counts = [events.rows(self.grid, None) for events in lists]
+        counts += [layer.hdu.rows(layer.index) for layer in layers if layer.events is None]
+        return exposure_maps.inferred_exposure(counts, self.grid.shape)
+
+    def _psf(self, layer: Layer) -> PsfMap:
+        text = layer.spec.psf
+        choice = psf_choice.parse_psf(text) if text else layer.instrument
+        if isinstance(choice, Instrument):
+            return psf_choice.instrument_psf(
+                choice, layer.cards, self.grid, layer.band, self.warnings
+            )
+        if choice is not None:
+            return PsfMap.uniform(choice, self.grid.shape)
+        if not text:
+            raise InputError(
+                f"{layer.path} names no instrument whose PSF is known. "
+                f"Give --psf, or a psf column in the manifest: {psf_choice.CHOICES}."
+            )
+        hdu = hdu_roles.find_hdu(self._files, text, "psf")
+        return psf_from_file(hdu, self.grid, layer.instrument, self.warnings, layer.plane_of(hdu))
+
+    def _mean_ecf(self, layers: list[Layer]) -> float | None:
+        factors = [factor for layer in layers if (factor := self._ecf(layer))]
+        if len(factors) < len(layers):
+            return None
+        times = [exposure_maps.exposure_time_s(layer.cards) or 1 for layer in layers]
+        return factors[0] if len(factors) == 1 else float(np.average(factors, weights=times))
+
+    def _ecf(self, layer: Layer) -> float | None:
+        if layer.ecf or not layer.band or not self.exposure_unit:
+            return layer.ecf
+        if self.exposure_unit == "cm2 s":
+            return ecf.photon_ecf(layer.band, self._spectrum)
+        if not (layer.instrument and layer.instrument.ecf_table):
+            return None
+        table = layer.instrument.ecf_table(layer.cards, start_mjd(layer.cards))
+        is_plain = table is not None and not energy_bands.has_gaps(layer.cards)
+        factor = (
+            ecf.tabulated_ecf(table, layer.band, self._spectrum) if table and is_plain else None
+        )
+        if factor is None:
+            self.warnings.append(
+                f"No ECF is tabulated for {layer.instrument.name} in {energy_bands.band_text(layer.band)} "
+                "with this filter and spectrum, so there are no fluxes. Give ecf."
+            )
+        return factor
+
+
+def _footprint_key(layer: Layer) -> object:
+    return (layer.camera, layer.part) if layer.camera else layer.hdu
+
+
+def _summed(readers: list[Rows]) -> Callable[[int, int], NDArray[Any]]:
+    if len(readers) == 1:
+        return readers[0]
+    return lambda start, stop: reduce(np.add, (rows(start, stop).astype(float) for rows in readers))
+
+
+def _common_grid(layers: list[Layer], warnings: list[str]) -> Grid:
+    """That of the images and maps, which must agree; events are binned on it."""
+    images = [layer.hdu for layer in layers if layer.events is None]
+    maps = [hdu for each in layers for hdu in (each.exposure, each.background, each.mask)]
+    hdus = list(dict.fromkeys(images + [hdu for hdu in maps if isinstance(hdu, Hdu)]))
+    if not hdus:
+        lists = dict.fromkeys(layer.events for layer in layers if layer.events is not None)
+        return grid_round(list(lists), layers[0].spec.bin_arcsec)
+    grid = header_wcs.grid_of(hdus[0])
+    for hdu in hdus[1:]:
+        if hdu in images or header_wcs.has_sky(hdu.cards):
+            fault = header_wcs.disagreement(header_wcs.grid_of(hdu), grid)
+        else:
+            rows, columns = hdu.shape[-2:]
+            fault = header_wcs.disagreement(Grid(header=grid.header, shape=(rows, columns)), grid)
+            warnings.append(f"{hdu.path} has no WCS, and is taken to share that of the counts.")
+        if fault:
+            raise InputError(
+                f"{hdu.path} and {hdus[0].path} are on different grids ({fault}). "
+                "Make a field's images and maps on one grid, or list them as separate fields."
+            )
+    return grid

@@ -1,0 +1,57 @@
+"""eROSITA, and the sky tiles of its first data release."""
+
+from poissondet.inputs.formats.fits_reader import Cards
+from poissondet.inputs.formats.hdu_roles import Role
+from poissondet.inputs.missions.instrument import (
+    EcfTable,
+    Instrument,
+    Mission,
+    Product,
+    matching,
+    unused,
+)
+from poissondet.science.psf.psf_models import King
+
+_BANDS = {"1": (0.2, 0.6), "2": (0.6, 2.3), "3": (2.3, 5), "4": (0.2, 2.3)}
+_BANDS |= {"5": (0.2, 0.5), "6": (0.5, 1), "7": (1, 2)}
+_ROLES: dict[str, Role] = {"image": "counts", "eventlist": "events", "exposuremap": "exposure"}
+_ROLES |= {"backgrimage": "background", "detectionmask": "mask"}
+
+
+def _ecf_table(cards: Cards, mjd: float | None) -> EcfTable | None:
+    from ecfxa import eROSITA
+
+    is_one_telescope = cards.text("INSTRUME").upper().startswith("TM")
+    return None if is_one_telescope else EcfTable("erosita", eROSITA.ebands, ("e1",))
+
+
+def _recognise(path: str, name: str) -> Product | None:
+    match = matching(r"e[mbc](\d\d)_(\d{6})_(\d)\w(\w)_([a-z0-9]+)(_\w+)?", name)
+    if not match:
+        return None
+    survey, tile, telescope, band, kind = match.groups()[:5]
+    role = _ROLES.get(kind.lower())
+    if role is None:
+        return unused(path, "an eROSITA product of another kind")
+    if telescope != "0":
+        return unused(path, "some of eROSITA's telescopes only; list it in a manifest to use it")
+    observation = tile if survey == "01" else f"{tile}_{survey}"
+    band_kev = None if role == "mask" else _BANDS.get(band)
+    return Product(path, role, observation, "eROSITA", band_kev=band_kev)
+
+
+MISSION = Mission(
+    instruments=(
+        Instrument(
+            name="eROSITA",
+            aliases=r"(srg)?erosita|erass\d?|efeds",
+            header=r".*EROSITA.*",
+            psf=lambda energy, angle: King(core_arcsec=13.9, slope=1.9),
+            bands_kev=((0.2, 2.3),),
+            bin_arcsec=4.0,
+            channel_kev=(0, 0.001),
+            ecf_table=_ecf_table,
+        ),
+    ),
+    recognise=_recognise,
+)

@@ -1,0 +1,95 @@
+"""What a mission's module declares."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from poissondet.inputs.formats.fits_reader import Cards
+from poissondet.inputs.formats.hdu_roles import Role
+from poissondet.inputs.formats.header_dates import mjd_of
+from poissondet.inputs.formats.specs import Band
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.psf.psf_models import Blend, Gaussian, King
+
+RoundShape = King | Gaussian | Blend
+FITS_ENDING = r"(\.(fits?|ftz))?(\.(gz|fz|bz2))?"
+
+
+@dataclass(frozen=True)
+class EcfTable:
+    """Where ecfxa keeps one set-up's conversion factors: keys above and below the band's."""
+
+    file: str
+    bands: dict[str, Band]
+    before: tuple[str, ...]
+    after: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Instrument:
+    name: str
+    """As it appears in the products."""
+    aliases: str
+    """A pattern for what users call it, in lower case and without punctuation."""
+    header: str
+    """A pattern for `TELESCOP/INSTRUME`, in upper case."""
+    psf: Callable[[float, float], RoundShape]
+    """Of energy in keV and off-axis angle in arcmin."""
+    bands_kev: tuple[Band, ...]
+    """Into which events are binned by default."""
+    bin_arcsec: float
+    channel_kev: tuple[float, float] | None = None
+    """Energy at PI = 0, and the width of a channel."""
+    field_radius_arcmin: float = 0
+    """How far off axis the PSF goes on changing."""
+    axis_keys: tuple[str, ...] = ("PNT", "NOM")
+    """The RA_ and DEC_ cards that best give the optical axis."""
+    psf_caveat: str | None = None
+    psf_of_width: Callable[[float], RoundShape] | None = None
+    """The shapes, by a width in arcsec, among which a radius map chooses."""
+    ecf_table: Callable[[Cards, float | None], EcfTable | None] | None = None
+    """Of the header and the date."""
+    sum_of: tuple[str, ...] = ()
+    exposure_is_time: bool = True
+
+
+@dataclass(frozen=True)
+class Product:
+    """What a file's name or header says it is. None stands for "not stated"."""
+
+    path: str
+    role: Role
+    observation: str | None = None
+    instrument: str | None = None
+    part: str | None = None
+    """Which of one camera's exposures."""
+    band_kev: Band | None = None
+    reason: str = ""
+    """Why a file of role `other` is not used."""
+    is_faulty: bool = False
+    """It might have been meant as counts, but cannot be."""
+    grid: Grid | None = None
+    band_is_from_name: bool = False
+    prefers_events: bool = False
+    """The mission's images are previews, with no energy filter."""
+
+
+@dataclass(frozen=True)
+class Mission:
+    instruments: tuple[Instrument, ...]
+    recognise: Callable[[str, str], Product | None] = lambda path, name: None
+    """Of a path and its file name. With an observation in the answer, the file is not opened."""
+
+
+def unused(path: str, reason: str) -> Product:
+    return Product(path, "other", reason=reason)
+
+
+def epoch_at(epochs: dict[str, tuple[str, object]], mjd: float) -> str:
+    """The last of ecfxa's calibration epochs to start before a date."""
+    started = [name for name, (start, _) in epochs.items() if (mjd_of(start) or 0) <= mjd]
+    return started[-1] if started else next(iter(epochs))
+
+
+def matching(pattern: str, name: str) -> re.Match[str] | None:
+    return re.fullmatch(pattern + FITS_ENDING, name, re.IGNORECASE)

@@ -1,0 +1,130 @@
+"""XMM-Newton's EPIC cameras and pipeline products."""
+
+import math
+import re
+from functools import partial
+
+from poissondet.inputs.formats.fits_reader import Cards
+from poissondet.inputs.formats.hdu_roles import Role
+from poissondet.inputs.missions.instrument import (
+    EcfTable,
+    Instrument,
+    Mission,
+    Product,
+    epoch_at,
+    matching,
+    unused,
+)
+from poissondet.science.psf.psf_models import Blend, King
+
+_CAMERAS = {"PN": "EPN", "M1": "EMOS1", "M2": "EMOS2", "EP": "EPIC"}
+_ROLES: dict[str, Role] = {"IMAGE_": "counts", "OIMAGE": "counts", "DETMSK": "mask"}
+_ROLES |= {"EXPMAP": "exposure", "OEXPMP": "exposure", "BKGMAP": "background"}
+_BANDS = {"1": (0.2, 0.5), "2": (0.5, 1), "3": (1, 2), "4": (2, 4.5), "5": (4.5, 12)}
+_BANDS |= {"6": (0.2, 2), "7": (2, 12), "8": (0.2, 12), "9": (0.5, 4.5)}
+_PN_MODES = {"PrimeFullWindowExtended": "ef", "PrimeLargeWindow": "lw", "PrimeSmallWindow": "sw"}
+
+_ON_AXIS = {"PN": (6.73, 1.69), "M1": (5.18, 1.51), "M2": (5.03, 1.51)}
+"""King core and slope that fit the enclosed fractions of the SAS manual, at 1.5 keV."""
+_ASTIGMATIC_ARCMIN = 15
+"""The blur that the trends lack grows as the angle squared, and here equals the PSF's width."""
+_SHARES_OF_SUM = {"PN": 0.62, "M1": 0.19, "M2": 0.19}
+
+
+def _trend(energy_kev: float, off_axis_arcmin: float) -> tuple[float, float]:
+    """Half-energy radius and slope less 1, in the pn model of XMM-CCF-REL-116."""
+    e, theta = min(energy_kev, 8), off_axis_arcmin
+    core = 6.636 - 0.305 * e - 0.175 * theta - 0.0067 * e * theta
+    fall = 0.525 - 0.015 * e - 0.012 * theta - 0.0010 * e * theta
+    return core * _half_radius_in_cores(fall), fall
+
+
+def _half_radius_in_cores(fall: float) -> float:
+    return math.sqrt(2 ** (1 / fall) - 1)
+
+
+def _camera_psf(camera: str, energy_kev: float, off_axis_arcmin: float) -> King:
+    core, slope = _ON_AXIS[camera]
+    (radius, fall), (radius_0, fall_0) = _trend(energy_kev, off_axis_arcmin), _trend(1.5, 0)
+    half_radius = core * _half_radius_in_cores(slope - 1) * radius / radius_0
+    half_radius *= math.hypot(1, (off_axis_arcmin / _ASTIGMATIC_ARCMIN) ** 2)
+    fall = round((slope - 1) * fall / fall_0, 2)
+    return King(core_arcsec=round(half_radius / _half_radius_in_cores(fall), 2), slope=1 + fall)
+
+
+def _summed_psf(energy_kev: float, off_axis_arcmin: float) -> Blend:
+    return Blend(
+        parts=tuple(
+            (share, _camera_psf(camera, energy_kev, off_axis_arcmin))
+            for camera, share in _SHARES_OF_SUM.items()
+        )
+    )
+
+
+def _ecf_table(camera: str, cards: Cards, mjd: float | None) -> EcfTable | None:
+    from ecfxa import XMMEPIC
+
+    blocking_filter = cards.text("FILTER").capitalize().rstrip("12")
+    if blocking_filter not in XMMEPIC.filters:
+        return None
+    if camera == "PN":
+        epochs, usual, mode = (
+            XMMEPIC.epochs["epn"],
+            "e2",
+            _PN_MODES.get(cards.text("SUBMODE"), "ff"),
+        )
+    else:
+        epochs, usual, mode = XMMEPIC.epochs["emos"], "e13", "im"
+    epoch = usual if mjd is None else epoch_at(epochs, mjd)
+    return EcfTable("xmm", XMMEPIC.ebands, (camera, epoch, mode), (blocking_filter,))
+
+
+def _recognise(path: str, name: str) -> Product | None:
+    match = matching(rf"P(\d{{10}})(PN|M1|M2|EP)([SUX]\d{{3}})({'|'.join(_ROLES)})(\d)000", name)
+    if not match:
+        if matching(r"P\d{10}(PN|M1|M2)[SU]\d{3}[PM]IEVLI0000", name):
+            return unused(path, "a pipeline event list, not screened for flares or bad events")
+        is_product = re.fullmatch(r"P\d{10}[A-Z]\w[SUX]\d{3}\w{10}\.\w{3}(\.gz)?", name)
+        return unused(path, "an XMM product of another kind") if is_product else None
+    observation, camera, part, kind, band = (group.upper() for group in match.groups()[:5])
+    return Product(
+        path,
+        _ROLES[kind],
+        observation,
+        _CAMERAS[camera],
+        part=None if part == "X000" else part,
+        band_kev=None if kind == "DETMSK" else _BANDS.get(band),
+    )
+
+
+_epic = partial(
+    Instrument,
+    bands_kev=((0.5, 2.0), (2.0, 10.0)),
+    bin_arcsec=4.0,
+    channel_kev=(0, 0.001),
+    field_radius_arcmin=15,
+    axis_keys=("NOM", "PNT"),  # RA_PNT is the star tracker's, 1.7 arcmin from the target.
+)
+
+MISSION = Mission(
+    instruments=(
+        *(
+            _epic(
+                name=_CAMERAS[camera],
+                aliases=rf"(xmm(newton)?)?(epic|e)?({short})",
+                header=rf"(XMM.*)?/(EPIC.?|E)?({short.upper()})",
+                psf=partial(_camera_psf, camera),
+                ecf_table=partial(_ecf_table, camera),
+            )
+            for camera, short in (("PN", "pn"), ("M1", "mos1|m1|mos"), ("M2", "mos2|m2"))
+        ),
+        _epic(
+            name="EPIC",
+            aliases=r"xmm(newton)?(epic)?|epic",
+            header=r"XMM.*/(EP.*|EMOS.*|)",
+            psf=_summed_psf,
+            sum_of=("EPN", "EMOS1", "EMOS2"),
+        ),
+    ),
+    recognise=_recognise,
+)

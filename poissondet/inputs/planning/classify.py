@@ -1,0 +1,111 @@
+"""What each file of a folder is, from its name and, where that is not enough, its header."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from poissondet.common import locations
+from poissondet.errors import InputError
+from poissondet.inputs import missions
+from poissondet.inputs.formats import hdu_roles, header_wcs
+from poissondet.inputs.formats.fits_reader import FITS_MARK, FitsFiles, Hdu
+from poissondet.inputs.loading import energy_bands
+from poissondet.inputs.loading.clean_image import not_counts
+from poissondet.inputs.missions.instrument import Product, unused
+
+_NOT_FITS = re.compile(
+    r"\.(png|gif|jpe?g|pdf|ps|html?|txt|log|md|asc|xml|py|sh|toml|tar|zip)$", re.I
+)
+_NO_OBSERVATION = ("", "0", "none", "unknown", "n/a")
+_NOT_COUNTS = "its name or header says it is not counts"
+_SAMPLE_PIXELS = 1 << 20
+
+
+def describe(location: str, by_folder: hdu_roles.Role | None = None) -> Product:
+    name = locations.name(location)
+    by_mission = missions.recognise(location)
+    if by_mission and (by_mission.observation or by_mission.role == "other"):
+        return by_mission
+    if _NOT_FITS.search(name):
+        return unused(location, "not a FITS file")
+    if name.lower().endswith(".reg"):
+        return unused(location, "a region file; to use it as a mask, give it as mask")
+    by_name = by_mission.role if by_mission else hdu_roles.role_of_name(name) or by_folder
+    try:
+        with locations.Stream(locations.split_extension(location)[0]) as stream:
+            is_fits = stream.read(0, len(FITS_MARK)) == FITS_MARK
+        if not is_fits and hdu_roles.stem(name).removesuffix(".img") == name:
+            return unused(location, "not a FITS file")
+        with FitsFiles(0) as files:
+            return _from_header(
+                location, files, by_mission or Product(location, by_name or "counts")
+            )
+    except InputError:
+        # It keeps its place, so that the field fails with the cause and is not quietly thinner.
+        return Product(location, by_name or "counts", reason=_NOT_COUNTS)
+
+
+def fault_as_counts(location: str) -> str | None:
+    """What rules an image out as counts, judged by its middle rows."""
+    try:
+        with FitsFiles(0) as files:
+            return _sample_fault(hdu_roles.find_hdu(files, location, "counts"))
+    except InputError:
+        return None
+
+
+def maps_inside(location: str) -> dict[str, str]:
+    """The extensions of a counts file that are named as its exposure and background."""
+    try:
+        with FitsFiles(0) as files:
+            found: dict[str, list[str]] = {}
+            for hdu in files.file(locations.split_extension(location)[0]).hdus():
+                role = hdu_roles.role_of_name(hdu.name) if hdu.is_image else None
+                if role in ("exposure", "background"):
+                    found.setdefault(role, []).append(f"{hdu.file.path}[{hdu.name}]")
+    except InputError:
+        return {}
+    return {role: paths[0] for role, paths in found.items() if len(paths) == 1}
+
+
+def _from_header(location: str, files: FitsFiles, named: Product) -> Product:
+    name = locations.name(location)
+    path = locations.split_extension(location)[0]
+    if not any(hdu.is_image or hdu_roles.is_event_list(hdu) for hdu in files.file(path).hdus()):
+        return unused(location, "holds no image and no events with sky positions")
+    hdu = hdu_roles.find_hdu(files, location, named.role)
+    cards = hdu.cards
+    role = hdu_roles.role_of_header(hdu) or named.role
+    if role == "other":
+        return unused(location, _NOT_COUNTS)
+    has_sky = hdu.is_image and header_wcs.has_sky(cards)
+    if role == "counts" and hdu_roles.role_of_name(name) is None:
+        if not has_sky:
+            return Product(location, "other", reason="has no celestial WCS", is_faulty=True)
+        if fault := _sample_fault(hdu):
+            return Product(location, "other", reason=fault, is_faulty=True)
+    instrument = missions.instrument_of(cards)
+    observation = cards.text("OBS_ID", "OBSID")
+    # Maps inherit the filters of whatever they were made from, so only their names tell the band.
+    in_header = energy_bands.band_of(cards, instrument) if role in ("counts", "events") else None
+    in_name = energy_bands.band_in_name(name) if role != "events" and hdu.n_planes == 1 else None
+    return replace(
+        named,
+        role=role,
+        observation=None if observation.lower() in _NO_OBSERVATION else observation,
+        instrument=instrument.name if instrument else cards.text("INSTRUME") or None,
+        part=cards.text("EXPIDSTR") or None,
+        band_kev=in_header or named.band_kev or in_name,
+        band_is_from_name=bool(in_name and not in_header and not named.band_kev),
+        grid=header_wcs.grid_of(hdu) if has_sky and role != "psf" else None,
+    )
+
+
+def _sample_fault(hdu: Hdu) -> str | None:
+    if not hdu.is_image or hdu.own_cards.number("BSCALE") not in (None, 1):
+        return None
+    height, width = hdu.shape[-2:]
+    start = max((height - _SAMPLE_PIXELS // width) // 2, 0)
+    values = hdu.rows()(start, height - start).astype(float)
+    return not_counts(np.where(np.isfinite(values), values, 0), first_row=start)

@@ -1,0 +1,126 @@
+"""Recipes: settings, and optionally inputs, in a TOML file."""
+
+import difflib
+import glob
+import re
+import tomllib
+from collections.abc import Sequence
+from os import PathLike, fspath
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from poissondet.common import locations
+from poissondet.errors import InputError
+from poissondet.inputs.psf.psf_choice import located_psf
+from poissondet.inputs.tables.text import key_of, read_text
+from poissondet.settings import Settings
+
+_TLS_KEYS = ("tls_ca_file", "tls_cert", "tls_key")
+_PATH_KEYS = ("exposure", "background", "mask", "performance_report", *_TLS_KEYS)
+_TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u2212", '"""\'\' -')
+
+
+def resolve(
+    inputs: Sequence[str], config: str | None, overrides: dict[str, Any]
+) -> tuple[list[str], Settings]:
+    """The inputs and settings of a run. Overrides win over the recipe; None means not given."""
+    paths = [fspath(each) for each in inputs]
+    recipes = [path for path in paths if path.lower().endswith(".toml")]
+    paths = [path for path in paths if path not in recipes]
+    if config is not None:
+        recipes.append(fspath(config))
+    if len(recipes) > 1:
+        raise InputError(f"{' and '.join(recipes)} are both recipes. Give only one.")
+    values = _read_recipe(locations.absolute(recipes[0])) if recipes else {}
+    listed = values.pop("inputs", [])
+    given = {
+        key: fspath(value) if isinstance(value, PathLike) else value
+        for key, value in overrides.items()
+        if value is not None
+    }
+    # A threshold given as an option replaces the recipe's, whichever way that is stated.
+    if "min_likelihood" in given:
+        values.pop("false_per_field", None)
+    try:
+        settings = Settings(**{key: _as_choice(key, v) for key, v in (values | given).items()})
+    except ValidationError as error:
+        faults = {str((each["loc"] or [""])[0]): each for each in reversed(error.errors())}
+        sentences = (
+            (f"{recipes[0]}: " if key in values and key not in given else "") + _sentence(key, each)
+            for key, each in reversed(faults.items())
+        )
+        raise InputError(" ".join(sentences)) from None
+    if not paths and not listed:
+        cure = f', or add inputs = ["FOLDER"] to {recipes[0]}' if recipes else ""
+        raise InputError(f"There is no input. Give an image, event list, manifest or folder{cure}.")
+    return paths or listed, settings
+
+
+def _as_choice(key: str, value: Any) -> Any:
+    """One of a fixed set of words, in whatever letter case it was typed."""
+    field = Settings.model_fields.get(key)
+    choices = get_args(field.annotation) if field else ()
+    return key_of(value) if isinstance(value, str) and key_of(value) in choices else value
+
+
+def _read_recipe(path: str) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    for name, value in _parse(path).items():
+        if (key := key_of(name)) in values:
+            raise InputError(f"{path} sets {key} twice. Remove one.")
+        if isinstance(value, dict) and key not in Settings.model_fields:
+            raise InputError(f"{path} has a section [{name}]. Remove that line: keys stand alone.")
+        values[key] = value
+    folder = locations.parent(path)
+    for key in _PATH_KEYS:
+        if isinstance(values.get(key), str) and values[key].strip():
+            values[key] = locations.absolute(values[key].strip(), folder)
+    if isinstance(values.get("scheduler"), str) and values["scheduler"].endswith(".json"):
+        values["scheduler"] = locations.absolute(values["scheduler"], folder)
+    if isinstance(values.get("psf"), str) and values["psf"].strip():
+        try:
+            values["psf"] = located_psf(values["psf"], folder)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    listed = values.get("inputs", [])
+    listed = [listed] if isinstance(listed, str) else listed
+    if not isinstance(listed, list) or not all(isinstance(each, str) for each in listed):
+        raise InputError(f'{path}: inputs must be a list of paths, such as ["manifest.csv"].')
+    values["inputs"] = [found for each in listed for found in _expanded(each.strip(), folder)]
+    return values
+
+
+def _expanded(pattern: str, folder: str) -> list[str]:
+    path = locations.absolute(pattern, folder)
+    if "*" not in pattern or locations.is_url(path):
+        return [path]
+    return sorted(glob.glob(locations.absolute(pattern, glob.escape(folder)))) or [path]  # noqa: PTH207
+
+
+def _parse(path: str) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        fault = str(error)
+    try:
+        return tomllib.loads(text.translate(_TYPOGRAPHY))
+    except tomllib.TOMLDecodeError:
+        at = re.search(r"line (\d+)", fault)
+        line = text.split("\n")[int(at[1]) - 1] if at else text.strip().split("\n")[-1]
+        raise InputError(
+            f"{path} is not valid TOML: {fault}: {line.strip()[:80]!r}. Write key = value, with "
+            "text in quotes, a decimal point in numbers, and true or false in lower case."
+        ) from None
+
+
+def _sentence(key: str, fault: Any) -> str:
+    if fault["type"] == "extra_forbidden" and len(fault["loc"]) == 1:
+        known = [*Settings.model_fields, "inputs"]
+        near = difflib.get_close_matches(key, known, 1) or [name for name in known if key in name]
+        hint = f"Did you mean {near[0]}?" if near else f"The keys are {', '.join(sorted(known))}."
+        return f"{key} is not a setting. {hint}"
+    rule = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    rule = rule.rstrip(".")
+    return f"{key} cannot be {fault['input']!r}: {rule}." if key else f"{rule}."

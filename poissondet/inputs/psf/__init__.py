@@ -1,0 +1,1 @@
+"""Each image's PSF, from a name, a formula or a file."""

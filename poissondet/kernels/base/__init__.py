@@ -1,0 +1,1 @@
+"""Compilation, its cache and the vector type."""

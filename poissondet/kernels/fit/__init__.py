@@ -1,0 +1,1 @@
+"""The fit of sources to cut-outs."""

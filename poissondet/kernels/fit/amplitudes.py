@@ -1,0 +1,106 @@
+"""The likelihood of one source's amplitudes, once its position and size are fixed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from poissondet.kernels.base.jit import Doubles, Floats, allocating, helper
+from poissondet.kernels.base.simd import (
+    WIDTH,
+    largest,
+    load,
+    log1p,
+    maximum,
+    multiply_add,
+    splat,
+    store,
+    total,
+    where,
+)
+from poissondet.kernels.fit.cutouts import COUNTS, Cutouts
+
+
+class Terms(NamedTuple):
+    """ln L(a) = Σ c ln(1 + a q) - a Σ S, over a run of cuts."""
+
+    q: Floats
+    signal: Doubles
+    """Per cut: Σ S."""
+    q_max: Doubles
+    q_max_hit: Doubles
+    """Per cut: the largest q of a pixel with counts."""
+
+
+@allocating
+def new_terms(cuts: Cutouts) -> Terms:
+    n = cuts.last_hit.size
+    return Terms(np.empty(cuts.pixels.shape[1], np.float32), np.zeros(n), np.zeros(n), np.zeros(n))
+
+
+@helper
+def set_terms(terms: Terms, cuts: Cutouts, light: Floats, base: Floats) -> None:
+    counts = cuts.pixels[COUNTS]
+    for cut in range(cuts.last_hit.size):
+        signal, q_max, q_max_hit = splat(0), splat(0), splat(0)
+        for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
+            q = load(light, i) / load(base, i)
+            store(terms.q, i, q)
+            signal, q_max = signal + load(light, i), maximum(q, q_max)
+            q_max_hit = maximum(where(load(counts, i) > 0, q, 0), q_max_hit)
+        terms.signal[cut] = total(signal)
+        terms.q_max[cut], terms.q_max_hit[cut] = largest(q_max), largest(q_max_hit)
+
+
+@helper
+def summary(terms: Terms, first: int, last: int) -> tuple[float, float, float]:
+    """Σ S, the largest q, and the largest q with counts."""
+    signal, q_max, q_max_hit = 0.0, 0.0, 0.0
+    for cut in range(first, last):
+        signal += terms.signal[cut]
+        q_max, q_max_hit = max(q_max, terms.q_max[cut]), max(q_max_hit, terms.q_max_hit[cut])
+    return signal, q_max, q_max_hit
+
+
+@helper
+def best_amplitude(
+    terms: Terms, cuts: Cutouts, first: int, last: int, guess: float, tilt: float
+) -> float:
+    """The signed a that maximises ln L(a) + tilt * a, by Newton's method on 1/y."""
+    signal, q_max, q_max_hit = summary(terms, first, last)
+    if q_max == 0:
+        return 0.0
+    if q_max_hit < 1e-12 * q_max:
+        return -1 / q_max
+    counts, goal, pole = cuts.pixels[COUNTS], signal - tilt, 1 / q_max_hit
+    lowest = max(-1 / q_max, max(1 / goal, 1e-6 * pole) - pole)
+    a = max(guess, lowest)
+    for _ in range(50):
+        unit = a + pole
+        y, curvature = splat(0), splat(0)
+        for cut in range(first, last):
+            for i in range(cuts.start[cut], cuts.last_hit[cut], WIDTH):
+                q = load(terms.q, i)
+                term = q * unit / maximum(multiply_add(q, a, 1), 1e-7)
+                weighted = where(load(counts, i) > 0, load(counts, i) * term, 0)
+                y, curvature = y + weighted, multiply_add(weighted, term, curvature)
+        m1 = total(y)
+        before, a = a, max(a + unit * (m1 / (unit * goal) - 1) * m1 / total(curvature), lowest)
+        if not abs(a - before) > 0.005 * unit:
+            break
+    return a
+
+
+@helper
+def log_likelihood(
+    terms: Terms, cuts: Cutouts, first: int, last: int, a: float, since: float
+) -> float:
+    """ln L(a) - ln L(since), taken pixel by pixel so that bright sources lose no digits."""
+    counts, result = cuts.pixels[COUNTS], 0.0
+    for cut in range(first, last):
+        gain = splat(0)
+        for i in range(cuts.start[cut], cuts.last_hit[cut], WIDTH):
+            q = load(terms.q, i)
+            change = q * (a - since) / maximum(multiply_add(q, since, 1), 1e-7)
+            gain = multiply_add(load(counts, i), log1p(maximum(change, -0.9999999)), gain)
+        result += total(gain) - (a - since) * terms.signal[cut]
+    return result

@@ -1,0 +1,269 @@
+"""The pixels around a few sources, from every image, as the fitter sees them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from poissondet.kernels.base.jit import (
+    Doubles,
+    Floats,
+    Integers,
+    allocating,
+    helper,
+    inlined,
+    kernel,
+)
+from poissondet.kernels.base.simd import WIDTH, lane_numbers, load, multiply_add, splat, store
+from poissondet.kernels.base.strips import PAD
+from poissondet.kernels.fit.psf_evaluation import (
+    AMPLITUDES,
+    PROFILE_SIZE,
+    RADIUS,
+    REACH,
+    Optics,
+    Spot,
+    X,
+    Y,
+    locate,
+    magnification,
+    nearest,
+    psf_at,
+    shine,
+)
+
+MIN_COVERAGE = 0.15
+"""An image is used for a source only if more of its patch's PSF than this is on usable pixels."""
+
+# Rows of `Cutouts.pixels`. BASE is the background plus the next two: the light of other sources.
+COLUMN, ROW, EXPOSURE, COUNTS, BASE, POINT_LIGHT, EXTENDED_LIGHT = range(7)
+
+
+class Pixels(NamedTuple):
+    """A window on each image, one after another. Unusable pixels have no exposure."""
+
+    counts: Floats
+    exposure: Floats
+    background: Floats
+    windows: Integers
+    """(image, 5): where it starts, its left and top in the image, its columns and rows."""
+    share: Doubles
+    """Per image: its rate per unit of amplitude."""
+
+
+class Cutouts(NamedTuple):
+    """Lists of usable pixels, one per image in `Optics.order`, each padded to whole lanes."""
+
+    pixels: Floats
+    """(row, pixel). Exposure includes the image's share."""
+    start: Integers
+    last_hit: Integers
+    """Pixels with counts come first, and end before this."""
+    origin: Integers
+    """(cut, 2): the image pixel from which COLUMN and ROW count."""
+    coverage: Doubles
+    """(source, cut). A cut is empty unless some source's is over MIN_COVERAGE."""
+
+
+@inlined
+def spot_in(cuts: Cutouts, optics: Optics, cut: int, x: float, y: float) -> tuple[int, Spot]:
+    """The PSF at a position, and the position in the cut's own frame."""
+    image = optics.order[cut]
+    at = locate(optics, image, x, y)
+    u, v = at.x - cuts.origin[cut, 0], at.y - cuts.origin[cut, 1]
+    return psf_at(optics, image, at), Spot(u, v, at.x_by_x, at.x_by_y, at.y_by_x, at.y_by_y)
+
+
+@kernel
+def cut_out(
+    scene: Pixels,
+    optics: Optics,
+    sources: Doubles,
+    apertures: Doubles,
+    others: Doubles,
+    left_out: Integers,
+) -> Cutouts:
+    """The union of each source's patch and its round aperture, lit by `others` but `left_out`."""
+    n_cuts, n_sources = optics.order.size, len(sources)
+    # Per cut and source: the central pixel, the PSF, and the half-widths of patch and aperture.
+    boxes = np.zeros((n_cuts, n_sources, 5), np.int64)
+    coverage = np.zeros((n_sources, n_cuts))
+    room = 0
+    for cut in range(n_cuts):
+        image, area, seen = optics.order[cut], 2 * WIDTH, False
+        for s in range(n_sources):
+            at = locate(optics, image, sources[s, X], sources[s, Y])
+            box, psf, scale = boxes[cut, s], psf_at(optics, image, at), magnification(at)
+            box[0], box[1], box[2] = nearest(at.x), nearest(at.y), psf
+            box[3], box[4] = optics.half_width[psf], nearest(apertures[s] * scale)
+            coverage[s, cut] = _coverage(
+                scene, optics, image, box, nearest(sources[s, RADIUS] * scale)
+            )
+            seen |= coverage[s, cut] > MIN_COVERAGE
+            area += (2 * max(box[3], box[4]) + 1) ** 2
+        room += area if seen else 0
+
+    cuts = Cutouts(
+        np.zeros((7, room), np.float32),
+        np.zeros(n_cuts + 1, np.int64),
+        np.zeros(n_cuts, np.int64),
+        np.zeros((n_cuts, 2), np.int64),
+        coverage,
+    )
+    for cut in range(n_cuts):
+        cuts.origin[cut, 0], cuts.origin[cut, 1] = boxes[cut, 0, 0], boxes[cut, 0, 1]
+        cuts.start[cut + 1] = cuts.last_hit[cut] = cuts.start[cut]
+        for s in range(n_sources):
+            if coverage[s, cut] > MIN_COVERAGE:
+                if n_sources == 1 and apertures[0] == 0 and coverage[0, cut] == 1:
+                    _copy_whole_patch(scene, optics.order[cut], boxes[cut, 0], cuts, cut)
+                else:
+                    _copy_pixels(scene, optics.order[cut], boxes[cut], cuts, cut)
+                put_hits_first(cuts, cut)
+                break
+    if len(others):
+        _add_other_light(cuts, optics, sources, apertures, boxes, others, left_out)
+    return cuts
+
+
+@helper
+def _coverage(scene: Pixels, optics: Optics, image: int, box: Integers, core_radius: int) -> float:
+    """Weighted by the PSF; for a source wider than the patch, by area within its core."""
+    first, left, top, columns, rows = scene.windows[image]
+    x, y, psf, half_width = box[0] - left, box[1] - top, box[2], max(box[3], core_radius)
+    x0, x1 = max(x - half_width, 0), min(x + half_width + 1, columns)
+    y0, y1 = max(y - half_width, 0), min(y + half_width + 1, rows)
+    usable = 0
+    for row in range(y0, y1):
+        for column in range(x0, x1):
+            usable += scene.exposure[np.uint64(first + row * columns + column)] > 0
+    by_area = usable / (2 * half_width + 1) ** 2
+    if by_area in (0, 1) or core_radius > box[3]:
+        return by_area
+    middle, covered = optics.stamps.shape[1] // 2, 0.0
+    for row in range(y0, y1):
+        for column in range(x0, x1):
+            if scene.exposure[first + row * columns + column] > 0:
+                covered += optics.stamps[psf, middle + row - y, PAD + middle - (column - x)]
+    return covered / optics.patch_total[psf]
+
+
+@inlined
+def _holds(box: Integers, x: int, y: int) -> bool:
+    dx, dy = x - box[0], y - box[1]
+    return max(abs(dx), abs(dy)) <= box[3] or dx * dx + dy * dy <= box[4] * box[4]
+
+
+@helper
+def _copy_pixels(scene: Pixels, image: int, boxes: Integers, cuts: Cutouts, cut: int) -> None:
+    first, left, top, columns, rows = scene.windows[image]
+    pixels, n, share = cuts.pixels, cuts.start[cut], scene.share[image]
+    origin_x, origin_y = cuts.origin[cut, 0], cuts.origin[cut, 1]
+    for s in range(len(boxes)):
+        box = boxes[s]
+        half_width, square = max(box[3], box[4]), box[4] <= box[3]
+        for y in range(max(box[1] - half_width, top), min(box[1] + half_width + 1, top + rows)):
+            for x in range(
+                max(box[0] - half_width, left), min(box[0] + half_width + 1, left + columns)
+            ):
+                at = np.uint64(first + (y - top) * columns + x - left)
+                wanted = scene.exposure[at] > 0 and (square or _holds(box, x, y))
+                for earlier in range(s):
+                    wanted = wanted and not _holds(boxes[earlier], x, y)
+                if wanted:
+                    i = np.uint64(n)
+                    pixels[COLUMN, i], pixels[ROW, i] = x - origin_x, y - origin_y
+                    pixels[EXPOSURE, i] = scene.exposure[at] * share
+                    pixels[COUNTS, i], pixels[BASE, i] = scene.counts[at], scene.background[at]
+                    n += 1
+    _close_cut(cuts, cut, n)
+
+
+@helper
+def _copy_whole_patch(scene: Pixels, image: int, box: Integers, cuts: Cutouts, cut: int) -> None:
+    """The usual case, by lanes. Each row overwrites what the last one spilled."""
+    first, left, top, columns, _ = scene.windows[image]
+    pixels, stride, n, half_width = cuts.pixels, cuts.pixels.shape[1], cuts.start[cut], box[3]
+    side, share = 2 * half_width + 1, scene.share[image]
+    corner = first + (box[1] - half_width - top) * columns + box[0] - half_width - left
+    if corner + (side - 1) * (columns + 1) + WIDTH > scene.counts.size:
+        _copy_pixels(scene, image, box[None], cuts, cut)
+        return
+    for row in range(side):
+        for column in range(0, side, WIDTH):
+            at, to = corner + row * columns + column, n + row * side + column
+            store(pixels, COLUMN * stride + to, lane_numbers() + (column - half_width))
+            store(pixels, ROW * stride + to, splat(row - half_width))
+            store(pixels, EXPOSURE * stride + to, load(scene.exposure, at) * share)
+            store(pixels, COUNTS * stride + to, load(scene.counts, at))
+            store(pixels, BASE * stride + to, load(scene.background, at))
+    _close_cut(cuts, cut, n + side * side)
+
+
+@inlined
+def _close_cut(cuts: Cutouts, cut: int, n: int) -> None:
+    """Fill up the last lanes with pixels that weigh nothing."""
+    stride = cuts.pixels.shape[1]
+    for row in range(BASE + 1):
+        store(cuts.pixels, row * stride + n, splat(1e-20 if row == BASE else 0.0))
+    cuts.start[cut + 1] = n + -n % WIDTH
+
+
+@helper
+def put_hits_first(cuts: Cutouts, cut: int) -> None:
+    """Sums over counts can then stop early."""
+    pixels, n = cuts.pixels, cuts.start[cut]
+    for i in range(n, cuts.start[cut + 1]):
+        if pixels[COUNTS, np.uint64(i)] > 0:
+            here, there = np.uint64(i), np.uint64(n)
+            for row in range(BASE + 1):
+                pixels[row, here], pixels[row, there] = pixels[row, there], pixels[row, here]
+            n += 1
+    cuts.last_hit[cut] = n
+
+
+@allocating
+def _add_other_light(
+    cuts: Cutouts,
+    optics: Optics,
+    sources: Doubles,
+    apertures: Doubles,
+    boxes: Integers,
+    others: Doubles,
+    left_out: Integers,
+) -> None:
+    stride = cuts.pixels.shape[1]
+    light, profile = np.empty((1, stride), np.float32), np.empty((2, PROFILE_SIZE), np.float32)
+    for index in range(len(others)):
+        other, near = others[index], False
+        for s in range(len(sources)):
+            reach = other[REACH] + max(apertures[s], boxes[0, s, 3])
+            near |= (other[X] - sources[s, X]) ** 2 + (other[Y] - sources[s, Y]) ** 2 < reach**2
+        for skipped in left_out:
+            near &= index != skipped
+        if not near:
+            continue
+        kind = (EXTENDED_LIGHT if other[RADIUS] > 0 else POINT_LIGHT) * stride
+        for cut in range(optics.order.size):
+            start, stop = cuts.start[cut], cuts.start[cut + 1]
+            amplitude = other[AMPLITUDES + optics.group[optics.order[cut]]]
+            if amplitude > 0 and stop > start:
+                psf, spot = spot_in(cuts, optics, cut, other[X], other[Y])
+                shine(
+                    optics,
+                    psf,
+                    spot,
+                    other[RADIUS],
+                    cuts.pixels,
+                    start,
+                    stop,
+                    light,
+                    np.bool_(False),
+                    profile,
+                )
+                for i in range(start, stop, WIDTH):
+                    for at in (kind + i, BASE * stride + i):
+                        store(
+                            cuts.pixels,
+                            at,
+                            multiply_add(load(light, i), amplitude, load(cuts.pixels, at)),
+                        )

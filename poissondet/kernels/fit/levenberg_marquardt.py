@@ -1,0 +1,345 @@
+"""The maximum-likelihood fit of a few sources to their cut-outs.
+
+Levenberg-Marquardt steps on the Fisher matrix move positions, core radii and amplitudes. A source
+that is fitted alone has its amplitudes solved exactly at each step, and they may be negative;
+those of a joint fit stop at zero.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from poissondet.kernels.base.jit import (
+    Doubles,
+    Floats,
+    Integers,
+    Switch,
+    allocating,
+    helper,
+    inlined,
+    kernel,
+)
+from poissondet.kernels.base.simd import (
+    WIDTH,
+    any_lane,
+    load,
+    log1p,
+    maximum,
+    multiply_add,
+    splat,
+    store,
+    total,
+)
+from poissondet.kernels.fit.amplitudes import Terms, best_amplitude, new_terms, set_terms, summary
+from poissondet.kernels.fit.cutouts import BASE, COUNTS, MIN_COVERAGE, Cutouts, spot_in
+from poissondet.kernels.fit.psf_evaluation import (
+    AMPLITUDES,
+    BY_RADIUS,
+    BY_X,
+    LIGHT,
+    PROFILE_SIZE,
+    RADIUS,
+    Optics,
+    X,
+    Y,
+    shine,
+)
+
+_MAX_STEPS = 60
+
+
+class Bounds(NamedTuple):
+    """In pixels of the field's grid."""
+
+    step: float
+    """The longest step of a point source's position."""
+    min_radius: float
+    max_radius: float
+    settled_gain: float
+    """The fit ends when a step is expected to add less than this to U."""
+
+
+class Work(NamedTuple):
+    """The state of one evaluation.
+
+    Parameters are ordered (group, source) amplitudes, then x, y and ln(radius) of each source.
+    """
+
+    light: Floats
+    """(source, 4, pixel), as `shine` writes it."""
+    model: Floats
+    residual: Floats
+    """counts / model - 1."""
+    weight: Floats
+    profile: Floats
+    psf: Integers
+    """(source, cut). Kept for the whole fit, so that crossing a zone's edge makes no step in U."""
+    terms: Terms
+    starts: Integers
+    seen: np.ndarray
+    """(source, group): whether that amplitude is fitted."""
+    gradient: Doubles
+    fisher: Doubles
+
+
+@allocating
+def new_work(cuts: Cutouts, optics: Optics, sources: Doubles) -> Work:
+    n_sources, n_pixels = len(sources), cuts.pixels.shape[1]
+    n_groups = sources.shape[1] - AMPLITUDES
+    size = n_sources * (n_groups + 3)
+    psf = np.zeros((n_sources, optics.order.size), np.int64)
+    seen = np.zeros((n_sources, n_groups), np.bool_)
+    for s in range(n_sources):
+        for cut in range(optics.order.size):
+            psf[s, cut] = spot_in(cuts, optics, cut, sources[s, X], sources[s, Y])[0]
+            if cuts.coverage[min(s, len(cuts.coverage) - 1), cut] > MIN_COVERAGE:
+                seen[s, optics.group[optics.order[cut]]] = True
+    return Work(
+        np.empty((n_sources, 4, n_pixels), np.float32),
+        np.empty(n_pixels, np.float32),
+        np.empty(n_pixels, np.float32),
+        np.empty(n_pixels, np.float32),
+        np.empty((2, PROFILE_SIZE), np.float32),
+        psf,
+        new_terms(cuts),
+        optics.starts,
+        seen,
+        np.zeros(size),
+        np.zeros((size, size)),
+    )
+
+
+@helper
+def shine_on_cuts(
+    work: Work, cuts: Cutouts, optics: Optics, sources: Doubles, derivatives: Switch
+) -> None:
+    for s in range(len(sources)):
+        light, radius = work.light[s], sources[s, RADIUS]
+        for cut in range(optics.order.size):
+            start, stop, psf = cuts.start[cut], cuts.start[cut + 1], work.psf[s, cut]
+            if stop > start:
+                spot = spot_in(cuts, optics, cut, sources[s, X], sources[s, Y])[1]
+                shine(
+                    optics,
+                    psf,
+                    spot,
+                    radius,
+                    cuts.pixels,
+                    start,
+                    stop,
+                    light,
+                    derivatives,
+                    work.profile,
+                )
+
+
+@helper
+def evaluate(work: Work, cuts: Cutouts, optics: Optics, sources: Doubles, solve: bool) -> float:
+    """Fill in the model and return its deviance. `solve` first fits a lone source's amplitudes."""
+    shine_on_cuts(work, cuts, optics, sources, np.bool_(True))
+    base, counts = cuts.pixels[BASE], cuts.pixels[COUNTS]
+    if solve:
+        set_terms(work.terms, cuts, work.light[0, LIGHT], base)
+        for g in range(work.starts.size - 1):
+            first, last, guess = work.starts[g], work.starts[g + 1], sources[0, AMPLITUDES + g]
+            sources[0, AMPLITUDES + g] = best_amplitude(work.terms, cuts, first, last, guess, 0.0)
+
+    deviance, stride = 0.0, work.light[0].size
+    for cut in range(optics.order.size):
+        column, misfit = AMPLITUDES + optics.group[optics.order[cut]], splat(0)
+        for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
+            model = load(base, i)
+            for s in range(len(sources)):
+                model = multiply_add(load(work.light, s * stride + i), sources[s, column], model)
+            model = maximum(model, load(base, i) * 1e-7)
+            excess = load(counts, i) - model
+            store(work.model, i, model)
+            store(work.residual, i, excess / model)
+            store(work.weight, i, 1 / maximum(model, load(base, i)))
+            if i < cuts.last_hit[cut]:
+                excess = excess - load(counts, i) * log1p(maximum(excess / model, -0.9999999))
+            misfit = misfit - excess
+        deviance += 2 * total(misfit)
+    return deviance
+
+
+@inlined
+def dot(a: Floats, b: Floats, weight: Floats, start: int, stop: int) -> float:
+    result = splat(0)
+    for i in range(start, stop, WIDTH):
+        result = multiply_add(load(a, i) * load(weight, i), load(b, i), result)
+    return total(result)
+
+
+@helper
+def linearise(work: Work, cuts: Cutouts, optics: Optics, sources: Doubles) -> None:
+    """The gradient of ln L and the Fisher matrix (its lower triangle) at the last evaluation."""
+    n_sources, n_groups = work.seen.shape
+    for p in range(work.gradient.size):
+        work.gradient[p] = 0
+        for r in range(p + 1):
+            work.fisher[p, r] = 0
+    for cut in range(optics.order.size):
+        start, stop, g = cuts.start[cut], cuts.start[cut + 1], optics.group[optics.order[cut]]
+        if stop == start:
+            continue
+        for s in range(n_sources):
+            for row in range(4 if sources[s, RADIUS] > 0 else 3):
+                p, scale = _parameter(sources, n_groups, g, s, row)
+                light, pull = work.light[s, row], splat(0)
+                for i in range(start, stop, WIDTH):
+                    pull = multiply_add(load(light, i), load(work.residual, i), pull)
+                work.gradient[p] += scale * total(pull)
+                for t in range(s + 1):
+                    for other in range(row + 1 if t == s else 4 if sources[t, RADIUS] > 0 else 3):
+                        r, other_scale = _parameter(sources, n_groups, g, t, other)
+                        overlap = dot(light, work.light[t, other], work.weight, start, stop)
+                        work.fisher[max(p, r), min(p, r)] += scale * other_scale * overlap
+
+
+@inlined
+def _parameter(sources: Doubles, n_groups: int, g: int, s: int, row: int) -> tuple[int, float]:
+    """The parameter that a row of light belongs to, and the factor that makes it a derivative."""
+    if row == LIGHT:
+        return g * len(sources) + s, 1.0
+    return n_groups * len(sources) + 3 * s + row - BY_X, sources[s, AMPLITUDES + g]
+
+
+@helper
+def _hold_at_bounds(
+    work: Work, cuts: Cutouts, sources: Doubles, bounds: Bounds, free: np.ndarray
+) -> None:
+    """Mark the parameters that the next step may move."""
+    n_sources, n_groups = work.seen.shape
+    for s in range(n_sources):
+        shape = n_groups * n_sources + 3 * s
+        for g in range(n_groups):
+            p, a, lowest = g * n_sources + s, sources[s, AMPLITUDES + g], 0.0
+            if n_sources == 1 and a < 0:
+                lowest = -1 / summary(work.terms, work.starts[g], work.starts[g + 1])[1]
+                if a <= lowest:
+                    _follow_bound(work, cuts, sources, g, shape)
+            free[p] = work.seen[s, g] and (a > lowest or work.gradient[p] > 0)
+        radius, outward = sources[s, RADIUS], work.gradient[shape + 2] > 0
+        free[shape] = free[shape + 1] = True
+        free[shape + 2] = radius > 0 and (
+            radius < bounds.max_radius if outward else radius > bounds.min_radius
+        )
+
+
+@helper
+def _follow_bound(work: Work, cuts: Cutouts, sources: Doubles, g: int, shape: int) -> None:
+    """An amplitude at -min(B/S) moves with the source, which adds to the gradient."""
+    q_max = summary(work.terms, work.starts[g], work.starts[g + 1])[1]
+    start, stop = cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]]
+    while start < stop and not any_lane(load(work.terms.q, start) > q_max * 0.99999):
+        start += WIDTH
+    for i in range(start, stop):
+        if work.terms.q[np.uint64(i)] == q_max:
+            pull = work.gradient[g] * sources[0, AMPLITUDES + g] / work.light[0, LIGHT, i]
+            for row in range(BY_X, BY_RADIUS + (sources[0, RADIUS] > 0)):
+                work.gradient[shape + row - BY_X] -= pull * work.light[0, row, i]
+            return
+
+
+@helper
+def solve_step(
+    fisher: Doubles,
+    gradient: Doubles,
+    free: np.ndarray,
+    damping: float,
+    factor: Doubles,
+    step: Doubles,
+) -> None:
+    """Solve the damped system by Cholesky. Skipping zeros exploits the amplitudes' blocks."""
+    size = gradient.size
+    for p in range(size):
+        step[p] = gradient[p]
+        for r in range(p + 1):
+            factor[p, r] = fisher[p, r] if free[p] and free[r] else 0.0
+        factor[p, p] *= 1 + damping
+    for p in range(size):
+        if not factor[p, p] > 1e-7 * fisher[p, p]:
+            step[p], factor[p, p] = 0.0, np.inf
+        factor[p, p] = np.sqrt(factor[p, p])
+        step[p] /= factor[p, p]
+        for r in range(p + 1, size):
+            if factor[r, p] != 0:
+                factor[r, p] /= factor[p, p]
+                step[r] -= factor[r, p] * step[p]
+                for t in range(p + 1, r + 1):
+                    factor[r, t] -= factor[r, p] * factor[t, p]
+    for p in range(size - 1, -1, -1):
+        for r in range(p + 1, size):
+            step[p] -= factor[r, p] * step[r]
+        step[p] /= factor[p, p]
+
+
+@helper
+def take_step(
+    sources: Doubles, step: Doubles, length: float, bounds: Bounds, moved: Doubles
+) -> None:
+    n_sources, n_groups = len(sources), sources.shape[1] - AMPLITUDES
+    for s in range(n_sources):
+        shape, radius = n_groups * n_sources + 3 * s, sources[s, RADIUS]
+        dx, dy = length * step[shape], length * step[shape + 1]
+        shrink = min(1.0, (bounds.step + radius / 2) / max(np.sqrt(dx * dx + dy * dy), 1e-30))
+        moved[s, X], moved[s, Y] = sources[s, X] + shrink * dx, sources[s, Y] + shrink * dy
+        if radius > 0:
+            radius *= np.exp(min(max(length * step[shape + 2], -0.7), 0.7))
+            moved[s, RADIUS] = min(max(radius, bounds.min_radius), bounds.max_radius)
+        for g in range(n_groups):
+            a = sources[s, AMPLITUDES + g] + length * step[g * n_sources + s]
+            moved[s, AMPLITUDES + g] = a if n_sources == 1 else max(a, 0.0)
+
+
+@helper
+def _copy(source: Doubles, target: Doubles) -> None:
+    for s in range(source.shape[0]):
+        for column in range(source.shape[1]):
+            target[s, column] = source[s, column]
+
+
+@kernel
+def fit(cuts: Cutouts, optics: Optics, sources: Doubles, bounds: Bounds) -> tuple[float, bool]:
+    """Move `sources` to the best fit; return the deviance and whether the fit converged."""
+    work, alone = new_work(cuts, optics, sources), len(sources) == 1
+    if not alone:
+        for s in range(len(sources)):
+            for g in range(work.seen.shape[1]):
+                a = sources[s, AMPLITUDES + g]
+                sources[s, AMPLITUDES + g] = max(a, 0.0) if work.seen[s, g] else 0.0
+    trial, size = sources.copy(), work.gradient.size
+    free, step, factor = np.zeros(size, np.bool_), np.zeros(size), np.zeros((size, size))
+    deviance = evaluate(work, cuts, optics, sources, alone)
+    damping, length, improved = 1e-3, 1.0, True
+
+    for _ in range(_MAX_STEPS):
+        if improved:
+            linearise(work, cuts, optics, sources)
+            _hold_at_bounds(work, cuts, sources, bounds, free)
+        solve_step(work.fisher, work.gradient, free, damping, factor, step)
+        expected = 0.0
+        for p in range(size):
+            expected += length * step[p] * work.gradient[p]
+        if not expected > bounds.settled_gain:
+            return deviance, np.isfinite(expected + deviance)
+        take_step(sources, step, length, bounds, trial)
+        gain = deviance - evaluate(work, cuts, optics, trial, alone)
+        improved = gain > 0
+        if improved:
+            deviance -= gain
+            _copy(trial, sources)
+            if gain < bounds.settled_gain:
+                return deviance, True
+        if alone:
+            # With few counts the true curvature differs from Fisher's; this step has measured it.
+            overshoot = 2 - gain / expected
+            length = min(
+                length / (min(overshoot, 5.0) if overshoot > 0.5 else 0.5 if improved else 5.0), 3.0
+            )
+        elif gain > 0.5 * expected:
+            damping /= 5
+        else:
+            damping = max(damping * (2 if improved else 5), 0.4 if improved else 1.0)
+    return deviance, False

@@ -1,0 +1,230 @@
+"""Where a source lands in each image, and the light that it puts on each pixel."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from poissondet.kernels.base.jit import Doubles, Floats, Integers, Switch, helper, inlined
+from poissondet.kernels.base.simd import (
+    WIDTH,
+    floor,
+    load,
+    look_up,
+    maximum,
+    minimum,
+    multiply_add,
+    splat,
+    sqrt,
+    store,
+)
+
+# A source is one row of numbers. Lengths are in pixels of the field's grid, and RADIUS is 0 for
+# a point. Beyond REACH its light is ignored. IS_HALO marks an extended source that may be no
+# more than part of another. From AMPLITUDES on, it has one value per group.
+X, Y, RADIUS, REACH, STRENGTH, EXTENT_GAIN, UNSETTLED, IS_HALO, AMPLITUDES = range(9)
+
+# Profiles are sampled evenly in the square root of the radius, out to 575 pixels.
+PROFILE_STEPS = 32
+PROFILE_SIZE = 24 * PROFILE_STEPS
+# Extended profiles are tabulated for core radii, in pixels, a factor √2 apart.
+CORE_RADII = 0.125 * np.sqrt(2) ** np.arange(22)
+
+# Rows that `shine` writes: the light of unit amplitude, and its derivatives by x, y and ln(radius).
+LIGHT, BY_X, BY_Y, BY_RADIUS = range(4)
+
+
+class Optics(NamedTuple):
+    """A field's images, but for their pixels.
+
+    A PSF is a radial profile plus, where that is not enough, a finely sampled table of the rest.
+    """
+
+    order: Integers
+    """The images, with those of one group together."""
+    starts: Integers
+    """Where each group starts in `order`, and where the last ends."""
+    group: Integers
+    """Per image: which amplitude it takes."""
+    warp: Doubles
+    """(image, axis, 10): a cubic from the field's grid to the image's pixels."""
+    zones: np.ndarray
+    """(image, zone row, zone column): which PSF applies."""
+    metric: Doubles
+    """(psf, 3): xx, xy and yy of the squared distance, for pixels that are not square."""
+    profiles: Floats
+    """(psf, 1 + core radii, PROFILE_SIZE): the point source, then the extended ones."""
+    rest: Floats
+    rest_layout: Integers
+    """(psf, 3): where its table starts in `rest`, its side, and its samples per pixel."""
+    stamps: Floats
+    """The centred PSFs, as `Stamps.mirrored`."""
+    half_width: Integers
+    patch_total: Floats
+
+
+class Spot(NamedTuple):
+    """A position in one image's pixels, with its derivatives by the field's x and y."""
+
+    x: float
+    y: float
+    x_by_x: float
+    x_by_y: float
+    y_by_x: float
+    y_by_y: float
+
+
+@helper
+def locate(optics: Optics, image: int, x: float, y: float) -> Spot:
+    u, u_by_x, u_by_y = _cubic(optics.warp[image, 0], x, y)
+    v, v_by_x, v_by_y = _cubic(optics.warp[image, 1], x, y)
+    return Spot(u, v, u_by_x, u_by_y, v_by_x, v_by_y)
+
+
+@inlined
+def _cubic(k: Doubles, x: float, y: float) -> tuple[float, float, float]:
+    """Coefficients are of 1, x, y, x², xy, y², x³, x²y, xy², y³."""
+    value = k[0] + x * (k[1] + x * (k[3] + x * k[6] + y * k[7]) + y * (k[4] + y * k[8]))
+    return (
+        value + y * (k[2] + y * (k[5] + y * k[9])),
+        k[1] + x * (2 * k[3] + 3 * x * k[6] + 2 * y * k[7]) + y * (k[4] + y * k[8]),
+        k[2] + y * (2 * k[5] + 3 * y * k[9] + 2 * x * k[8]) + x * (k[4] + x * k[7]),
+    )
+
+
+@inlined
+def magnification(spot: Spot) -> float:
+    """Image pixels per pixel of the field's grid."""
+    return np.sqrt(abs(spot.x_by_x * spot.y_by_y - spot.x_by_y * spot.y_by_x))
+
+
+@inlined
+def nearest(coordinate: float) -> int:
+    return int(np.floor(coordinate + 0.5))
+
+
+@helper
+def psf_at(optics: Optics, image: int, spot: Spot) -> int:
+    _, rows, columns = optics.zones.shape
+    row = min(max(nearest(spot.y) // WIDTH, 0), rows - 1)
+    column = min(max(nearest(spot.x) // WIDTH, 0), columns - 1)
+    return int(optics.zones[image, row, column])
+
+
+@helper
+def shine(
+    optics: Optics,
+    psf: int,
+    spot: Spot,
+    radius: float,
+    pixels: Floats,
+    start: int,
+    stop: int,
+    out: Floats,
+    derivatives: Switch,
+    profile: Floats,
+) -> None:
+    """Write a source's light on columns `start` to `stop` of `pixels` to the same ones of `out`.
+
+    The first three rows of `pixels` are x, y and exposure, in the frame of `spot`. `profile` is
+    room for two profiles.
+    """
+    stride, out_stride = pixels.shape[1], out.shape[1]
+    xx, xy, yy = (
+        splat(optics.metric[psf, 0]),
+        splat(optics.metric[psf, 1]),
+        splat(optics.metric[psf, 2]),
+    )
+    table = optics.profiles[psf]
+    if radius > 0:
+        _blend_profiles(table, radius * magnification(spot), profile)
+        table = profile
+    for i in range(start, stop, WIDTH):
+        dx, dy = load(pixels, i) - spot.x, load(pixels, stride + i) - spot.y
+        pull_x, pull_y = multiply_add(xx, dx, xy * dy), multiply_add(yy, dy, xy * dx)
+        square = maximum(multiply_add(pull_x, dx, pull_y * dy), 1e-8)
+        steps = minimum(sqrt(sqrt(square)) * PROFILE_STEPS, PROFILE_SIZE - 2)
+        below = floor(steps)
+        inner = look_up(table, 0, below)
+        change = look_up(table, 1, below) - inner
+        exposure = load(pixels, 2 * stride + i)
+        store(out, i, exposure * maximum(multiply_add(change, steps - below, inner), 0))
+        if derivatives:
+            slope = exposure * change * steps / (square * -2)
+            by_u, by_v = slope * pull_x, slope * pull_y
+            store(out, BY_X * out_stride + i, by_u * spot.x_by_x + by_v * spot.y_by_x)
+            store(out, BY_Y * out_stride + i, by_u * spot.x_by_y + by_v * spot.y_by_y)
+            if radius > 0:
+                inner = look_up(table, PROFILE_SIZE, below)
+                change = look_up(table, PROFILE_SIZE + 1, below) - inner
+                by_radius = multiply_add(change, steps - below, inner)
+                store(out, BY_RADIUS * out_stride + i, exposure * by_radius)
+    if radius == 0 and optics.rest_layout[psf, 1]:
+        _add_rest(optics, psf, spot, pixels, start, stop, out, derivatives)
+
+
+@inlined
+def _spline_weights(t: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Catmull-Rom weights of four samples, at t between the middle two, and their slopes."""
+    return (
+        (
+            t * (-0.5 + t * (1 - 0.5 * t)),
+            1 + t * t * (-2.5 + 1.5 * t),
+            t * (0.5 + t * (2 - 1.5 * t)),
+            t * t * (-0.5 + 0.5 * t),
+        ),
+        (-0.5 + t * (2 - 1.5 * t), t * (-5 + 4.5 * t), 0.5 + t * (4 - 4.5 * t), t * (-1 + 1.5 * t)),
+    )
+
+
+@helper
+def _blend_profiles(table: Floats, radius: float, profile: Floats) -> None:
+    """The profile of one core radius, and its derivative by ln(radius)."""
+    step = np.log(CORE_RADII[1] / CORE_RADII[0])
+    place = min(max(np.log(radius / CORE_RADII[0]) / step, 1.0), CORE_RADII.size - 2.001)
+    weights, slopes = _spline_weights(place - int(place))
+    for i in range(0, PROFILE_SIZE, WIDTH):
+        value, slope = splat(0), splat(0)
+        for k in range(4):
+            sample = load(table, (int(place) + k) * PROFILE_SIZE + i)
+            value = multiply_add(sample, weights[k], value)
+            slope = multiply_add(sample, slopes[k] / step, slope)
+        store(profile, i, value)
+        store(profile, PROFILE_SIZE + i, slope)
+
+
+@helper
+def _add_rest(
+    optics: Optics,
+    psf: int,
+    spot: Spot,
+    pixels: Floats,
+    start: int,
+    stop: int,
+    out: Floats,
+    derivatives: Switch,
+) -> None:
+    first, side, samples = optics.rest_layout[psf]
+    # Pixels lie whole numbers apart, so they all share the weights of the one at (0, 0).
+    u, v = side // 2 - spot.x * samples, side // 2 - spot.y * samples
+    weights_u, slopes_u = _spline_weights(u - np.floor(u))
+    weights_v, slopes_v = _spline_weights(v - np.floor(v))
+    left, top = int(np.floor(u)) - 1, int(np.floor(v)) - 1
+    for i in range(start, stop):
+        column, row = left + int(pixels[0, i]) * samples, top + int(pixels[1, i]) * samples
+        if not (0 <= column < side - 3 and 0 <= row < side - 3):
+            continue
+        value, by_u, by_v = 0.0, 0.0, 0.0
+        for j in range(4):
+            along, slope = 0.0, 0.0
+            for k in range(4):
+                sample = optics.rest[np.uint64(first + (row + j) * side + column + k)]
+                along += weights_u[k] * sample
+                slope += slopes_u[k] * sample
+            value += weights_v[j] * along
+            by_u += weights_v[j] * slope
+            by_v += slopes_v[j] * along
+        exposure = pixels[2, i]
+        out[LIGHT, i] = max(out[LIGHT, i] + exposure * value, 0.0)
+        if derivatives:
+            out[BY_X, i] -= exposure * samples * (by_u * spot.x_by_x + by_v * spot.y_by_x)
+            out[BY_Y, i] -= exposure * samples * (by_u * spot.x_by_y + by_v * spot.y_by_y)

@@ -1,0 +1,241 @@
+"""Simulated patches at real places of a field, put through the real fit."""
+
+import numpy as np
+
+from poissondet.kernels.base.jit import Doubles, Floats, Integers, allocating, helper, kernel
+from poissondet.kernels.base.simd import (
+    WIDTH,
+    load,
+    load_one,
+    log1p,
+    maximum,
+    multiply_add,
+    splat,
+    sqrt,
+    store,
+    total,
+    where,
+)
+from poissondet.kernels.fit.amplitudes import Terms, log_likelihood, set_terms, summary
+from poissondet.kernels.fit.cutouts import BASE, COUNTS, Cutouts, Pixels, cut_out, put_hits_first
+from poissondet.kernels.fit.levenberg_marquardt import (
+    Bounds,
+    Work,
+    evaluate,
+    fit,
+    new_work,
+    shine_on_cuts,
+)
+from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, LIGHT, Optics, X, Y
+
+# Columns of a trial's result. CASH is 0 where the amplitudes sum to zero or less.
+CASH, N_AMPLITUDES, WEIGHT = range(3)
+NOISE_GAIN, LIMIT_COUNTS, STEEPNESS, LOGS = range(2, 6)
+_BELOW_AIM = 3.5
+"""Draws further than this under the aim are of no use to the thresholds around it."""
+_NORMAL_OCTILES = np.array([-1.7, -0.95, -0.5, -0.16, 0.16, 0.5, 0.95, 1.7], np.float32)
+
+
+@kernel
+def null_trials(
+    scene: Pixels,
+    optics: Optics,
+    bounds: Bounds,
+    places: Doubles,
+    seeds: Integers,
+    aims: Doubles,
+    spacing: float,
+) -> Doubles:
+    """Importance samples of false sources: the mean WEIGHT over a cut is their number per pixel.
+
+    Each patch is drawn with a source whose U is near `aims[n]`, for n amplitudes. It is weighted
+    by the inverse likelihood ratio, summed over the amplitudes that could have been drawn and over
+    the 3 x 3 places, `spacing` apart, around the one that the fit ends nearest to.
+    """
+    result, n_groups = np.zeros((len(places), 3)), optics.group.max() + 1
+    choices, lanes = np.zeros((n_groups, WIDTH), np.float32), np.zeros(WIDTH, np.float32)
+    for trial in range(len(places)):
+        source, cuts, work = _prepare(scene, optics, places[trial], n_groups, seeds[trial])
+        n = result[trial, N_AMPLITUDES] = work.seen.sum()
+        if n == 0:
+            continue
+        for g in range(n_groups):
+            if work.seen[0, g]:
+                _choose_amplitudes(work, g, cuts, max(aims[int(n)] - n - 1, 1.0), n, choices)
+                source[0, AMPLITUDES + g] = choices[g, np.random.randint(WIDTH)]  # noqa: NPY002
+        _draw_counts(work, cuts, optics, source)
+        fit(cuts, optics, source, bounds)
+        column = np.rint((source[0, X] - places[trial, 0]) / spacing)
+        row = np.rint((source[0, Y] - places[trial, 1]) / spacing)
+        u = _statistic(work, cuts, optics, source, scene.share)
+        if u < aims[int(n)] - _BELOW_AIM or max(abs(column), abs(row)) > 1:
+            continue
+        ratios = 0.0
+        for node in range(9):
+            source[0, X] = places[trial, 0] + (column + node % 3 - 1) * spacing
+            source[0, Y] = places[trial, 1] + (row + node // 3 - 1) * spacing
+            shine_on_cuts(work, cuts, optics, source, np.bool_(False))
+            set_terms(work.terms, cuts, work.light[0, LIGHT], cuts.pixels[BASE])
+            ratios += np.exp(_log_mean_ratio(work, cuts, choices, lanes) - u / 2)
+        result[trial, CASH], result[trial, WEIGHT] = u, np.exp(-u / 2) / (ratios * spacing**2)
+    return result
+
+
+@kernel
+def source_trials(
+    scene: Pixels,
+    optics: Optics,
+    bounds: Bounds,
+    places: Doubles,
+    seeds: Integers,
+    targets: Doubles,
+    ratios: Doubles,
+    factors: Doubles,
+    fit_position: bool,
+) -> Doubles:
+    """Sources at `ratios` times the formula's limit, whose target is `targets[n]`.
+
+    NOISE_GAIN is U less the likelihood ratio of the true source, whose mean the formula has
+    exactly. STEEPNESS is the slope of ln(target) against ln(limit). From LOGS on come the
+    ln L at the true place, for `factors` times the limit.
+    """
+    result, n_groups = np.zeros((len(places), LOGS + factors.size)), optics.group.max() + 1
+    for trial in range(len(places)):
+        source, cuts, work = _prepare(scene, optics, places[trial], n_groups, seeds[trial])
+        n, first, last = work.seen.sum(), work.starts[0], work.starts[-1]
+        if n == 0 or cuts.coverage.max() < 0.5:
+            continue
+        signal = summary(work.terms, first, last)[0]
+        limit, steepness = _formula_limit(work.terms, cuts, targets[n], targets[n] / signal)
+        source[0, AMPLITUDES:] = a = ratios[trial] * limit
+        _draw_counts(work, cuts, optics, source)
+        _statistic(work, cuts, optics, source, scene.share)
+        truth = 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
+        for k in range(factors.size):
+            other = factors[k] * limit
+            result[trial, LOGS + k] = log_likelihood(work.terms, cuts, first, last, other, 0.0)
+        if fit_position:
+            fit(cuts, optics, source, bounds)
+        u = _statistic(work, cuts, optics, source, scene.share)
+        result[trial, CASH], result[trial, N_AMPLITUDES], result[trial, NOISE_GAIN] = (
+            u,
+            n,
+            u - truth,
+        )
+        result[trial, LIMIT_COUNTS], result[trial, STEEPNESS] = limit * signal, steepness
+    return result
+
+
+@allocating
+def _prepare(
+    scene: Pixels, optics: Optics, place: Doubles, n_groups: int, seed: int
+) -> tuple[Doubles, Cutouts, Work]:
+    # A seed per trial makes the result the same whichever tile or worker runs it.
+    np.random.seed(seed)  # noqa: NPY002
+    source = np.zeros((1, AMPLITUDES + n_groups))
+    source[0, X], source[0, Y] = place[0], place[1]
+    cuts = cut_out(scene, optics, source, np.zeros(1), source[:0], np.zeros(0, np.int64))
+    work = new_work(cuts, optics, source)
+    shine_on_cuts(work, cuts, optics, source, np.bool_(False))
+    set_terms(work.terms, cuts, work.light[0, LIGHT], cuts.pixels[BASE])
+    return source, cuts, work
+
+
+@allocating
+def _draw_counts(work: Work, cuts: Cutouts, optics: Optics, source: Doubles) -> None:
+    """Photons arrive along the list of pixels, so that an empty pixel costs no random number."""
+    counts, base, light = cuts.pixels[COUNTS], cuts.pixels[BASE], work.light[0, LIGHT]
+    wait = np.random.exponential()  # noqa: NPY002
+    for cut in range(optics.order.size):
+        a = source[0, AMPLITUDES + optics.group[optics.order[cut]]]
+        for i in range(cuts.start[cut], cuts.start[cut + 1]):
+            at = np.uint64(i)
+            mean, drawn = max(base[at] + a * light[at], 0.0), 0
+            if mean > 10:
+                drawn = np.random.poisson(mean)  # noqa: NPY002
+            else:
+                wait -= mean
+                while wait < 0:
+                    drawn += 1
+                    wait += np.random.exponential()  # noqa: NPY002
+            counts[at] = drawn
+        put_hits_first(cuts, cut)
+
+
+@helper
+def _statistic(work: Work, cuts: Cutouts, optics: Optics, source: Doubles, share: Doubles) -> float:
+    evaluate(work, cuts, optics, source, len(source) == 1)
+    u, rate = 0.0, 0.0
+    for g in range(work.starts.size - 1):
+        first, last, a = work.starts[g], work.starts[g + 1], source[0, AMPLITUDES + g]
+        u += 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
+        rate += a * share[optics.order[first]]
+    return u if rate > 0 else 0.0
+
+
+@helper
+def _formula_limit(terms: Terms, cuts: Cutouts, target: float, a: float) -> tuple[float, float]:
+    base, steepness = cuts.pixels[BASE], 1.0
+    for _ in range(30):
+        rest, slope = splat(0), splat(0)
+        for i in range(0, cuts.start[-1], WIDTH):
+            excess = load(terms.q, i) * a
+            logarithm = log1p(excess)
+            rest = multiply_add(load(base, i), logarithm - excess, rest)
+            slope = multiply_add(load(base, i) * excess, logarithm, slope)
+        value = max(total(rest + slope), 1e-6)
+        steepness = min(max(total(slope) / value, 1.0), 2.0)
+        factor = (target / 2 / value) ** (1 / steepness)
+        a *= factor
+        if abs(factor - 1) < 0.05:
+            break
+    return a, steepness
+
+
+@helper
+def _choose_amplitudes(
+    work: Work, g: int, cuts: Cutouts, aim: float, n: float, choices: Floats
+) -> None:
+    """Eight amplitudes whose signed √U are spread so that n of them add about `aim` to U."""
+    base, variance, skew = cuts.pixels[BASE], splat(0), splat(0)
+    unit = 1 / summary(work.terms, work.starts[g], work.starts[g + 1])[1]
+    for i in range(cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]], WIDTH):
+        q = load(work.terms.q, i) * unit
+        variance = multiply_add(load(base, i) * q, q, variance)
+        skew = multiply_add(load(base, i) * q, q * q, skew)
+    # One pixel with the patch's moments stands in for it.
+    contrast = total(skew) / total(variance)
+    background = total(variance) / contrast**2
+    mean = np.sqrt(aim) / n
+    z = load(_NORMAL_OCTILES, 0) * np.sqrt(aim / n - mean**2 + 0.15) + mean
+    goal = z * z / (2 * background)
+    excess = sqrt(2 * goal) + goal / 3
+    for _ in range(3):
+        excess = excess - ((1 + excess) * log1p(excess) - excess - goal) / maximum(
+            log1p(excess), 1e-9
+        )
+    deficit = maximum(z / np.sqrt(total(variance)), -0.7)
+    store(choices, g * WIDTH, where(z > 0, excess / contrast, deficit) * unit)
+
+
+@helper
+def _log_mean_ratio(work: Work, cuts: Cutouts, choices: Floats, lanes: Floats) -> float:
+    """ln of the likelihood ratio, averaged over each group's eight amplitudes."""
+    counts, result = cuts.pixels[COUNTS], 0.0
+    for g in range(work.starts.size - 1):
+        if not work.seen[0, g]:
+            continue
+        a, ratio = load(choices, g * WIDTH), splat(0)
+        for cut in range(work.starts[g], work.starts[g + 1]):
+            ratio = ratio - a * work.terms.signal[cut]
+            for i in range(cuts.start[cut], cuts.last_hit[cut]):
+                excess = maximum(a * load_one(work.terms.q, i), -0.999)
+                ratio = multiply_add(load_one(counts, i), log1p(excess), ratio)
+        store(lanes, 0, ratio)
+        top, mean = -np.inf, 0.0
+        for value in lanes:
+            top = max(top, value)
+        for value in lanes:
+            mean += np.exp(np.float32(value - top)) / WIDTH
+        result += top + np.log(mean)
+    return result

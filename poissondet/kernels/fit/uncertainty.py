@@ -1,0 +1,202 @@
+"""The likelihood around a fitted source: errors, upper limits and residuals."""
+
+import numpy as np
+
+from poissondet.kernels.base.jit import Doubles, Integers, helper, kernel
+from poissondet.kernels.fit.amplitudes import (
+    Terms,
+    best_amplitude,
+    log_likelihood,
+    set_terms,
+    summary,
+)
+from poissondet.kernels.fit.cutouts import (
+    BASE,
+    COLUMN,
+    COUNTS,
+    EXPOSURE,
+    EXTENDED_LIGHT,
+    POINT_LIGHT,
+    ROW,
+    Cutouts,
+    spot_in,
+)
+from poissondet.kernels.fit.levenberg_marquardt import evaluate, linearise, new_work, shine_on_cuts
+from poissondet.kernels.fit.psf_evaluation import LIGHT, Optics, X, Y
+
+# Rows of what `inspect` says of each cut. All but the last two are means weighted by the PSF.
+MEAN_EXPOSURE, MEAN_BASE, MEAN_POINT_LIGHT, MEAN_EXTENDED_LIGHT, PEAK_COUNTS, PEAK_MODEL = range(6)
+_POSTERIOR_STEPS = 96
+
+
+@kernel
+def fisher_matrix(cuts: Cutouts, optics: Optics, sources: Doubles) -> Doubles:
+    """Its lower triangle, in the order of `Work`."""
+    work = new_work(cuts, optics, sources)
+    evaluate(work, cuts, optics, sources, len(sources) == 1)
+    linearise(work, cuts, optics, sources)
+    return work.fisher
+
+
+@kernel
+def profile_deviances(cuts: Cutouts, optics: Optics, source: Doubles, trials: Doubles) -> Doubles:
+    """The deviance of each trial position and size of a source, at its best amplitudes."""
+    work, result = new_work(cuts, optics, source), np.zeros(len(trials))
+    for i in range(len(trials)):
+        result[i] = evaluate(work, cuts, optics, trials[i : i + 1], len(source) == 1)
+    return result
+
+
+@kernel
+def log_likelihood_table(
+    cuts: Cutouts, optics: Optics, source: Doubles, places: Doubles, amplitudes: Doubles
+) -> Doubles:
+    """(place, amplitude): ln L over that of no source, with one amplitude for all images."""
+    work, moved = new_work(cuts, optics, source), source.copy()
+    result, first = np.zeros((len(places), amplitudes.size)), cuts.start[0]
+    for p in range(len(places)):
+        moved[0, X], moved[0, Y] = places[p, 0], places[p, 1]
+        shine_on_cuts(work, cuts, optics, moved, np.bool_(False))
+        set_terms(work.terms, cuts, work.light[0, LIGHT], cuts.pixels[BASE])
+        for k in range(amplitudes.size):
+            result[p, k] = log_likelihood(
+                work.terms, cuts, first, optics.order.size, amplitudes[k], 0.0
+            )
+    return result
+
+
+@kernel
+def likelihood_terms(cuts: Cutouts, optics: Optics, source: Doubles) -> Terms:
+    """Solve a lone source's amplitudes in place, and return their likelihood."""
+    work = new_work(cuts, optics, source)
+    evaluate(work, cuts, optics, source, len(source) == 1)
+    return work.terms
+
+
+@kernel
+def inspect(
+    cuts: Cutouts, optics: Optics, source: Doubles, ring_edges: Doubles
+) -> tuple[Doubles, Doubles]:
+    """Each cut's surroundings of a lone source, and its counts, model and light by sector.
+
+    Sectors are the quadrants of three rings, whose two edges are given in image pixels.
+    """
+    work = new_work(cuts, optics, source)
+    evaluate(work, cuts, optics, source, len(source) == 1)
+    pixels, light = cuts.pixels, work.light[0, LIGHT]
+    by_cut, sectors = np.zeros((6, optics.order.size)), np.zeros((3, 12))
+    for cut in range(optics.order.size):
+        spot, weights = spot_in(cuts, optics, cut, source[0, X], source[0, Y])[1], 0.0
+        for i in range(cuts.start[cut], cuts.start[cut + 1]):
+            if pixels[EXPOSURE, i] == 0:
+                continue
+            weight = light[i] / pixels[EXPOSURE, i]
+            weights += weight
+            by_cut[MEAN_EXPOSURE, cut] += light[i]
+            by_cut[MEAN_BASE, cut] += weight * pixels[BASE, i]
+            by_cut[MEAN_POINT_LIGHT, cut] += weight * pixels[POINT_LIGHT, i]
+            by_cut[MEAN_EXTENDED_LIGHT, cut] += weight * pixels[EXTENDED_LIGHT, i]
+            dx, dy = pixels[COLUMN, i] - spot.x, pixels[ROW, i] - spot.y
+            distance = np.sqrt(dx * dx + dy * dy)
+            ring = (distance > ring_edges[0]) + (distance > ring_edges[1])
+            sector = 4 * ring + 2 * (dx > 0) + (dy > 0)
+            sectors[0, sector] += pixels[COUNTS, i]
+            sectors[1, sector] += work.model[i]
+            sectors[2, sector] += work.model[i] - pixels[BASE, i]
+            if distance < 1.5 and pixels[COUNTS, i] > by_cut[PEAK_COUNTS, cut]:
+                by_cut[PEAK_COUNTS, cut], by_cut[PEAK_MODEL, cut] = pixels[COUNTS, i], work.model[i]
+        for row in range(PEAK_COUNTS):
+            by_cut[row, cut] /= max(weights, 1e-30)
+    return by_cut, sectors
+
+
+@kernel
+def solve_runs(terms: Terms, cuts: Cutouts, starts: Integers) -> Doubles:
+    """Per run of cuts: its amplitude, its U, and the fall and rise that cost 1 in U."""
+    result, one = np.zeros((4, starts.size - 1)), np.ones(1)
+    for run in range(starts.size - 1):
+        first, last = starts[run], starts[run + 1]
+        if summary(terms, first, last)[0] > 0:
+            a = result[0, run] = best_amplitude(terms, cuts, first, last, 0.0, 0.0)
+            result[1, run] = 2 * log_likelihood(terms, cuts, first, last, a, 0.0)
+            for side in range(2):
+                result[2 + side, run] = _excursion(
+                    terms,
+                    cuts,
+                    starts[run : run + 2],
+                    result[0, run : run + 1],
+                    one,
+                    2.0 * side - 1,
+                )
+    return result
+
+
+@kernel
+def sum_errors(
+    terms: Terms, cuts: Cutouts, starts: Integers, best: Doubles, weights: Doubles
+) -> Doubles:
+    """The fall and rise that cost 1 in U, for each row of weights on the runs' amplitudes."""
+    result = np.zeros((len(weights), 2))
+    for row in range(len(weights)):
+        for side in range(2):
+            result[row, side] = _excursion(terms, cuts, starts, best, weights[row], 2.0 * side - 1)
+    return result
+
+
+@helper
+def _excursion(
+    terms: Terms, cuts: Cutouts, starts: Integers, best: Doubles, weights: Doubles, sign: float
+) -> float:
+    """How far Σ w a can move before the profile likelihood has lost ½.
+
+    Tilting ln L by μ Σ w a gives the bound (shift + (½ - loss) / μ) for any μ, and the least is
+    exact. That also covers amplitudes at their lower limit and images without counts.
+    """
+    variance, steepest = 0.0, np.inf
+    for run in range(best.size):
+        signal = summary(terms, starts[run], starts[run + 1])[0]
+        if signal > 0 and weights[run] > 0:
+            variance += (weights[run] / signal) ** 2 * (1 + abs(best[run] * signal))
+            steepest = min(steepest, signal / weights[run])
+    if variance == 0:
+        return 0.0
+    ceiling = 0.9999 * steepest if sign > 0 else 1e4 / np.sqrt(variance)
+    tilt, result = min(1 / np.sqrt(variance), 0.6 * ceiling), np.inf
+    for _ in range(12):
+        shift, loss = 0.0, 0.0
+        for run in range(best.size):
+            if weights[run] > 0:
+                first, last = starts[run], starts[run + 1]
+                a = best_amplitude(terms, cuts, first, last, best[run], sign * tilt * weights[run])
+                shift += sign * weights[run] * (a - best[run])
+                loss -= log_likelihood(terms, cuts, first, last, a, best[run])
+        result = min(result, shift + (0.5 - loss) / tilt)
+        if abs(loss - 0.5) < 0.02:
+            break
+        tilt = min(tilt * np.sqrt(0.5 / max(loss, 0.005)), 0.25 * tilt + 0.75 * ceiling)
+    return max(result, 0.0)
+
+
+@kernel
+def upper_limit(terms: Terms, cuts: Cutouts, confidence: float) -> float:
+    """The bound on one amplitude for all cuts, under a flat prior on a ≥ 0."""
+    first, last = cuts.start[0], terms.signal.size
+    signal = summary(terms, first, last)[0]
+    peak = max(best_amplitude(terms, cuts, first, last, 0.0, 0.0), 0.0)
+    depth, width = 8 - np.log1p(-confidence), 1 / signal
+    while log_likelihood(terms, cuts, first, last, peak + width, peak) > -depth:
+        width *= 1.5
+    start = max(peak - width, 0.0)
+    step = (peak + width - start) / _POSTERIOR_STEPS
+    # Between nodes the density is taken as exponential, which is exact when there are no counts.
+    logs, below = np.zeros(_POSTERIOR_STEPS + 1), np.zeros(_POSTERIOR_STEPS + 1)
+    for i in range(_POSTERIOR_STEPS + 1):
+        logs[i] = log_likelihood(terms, cuts, first, last, start + i * step, peak)
+        if i:
+            slope = logs[i] - logs[i - 1] + 1e-9
+            below[i] = below[i - 1] + (np.exp(logs[i] + 1e-9) - np.exp(logs[i - 1])) / slope
+    i = 1
+    while below[i] < confidence * below[-1]:
+        i += 1
+    slope, rest = logs[i] - logs[i - 1] + 1e-9, confidence * below[-1] - below[i - 1]
+    return start + step * (i - 1 + np.log1p(rest * slope / np.exp(logs[i - 1])) / slope)

@@ -1,0 +1,1 @@
+"""The Cash map and the sensitivity limit, pixel by pixel."""

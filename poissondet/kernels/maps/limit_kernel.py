@@ -1,0 +1,186 @@
+"""The inverse of the approximate ⟨U⟩ of Stewart (2009, section 4.1) at every pixel."""
+
+import numpy as np
+
+from poissondet.kernels.base.jit import Floats, Integers, inlined, kernel
+from poissondet.kernels.base.simd import (
+    WIDTH,
+    Lanes,
+    absolute,
+    any_lane,
+    load,
+    load_one,
+    log1p,
+    maximum,
+    multiply_add,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+from poissondet.kernels.base.strips import (
+    STRIP_ROWS,
+    Stamps,
+    Strip,
+    coverage,
+    fill_strip,
+    new_strip,
+    patch_start,
+)
+
+# The error left after a relative step d is about d² / 15.
+_LAST_STEP = 0.12
+_MAX_STEPS = 60
+
+
+@kernel
+def solve_limit_map(
+    background: Floats,
+    exposure: Floats,
+    channels: Integers,
+    shares: Floats,
+    stamps: Stamps,
+    min_coverage: float,
+    targets: Floats,
+    limit: Floats,
+    share_seen: Floats,
+    counts: Floats,
+) -> None:
+    """Write the a at which 2 Σ [(B + aS) ln(1 + aS/B) - aS] reaches its target.
+
+    The target is `targets[n]` where n channels take part, and `share_seen` adds up their shares.
+    Images of one channel have one share. `counts` is what that source puts in the patch. Rows of
+    the maps are padded to whole lanes.
+    """
+    n_images, rows, columns = background.shape
+    reach = stamps.mirrored.shape[1] // 2
+    strip = new_strip(n_images, reach)
+    joined = np.zeros((n_images, WIDTH), np.float32)
+    seen = np.zeros((channels.max() + 1, WIDTH), np.float32)
+    target = np.zeros(WIDTH, np.float32)
+
+    for top in range(0, rows, STRIP_ROWS):
+        for left in range(0, columns, WIDTH):
+            usable = 0
+            for k in range(n_images):
+                corner = top - reach, left - reach
+                usable += fill_strip(strip, k, background[k], exposure[k], shares[k], *corner)
+            if not usable:
+                continue
+            for row in range(min(STRIP_ROWS, rows - top)):
+                zone = (top + row) // WIDTH, left // WIDTH
+                signal, variance, skew = splat(0), splat(0), splat(0)
+                seen[:] = 0
+                for k in range(n_images):
+                    psf = stamps.zones[(k, *zone)]
+                    joins = coverage(stamps, psf, strip, k, row) > min_coverage
+                    store(joined, k * WIDTH, where(joins, 1, 0))
+                    if any_lane(joins):
+                        at = channels[k] * WIDTH
+                        store(seen, at, where(joins, shares[k], load(seen, at)))
+                        first, second, third = _moments(stamps, psf, strip, k, row)
+                        signal = signal + where(joins, first, 0)
+                        variance = variance + where(joins, second, 0)
+                        skew = skew + where(joins, third, 0)
+                moving = signal > 0
+                if not any_lane(moving):
+                    continue
+
+                n_channels, share = splat(0), splat(0)
+                for channel in range(seen.shape[0]):
+                    share = share + load(seen, channel * WIDTH)
+                    n_channels = n_channels + where(load(seen, channel * WIDTH) > 0, 1, 0)
+                store(target, 0, n_channels)
+                for lane in range(WIDTH):
+                    target[lane] = targets[int(target[lane])] / 2
+                goal = load(target, 0)
+
+                a = _first_guess(signal, variance, skew, goal)
+                for _ in range(_MAX_STEPS):
+                    value, slope = splat(0), splat(0)
+                    for k in range(n_images):
+                        joins = load(joined, k * WIDTH) > 0
+                        if any_lane(joins):
+                            psf = stamps.zones[(k, *zone)]
+                            image_value, image_slope = _evaluate(stamps, psf, strip, k, row, a)
+                            value = value + where(joins, image_value, 0)
+                            slope = slope + where(joins, image_slope, 0)
+                    factor = _power_law_step(value, slope, goal)
+                    a = where(moving, a * factor, a)
+                    moving = moving & (absolute(factor - 1) > _LAST_STEP)
+                    if not any_lane(moving):
+                        break
+                at = (top + row) * limit.shape[1] + left
+                store(limit, at, where(signal > 0, a, np.nan))
+                store(share_seen, at, share)
+                store(counts, at, where(signal > 0, a * signal, 0))
+
+
+@inlined
+def _moments(
+    stamps: Stamps, psf: int, strip: Strip, slot: int, row: int
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Σ S, Σ S q and Σ S q², with q = S/B."""
+    side = 2 * stamps.half_width[psf] + 1
+    in_stamp, in_strip = patch_start(stamps, psf, strip, slot, row)
+    first, second, third = splat(0), splat(0), splat(0)
+    for _ in range(side):
+        row_first, row_second, row_third = splat(0), splat(0), splat(0)
+        for i in range(side):
+            share = load_one(stamps.mirrored, in_stamp - i)
+            signal = share * load(strip.exposure, in_strip + i)
+            q = share * load(strip.contrast, in_strip + i)
+            row_first = row_first + signal
+            row_second = multiply_add(signal, q, row_second)
+            row_third = multiply_add(signal, q * q, row_third)
+        first, second, third = first + row_first, second + row_second, third + row_third
+        in_stamp += stamps.mirrored.shape[2]
+        in_strip += strip.exposure.shape[2]
+    return first, second, third
+
+
+@inlined
+def _evaluate(
+    stamps: Stamps, psf: int, strip: Strip, slot: int, row: int, a: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Σ [(B + aS) ln(1 + aq) - aS], and its derivative by ln a."""
+    side = 2 * stamps.half_width[psf] + 1
+    in_stamp, in_strip = patch_start(stamps, psf, strip, slot, row)
+    rest, slope = splat(0), splat(0)
+    for _ in range(side):
+        for i in range(side):
+            excess = (
+                a * load_one(stamps.mirrored, in_stamp - i) * load(strip.contrast, in_strip + i)
+            )
+            background, logarithm = load(strip.background, in_strip + i), log1p(excess)
+            rest = multiply_add(background, logarithm - excess, rest)
+            slope = multiply_add(background * excess, logarithm, slope)
+        in_stamp += stamps.mirrored.shape[2]
+        in_strip += strip.exposure.shape[2]
+    return rest + slope, slope
+
+
+@inlined
+def _first_guess(signal: Lanes, variance: Lanes, skew: Lanes, goal: Lanes) -> Lanes:
+    """The limit of two pixels with the patch's moments: one like its core, one like its wings."""
+    q_core = 1.15 * skew / variance
+    variance_core = variance / 1.18
+    variance_wings = variance - variance_core
+    q_wings = variance_wings / maximum(signal - variance_core / q_core, variance_wings / q_core)
+    a = sqrt(2 * goal / variance) + goal / signal
+    for _ in range(2):
+        value, slope = splat(0), splat(0)
+        for part, q in ((variance_core, q_core), (variance_wings, q_wings)):
+            excess, background = a * q, part / (q * q)
+            logarithm = log1p(excess)
+            value = value + background * ((1 + excess) * logarithm - excess)
+            slope = slope + background * excess * logarithm
+        a = a * _power_law_step(value, slope, goal)
+    return where((a > 0) & (splat(np.inf) > a), a, goal / signal)
+
+
+@inlined
+def _power_law_step(value: Lanes, slope: Lanes, goal: Lanes) -> Lanes:
+    """The factor on a that reaches the goal if the value is a power of a (a Padé form of it)."""
+    spread = maximum(slope / value, 1.001) * (goal + value)
+    return (spread + (goal - value)) / (spread - (goal - value))

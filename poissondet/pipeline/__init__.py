@@ -1,0 +1,1 @@
+"""Drivers: what each command runs, and in which order."""

@@ -1,0 +1,253 @@
+"""`inject` from end to end: a sample of fields, their simulated copies, and the table."""
+
+import math
+import zlib
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from distributed import Client, span
+
+from poissondet.common import files
+from poissondet.common.records import Columns
+from poissondet.errors import InputError, RunError
+from poissondet.execution.cluster.connect import connect, expected_workers
+from poissondet.execution.failures import disk_full_message, is_disk_full
+from poissondet.execution.job_queue import stream_jobs
+from poissondet.execution.jobs import Job, Spread, Stage, Summary
+from poissondet.execution.monitor.console import Console
+from poissondet.execution.monitor.progress import Progress
+from poissondet.execution.preflight import check_scheduler, check_workers
+from poissondet.execution.submit import Submitter
+from poissondet.execution.tile_tasks import spread
+from poissondet.execution.worker_setup import with_kernels
+from poissondet.products import paths
+from poissondet.products.injection_table import injection_table, write_injection
+from poissondet.products.report.page import write_report
+from poissondet.science.simulation import injection_statistics
+from poissondet.science.simulation.injection_statistics import Outcome
+from poissondet.science.version import ALGORITHM_VERSION
+from poissondet.settings import Settings
+from poissondet.settings.cluster_settings import ClusterSettings
+from poissondet.stages.followup.injection_copy import Copy, run_copy
+from poissondet.stages.followup.injection_sites import Room, find_room, place_sources
+from poissondet.store import output_folder
+from poissondet.store.field_store import FieldStore
+from poissondet.store.lock import Lock, locked
+from poissondet.store.stage_records import Measured
+
+FEWEST_SOURCES, MOST_SOURCES = 10, 100_000
+# All the work follows from the number of sources at each faint ratio, which is 600 by default.
+SOURCES_PER_FIELD = 30
+SOURCES_PER_COPY = 3
+"""So the copies of very small or crowded fields stop at 200, with larger errors."""
+SOURCES_PER_FALSE = 6
+SOURCES_PER_BLANK = 15
+"""So the blank copies stop at 100 expected false detections, or at 40 copies."""
+
+_PLACES, _PHOTONS, _BLANK = range(3)
+_CURVE_RATIOS = np.geomspace(0.3, 13, 48).round(3)
+
+
+def inject_survey(
+    output: str, n_sources: int, seed: int, cluster: ClusterSettings, client: Client | None = None
+) -> Table:
+    """Write injection.ecsv and its section of the report, and return the table."""
+    if not FEWEST_SOURCES <= n_sources <= MOST_SOURCES:
+        raise InputError(f"Give --sources a number from {FEWEST_SOURCES} to {MOST_SOURCES:,}.")
+    if seed < 0:
+        raise InputError(f"--seed is {seed}. Give a whole number from 0 on.")
+    output = output_folder.open_folder(output).path
+    if not files.is_writable(output):
+        raise InputError(f"{output} may not be written. Copy it, or mend its permissions.")
+    try:
+        with locked(output) as lock:
+            survey = output_folder.open_folder(output)  # a run may have come and gone meanwhile
+            sample = _sample(survey, math.ceil(n_sources / SOURCES_PER_FIELD), seed)
+            settings = survey.settings.model_copy(
+                update={key: getattr(cluster, key) for key in ClusterSettings.model_fields}
+            )
+            files.remove(f"{output}/{output_folder.COPIES}")
+            try:
+                with connect(settings, client, preload=[__name__]) as ours:
+                    table = _measure(ours, lock, sample, n_sources, seed, settings)
+            finally:
+                lock.check()
+                files.remove(f"{output}/{output_folder.COPIES}")
+            table.meta["n_survey_fields"] = len(survey.stores())
+            _publish(output, table)
+    except OSError as error:
+        if is_disk_full(error):
+            raise RunError(disk_full_message(output)) from error
+        raise
+    return table
+
+
+def _sample(survey: output_folder.Folder, size: int, seed: int) -> list[FieldStore]:
+    """Refuses a survey that cannot be tested, before any cluster starts."""
+    if survey.provenance.algorithm_version != str(ALGORITHM_VERSION):
+        raise InputError(
+            f"{survey.path} was made by another version of the method. Run its command again first."
+        )
+    stores = sorted(survey.stores(), key=lambda store: store.name)
+    if not stores:
+        raise InputError(f"No field of {survey.path} is done. See its {paths.FIELDS} for why.")
+    sample = [
+        stores[n] for n in sorted(np.random.default_rng(seed).permutation(len(stores))[:size])
+    ]
+    try:
+        for store in sample:
+            for name in [visit.name for visit in store.read_record(Measured).visits] or [
+                store.name
+            ]:
+                FieldStore(survey.path, name).array("counts")
+    except FileNotFoundError as error:
+        raise InputError(f"{error}. Run the survey's command again to repair it.") from error
+    return sample
+
+
+def _measure(
+    client: Client,
+    lock: Lock,
+    sample: Sequence[FieldStore],
+    n_sources: int,
+    seed: int,
+    settings: Settings,
+) -> Table:
+    console = Console(enabled=settings.progress)
+    check_scheduler(client)
+    check_workers(client, lock, [], console)
+    with span("poissondet", "inject"), Submitter(client) as submit:
+        rooms: list[Room] = client.gather(
+            [submit("room", store.name, find_room, store, settings) for store in sample]
+        )
+        n_rounds, widening = _plan_rounds(rooms, n_sources)
+        futures = []
+        for store, room in zip(sample, rooms, strict=True):
+            seeds = [_seed(seed, _PLACES, store, number) for number in range(n_rounds)]
+            wider = room._replace(spacing_px=room.spacing_px * widening)
+            futures.append(submit("place", store.name, _place, store, settings, wider, seeds))
+        placed: list[list[Columns]] = client.gather(futures)
+    injected = [
+        Copy(store, _seed(seed, _PHOTONS, store, number), sources)
+        for store, copies in zip(sample, placed, strict=True)
+        for number, sources in enumerate(copies)
+        if len(sources["X"])
+    ]
+    if not injected:
+        raise InputError(
+            f"The fields of {lock.output} have no place clear of their detections. Test a survey "
+            "with larger fields or a higher threshold."
+        )
+    n_blank_rounds = _plan_blank_rounds(rooms, n_sources)
+    blanks = [
+        Copy(store, _seed(seed, _BLANK, store, number), None)
+        for store in sample
+        for number in range(n_blank_rounds)
+    ]
+    console.say(f"Copies to run: {len(injected):,} with sources and {len(blanks):,} blank.")
+    outcomes = _run_copies(client, lock.output, injected + blanks, settings, console)
+
+    curves = {room.name: room.curve for room in rooms}
+    found = list(zip([curves[copy.real.name] for copy in injected], outcomes, strict=False))
+    n_false = n_blank_rounds * sum(room.n_false for room in rooms)
+    chances = np.concatenate([curve(outcome.ratios) for curve, outcome in found])
+    mean_curve = np.average(
+        [curve(_CURVE_RATIOS) for curve, _ in found], 0, [len(one.ratios) for _, one in found]
+    )
+    return injection_table(
+        [
+            injection_statistics.blank_row(outcomes[len(injected) :], n_false),
+            *injection_statistics.source_rows(outcomes[: len(injected)], chances),
+        ],
+        seed=seed,
+        sources=n_sources,
+        **_describe_places(rooms),
+        predicted_curve={"ratios": _CURVE_RATIOS.tolist(), "chances": mean_curve.round(4).tolist()},
+    )
+
+
+def _plan_rounds(rooms: Sequence[Room], n_sources: int) -> tuple[int, float]:
+    """The copies of each field, and the factor on the spacing that uses up the room left over."""
+    needed = (
+        n_sources
+        * injection_statistics.SOURCES_PER_FAINT
+        / max(sum(r.capacity for r in rooms), 1e-9)
+    )
+    n_rounds = math.ceil(min(needed, n_sources / SOURCES_PER_COPY / len(rooms)))
+    return n_rounds, math.sqrt(max(n_rounds / needed, 1))
+
+
+def _plan_blank_rounds(rooms: Sequence[Room], n_sources: int) -> int:
+    needed = n_sources / SOURCES_PER_FALSE / max(sum(room.n_false for room in rooms), 1e-9)
+    return math.ceil(min(needed, n_sources / SOURCES_PER_BLANK / len(rooms)))
+
+
+def _seed(seed: int, purpose: int, store: FieldStore, number: int) -> tuple[int, ...]:
+    return purpose, zlib.crc32(store.name.encode()), number, seed
+
+
+def _place(
+    store: FieldStore, settings: Settings, room: Room, seeds: Sequence[Sequence[int]]
+) -> list[Columns]:
+    return place_sources(store, settings, room, seeds, with_kernels(partial(spread, store)))
+
+
+def _describe_places(rooms: Sequence[Room]) -> dict[str, Any]:
+    footprints = [room.footprint_px / room.spacing_px**2 for room in rooms]
+    return {
+        "fields": [room.name for room in rooms],
+        "match_half_light_radii": injection_statistics.MATCH_HALF_LIGHT_RADII,
+        "match_arcsec": float(
+            np.average([room.match_arcsec for room in rooms], weights=footprints)
+        ),
+        "clear_match_radii": injection_statistics.CLEAR_MATCH_RADII,
+        "share_left_out": float(1 - sum(room.capacity for room in rooms) / sum(footprints)),
+    }
+
+
+def _run_copies(
+    client: Client, output: str, copies: Sequence[Copy], settings: Settings, console: Console
+) -> list[Outcome]:
+    """One that fails ends the test, since leaving it out could flatter the survey."""
+    scratch = f"{output}/{output_folder.COPIES}"
+    files.write_bytes(f"{scratch}/in-use", b"")  # object storage has no empty folders
+    jobs = [
+        Job(
+            FieldStore(scratch, f"{copy.real.name}_copy{number}"),
+            (Stage("inject", partial(_run_copy, copy, settings)),),
+            summarise=_summarise,
+        )
+        for number, copy in enumerate(copies, 1)
+    ]
+    with Progress(client, console, "copies", len(jobs)) as progress:
+        results = stream_jobs(client, jobs, progress, expected_workers=expected_workers(settings))
+    for outcome in (result.outcome for result in results):
+        if outcome.status == "failed":
+            raise RunError(
+                f"{outcome.name} failed, so nothing was written: {outcome.message} "
+                f"`poissondet status --verify` shows whether {output} is damaged."
+            )
+    return [job.store.read_record(Outcome) for job in jobs]
+
+
+def _run_copy(copy: Copy, settings: Settings, store: FieldStore, spread: Spread) -> Outcome:
+    return run_copy(copy, f"{store.output}/data/{store.name}", settings, with_kernels(spread))
+
+
+def _summarise(store: FieldStore) -> Summary:
+    return Summary(n_detections=store.read_record(Outcome).n_detections)
+
+
+def _publish(output: str, table: Table) -> None:
+    """The two files leave the checksums while they change, so a crash cannot look like damage."""
+    finished, changing = output_folder.read_finished(output), (paths.INJECTION, paths.REPORT)
+    assert finished is not None
+    checksums = {path: crc for path, crc in finished.checksums.items() if path not in changing}
+    output_folder.write_finished(output, finished.model_copy(update={"checksums": checksums}))
+    write_injection(output, table, finished.provenance)
+    write_report(output)
+    checksums |= {path: files.checksum(f"{output}/{path}") for path in changing}
+    output_folder.write_finished(output, finished.model_copy(update={"checksums": checksums}))

@@ -1,0 +1,78 @@
+"""Limits at listed positions: in this process for a few fields, on a cluster for many."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+
+from poissondet.common import files
+from poissondet.errors import InputError
+from poissondet.inputs.tables.position_lists import read_positions
+from poissondet.products import paths
+from poissondet.products.formats.ecsv import read_ecsv
+from poissondet.products.limits_table import ending_of, write_limits_table
+from poissondet.settings.cluster_settings import ClusterSettings
+from poissondet.stages.followup.upper_limits import Answer, Request, answer, plan_requests
+from poissondet.stages.survey.scratch_files import batches
+from poissondet.store.output_folder import open_folder
+
+FIELD_COST = 200
+"""Opening a field costs as much as this many positions."""
+BATCH_COST = 5000
+LOCAL_COST = 40_000
+"""Up to here the work ends sooner than a cluster would start."""
+
+
+def write_limits(
+    folder: str, positions: str, output: str, confidence: float, settings: ClusterSettings
+) -> Table:
+    """Write and return a row for each position and covering field."""
+    if not 0.5 <= confidence < 1:
+        raise InputError(
+            f"--confidence {confidence:g} is not from 0.5 to under 1. For 90% give 0.9."
+        )
+    survey, target = open_folder(folder), files.absolute(output)
+    _check_target(target, files.absolute(positions), survey.path)
+    listed = read_positions(positions)
+    fields = read_ecsv(f"{survey.path}/{paths.FIELDS}")
+    requests = plan_requests(fields, np.array(listed["RA"]), np.array(listed["DEC"]))
+    answers = _answer(survey.path, requests, confidence, settings)
+    units = set(fields["RATE_UNIT"].tolist()) - {None} or {""}
+    unit = units.pop() if len(units) == 1 else None
+    try:
+        return write_limits_table(target, listed, answers, unit, confidence, survey.provenance)
+    except OSError as error:
+        raise InputError(f"Could not write {output} ({error.strerror}). Choose another.") from error
+
+
+def _check_target(target: str, positions: str, folder: str) -> None:
+    ending_of(target)
+    if target == positions:
+        raise InputError(f"{target} is the list of positions. Give -o another file.")
+    inside = target.removeprefix(f"{folder}/")
+    if inside in paths.TABLES or (inside != target and inside.split("/")[0] in paths.FOLDERS):
+        raise InputError(f"{target} lies among the survey's own products. Give -o another file.")
+    if not files.is_remote(target) and Path(target).is_dir():
+        raise InputError(f"{target} is a folder. Give -o the name of a file.")
+
+
+def _answer(
+    output: str, requests: Sequence[Request], confidence: float, settings: ClusterSettings
+) -> list[Answer]:
+    costs = [FIELD_COST + request.rows.size for request in requests]
+    if sum(costs) <= LOCAL_COST and not settings.scheduler:
+        return answer(output, requests, confidence)
+
+    from poissondet.execution.cluster.connect import connect
+    from poissondet.execution.submit import Submitter
+
+    with (
+        connect(settings, preload=["poissondet.stages.followup.upper_limits"]) as client,
+        Submitter(client) as submit,
+    ):
+        futures = [
+            submit("limits", run.start, answer, output, requests[run.start : run.stop], confidence)
+            for run in batches(costs, BATCH_COST)
+        ]
+        return [one for answers in client.gather(futures) for one in answers]

@@ -1,0 +1,76 @@
+"""A field's limit maps: their FITS file, and their values at positions."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+
+from poissondet.columns.column import FLUX_UNIT
+from poissondet.common import files
+from poissondet.products import paths
+from poissondet.products.field_summary import LIMIT_ARRAYS, Quantity
+from poissondet.products.formats import fits_writer
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.geometry.sphere import Floats
+from poissondet.store.field_store import FieldStore
+from poissondet.store.provenance import Provenance
+from poissondet.store.stage_records import Measured
+
+STRIP_PIXELS = 1 << 23
+
+
+def strips(array: zarr.Array, multiple: int = 1) -> Iterator[NDArray[Any]]:
+    """An image in runs of whole rows. Each but the last is a multiple of some height."""
+    height = max(STRIP_PIXELS // array.shape[1] // multiple, 1) * multiple
+    for start in range(0, array.shape[0], height):
+        yield np.asarray(array[start : start + height])
+
+
+def is_positive(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """And finite."""
+    return (values > 0) & (values < np.inf)
+
+
+def write_field_map(
+    store: FieldStore,
+    measured: Measured,
+    provenance: Provenance,
+    strips_of: Callable[[Quantity], Iterator[NDArray[Any]]],
+) -> None:
+    units: dict[Quantity, str] = {"RATE": measured.rate_unit}
+    units |= {"FLUX": FLUX_UNIT} if measured.has_flux else {}
+    shared: list[fits_writer.Card] = [("FIELD", store.name, "Name of the field")]
+    if measured.flux_band_kev:
+        shared += [("E_MIN", measured.flux_band_kev[0], "[keV] Lower end of the energies")]
+        shared += [("E_MAX", measured.flux_band_kev[1], "[keV] Upper end of the energies")]
+    stated = {keyword for keyword, *_ in measured.selection_cards}
+    shared = [card for card in shared if card[0] not in stated]
+    shared += [*measured.selection_cards, *provenance.cards()]
+    path = f"{store.output}/{paths.field_map(store.name)}"
+    with files.replacing(path) as partial, partial.open("wb") as file:
+        for quantity, unit in units.items():
+            cards = [
+                ("EXTNAME", quantity, f"The detection limit in {quantity}"),
+                ("BUNIT", fits_writer.fits_unit(unit), "NaN outside the footprint"),
+                *shared,
+            ]
+            grid = measured.grid
+            fits_writer.append_image(file, grid.shape, strips_of(quantity), cards, grid.header)
+
+
+def limits_at(
+    store: FieldStore, grid: Grid, quantity: Quantity, ra: Floats, dec: Floats
+) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
+    """Which of the positions the field covers, and its limit at those."""
+    x, y = (np.floor(position + 0.5) for position in grid.to_pixel(ra, dec))
+    rows, columns = grid.shape
+    inside = np.flatnonzero((x >= 0) & (x < columns) & (y >= 0) & (y < rows)).astype(np.int32)
+    if not inside.size:
+        return inside, np.empty(0, np.float32)
+    pixels = y[inside].astype(np.intp), x[inside].astype(np.intp)
+    name = LIMIT_ARRAYS[quantity]
+    whole = rows * columns <= STRIP_PIXELS
+    limits = np.asarray(store.read(name)[pixels] if whole else store.array(name).vindex[pixels])
+    return inside[is_positive(limits)], limits[is_positive(limits)].astype(np.float32)

@@ -1,0 +1,81 @@
+"""What the merge needs to know of a field before it opens any of its arrays."""
+
+from functools import cached_property
+from typing import Literal
+
+from poissondet.common.records import Record
+from poissondet.science.survey.field_outline import Outline
+from poissondet.store.stage_records import Visit
+
+CELL_ORDER = 7
+"""Detections are counted in HEALPix cells of 27 arcmin."""
+
+Quantity = Literal["RATE", "FLUX"]
+LIMIT_ARRAYS: dict[Quantity, str] = {"RATE": "sensitivity", "FLUX": "flux_limit"}
+
+Band = tuple[float, float]
+
+
+class Depth(Record):
+    """The spread of a field's limits."""
+
+    least: float
+    median: float
+    most: float
+    brightest: float
+    """Of its detections; 0 without any."""
+
+
+class Published(Record):
+    """Describes the files in fields/FIELD, and sums up `Measured`."""
+
+    outline: Outline | None
+    """None where no pixel has a limit."""
+    pixel_arcsec: float
+    depths: dict[Quantity, Depth]
+    rate_unit: str
+    exposure_unit: str
+    channels: tuple[tuple[str, Band | None], ...]
+    """Its distinct instruments and bands."""
+    n_images: int
+    label_width: int
+    visits: tuple[Visit, ...]
+    n_detections: int
+    n_hardness_ratios: int
+    cells: dict[int, int]
+    """The number of detections in each cell."""
+    systematic_arcsec: float
+    widest_reach_arcsec: float
+    min_likelihood: float
+    n_false: float
+    n_false_error: float
+    warnings: tuple[str, ...]
+
+    @property
+    def instruments(self) -> list[str]:
+        return sorted({instrument for instrument, _ in self.channels if instrument})
+
+    @cached_property
+    def bands(self) -> tuple[Band, ...]:
+        """Its distinct bands by energy; none if any is not stated."""
+        bands = {band for _, band in self.channels}
+        return () if None in bands else tuple(sorted(band for band in bands if band))
+
+    @cached_property
+    def energies(self) -> tuple[Band, ...]:
+        """What RATE and FLUX cover: its bands, joined where they meet."""
+        joined: list[Band] = []
+        for low, high in self.bands:
+            if joined and low <= joined[-1][1] * 1.02:  # channel edges leave small gaps
+                joined[-1] = (joined[-1][0], max(high, joined[-1][1]))
+            else:
+                joined.append((low, high))
+        return tuple(joined)
+
+    @property
+    def span_kev(self) -> Band:
+        return (self.energies[0][0], self.energies[-1][1]) if self.bands else (float("nan"),) * 2
+
+
+def bands_text(bands: tuple[Band, ...]) -> str:
+    return ", ".join(f"{low:g}-{high:g}" for low, high in bands)

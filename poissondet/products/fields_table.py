@@ -1,0 +1,79 @@
+"""fields.ecsv, a row for each field, and visits.ecsv, a row for each observation of a stack."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+from astropy.table import Table
+
+from poissondet.columns import survey_columns as columns
+from poissondet.columns.column import Column
+from poissondet.products.field_summary import Published, bands_text
+from poissondet.products.formats.schema import Schema, Units
+from poissondet.store.field_outcome import FieldOutcome
+
+WARNING_SEPARATOR = " | "
+
+
+def fields_table(
+    outcomes: Sequence[FieldOutcome],
+    fields: Mapping[str, Published],
+    mapped: Collection[str],
+    units: Units,
+) -> Table:
+    rows = [
+        {
+            "FIELD": outcome.name,
+            "STATUS": outcome.status,
+            "MESSAGE": _one_line(outcome.message),
+            "N_DET": 0,
+            "IN_MAP": outcome.name in mapped,
+            **(_results(fields[outcome.name]) if outcome.name in fields else {}),
+        }
+        for outcome in sorted(outcomes, key=lambda outcome: outcome.name)
+    ]
+    return _table(columns.FIELDS, units, rows)
+
+
+def visits_table(fields: Mapping[str, Published]) -> Table:
+    rows = [
+        {
+            "FIELD": name,
+            "VISIT": visit.name,
+            "MJD": visit.mjd,
+            "N_OFFSET_SOURCES": visit.n_offset_sources,
+            **dict(zip(("OFFSET_EAST", "OFFSET_NORTH"), visit.offset_arcsec or (), strict=False)),
+        }
+        for name, field in fields.items()
+        for visit in field.visits
+    ]
+    return _table(columns.VISITS, Units(None), rows)
+
+
+def _results(field: Published) -> dict[str, Any]:
+    row = {
+        "N_DET": field.n_detections,
+        "N_FALSE": field.n_false,
+        "N_FALSE_ERR": field.n_false_error,
+        "MIN_LIKELIHOOD": field.min_likelihood,
+        "AREA": 0,
+        "RATE_UNIT": field.rate_unit,
+        "N_IMAGES": field.n_images,
+        "N_VISITS": max(len(field.visits), 1),
+        "INSTRUMENTS": _one_line(", ".join(field.instruments)),
+        "BANDS": bands_text(field.bands),
+        "WARNINGS": _one_line(WARNING_SEPARATOR.join(field.warnings)),
+        **{f"LIMIT_{quantity}": depth.median for quantity, depth in field.depths.items()},
+    }
+    if outline := field.outline:
+        row |= {"RA": outline.ra, "DEC": outline.dec}
+        row |= {"RADIUS": outline.radius_deg, "AREA": outline.area_deg2}
+    return row
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split()).encode(errors="backslashreplace").decode()
+
+
+def _table(declared: Iterable[Column], units: Units, rows: Sequence[Mapping[str, Any]]) -> Table:
+    schema = Schema.of(declared, units)
+    return schema.table({c.name: [row.get(c.name) for row in rows] for c in schema.columns})

@@ -1,0 +1,42 @@
+"""Numbers and units as people read them."""
+
+import base64
+import math
+import re
+
+import astropy.units as u
+from astropy.table import Table
+
+from poissondet.columns.column import FLUX_UNIT
+
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """Such as 12,345 or 0.25 or 2.5×10⁻¹⁵; nothing for a null."""
+    if value is None or math.isnan(value):
+        return ""
+    if value == 0 or 1e-3 <= abs(value) < 1e9:
+        return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    power = f"10{str(int(exponent)).translate(_SUPERSCRIPTS)}"
+    return power if float(mantissa) == 1 else f"{float(mantissa):g}×{power}"
+
+
+def unit_text(unit: u.UnitBase | str | None) -> str:
+    parsed = u.Unit(unit or "")
+    if parsed == u.Unit(FLUX_UNIT):
+        return "erg cm⁻² s⁻¹"
+    terms = sorted(parsed.to_string("fits").split(), key=lambda term: "-" in term)
+    return re.sub(r"-?\d+", lambda power: power[0].translate(_SUPERSCRIPTS), " ".join(terms))
+
+
+def limit_label(sky_area: Table) -> str:
+    """Such as: flux in 0.5–2 keV (erg cm⁻² s⁻¹)."""
+    band = sky_area.meta["band_kev"].replace("-", "–")
+    where = f" in {band} keV" if band else ""
+    return f"{sky_area.meta['quantity'].lower()}{where} ({unit_text(sky_area['LIMIT'].unit)})"
+
+
+def png_address(data: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(data).decode()}"

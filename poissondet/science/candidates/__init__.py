@@ -1,0 +1,1 @@
+"""The map stage: where a source may be."""

@@ -1,0 +1,1 @@
+"""The method of one field from top to bottom. Read this first."""

@@ -1,0 +1,126 @@
+"""The method on one visit that is held in memory."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from poissondet.common.records import Columns, ImageInfo
+from poissondet.errors import InputError
+from poissondet.kernels.base.jit import Floats
+from poissondet.science.chain.search_field import search_field
+from poissondet.science.chain.select_detections import choose_threshold, fit_peaks, select
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.maps.array_checks import (
+    Spectrum,
+    as_cube,
+    as_psfs,
+    check_image_axes,
+    plain_array,
+)
+from poissondet.science.maps.sensitivity_map import Stage, formula_limits
+from poissondet.science.measurement.detection_table import tabulate
+from poissondet.science.model.field import Field, single_visit
+from poissondet.science.model.tile_pixels import Cubes, VisitLoader
+from poissondet.science.model.tile_runner import Workspace, Writer
+from poissondet.science.model.tiles import Box
+from poissondet.science.psf.psf_models import PsfImage, PsfMap, PsfShape
+from poissondet.science.psf.psf_stamps import as_floats
+from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
+from poissondet.settings.method_settings import SearchSettings, SelectionSettings
+
+_LARGEST_PATCH_ARRAY = 21
+
+
+def clean_cubes(
+    counts: ArrayLike, background: ArrayLike | None, exposure: ArrayLike | None
+) -> Cubes:
+    """Users' arrays, with no exposure on any pixel that cannot be used."""
+    counts = plain_array(counts)
+    check_image_axes(counts.shape, "counts")
+    named = {"counts": counts, "exposure": exposure, "background": background}
+    c, e, b = (
+        as_cube(1.0 if value is None else value, counts.shape, name)
+        for name, value in named.items()
+    )
+    usable = np.isfinite(c) & (e > 0) & np.isfinite(e) & (b > 0) & np.isfinite(b)
+    c, e, b = (as_floats(np.where(usable, cube, 0)) for cube in (c, e, b))
+    if not usable.any():
+        raise InputError("No pixel has counts with a positive exposure and background.")
+    if c.min() < 0 or np.abs(c - np.rint(c)).max() > 1e-3:
+        raise InputError("counts holds negative or fractional values; give the photon counts.")
+    return Cubes(c, e, None if background is None else b)
+
+
+def array_field(
+    cubes: Cubes, psf: PsfShape | ArrayLike, settings: SearchSettings, grid: Grid | None = None
+) -> Field:
+    """Without a grid, a pixel is an arcsecond."""
+    n_images, rows, columns = cubes.counts.shape
+    if isinstance(psf, PsfShape):
+        shapes: list[PsfShape] = [psf] * n_images
+    else:
+        psfs = as_psfs(psf, n_images)
+        shapes = [PsfImage.from_array(values) for values in psfs]
+        # A small array is the patch, as it is for the map functions.
+        if settings.patch_half_width_px is None and psfs.shape[-1] <= _LARGEST_PATCH_ARRAY:
+            settings = settings.model_copy(
+                update={"patch_half_width_px": max(psfs.shape[-1] // 2, 1)}
+            )
+    zones = np.arange(n_images)[:, None, None] + PsfMap.uniform(shapes[0], (rows, columns)).zones
+    images = [ImageInfo(label=f"image {k}") for k in range(n_images)]
+    grid = grid or Grid.tangent(0, 0, 1, (rows, columns))
+    return single_visit(grid, images, shapes, zones, float(cubes.exposure.max()), settings)
+
+
+def calibrated_sensitivity_map(
+    background: ArrayLike,
+    psf: ArrayLike,
+    exposure: ArrayLike | None,
+    *,
+    likelihood: float,
+    stage: Stage,
+    spectrum: Spectrum,
+    relative_rates: Sequence[float] | None,
+) -> Floats:
+    """The formula's map, times the correction that simulations on the same arrays call for."""
+    limits = formula_limits(background, psf, exposure, likelihood, stage, spectrum, relative_rates)
+    if np.isnan(limits.amplitude).all():
+        return limits.amplitude
+    shape = max(np.shape(background), np.shape(exposure), key=len)  # type: ignore[arg-type]
+    cubes = clean_cubes(np.zeros(shape), background, exposure)
+    rates = None if relative_rates is None else tuple(relative_rates)
+    field = array_field(cubes, psf, SearchSettings(spectrum=spectrum, relative_rates=rates))
+    calibrator = Calibrator(workspace(field, cubes, [True] * field.n_images))
+    correction = calibrator.completeness(likelihood, stage=stage).correction
+    return (limits.amplitude * correction(limits.counts)).astype(np.float32)
+
+
+def workspace(
+    field: Field, cubes: Cubes, given: Sequence[bool], tile_size: int | None = None
+) -> Workspace:
+    """`given` says which images' backgrounds the cubes hold."""
+
+    def read(box: Box) -> Cubes:
+        window = (..., *box.slices)
+        counts, exposure = (np.ascontiguousarray(cube[window]) for cube in cubes[:2])
+        return Cubes(
+            counts, exposure, None if cubes.background is None else cubes.background[window].copy()
+        )
+
+    return Workspace(field, VisitLoader(read, ~np.array(given)), tile_size=tile_size)
+
+
+def discard(name: str, box: Box, values: NDArray[np.float32]) -> None:
+    """The `Writer` that keeps nothing."""
+
+
+def find_sources(
+    work: Workspace, settings: SelectionSettings, write: Writer = discard
+) -> tuple[Columns, Columns]:
+    """Detections and photometry, as a run would give them."""
+    peaks, likelihood = search_field(work, write), settings.min_likelihood
+    if settings.false_per_field is not None:
+        likelihood = choose_threshold(Calibrator(work), settings).likelihood
+    fit_peaks(work, peaks, likelihood)
+    return tabulate(work.field, select(work, likelihood))

@@ -1,0 +1,1 @@
+"""The simulations of Stewart (2009), repeated."""

@@ -1,0 +1,1 @@
+"""Footprint and chip gaps from the counts, where there is no exposure map."""

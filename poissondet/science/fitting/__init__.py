@@ -1,0 +1,1 @@
+"""The joint fit of neighbours: which are real, blended or extended."""

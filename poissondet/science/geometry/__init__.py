@@ -1,0 +1,1 @@
+"""Pixel grids, the sphere and HEALPix."""

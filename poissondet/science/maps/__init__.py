@@ -1,0 +1,1 @@
+"""Stewart's two maps: the Cash statistic and the sensitivity."""

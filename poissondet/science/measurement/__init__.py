@@ -1,0 +1,1 @@
+"""A detection's row: rates, errors and flags."""

@@ -1,0 +1,199 @@
+"""Rates, fluxes and hardness of one source at a fixed place, with their errors."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from poissondet.common.records import Columns
+from poissondet.kernels.base.jit import Doubles, Integers
+from poissondet.kernels.fit import uncertainty
+from poissondet.kernels.fit.amplitudes import Terms
+from poissondet.kernels.fit.cutouts import BASE, Cutouts
+from poissondet.kernels.fit.psf_evaluation import RADIUS
+from poissondet.science.model.field import Field
+from poissondet.science.statistics.det_ml import det_ml, map_likelihood
+
+# From this DET_ML on a source's own spectrum is better known than the assumed one.
+_OWN_SPECTRUM_LIKELIHOOD = 6.0
+
+
+class Photometry:
+    """Arrays of this class run over cuts, that is over images in the order of `Optics.order`."""
+
+    def __init__(self, field: Field, cuts: Cutouts, source: Doubles, core_px: float) -> None:
+        self.field, self.cuts, self.source = field, cuts, source.copy()
+        self.core_px, optics = core_px, field.optics
+        self.terms = uncertainty.likelihood_terms(cuts, optics, self.source)
+        self.by_cut, self.sectors = uncertainty.inspect(
+            cuts, optics, self.source, core_px * np.array([0.7, 1.6])
+        )
+        self.seen = self.terms.signal > 0
+        self.shares = field.shares[optics.order]
+        self.channel = field.channels.of_image[optics.order]
+        self.amplitudes, cash = uncertainty.solve_runs(self.terms, cuts, optics.starts)[:2]
+        self.cash = float(cash.sum())
+        self.n_amplitudes = int(np.count_nonzero(self._by_group(self.terms.signal)))
+
+    def _by_group(self, values: Doubles) -> Doubles:
+        return np.add.reduceat(values, self.field.optics.starts[:-1])
+
+    @cached_property
+    def weights(self) -> Doubles:
+        """The rate, counts and flux per unit of each amplitude. A flux needs every band."""
+        channels, signal = self.field.channels, self.terms.signal
+        images_seen = np.bincount(self.channel, self.seen)[self.channel]
+        rate = self.shares * self.seen / np.maximum(images_seen, 1)
+        # Cameras are averaged by the counts that they expect, which does not depend on the noise.
+        band = channels.band[self.channel]
+        per_flux = np.bincount(band, signal / self.shares * channels.ecf[self.field.optics.order])
+        has_flux = channels.no_flux_reason is None and np.all(per_flux > 0)
+        flux = signal / per_flux[band] if has_flux else np.full(len(signal), np.nan)
+        counts = self.by_cut[uncertainty.MEAN_EXPOSURE]
+        return np.array([self._by_group(values) for values in (rate, counts, flux)])
+
+    def totals(self, extra_covariance: Doubles | None = None) -> dict[str, float]:
+        """Sums over the images. Errors are from the profile likelihood, plus `extra_covariance`."""
+        weights, starts = self.weights, self.field.optics.starts
+        known = np.nan_to_num(weights)
+        errors = uncertainty.sum_errors(self.terms, self.cuts, starts, self.amplitudes, known)
+        errors = np.maximum(errors, np.sqrt(known**2 @ self._blank_variance(starts))[:, None])
+        if extra_covariance is not None:
+            extra = np.sum(known @ extra_covariance * known, axis=1)
+            errors = np.sqrt(errors**2 + np.maximum(extra, 0)[:, None])
+        rate, counts, flux = weights @ self.amplitudes
+        signal = self.terms.signal
+        return {
+            "SCTS": counts,
+            "SCTS_ERR": errors[1].mean(),
+            "RATE": rate,
+            "RATE_ERR": errors[0].mean(),
+            "RATE_ERR_LO": errors[0, 0],
+            "RATE_ERR_HI": errors[0, 1],
+            "FLUX": flux,
+            "FLUX_ERR": errors[2].mean() if np.isfinite(flux) else np.nan,
+            "BKG": self.by_cut[uncertainty.MEAN_BASE].sum(),
+            "PSF_COVERAGE": self._mean_coverage(signal),
+        }
+
+    @cached_property
+    def assumed_fit(self) -> Doubles:
+        """That of one amplitude with the assumed spectrum, which the limits are for."""
+        return self.fit_one_amplitude(np.ones(self.field.n_groups))
+
+    def assumed(self) -> dict[str, float]:
+        a, _, fall, rise = self.assumed_fit
+        rate, _, flux = self.weights.sum(axis=1)
+        return {
+            "ASSUMED_RATE": a * rate,
+            "ASSUMED_RATE_ERR": (fall + rise) / 2 * rate,
+            "ASSUMED_FLUX": a * flux,
+        }
+
+    def _blank_variance(self, starts: Integers) -> Doubles:
+        """Of each run's amplitude with no source, which is the least that any source has.
+
+        It is the floor of the errors: an amplitude near its lower bound has a far steeper profile.
+        """
+        ends = self.cuts.start[starts]
+        pixels = self.cuts.pixels[BASE, : ends[-1]] * self.terms.q[: ends[-1]].astype(float) ** 2
+        information = np.add.reduceat(np.append(pixels, 0), ends[:-1]) * (np.diff(ends) > 0)
+        return np.divide(1, information, out=np.zeros(information.size), where=information > 0)
+
+    def _solve(self, starts: Integers) -> tuple[Doubles, Doubles, Doubles]:
+        """Each run's amplitude, U and error."""
+        a, cash, fall, rise = uncertainty.solve_runs(self.terms, self.cuts, starts)
+        return a, cash, np.maximum((fall + rise) / 2, np.sqrt(self._blank_variance(starts)))
+
+    def _mean_coverage(self, signal: Doubles) -> float:
+        """Weighted by the counts that each image would have with its whole patch."""
+        whole = signal[self.seen] / self.cuts.coverage[0, self.seen]
+        return float(min(signal.sum() / whole.sum(), 1))
+
+    def by_image(self) -> Columns:
+        """Each image on its own, in the field's order. Those that miss the source are NaN."""
+        order = self.field.optics.order
+        a, cash, error = self._solve(np.arange(len(order) + 1))
+        exposure = self.by_cut[uncertainty.MEAN_EXPOSURE]
+        to_flux = self.shares / self.field.channels.ecf[order]
+        values = {
+            "SCTS": a * exposure,
+            "SCTS_ERR": error * exposure,
+            "RATE": a * self.shares,
+            "RATE_ERR": error * self.shares,
+            "FLUX": a * to_flux,
+            "FLUX_ERR": error * to_flux,
+            "BKG": self.by_cut[uncertainty.MEAN_BASE],
+            "EXPOSURE": exposure / self.shares,
+            "DET_ML": det_ml(cash, 3 + (self.source[0, RADIUS] > 0)) * (a > 0),
+        }
+        table = np.where(self.seen, list(values.values()), np.nan)[:, np.argsort(order)]
+        coverage = np.minimum(self.cuts.coverage[0, np.argsort(order)], 1)
+        return dict(zip(values, table, strict=True)) | {"PSF_COVERAGE": coverage}
+
+    def hardness(self) -> dict[str, float]:
+        """Of neighbouring bands, from rates summed over cameras; a negative sum counts as 0."""
+        channels = self.field.channels
+        if not channels.n_hardness_ratios:
+            return {}
+        starts = np.append(0, np.bincount(self.channel).cumsum())
+        a, _, error = self._solve(starts)
+        rates = np.bincount(channels.band, a * channels.shares).clip(0)
+        variances = np.bincount(channels.band, (error * channels.shares) ** 2)
+        soft, hard = rates[:-1], rates[1:]
+        total = np.where(
+            (soft + hard > 0) & (variances[:-1] > 0) & (variances[1:] > 0), soft + hard, np.nan
+        )
+        errors = 2 * np.sqrt(hard**2 * variances[:-1] + soft**2 * variances[1:]) / total**2
+        result: dict[str, float] = {}
+        for number, (ratio, error) in enumerate(zip((hard - soft) / total, errors, strict=True), 1):
+            result |= {f"HR{number}": ratio, f"HR{number}_ERR": error}
+        return result
+
+    def forced(self, confidence: float) -> dict[str, float]:
+        """The totals at a given position, with a Bayesian upper limit.
+
+        The limit is for the assumed spectrum, or for the source's own where it is detected.
+        """
+        values = self.totals()
+        spectrum = self.spectrum()
+        bound = uncertainty.upper_limit(self._tied(spectrum), self.cuts, confidence)
+        upper = self.weights @ spectrum * bound
+        if self.fixed_likelihood >= _OWN_SPECTRUM_LIKELIHOOD and self.n_amplitudes > 1:
+            upper = np.maximum(upper, self._upper_for_any_spectrum(confidence))
+        return values | {
+            "DET_ML": self.fixed_likelihood,
+            "RATE_UPPER": upper[0],
+            "FLUX_UPPER": upper[2],
+        }
+
+    @cached_property
+    def fixed_likelihood(self) -> float:
+        """-ln P where the position is given and not fitted."""
+        positive = self.weights[0] @ self.amplitudes > 0
+        return float(map_likelihood(self.cash, self.n_amplitudes)) if positive else 0.0
+
+    def spectrum(self) -> Doubles:
+        """Relative amplitudes: the source's own where it is detected, else the assumed ones."""
+        if self.fixed_likelihood < _OWN_SPECTRUM_LIKELIHOOD:
+            return np.ones(self.field.n_groups)
+        return (self.amplitudes / self.amplitudes.max()).clip(1e-3)
+
+    def fit_one_amplitude(self, spectrum: Doubles) -> Doubles:
+        """A factor on the spectrum, its U, and the fall and rise that cost 1 in U."""
+        whole = np.array([0, len(self.shares)])
+        return uncertainty.solve_runs(self._tied(spectrum), self.cuts, whole)[:, 0]
+
+    def _upper_for_any_spectrum(self, confidence: float) -> Doubles:
+        """Its own spectrum is uncertain too: the Poisson bound that has the errors of the sums."""
+        starts, known = self.field.optics.starts, np.nan_to_num(self.weights)
+        fall, rise = uncertainty.sum_errors(self.terms, self.cuts, starts, self.amplitudes, known).T
+        z = ndtri(confidence)
+        skew = (z**2 + 2) / 2 * np.maximum(rise - fall, 0)
+        return self.weights @ self.amplitudes + z * (fall + rise) / 2 + skew
+
+    def _tied(self, spectrum: Doubles) -> Terms:
+        of_cut = spectrum[self.field.groups[self.field.optics.order]]
+        q, end = self.terms.q.copy(), self.cuts.start[-1]
+        q[:end] *= np.repeat(of_cut, np.diff(self.cuts.start))
+        return Terms(q, *(values * of_cut for values in self.terms[1:]))

@@ -1,0 +1,1 @@
+"""What a field is: its images, tiles and sources."""

@@ -1,0 +1,284 @@
+"""A field as the method sees it: its images' PSFs, places and shares, without their pixels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.common.records import ImageInfo
+from poissondet.kernels.base.jit import Doubles, Floats
+from poissondet.kernels.base.strips import Stamps
+from poissondet.kernels.fit.levenberg_marquardt import Bounds
+from poissondet.kernels.fit.psf_evaluation import (
+    AMPLITUDES,
+    PROFILE_SIZE,
+    PROFILE_STEPS,
+    RADIUS,
+    REACH,
+    Optics,
+)
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.model.spectrum import Channels, assign_channels
+from poissondet.science.model.tiles import TILE_STEP_PX
+from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfShape
+from poissondet.science.psf.psf_stamps import pack_stamps
+from poissondet.science.psf.psf_tables import Pixel, PsfTable, psf_table
+from poissondet.settings.method_settings import SearchSettings
+
+PsfKey = tuple[PsfShape, Pixel]
+IDENTITY_WARP = np.eye(2, 10, 1)
+
+# Pixel shapes within this of each other share a PSF table.
+_PIXEL_STEP = 0.04
+_MAX_PIXEL_SHAPES = 300
+
+
+class Sizes(NamedTuple):
+    """The lengths, in pixels of the field's grid, that follow from its PSFs."""
+
+    patch: int
+    """The typical half-width."""
+    cell: int
+    """Side of the cells that the background is estimated on."""
+    max_aperture: float
+    group_span: float
+    """How far a source of a joint fit may lie from the first."""
+    leash: float
+    """How far one fit may move a source."""
+    halo: int
+    """What a tile must see around itself, for all of the above."""
+
+
+@dataclass(frozen=True)
+class Field:
+    """Small enough to send with every task. The tables are made where they are used."""
+
+    grid: Grid
+    settings: SearchSettings
+    channels: Channels
+    psfs: tuple[PsfKey, ...]
+    zones: NDArray[np.int32]
+    """(image, y, x) index into `psfs`, on each image's own pixels."""
+    grid_zones: NDArray[np.int32]
+    """The same on the field's grid."""
+    warps: Doubles
+    exposure_scale: float
+    """A power of two near the largest exposure, which keeps amplitudes near counts."""
+    is_stack: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def n_images(self) -> int:
+        return len(self.zones)
+
+    @cached_property
+    def groups(self) -> NDArray[np.int64]:
+        """Which amplitude each image takes."""
+        return self.channels.of_image * (self.settings.spectrum == "free")
+
+    @cached_property
+    def n_groups(self) -> int:
+        return int(self.groups.max()) + 1
+
+    @cached_property
+    def shares(self) -> Doubles:
+        """Each image's rate per unit of amplitude."""
+        return self.channels.shares[self.channels.of_image] / self.exposure_scale
+
+    @cached_property
+    def group_shares(self) -> Doubles:
+        """The summed rate per unit of each amplitude."""
+        shares = self.channels.shares / self.exposure_scale
+        return shares if self.settings.spectrum == "free" else shares.sum(keepdims=True)
+
+    @cached_property
+    def tables(self) -> list[PsfTable]:
+        return [psf_table(*key, self.settings.patch_half_width_px) for key in self.psfs]
+
+    @cached_property
+    def stamps(self) -> Stamps:
+        """For the whole of the field's grid."""
+        return pack_stamps([table.stamp for table in self.tables], self.grid_zones)
+
+    @cached_property
+    def optics(self) -> Optics:
+        return Optics(
+            np.argsort(self.channels.of_image, kind="stable"),
+            np.append(0, np.bincount(self.groups).cumsum()),
+            self.groups,
+            self.warps,
+            self.zones,
+            *_pack_profiles(self.psfs, self.settings.patch_half_width_px),
+            self.stamps.mirrored,
+            self.stamps.half_width,
+            self.stamps.total,
+        )
+
+    @cached_property
+    def _psf_sizes(self) -> Doubles:
+        # A stack's map loses as much again by moving counts to the nearest cell.
+        power = 2 if self.is_stack else 1
+        return np.array(
+            [(len(t.stamp) // 2, t.half_light_px, t.corner_efficiency**power) for t in self.tables]
+        )
+
+    @property
+    def lowest_efficiency(self) -> float:
+        return float(self._psf_sizes[:, 2].min())
+
+    @cached_property
+    def _zone_sizes(self) -> Floats:
+        total = np.zeros((*self.grid_zones.shape[1:], 3), np.float32)
+        for zones in self.grid_zones:
+            total += self._psf_sizes.astype(np.float32)[zones]
+        total /= self.n_images
+        return total
+
+    def psf_sizes(self, x: Any, y: Any) -> Doubles:
+        """Patch half-width, half-light radius and corner efficiency, along the last axis."""
+        rows, columns = self.grid_zones.shape[1:]
+        row = np.minimum(np.maximum((y + 0.5) // ZONE_PX, 0), rows - 1).astype(int)
+        column = np.minimum(np.maximum((x + 0.5) // ZONE_PX, 0), columns - 1).astype(int)
+        return self._zone_sizes[row, column].astype(float)
+
+    def apertures(self, sources: Doubles, half_width: Doubles | float) -> Doubles:
+        """The radius that an extended source is fitted within; 0 for a point.
+
+        It takes in the wings of a bright one, down to about a fifth of the background.
+        """
+        radius = sources[:, RADIUS]
+        wanted = np.maximum(3 * radius + 1.3 * half_width, 0.3 * sources[:, REACH])
+        return np.minimum(wanted, self.sizes.max_aperture) * (radius > 0)
+
+    @property
+    def light_error(self) -> float:
+        """How far a source's model may be off locally: twice the tolerance in its width."""
+        return 2 * self.settings.psf_tolerance
+
+    @cached_property
+    def cut_off(self) -> float:
+        """The most light that any PSF lacks for being given as a small image."""
+        return max(shape.cut_off if isinstance(shape, PsfImage) else 0 for shape, _ in self.psfs)
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        half_widths = self.stamps.half_width
+        typical, widest = (
+            int(np.median(half_widths[self.grid_zones[:, ::4, ::4]])),
+            half_widths.max(),
+        )
+        aperture, span, leash = max(56, 3 * widest), max(24, 2 * widest), max(14, widest)
+        return Sizes(
+            patch=typical,
+            cell=8 if typical <= 10 else 16 if typical <= 20 else 32,
+            max_aperture=float(aperture),
+            group_span=float(span),
+            leash=float(leash),
+            halo=int(-(-(aperture + span + leash + 2) // TILE_STEP_PX) * TILE_STEP_PX),
+        )
+
+    @property
+    def max_radius(self) -> float:
+        return self.sizes.max_aperture / 2
+
+    def bounds(self, half_light_px: float, settled_gain: float = 0.004) -> Bounds:
+        step, min_radius = max(half_light_px, 0.7), max(0.25 * half_light_px, 0.2)
+        return Bounds(step, min_radius, self.max_radius, settled_gain)
+
+    @cached_property
+    def _wings(self) -> Doubles:
+        """The brightest that any of the PSFs is at or beyond each radius."""
+        profile = self.optics.profiles[:, :2].max(axis=(0, 1))
+        return np.maximum.accumulate(profile[::-1]).astype(float)
+
+    def wing_radius(self, brightness: Doubles) -> Doubles:
+        """The radius beyond which a source of unit flux is fainter than this in every pixel."""
+        return ((PROFILE_SIZE - np.searchsorted(self._wings, brightness)) / PROFILE_STEPS) ** 2
+
+    def no_sources(self) -> Doubles:
+        return np.zeros((0, AMPLITUDES + self.n_groups))
+
+
+def single_visit(
+    grid: Grid,
+    images: Sequence[ImageInfo],
+    shapes: Sequence[PsfShape],
+    shape_zones: NDArray[np.integer],
+    peak_exposure: float,
+    settings: SearchSettings,
+) -> Field:
+    """The field of images that share one grid. `shape_zones` indexes `shapes`."""
+    psfs, zones = pair_with_pixels(grid, shapes, shape_zones)
+    warps = np.tile(IDENTITY_WARP, (len(images), 1, 1))
+    channels = assign_channels([images], settings)
+    return Field(grid, settings, channels, psfs, zones, zones, warps, power_of_two(peak_exposure))
+
+
+def power_of_two(value: float) -> float:
+    return float(2.0 ** np.frexp(value)[1])
+
+
+def pair_with_pixels(
+    grid: Grid, shapes: Sequence[PsfShape], shape_zones: NDArray[np.integer]
+) -> tuple[tuple[PsfKey, ...], NDArray[np.int32]]:
+    """Each pairing of a PSF with a shape of pixel that occurs, and which one each zone has."""
+    pixels, pixel_zones = _pixel_shapes(grid, shape_zones.shape[1:])
+    pairs = shape_zones.astype(np.int32) * len(pixels) + pixel_zones
+    occurs = np.bincount(pairs.ravel()) > 0
+    keys = tuple(
+        (shapes[pair // len(pixels)], pixels[pair % len(pixels)])
+        for pair in np.flatnonzero(occurs).tolist()
+    )
+    return keys, (np.cumsum(occurs, dtype=np.int32) - np.int32(1))[pairs]
+
+
+def _pixel_shapes(grid: Grid, zones: tuple[int, ...]) -> tuple[list[Pixel], NDArray[np.int32]]:
+    """Projections stretch and shear their pixels, which turns a round PSF into an ellipse."""
+    stride = -(-max(zones) // 48)
+    y, x = (
+        np.minimum((np.arange(0, n, stride) + stride / 2) * ZONE_PX, size - 1)
+        for n, size in zip(zones, grid.shape, strict=True)
+    )
+    metric = grid.metric(x, y[:, None])
+    on_sky = np.isfinite(metric).all(axis=-1) & (np.abs(metric[..., 2]) < 0.98)
+    typical = np.median(metric[on_sky], axis=0)
+    metric[~on_sky] = typical
+    # Rounding lets fields of one instrument share tables, whatever the last digits of their WCS.
+    sides, cosine = np.array([float(f"{side:.3e}") for side in typical[:2]]), round(typical[2], 2)
+    offsets = np.dstack([np.log(metric[..., :2] / sides).clip(-2.5, 2.5), metric[..., 2] - cosine])
+    step = _PIXEL_STEP
+    while True:
+        kinds, which = np.unique(
+            np.rint(offsets / step).reshape(-1, 3), axis=0, return_inverse=True
+        )
+        if len(kinds) <= _MAX_PIXEL_SHAPES:
+            break
+        step *= 1.3
+    shapes = np.column_stack([sides * np.exp(step * kinds[:, :2]), cosine + step * kinds[:, 2]])
+    pixels = [Pixel(x, y, min(max(skew, -0.98), 0.98)) for x, y, skew in shapes.tolist()]
+    coarse = which.reshape(on_sky.shape).astype(np.int32)
+    return pixels, coarse.repeat(stride, 0).repeat(stride, 1)[: zones[0], : zones[1]]
+
+
+@lru_cache(maxsize=2)
+def _pack_profiles(
+    psfs: tuple[PsfKey, ...], half_width: int | None
+) -> tuple[Doubles, Floats, Floats, NDArray[np.int64]]:
+    tables = [psf_table(*key, half_width) for key in psfs]
+    starts = np.cumsum([0] + [table.rest.size for table in tables])
+    return (
+        np.array([table.metric for table in tables]),
+        np.array([table.profiles for table in tables]),
+        np.concatenate([table.rest.ravel() for table in tables]),
+        np.array(
+            [
+                (start, len(t.rest), t.samples_per_pixel)
+                for start, t in zip(starts, tables, strict=False)
+            ]
+        ),
+    )

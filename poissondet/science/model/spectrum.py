@@ -1,0 +1,116 @@
+"""How a source of the assumed spectrum shares its rate among images, and rates become fluxes."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.common.records import ImageInfo
+from poissondet.errors import InputError
+from poissondet.settings.method_settings import SearchSettings, SpectrumSettings
+
+Band = tuple[float, float]
+
+# The photoelectric cross-section per hydrogen atom, as a power law through its values at 0.25 and
+# 1 keV. It only weights energies against each other, so the absorption edges are left out.
+_CROSS_SECTION_CM2, _CROSS_SECTION_SLOPE = 2.0e-22, -2.3
+
+
+@dataclass(frozen=True)
+class Channels:
+    """A channel is one camera in one band. Its images, from any visit, share a source's rate."""
+
+    of_image: NDArray[np.int64]
+    shares: NDArray[np.float64]
+    """Each channel's part of the rate summed over all of them, under the assumed spectrum."""
+    band: NDArray[np.int64]
+    """Each channel's place in `bands`."""
+    bands: tuple[Band | None, ...]
+    """By rising energy. Images that state no band are taken to share one."""
+    ecf: NDArray[np.float64]
+    """Per image; NaN where it is not known."""
+    flux_per_rate: float
+    """FLUX over the rate summed over all channels; NaN where there is no FLUX."""
+    description: str
+    no_flux_reason: str | None
+
+    @property
+    def n_hardness_ratios(self) -> int:
+        return 0 if None in self.bands else len(self.bands) - 1
+
+    @property
+    def flux_band_kev(self) -> Band | None:
+        known = [band for band in self.bands if band]
+        return (known[0][0], max(high for _, high in known)) if known else None
+
+
+def assign_channels(visits: Sequence[Sequence[ImageInfo]], settings: SearchSettings) -> Channels:
+    numbers: dict[Hashable, int] = {}
+    of_image = np.array(
+        [numbers.setdefault(key, len(numbers)) for visit in visits for key in _keys(visit)]
+    )
+    images = [image for visit in visits for image in visit]
+    firsts = [images[index] for index in np.unique(of_image, return_index=True)[1]]
+    bands = tuple(sorted({image.nominal_band for image in firsts}, key=lambda band: band or (0, 0)))
+    band = np.array([bands.index(image.nominal_band) for image in firsts])
+    ecf = np.array([image.ecf or np.nan for image in images])
+    channel_ecf = np.bincount(of_image, ecf) / np.bincount(of_image)
+
+    rates, description = _relative_rates(firsts, channel_ecf, settings)
+    shares = rates / rates.sum()
+    reason = _why_no_flux(images, bands)
+    band_fluxes = np.bincount(band, shares) / np.bincount(band, channel_ecf)
+    flux_per_rate = np.nan if reason else float(band_fluxes.sum())
+    return Channels(of_image, shares, band, bands, ecf, flux_per_rate, description, reason)
+
+
+def _keys(visit: Sequence[ImageInfo]) -> list[Hashable]:
+    """Images that lack a camera or a band are told apart by their order within the visit."""
+    seen: Counter[Hashable] = Counter()
+    keys: list[Hashable] = []
+    for image in visit:
+        kind = image.instrument, image.nominal_band
+        seen[kind] += not all(kind)
+        keys.append((kind, seen[kind]))
+    return keys
+
+
+def _relative_rates(
+    channels: Sequence[ImageInfo], ecf: NDArray[np.float64], settings: SearchSettings
+) -> tuple[NDArray[np.float64], str]:
+    if settings.relative_rates is not None:
+        if len(settings.relative_rates) != len(channels):
+            raise InputError(
+                f"relative_rates has {len(settings.relative_rates)} values, but the field of "
+                f"{channels[0].label} has {len(channels)} cameras and bands; give one for each."
+            )
+        rates = np.array(settings.relative_rates)
+        return rates, "relative rates " + ", ".join(f"{rate:.3g}" for rate in rates)
+    power_law = f"photon index {settings.photon_index:g}, N_H {settings.nh_cm2:g}"
+    bands = [channel.band_kev for channel in channels if channel.band_kev]
+    if np.isfinite(ecf).all():
+        banded = len(bands) == len(channels)
+        return ecf * ([moment(band, 1, settings) for band in bands] if banded else 1), power_law
+    if len(bands) == len(channels):
+        return np.array([moment(band, 0, settings) for band in bands]), f"{power_law}, no response"
+    return np.ones(len(channels)), "equal rates in all images"
+
+
+def moment(band: Band, power: int, settings: SpectrumSettings) -> float:
+    """The photon flux (power 0) or energy flux (power 1) of the assumed spectrum in a band."""
+    energy = np.geomspace(max(band[0], 0.01), band[1], 200)
+    depth = np.minimum(settings.nh_cm2 * _CROSS_SECTION_CM2 * energy**_CROSS_SECTION_SLOPE, 8)
+    return float(np.trapezoid(energy ** (power - settings.photon_index) * np.exp(-depth), energy))
+
+
+def _why_no_flux(images: Sequence[ImageInfo], bands: Sequence[Band | None]) -> str | None:
+    if lacking := [image.label for image in images if image.ecf is None]:
+        return f"{lacking[0]} has no ECF; give one in the manifest's ecf column"
+    known = [band for band in bands if band]
+    if known and len(known) < len(bands):
+        return "only some images state their band; give e_min_kev and e_max_kev for all"
+    if any(upper[0] < 0.99 * lower[1] for lower, upper in zip(known, known[1:], strict=False)):  # noqa: RUF007
+        return "the bands overlap, so their fluxes cannot be added"
+    return None

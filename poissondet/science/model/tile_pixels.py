@@ -1,0 +1,163 @@
+"""The pixels of one tile and its halo, in memory."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.kernels.base.jit import Doubles, Floats
+from poissondet.kernels.base.strips import Stamps
+from poissondet.kernels.fit.cutouts import Pixels
+from poissondet.kernels.fit.render import paint, scale_by_cells
+from poissondet.science.model.field import Field
+from poissondet.science.model.tiles import Box
+from poissondet.science.psf.psf_models import ZONE_PX
+
+
+class Cubes(NamedTuple):
+    """(image, y, x) arrays of one visit. Unusable pixels have no exposure."""
+
+    counts: Floats
+    exposure: Floats
+    background: Floats | None
+    """Only read for images whose background is already known."""
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The estimated part of the background: per cell, the factor on each image's template."""
+
+    factor: Floats | None
+    """(image, y, x); a stack has one map for all its images. None where they are applied."""
+    excess: Floats
+    """(y, x): the level over that of the field's quiet parts."""
+
+
+class Scene(ABC):
+    """`pixels` serves the fit. The rest gives the map kernels cubes on the field's grid.
+
+    A model or light is a flat array, laid out as `pixels.counts` is.
+    """
+
+    field: Field
+    box: Box
+    pixels: Pixels
+
+    @abstractmethod
+    def cubes(self, model: Floats) -> tuple[Floats, Floats, Floats]:
+        """Counts, a model and exposure, for the Cash map."""
+
+    @abstractmethod
+    def smooth_cubes(self, model: Floats) -> tuple[Floats, Floats]:
+        """A model and exposure, for the sensitivity map."""
+
+    @abstractmethod
+    def for_background(self, light: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Counts, template, background and light, with a plane for each map of `Levels`."""
+
+    @abstractmethod
+    def set_levels(self, factors: Floats) -> None: ...
+
+    @abstractmethod
+    def background_planes(self) -> Floats:
+        """The background, with a plane for each map of `Levels`."""
+
+    @abstractmethod
+    def picture(self) -> Floats:
+        """(y, x): the counts of all images."""
+
+    @abstractmethod
+    def depth(self) -> NDArray[np.integer]:
+        """(y, x): the number of visits that have exposure."""
+
+    def owned(self) -> NDArray[np.bool_] | bool:
+        """Where this field's results count, if it shares its sky with others."""
+        return True
+
+    def lit_by(
+        self, sources: Doubles, *, background: bool = True, wings_only: bool = False
+    ) -> Floats:
+        """The sources' light, by default on top of the background."""
+        base = self.pixels.background
+        if background and not len(sources):
+            return base
+        model = base.copy() if background else np.zeros(base.shape, np.float32)
+        paint(self.pixels, self.field.optics, sources, wings_only, model)
+        return model
+
+    @cached_property
+    def stamps(self) -> Stamps:
+        rows, columns = self.box.in_cells(ZONE_PX).slices
+        return self.field.stamps._replace(zones=self.field.stamps.zones[:, rows, columns].copy())
+
+
+class VisitScene(Scene):
+    """Images that lie on the field's own grid. An image's template is its given background,
+    or else its exposure."""
+
+    def __init__(self, field: Field, box: Box, cubes: Cubes, estimated: NDArray[np.bool_]) -> None:
+        self.field, self.box, self._estimated = field, box, estimated
+        self._template = cubes.exposure if estimated.all() else None
+        self._counts, self._exposure, given = cubes
+        self._background = np.zeros(cubes.counts.shape, np.float32) if given is None else given
+        rows, columns = box.shape
+        windows = [
+            (k * rows * columns, box.left, box.top, columns, rows) for k in range(field.n_images)
+        ]
+        flat = self._counts.ravel(), self._exposure.ravel(), self._background.ravel()
+        self.pixels = Pixels(*flat, np.array(windows), field.shares)
+
+    def cubes(self, model: Floats) -> tuple[Floats, Floats, Floats]:
+        return self._counts, *self.smooth_cubes(model)
+
+    def smooth_cubes(self, model: Floats) -> tuple[Floats, Floats]:
+        return model.reshape(self._counts.shape), self._exposure
+
+    def for_background(self, light: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        return self._counts, self._templates(), self._background, light.reshape(self._counts.shape)
+
+    def _templates(self) -> Floats:
+        if self._template is None:
+            given = self._background * (self._exposure > 0)
+            self._template = np.where(self._estimated[:, None, None], self._exposure, given)
+        return self._template
+
+    def set_levels(self, factors: Floats) -> None:
+        cell, top, left = self.field.sizes.cell, self.box.top, self.box.left
+        for template, factor, out in zip(self._templates(), factors, self._background, strict=True):
+            # One more cell all round carries a slope on past the middles of the outer cells.
+            level = np.pad(factor, 1, "edge")
+            sloped = np.maximum(np.pad(factor, 1, "reflect", reflect_type="odd"), level / 2)
+            scale_by_cells(template, sloped, cell, top + cell, left + cell, out)
+
+    def background_planes(self) -> Floats:
+        return self._background
+
+    def picture(self) -> Floats:
+        return self._counts.sum(axis=0)
+
+    def depth(self) -> NDArray[np.integer]:
+        return np.asarray(self._exposure.max(axis=0) > 0).view(np.uint8)
+
+
+class Loader(Protocol):
+    """Brings a part of a field into memory. It is sent to workers, so it holds paths."""
+
+    @property
+    def estimated(self) -> NDArray[np.bool_]:
+        """Per map of `Levels`: whether the background is still to be estimated."""
+
+    def __call__(self, field: Field, box: Box) -> Scene: ...
+
+
+@dataclass(frozen=True)
+class VisitLoader:
+    read: Callable[[Box], Cubes]
+    estimated: NDArray[np.bool_]
+
+    def __call__(self, field: Field, box: Box) -> Scene:
+        return VisitScene(field, box, self.read(box), self.estimated)

@@ -1,0 +1,146 @@
+"""Runs each step of the method on the tiles of a field, here or on other workers.
+
+A step sees only its tile, the halo and what it is handed, and the steps meet in small tables. So
+the same code serves one tile and many, with the same result.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.kernels.base.jit import Doubles
+from poissondet.kernels.fit.psf_evaluation import REACH, X, Y
+from poissondet.science.model.field import Field
+from poissondet.science.model.tile_pixels import Levels, Loader, Scene
+from poissondet.science.model.tiles import Box, plan_tiles
+
+T = TypeVar("T")
+Spread = Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""Takes a stage's name, a function and items; returns the function of each item."""
+Writer = Callable[[str, Box, NDArray[np.float32]], None]
+"""Stores one tile of a named map."""
+
+
+def in_turn(stage: str, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """The `Spread` of one process."""
+    return [function(item) for item in items]
+
+
+@dataclass(frozen=True)
+class Tile:
+    """What a step is given."""
+
+    box: Box
+    scene: Scene
+    sources: Doubles
+    """Those of the field's sources whose light may reach the scene, in the field's order."""
+    index: NDArray[np.int64]
+    """Their places in the field's list."""
+
+    @property
+    def field(self) -> Field:
+        return self.scene.field
+
+    @property
+    def inner(self) -> Box:
+        """The tile within the scene's arrays."""
+        return self.box.within(self.scene.box)
+
+    def local(self, index: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The places in `sources` of those of these that are there."""
+        places = np.searchsorted(self.index, index).clip(max=len(self.index) - 1)
+        return places[self.index[places] == index] if len(self.index) else places[:0]
+
+
+class Workspace:
+    """A field, its current background and sources, and the means to visit its tiles."""
+
+    def __init__(
+        self, field: Field, load: Loader, spread: Spread = in_turn, tile_size: int | None = None
+    ) -> None:
+        self.field, self.load, self._spread = field, load, spread
+        self.tiling = plan_tiles(field.grid.shape, field.n_images, field.sizes.halo, tile_size)
+        self.levels: Levels | None = None
+        self.sources = field.no_sources()
+        self._held: tuple[Scene, Levels | None] | None = None
+
+    def each_tile(self, stage: str, step: Callable[[Tile], T]) -> list[T]:
+        return self._visit(stage, [(box, step) for box in self.tiling.boxes])
+
+    def each_place(
+        self,
+        stage: str,
+        step: Callable[[Tile, Any], Sequence[T] | Doubles],
+        places: Doubles,
+        items: Any,
+    ) -> list[T]:
+        """Give each tile the items whose places (x, y, ...) it holds; return a result per item."""
+        owners, boxes = self.tiling.owner(places[:, X], places[:, Y]), self.tiling.boxes
+        parts = {owner: np.flatnonzero(owners == owner) for owner in np.unique(owners)}
+        jobs = [
+            (boxes[owner], partial(_with_items, step, _take(items, part)))
+            for owner, part in parts.items()
+        ]
+        results: list[Any] = [None] * len(places)
+        for part, found in zip(parts.values(), self._visit(stage, jobs), strict=True):
+            for index, result in zip(part, found, strict=True):
+                results[index] = result
+        return results
+
+    def gather_cells(self, stage: str, step: Callable[[Tile], NDArray[Any]]) -> NDArray[Any]:
+        """Join each tile's (..., y, x) cells into those of the field."""
+        parts, across = self.each_tile(stage, step), -(-self.tiling.shape[1] // self.tiling.side)
+        return np.block([parts[start : start + across] for start in range(0, len(parts), across)])
+
+    def _visit(self, stage: str, jobs: Sequence[tuple[Box, Callable[[Tile], T]]]) -> list[T]:
+        if len(self.tiling.boxes) == 1:
+            index = np.arange(len(self.sources))
+            return [
+                step(Tile(box, self._whole_scene(box), self.sources, index)) for box, step in jobs
+            ]
+        items = []
+        for box, step in jobs:
+            beyond = box.distance(self.sources[:, X], self.sources[:, Y]) - self.field.sizes.halo
+            index = np.flatnonzero(beyond < 1.5 * self.sources[:, REACH] + 2)
+            items.append((box, step, self.sources[index], index))
+        return (
+            self._spread(stage, partial(_on_tile, self.field, self.load, self.levels), items)
+            if items
+            else []
+        )
+
+    def _whole_scene(self, box: Box) -> Scene:
+        scene, levels = self._held or (self.load(self.field, box), None)
+        if levels is not self.levels:
+            _apply(self.levels, scene)
+        self._held = scene, self.levels
+        return scene
+
+
+def _apply(levels: Levels | None, scene: Scene) -> None:
+    if levels is not None and levels.factor is not None:
+        scene.set_levels(levels.factor)
+
+
+def _take(items: Any, part: NDArray[np.int64]) -> Any:
+    return items[part] if isinstance(items, np.ndarray) else [items[index] for index in part]
+
+
+def _with_items(step: Callable[[Tile, Any], T], items: Any, tile: Tile) -> T:
+    return step(tile, items)
+
+
+def _on_tile(
+    field: Field,
+    load: Loader,
+    levels: Levels | None,
+    item: tuple[Box, Callable[[Tile], T], Doubles, NDArray[np.int64]],
+) -> T:
+    box, step, sources, index = item
+    scene = load(field, box.grown(field.sizes.halo, field.grid.shape))
+    _apply(levels, scene)
+    return step(Tile(box, scene, sources, index))

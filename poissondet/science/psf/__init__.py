@@ -1,0 +1,1 @@
+"""PSF models, and the tables that the kernels read."""

@@ -1,0 +1,133 @@
+"""The shapes that a point-spread function can have, and how they vary over an image.
+
+Every round shape is a sum of Gaussians, so one piece of code integrates any of them over pixels
+exactly, however small it is, and convolves it with an extended source.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field, PositiveFloat
+from scipy.special import gammaln
+
+from poissondet.common.records import Record
+
+ZONE_PX = 8
+"""The PSF is constant within square zones of this side, counted from pixel (0, 0)."""
+
+Gaussians = tuple[NDArray[np.float64], NDArray[np.float64]]
+"""Shares of the whole flux, and widths in arcsec."""
+
+
+class RoundPsf(Record):
+    """A circular shape, normalised over the whole plane."""
+
+    @abstractmethod
+    def gaussians(self) -> Gaussians: ...
+
+    def enclosed(self, radius_arcsec: ArrayLike) -> NDArray[np.float64]:
+        """The share of the flux within each radius."""
+        shares, sigmas = self.gaussians()
+        scaled = np.asarray(radius_arcsec, dtype=float)[..., None] / sigmas
+        return -np.expm1(-0.5 * scaled**2) @ shares
+
+
+class Gaussian(RoundPsf):
+    sigma_arcsec: PositiveFloat
+
+    def gaussians(self) -> Gaussians:
+        return np.ones(1), np.array([self.sigma_arcsec])
+
+
+class King(RoundPsf):
+    """(1 + r²/core²)^-slope."""
+
+    core_arcsec: PositiveFloat
+    slope: float = Field(gt=1)
+
+    def gaussians(self) -> Gaussians:
+        # The profile is the integral of exp(-t r²/core²) over a gamma distribution in t.
+        # Even steps in ln t converge exponentially; the widest term spans 10⁴ cores.
+        shape = self.slope - 1
+        step = 0.6 / np.sqrt(max(shape, 1))
+        log_t = np.arange(-20, np.log(shape + 6 * np.sqrt(shape) + 15), step)
+        shares = step * np.exp(shape * log_t - np.exp(log_t) - gammaln(shape))
+        kept = shares > 1e-12
+        return shares[kept], self.core_arcsec * np.sqrt(0.5 * np.exp(-log_t[kept]))
+
+
+class Blend(RoundPsf):
+    """A sum of round shapes. The shares add up to 1."""
+
+    parts: tuple[tuple[PositiveFloat, King | Gaussian], ...]
+
+    def gaussians(self) -> Gaussians:
+        terms = [(share, *part.gaussians()) for share, part in self.parts]
+        return (
+            np.concatenate([share * shares for share, shares, _ in terms]),
+            np.concatenate([sigmas for _, _, sigmas in terms]),
+        )
+
+
+class PsfImage(Record):
+    """A tabulated shape, with the axes of the counts image. Its values are used as given."""
+
+    float32_bytes: bytes
+    shape: tuple[int, int]
+    centre_xy: tuple[float, float]
+    """Where the source lies, in this image's pixels from 0."""
+    pixel_arcsec: PositiveFloat | None
+    """None means the pixels of the counts image."""
+
+    @classmethod
+    def from_array(
+        cls,
+        values: NDArray[np.floating],
+        *,
+        centre_xy: tuple[float, float] | None = None,
+        pixel_arcsec: float | None = None,
+    ) -> Self:
+        """`values` is each pixel's share of the flux; the source is at its middle by default."""
+        rows, columns = values.shape
+        return cls(
+            float32_bytes=values.astype("<f4").tobytes(),
+            shape=(rows, columns),
+            centre_xy=centre_xy or ((columns - 1) / 2, (rows - 1) / 2),
+            pixel_arcsec=pixel_arcsec,
+        )
+
+    @property
+    def values(self) -> NDArray[np.float64]:
+        return np.frombuffer(self.float32_bytes, "<f4").reshape(self.shape).astype(float)
+
+    @property
+    def cut_off(self) -> float:
+        """The light beyond its edges over that within them, if its wings fall as r⁻³."""
+        values = self.values
+        rim = np.concatenate([values[[0, -1]].ravel(), values[1:-1, [0, -1]].ravel()])
+        return float(2 * rim.mean() * values.size / values.sum()) if min(self.shape) > 3 else 0.0
+
+
+PsfShape = King | Gaussian | Blend | PsfImage
+
+
+@dataclass(frozen=True)
+class PsfMap:
+    """The PSF of each zone of one image. Each shape costs a table, so keep them to tens."""
+
+    shapes: tuple[PsfShape, ...]
+    zones: NDArray[np.int16]
+    """Index into `shapes`, laid out as `zone_centres` is."""
+
+    @classmethod
+    def uniform(cls, shape: PsfShape, image_shape: tuple[int, int]) -> Self:
+        return cls((shape,), np.zeros(zone_centres(image_shape)[0].shape, np.int16))
+
+
+def zone_centres(image_shape: tuple[int, int]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The x and y of each zone's middle, in pixels from 0, as two (y, x) arrays."""
+    y, x = (np.arange(0, size, ZONE_PX) + (ZONE_PX - 1) / 2 for size in image_shape)
+    return np.broadcast_to(x, (y.size, x.size)), np.broadcast_to(y[:, None], (y.size, x.size))

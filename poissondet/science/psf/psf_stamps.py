@@ -1,0 +1,38 @@
+"""Centred PSFs, laid out for the map kernels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.kernels.base.jit import Floats
+from poissondet.kernels.base.simd import WIDTH
+from poissondet.kernels.base.strips import PAD, Stamps
+from poissondet.science.psf.psf_models import zone_centres
+
+
+def pack_stamps(psfs: Sequence[NDArray[np.floating]], zones: NDArray[np.integer]) -> Stamps:
+    """`psfs` are odd squares of any sizes, and `zones` says which applies where in each image."""
+    half_widths = np.array([len(psf) // 2 for psf in psfs])
+    reach = half_widths.max()
+    mirrored = np.zeros((len(psfs), 2 * reach + 1, 2 * (reach + PAD) + 1), np.float32)
+    for target, psf, m in zip(mirrored, psfs, half_widths, strict=True):
+        target[reach - m : reach + m + 1, PAD + reach - m : PAD + reach + m + 1] = psf[:, ::-1]
+    totals = np.array([psf.sum() for psf in psfs], np.float32)
+    return Stamps(mirrored, half_widths, totals, np.ascontiguousarray(zones, np.int32))
+
+
+def uniform_stamps(psfs: NDArray[np.floating], shape: tuple[int, int]) -> Stamps:
+    """One PSF for the whole of each image."""
+    zones = np.arange(len(psfs))[:, None, None] + np.zeros(zone_centres(shape)[0].shape, int)
+    return pack_stamps(list(psfs), zones)
+
+
+def padded_map(shape: Sequence[int], fill: float = 0) -> Floats:
+    """A map for a kernel to write, with rows that are whole lanes long."""
+    return np.full((*shape[:-1], -(-shape[-1] // WIDTH) * WIDTH), fill, np.float32)
+
+
+def as_floats(array: NDArray[np.generic]) -> Floats:
+    """The one array type that the kernels are compiled for."""
+    return np.require(array, np.float32, ["C", "A", "W", "E"])

@@ -1,0 +1,1 @@
+"""False detections and completeness, from simulations of a field's own patches."""

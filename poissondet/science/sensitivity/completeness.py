@@ -1,0 +1,58 @@
+"""The chance of detection at every brightness, from trials that each had one.
+
+Each trial counts at every brightness, weighted by its likelihood there over its chance of having
+been drawn. So the curve needs no model, and holds far below the faintest trial.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import logsumexp
+
+from poissondet.common.records import DetectionCurve
+from poissondet.kernels.base.jit import Doubles
+from poissondet.science.statistics import flux_nodes
+
+_ROOT_RATIOS = (0.5, 1.8)
+"""Sources are drawn evenly in the square root of their ratio to the formula's limit."""
+_CURVE_RATIOS = np.linspace(0, 3.5, 71) ** 2
+
+
+def ratios_to_draw(spread: ArrayLike) -> Doubles:
+    """For numbers that are even from 0 to 1."""
+    return np.interp(np.asarray(spread, float), (0, 1), _ROOT_RATIOS) ** 2
+
+
+def measure_curves(
+    logs: Doubles, found: NDArray[np.bool_], limits: Doubles
+) -> tuple[DetectionCurve, DetectionCurve]:
+    """The chance of detection, and its net gain of detections.
+
+    `logs` is each trial's ln L at `FACTORS` times the formula's limit, and `limits` its true limit
+    in that unit. The net curve leaves out the false detections that an undetected source would
+    cause by merely raising the background, since the background holds it already.
+    """
+    drawn = flux_nodes.interpolate(logs, ratios_to_draw(np.linspace(0.01, 0.99, 50))[None])
+    log_drawn = logsumexp(drawn, axis=1) + np.log(len(logs) / drawn.shape[1])
+    ratios = _CURVE_RATIOS.clip(flux_nodes.LEAST, flux_nodes.MOST)
+    weights = np.exp(flux_nodes.interpolate(logs, limits[:, None] * ratios) - log_drawn[:, None])
+
+    # The weights add up to 1 but for noise, which is best charged to the commoner outcome.
+    hits, misses = found @ weights, ~found @ weights
+    charged = np.maximum.accumulate(hits**2 / np.maximum(hits**2 + misses**2, 1e-300))
+    with_noise = hits + charged * (1 - hits - misses)
+
+    as_noise = np.exp(-log_drawn[found])
+    by_noise = min(as_noise.sum(), 0.5)
+    by_background = as_noise @ (flux_nodes.slope_at_zero(logs) * limits)[found] * ratios
+    chance = (with_noise - by_noise) / (1 - by_noise)
+    net = chance - by_background * (1 - chance)
+    # Below this the detections' own likelihoods end, and the net curve must end with them.
+    reach = (_CURVE_RATIOS / flux_nodes.LEAST).clip(max=1)
+    return _as_curve(chance * reach), _as_curve(net * (reach == 1))
+
+
+def _as_curve(chances: Doubles) -> DetectionCurve:
+    return DetectionCurve(
+        ratios=tuple(_CURVE_RATIOS.round(4)),
+        probabilities=tuple(np.maximum.accumulate(chances.clip(0, 1)).round(8)),
+    )

@@ -1,0 +1,87 @@
+"""How the visits of a stack lie on its common grid, and the `Field` that they make."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from poissondet.common.records import ImageInfo, Placement
+from poissondet.errors import InputError
+from poissondet.kernels.base.jit import Doubles
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.model.field import Field, pair_with_pixels
+from poissondet.science.model.spectrum import assign_channels
+from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfShape, zone_centres
+from poissondet.science.stacking.warp import apply_warp, fit_warp
+
+_WARP_TOLERANCE_PX = 0.1
+
+
+def place(name: str, grid: Grid, common: Grid, shift_px: Doubles) -> Placement:
+    y, x = (np.linspace(-1, size, 13) for size in common.shape)
+    here = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    there = np.column_stack(grid.to_pixel(*common.to_sky(*(here - shift_px).T)))
+    if np.isfinite(there).all():
+        forward = fit_warp(here, there)
+        if np.abs(apply_warp(forward, here) - there).max() < _WARP_TOLERANCE_PX:
+            return Placement(
+                forward=forward.tolist(),
+                backward=fit_warp(there, here).tolist(),
+                pixels_per_cell=(common.pixel_arcsec() / grid.pixel_arcsec()) ** 2,
+            )
+    raise InputError(
+        f"The projection of {name} is cut or too curved on this part of the sky to be stacked. "
+        "Give it on a tangent plane, or run without stack."
+    )
+
+
+def stack_field(
+    common: Grid,
+    visits: Sequence[Field],
+    images: Sequence[Sequence[ImageInfo]],
+    placements: Sequence[Placement],
+) -> Field:
+    """Each image keeps its own PSFs for the fit, and has them on the common grid for the maps."""
+    numbers = {
+        key: n for n, key in enumerate(dict.fromkeys(key for visit in visits for key in visit.psfs))
+    }
+    shapes = {
+        shape: n
+        for n, shape in enumerate(
+            dict.fromkeys(_anywhere(shape, pixel.arcsec) for shape, pixel in numbers)
+        )
+    }
+    shape_of = np.array([shapes[_anywhere(shape, pixel.arcsec)] for shape, pixel in numbers])
+    largest = np.max([visit.zones.shape[1:] for visit in visits], axis=0)
+    centres = np.stack(zone_centres(common.shape), axis=-1)
+
+    zones, shape_zones = [], []
+    for visit, placement in zip(visits, placements, strict=True):
+        own = np.array([numbers[key] for key in visit.psfs], np.int32)[visit.zones]
+        zones.append(
+            np.pad(own, [(0, 0), *((0, extra) for extra in largest - own.shape[1:])], mode="edge")
+        )
+        at = (apply_warp(np.array(placement.forward), centres.reshape(-1, 2)) + 0.5) // ZONE_PX
+        column, row = at.clip(0, np.array(own.shape[:0:-1]) - 1).astype(int).T
+        shape_zones.append(shape_of[own[:, row, column]].reshape(-1, *centres.shape[:2]))
+    grid_psfs, grid_zones = pair_with_pixels(common, list(shapes), np.concatenate(shape_zones))
+    grid_numbers = np.array([numbers.setdefault(key, len(numbers)) for key in grid_psfs], np.int32)
+
+    settings, counts = visits[0].settings, [visit.n_images for visit in visits]
+    return Field(
+        grid=common,
+        settings=settings,
+        channels=assign_channels(images, settings),
+        psfs=tuple(numbers),
+        zones=np.concatenate(zones),
+        grid_zones=grid_numbers[grid_zones],
+        warps=np.repeat([placement.forward for placement in placements], counts, axis=0),
+        exposure_scale=max(visit.exposure_scale for visit in visits),
+        is_stack=True,
+    )
+
+
+def _anywhere(shape: PsfShape, pixel_arcsec: float) -> PsfShape:
+    """The shape, with a scale of its own if it had that of its image."""
+    if isinstance(shape, PsfImage) and shape.pixel_arcsec is None:
+        return shape.model_copy(update={"pixel_arcsec": pixel_arcsec})
+    return shape

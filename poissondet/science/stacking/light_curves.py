@@ -1,0 +1,97 @@
+"""A stacked source in each of its visits, and whether it varies between them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import chdtrc
+
+from poissondet.columns.field_columns import LIGHT_CURVES
+from poissondet.kernels.base.jit import Doubles
+from poissondet.kernels.fit.cutouts import Pixels
+from poissondet.kernels.fit.psf_evaluation import RADIUS
+from poissondet.kernels.fit.uncertainty import MEAN_BASE
+from poissondet.science.fitting.deblend import Site
+from poissondet.science.measurement.detection_table import Description
+from poissondet.science.measurement.photometry import Photometry
+from poissondet.science.model.tile_runner import Tile, Workspace
+from poissondet.science.stacking.stack_pixels import StackScene
+from poissondet.science.statistics.det_ml import det_ml
+
+CONFIDENCE = 0.9
+
+
+class LightCurve(NamedTuple):
+    by_first_image: dict[int, dict[str, float]]
+    """The columns of each visit that covers the source."""
+    chance_if_constant: float
+
+
+def light_curves(work: Workspace, found: Sequence[Description]) -> list[LightCurve]:
+    places = np.array([row.source for row in found]).reshape(-1, work.sources.shape[1])
+    return work.each_place("light curves", _follow_all, places, found)
+
+
+def _follow_all(tile: Tile, found: Sequence[Description]) -> list[LightCurve]:
+    assert isinstance(tile.scene, StackScene)
+    visits = list(tile.scene.of_each_visit())
+    return [_follow(tile, visits, row) for row in found]
+
+
+def _follow(tile: Tile, visits: Sequence[tuple[int, Pixels]], found: Description) -> LightCurve:
+    site, source = Site(tile, found.source, found.parts), found.source[None].copy()
+    core_px = site.half_light + source[0, RADIUS]
+    whole = Photometry(tile.field, site.cut(source), source, core_px)
+    each = {
+        first_image: Photometry(tile.field, site.cut(source, pixels), source, core_px)
+        for first_image, pixels in visits
+    }
+    each = {first_image: visit for first_image, visit in each.items() if visit.n_amplitudes}
+    spectrum, n_sets = _shared_spectrum(whole, list(each.values()))
+    mean, tied_cash = whole.fit_one_amplitude(spectrum)[:2]
+
+    rows, free_cash, counts = {}, 0.0, []
+    for first_image, visit in each.items():
+        values = visit.forced(CONFIDENCE)
+        nu = visit.n_amplitudes + 2 + (source[0, RADIUS] > 0)
+        values["DET_ML"] = float(det_ml(visit.cash, nu)) * (values["RATE"] > 0)
+        rows[first_image] = {
+            column.name: values.get(column.name, np.nan) for column in LIGHT_CURVES
+        }
+        amplitude, cash = visit.fit_one_amplitude(spectrum)[:2]
+        free_cash += cash * (amplitude > 0)
+        under_core = np.pi * core_px**2 * visit.by_cut[MEAN_BASE].sum()
+        counts.append(under_core + max(mean, 0) * float(visit.weights[1] @ spectrum))
+    gain = free_cash - tied_cash * (mean > 0)
+    return LightCurve(rows, _chance_if_constant(gain, np.array(counts), len(counts) - n_sets))
+
+
+def _shared_spectrum(whole: Photometry, visits: Sequence[Photometry]) -> tuple[Doubles, int]:
+    """The amplitudes of a constant source, and the number of sets of visits that nothing compares.
+
+    Between visits that share no camera, the amplitudes would take up any change. There the fluxes
+    are made equal, if they are known.
+    """
+    spectrum = whole.spectrum()
+    seen = np.array([visit.weights[1] > 0 for visit in visits]).reshape(-1, spectrum.size)
+    if seen.all(axis=0).any():
+        return spectrum, 1
+    n_sets, labels = connected_components(seen @ seen.T)
+    fluxes = np.array([visit.weights[2] @ spectrum for visit in visits])
+    if n_sets == 1 or not np.all(fluxes > 0):
+        return spectrum, n_sets
+    for label in range(n_sets):
+        spectrum[seen[labels == label].any(axis=0)] *= fluxes.min() / fluxes[labels == label].mean()
+    return spectrum, 1
+
+
+def _chance_if_constant(gain: float, counts: Doubles, freedom: int) -> float:
+    """A likelihood-ratio test of one rate per visit, none negative, against one for all.
+
+    Williams' factor allows for the ratio running above χ² when visits hold few counts.
+    """
+    if freedom < 1:
+        return np.nan
+    factor = 1 + np.sum(1 / (6 * np.maximum(counts, 0.7))) / freedom
+    return float(chdtrc(freedom, max(gain, 0) / factor))

@@ -1,0 +1,173 @@
+"""A stack's detections: what passes in the joint fit, and what passed in any one visit."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import cKDTree
+
+from poissondet.columns.field_columns import LIGHT_CURVES
+from poissondet.common.records import Columns
+from poissondet.kernels.base.jit import Doubles
+from poissondet.kernels.fit.psf_evaluation import EXTENT_GAIN, RADIUS, X, Y
+from poissondet.science.candidates.peaks import as_candidates
+from poissondet.science.geometry import healpix
+from poissondet.science.measurement.detection_table import (
+    Description,
+    describe_sources,
+    detections_among,
+    tabulate,
+)
+from poissondet.science.model.tile_runner import Workspace
+from poissondet.science.stacking.light_curves import LightCurve, light_curves
+from poissondet.science.statistics.det_ml import map_threshold
+from poissondet.science.survey.merge_detections import VARIABLE_BELOW
+
+_MATCH_SIGMA = 3.5
+
+
+class Cell(NamedTuple):
+    """The HEALPix pixel that a piece of a mosaic answers for."""
+
+    order: int
+    pixel: int
+    shifts: Doubles
+    """(image, 2): what this piece's alignment has added to x and y."""
+
+
+def select_in_stack(
+    work: Workspace, likelihood: float, sightings: Columns, cell: Cell | None
+) -> list[Description]:
+    """`sightings` are the visits' own detections: X, Y, ERROR and RADIUS on the common grid, with
+    DET_ML, EXT_ML and their own RA and DEC."""
+    sightings = _strongest_first(work, sightings, likelihood)
+    found = detections_among(work.field, describe_sources(work), likelihood)
+    n_joint = len(found)
+    transients, strongest = _match(
+        work, np.array([row.source[:2] for row in found]).reshape(-1, 2), sightings
+    )
+    if transients:
+        found = _add_transients(
+            work, found, {name: values[transients] for name, values in sightings.items()}
+        )
+        first = len(work.sources) - len(transients)
+        strongest = strongest[
+            [*range(n_joint), *(n_joint + row.parts[0] - first for row in found[n_joint:])]
+        ]
+    best = np.append(sightings["DET_ML"], 0)[strongest]
+    for number, (row, visit_likelihood) in enumerate(zip(found, best, strict=True)):
+        row.values.update(
+            STACK_ML=row.values["DET_ML"] * (row.values["RATE"] > 0), VISIT_ML=visit_likelihood
+        )
+        if number >= n_joint:
+            row.values["DET_ML"] = visit_likelihood
+    if cell is not None and found:
+        owners = _owners(work, found, sightings, strongest, cell)
+        found = [row for row, pixel in zip(found, owners, strict=True) if pixel == cell.pixel]
+    return sorted(found, key=lambda row: -row.values["DET_ML"])
+
+
+def _owners(
+    work: Workspace,
+    found: Sequence[Description],
+    sightings: Columns,
+    strongest: NDArray[np.int64],
+    cell: Cell,
+) -> healpix.Pixels:
+    """The cell of each source, on which the pieces on both sides of a border must agree.
+
+    Each aligns its visits itself, so the fitted place will not do. It is the place where a visit
+    saw the source, or else the fitted one with the alignment undone.
+    """
+    weights = np.nan_to_num([row.by_image["EXPOSURE"] for row in found]) * work.field.shares
+    shifts = weights @ cell.shifts / weights.sum(axis=1, keepdims=True)
+    sky = np.array(work.field.grid.to_sky(*([row.source[:2] for row in found] - shifts).T))
+    seen = strongest < len(sightings["RA"])
+    sky[:, seen] = [sightings[name][strongest[seen]] for name in ("RA", "DEC")]
+    return healpix.pixels_at(sky[0], sky[1], cell.order)
+
+
+def _strongest_first(work: Workspace, sightings: Columns, likelihood: float) -> Columns:
+    rows, columns = work.field.grid.shape
+    x, y = sightings["X"], sightings["Y"]
+    wanted = np.flatnonzero(
+        (sightings["DET_ML"] >= likelihood) & (x > -1) & (x < columns) & (y > -1) & (y < rows)
+    )
+    order = wanted[np.argsort(-sightings["DET_ML"][wanted], kind="stable")]
+    return {name: values[order] for name, values in sightings.items()}
+
+
+def _match(
+    work: Workspace, places: Doubles, sightings: Columns
+) -> tuple[list[int], NDArray[np.int64]]:
+    """The sightings that are new sources, and the strongest sighting of each of `places` and of
+    those. A place that has none gets the number of sightings."""
+    seen = np.column_stack([sightings["X"], sightings["Y"]])
+    half_light = np.maximum(work.field.psf_sizes(*seen.T)[:, 1], 1)
+    reach = (
+        np.clip(_MATCH_SIGMA * sightings["ERROR"], half_light, 2 * half_light) + sightings["RADIUS"]
+    )
+    distance, nearest = cKDTree(places).query(seen)
+    strongest = np.full(len(places), len(seen))
+    known = distance < reach
+    np.minimum.at(strongest, nearest[known], np.flatnonzero(known))
+    new: list[int] = []
+    for index in np.flatnonzero(~known).tolist():
+        if np.all(np.hypot(*(seen[new] - seen[index]).T) >= np.hypot(reach[new], reach[index])):
+            new.append(index)
+    return new, np.append(strongest, np.array(new, int))
+
+
+def _add_transients(work: Workspace, found: list[Description], seen: Columns) -> list[Description]:
+    """They stay where their visits saw them, in place of any fainter trace in the joint fit."""
+    added = as_candidates(work.field, seen["X"], seen["Y"], seen["DET_ML"])
+    added[:, RADIUS] = np.minimum(seen["RADIUS"], work.field.max_radius)
+    added[:, EXTENT_GAIN] = [map_threshold(value, 1) for value in np.nan_to_num(seen["EXT_ML"])]
+    half_light = work.field.psf_sizes(work.sources[:, X], work.sources[:, Y])[:, 1]
+    kept = cKDTree(added[:, :2]).query(work.sources[:, :2])[0] > 2 * half_light
+    for row in found:
+        kept[row.parts] = True
+    work.sources, new_index = np.concatenate([work.sources[kept], added]), np.cumsum(kept) - 1
+    found = [row._replace(parts=new_index[row.parts]) for row in found]
+    return found + describe_sources(work, held_errors=seen["ERROR"].tolist())
+
+
+def tabulate_stack(
+    work: Workspace,
+    found: Sequence[Description],
+    first_images: Sequence[int],
+    dates: Sequence[float | None],
+) -> tuple[Columns, Columns, Columns]:
+    """Detections, photometry and light curves."""
+    detections, photometry = tabulate(work.field, found)
+    curves = light_curves(work, found)
+    chance = np.array([curve.chance_if_constant for curve in curves])
+    forced = [
+        max((row["DET_ML"] for row in curve.by_first_image.values()), default=0) for curve in curves
+    ]
+    detections |= {
+        "N_VISITS": np.array([len(curve.by_first_image) for curve in curves], float),
+        "STACK_ML": np.array([row.values["STACK_ML"] for row in found]),
+        "VISIT_ML": np.maximum([row.values["VISIT_ML"] for row in found], forced),
+        "VAR_PROB": chance,
+        "VARIABLE": (chance < VARIABLE_BELOW).astype(float),
+    }
+    covering = np.isfinite(photometry["RATE"])
+    photometry = {name: values[covering] for name, values in photometry.items()}
+    return detections, photometry, _tabulate_curves(curves, first_images, dates)
+
+
+def _tabulate_curves(
+    curves: Sequence[LightCurve], first_images: Sequence[int], dates: Sequence[float | None]
+) -> Columns:
+    by_date = np.argsort(np.array(dates, float), kind="stable").tolist()
+    rows = [
+        curve.by_first_image[first_images[visit]]
+        | {"DETECTION": number, "VISIT": visit, "MJD": dates[visit]}
+        for number, curve in enumerate(curves)
+        for visit in by_date
+        if first_images[visit] in curve.by_first_image
+    ]
+    names = ["DETECTION", "VISIT", *(column.name for column in LIGHT_CURVES)]
+    return {name: np.array([row[name] for row in rows], float) for name in names}

@@ -1,0 +1,165 @@
+"""The pixels of several visits around one tile of their common grid."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.common.records import Placement
+from poissondet.kernels.base.jit import Floats
+from poissondet.kernels.fit.cutouts import Pixels
+from poissondet.kernels.fit.render import scale_by_cells
+from poissondet.science.geometry import healpix
+from poissondet.science.model.field import Field
+from poissondet.science.model.tile_pixels import Cubes, Scene
+from poissondet.science.model.tiles import Box
+from poissondet.science.stacking.warp import nearest_pixels, warped_box
+
+
+class Member(NamedTuple):
+    """A visit of a stack, whose own search has given it a background."""
+
+    read: Callable[[Box], Cubes]
+    shape: tuple[int, int]
+    images: range
+    """Its places among the stack's images."""
+    estimated: tuple[bool, ...]
+    placement: Placement
+
+
+class _Window(NamedTuple):
+    member: Member
+    box: Box
+    start: int
+    lands_on: NDArray[np.int32]
+    """For each of its pixels, the nearest of the scene's grid."""
+
+    def of(self, values: Floats) -> Floats:
+        """(image, pixel) of this visit, from values laid out as the counts are."""
+        n, size = len(self.member.images), self.lands_on.size
+        return values[self.start : self.start + n * size].reshape(n, size)
+
+
+@dataclass(frozen=True)
+class StackLoader:
+    members: tuple[Member, ...]
+    cell: tuple[int, int] | None
+    """The HEALPix order and pixel that this piece of a large mosaic answers for."""
+
+    @property
+    def estimated(self) -> NDArray[np.bool_]:
+        return np.array([any(any(member.estimated) for member in self.members)])
+
+    def __call__(self, field: Field, box: Box) -> "StackScene":
+        return StackScene(field, box, self)
+
+
+class StackScene(Scene):
+    """The fit reads each image's own pixels. The maps move whole counts to the nearest cell.
+
+    The template is the sum of the visits' own backgrounds. One factor corrects them all for the
+    sources that only the stack resolves.
+    """
+
+    def __init__(self, field: Field, box: Box, loader: StackLoader) -> None:
+        self.field, self.box, self._cell = field, box, loader.cell
+        self._windows: list[_Window] = []
+        layout, end = np.zeros((field.n_images, 5), np.int64), 0
+        for member in loader.members:
+            window = warped_box(np.array(member.placement.forward), box, member.shape)
+            rows, columns = window.shape
+            if rows > 0 and columns > 0:
+                lands_on = nearest_pixels(np.array(member.placement.backward), window, box)
+                self._windows.append(_Window(member, window, end, lands_on))
+                for image in member.images:
+                    layout[image] = end, window.left, window.top, columns, rows
+                    end += rows * columns
+        counts, exposure, self._template = np.zeros((3, end), np.float32)
+        for each in self._windows:
+            cubes = each.member.read(each.box)
+            assert cubes.background is not None
+            own, usable = (cubes.counts, cubes.exposure, cubes.background), cubes.exposure > 0
+            for target, cube in zip((counts, exposure, self._template), own, strict=True):
+                each.of(target)[:] = (cube * usable).reshape(len(cube), -1)
+        self.pixels = Pixels(counts, exposure, self._template.copy(), layout, field.shares)
+
+    def of_each_visit(self) -> Iterator[tuple[int, Pixels]]:
+        """Each visit's first image, and the pixels with those of every other visit hidden."""
+        for window in self._windows:
+            layout, images = np.zeros_like(self.pixels.windows), window.member.images
+            layout[images] = self.pixels.windows[images]
+            yield images[0], self.pixels._replace(windows=layout)
+
+    def _binned(self, window: _Window, values: Floats) -> Floats:
+        size = self.box.shape[0] * self.box.shape[1]
+        return np.bincount(window.lands_on, values, size + 1)[:size].reshape(self.box.shape)  # type: ignore[return-value]
+
+    def _binned_cube(self, values: Floats, *, per_area: bool = False) -> Floats:
+        cube = np.zeros((self.field.n_images, *self.box.shape), np.float32)
+        for window in self._windows:
+            scale = 1 / window.member.placement.pixels_per_cell if per_area else 1
+            for image, own in zip(window.member.images, window.of(values), strict=True):
+                cube[image] = self._binned(window, own) * scale
+        return cube
+
+    def _binned_sum(self, values: Floats, *, estimated_only: bool = True) -> Floats:
+        plane = np.zeros((1, *self.box.shape), np.float32)
+        for window in self._windows:
+            chosen = np.array(window.member.estimated) | (not estimated_only)
+            plane[0] += self._binned(window, window.of(values)[chosen].sum(axis=0))
+        return plane
+
+    def _sampled(self, window: _Window, planes: Floats) -> Floats:
+        """(image, pixel) values at the pixel nearest to each cell, which has no moiré."""
+        nearest = nearest_pixels(np.array(window.member.placement.forward), self.box, window.box)
+        return np.pad(planes, [(0, 0), (0, 1)])[:, nearest].reshape(-1, *self.box.shape)
+
+    def cubes(self, model: Floats) -> tuple[Floats, Floats, Floats]:
+        exposure = self._binned_cube(self.pixels.exposure, per_area=True)
+        return self._binned_cube(self.pixels.counts), self._binned_cube(model), exposure
+
+    def smooth_cubes(self, model: Floats) -> tuple[Floats, Floats]:
+        expected, exposure = np.zeros((2, self.field.n_images, *self.box.shape), np.float32)
+        for window in self._windows:
+            images, scale = window.member.images, window.member.placement.pixels_per_cell
+            both = self._sampled(
+                window, np.concatenate([window.of(model), window.of(self.pixels.exposure)])
+            )
+            expected[images], exposure[images] = both[: len(images)] * scale, both[len(images) :]
+        return expected, exposure
+
+    def for_background(self, light: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        parts = self.pixels.counts, self._template, self.pixels.background, light
+        counts, template, background, light = map(self._binned_sum, parts)
+        return counts, template, background, light
+
+    def set_levels(self, factors: Floats) -> None:
+        ones, factor = np.ones((2, *self.box.shape), np.float32)
+        scale_by_cells(ones, factors[0], self.field.sizes.cell, self.box.top, self.box.left, factor)
+        for window in self._windows:
+            chosen, own = (
+                np.array(window.member.estimated),
+                np.append(factor, np.float32(1))[window.lands_on],
+            )
+            window.of(self.pixels.background)[chosen] = window.of(self._template)[chosen] * own
+
+    def background_planes(self) -> Floats:
+        return self._binned_sum(self.pixels.background, estimated_only=False)
+
+    def picture(self) -> Floats:
+        return self._binned_sum(self.pixels.counts, estimated_only=False)[0]
+
+    def depth(self) -> NDArray[np.integer]:
+        depth = np.zeros(self.box.shape, int)
+        for window in self._windows:
+            depth += self._sampled(window, window.of(self.pixels.exposure).max(axis=0)[None])[0] > 0
+        return depth
+
+    def owned(self) -> NDArray[np.bool_] | bool:
+        if self._cell is None:
+            return True
+        y, x = np.mgrid[self.box.slices]
+        order, pixel = self._cell
+        return np.asarray(healpix.pixels_at(*self.field.grid.to_sky(x, y), order) == pixel)

@@ -1,0 +1,87 @@
+"""Where a field lies on the sky, summarised from its map strip by strip."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.common.records import Record
+from poissondet.science.geometry import healpix, sphere
+from poissondet.science.geometry.grid import Grid, unit_vectors
+
+BLOCKS_ACROSS = 64
+MAX_BLOCK_PX = 64
+BLOCKS_PER_CELL = 4
+"""With cells this wide, all of a block lies in one cell and its neighbours."""
+
+
+class Outline(Record):
+    """A circle and a set of HEALPix cells that each hold the whole footprint."""
+
+    ra: float
+    dec: float
+    radius_deg: float
+    area_deg2: float
+    """Of the footprint itself."""
+    range_bytes: bytes
+
+    @property
+    def ranges(self) -> healpix.Ranges:
+        return np.frombuffer(self.range_bytes, "<i8").reshape(-1, 2)
+
+
+def blocks(strip: NDArray[Any], side: int) -> NDArray[Any]:
+    """A strip as (row, column, pixel) of square blocks, filled out with zeros."""
+    padded = np.pad(strip, [(0, -size % side) for size in strip.shape])
+    rows, columns = (size // side for size in padded.shape)
+    return padded.reshape(rows, side, columns, side).swapaxes(1, 2).reshape(rows, columns, -1)
+
+
+class OutlineTracer:
+    """Takes the footprint in strips, each but the last a whole number of blocks high."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self.block_px = min(-(-max(grid.shape) // BLOCKS_ACROSS), MAX_BLOCK_PX)
+        self._samples: list[NDArray[np.int64]] = []
+        self._rows_seen = 0
+
+    def add(self, covered: NDArray[np.bool_]) -> None:
+        side = self.block_px
+        pieces = blocks(covered, side)
+        sizes = np.count_nonzero(pieces, axis=-1)
+        row, column = np.nonzero(sizes)
+        middle = side // 2 * (side + 1)
+        chosen = np.where(pieces[..., middle], middle, pieces.argmax(axis=-1))[row, column]
+        x, y = column * side + chosen % side, self._rows_seen + row * side + chosen // side
+        self._samples.append(np.stack([x, y, sizes[row, column]]))
+        self._rows_seen += len(covered)
+
+    def outline(self) -> Outline | None:
+        """None where nothing is covered."""
+        x, y, sizes = np.concatenate(self._samples, axis=1)
+        if not x.size:
+            return None
+        ra, dec = self.grid.to_sky(x, y)
+        side_x, side_y, cosine = self.grid.metric(x, y).T
+        areas = sizes * side_x * side_y * np.sqrt(np.maximum(1 - cosine**2, 0)) / 3600**2
+        on_sky = np.isfinite(ra) & np.isfinite(areas)
+        if not on_sky.any():
+            return None
+        ra, dec, longest = ra[on_sky], dec[on_sky], np.maximum(side_x, side_y)[on_sky]
+        # Not the maximum, which has no bound at the rim of some projections.
+        block_arcsec = self.block_px * float(np.percentile(longest, 99))
+        order = healpix.order_of_side(BLOCKS_PER_CELL * block_arcsec)
+        cells = healpix.with_neighbours(np.unique(healpix.pixels_at(ra, dec, order)), order)
+        directions = unit_vectors(ra, dec)
+        middle = sphere.middle(directions)
+        middle_ra, middle_dec = sphere.angles(middle)
+        return Outline(
+            ra=float(middle_ra),
+            dec=float(middle_dec),
+            radius_deg=min(
+                sphere.separation_deg(directions, middle).max() + block_arcsec / 2400, 180
+            ),
+            area_deg2=areas[on_sky].sum(),
+            range_bytes=healpix.ranges_of(cells, order).astype("<i8").tobytes(),
+        )

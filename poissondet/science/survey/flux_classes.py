@@ -1,0 +1,80 @@
+"""Sources' odds against their true brightness, in classes so that any survey fits in memory."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.science.geometry.sphere import Floats
+from poissondet.science.statistics.group_by import Runs
+from poissondet.science.survey.sky_area import STEPS_PER_DEX, Ladder
+
+WINDOW = np.arange(-64, 36)
+"""The rungs about a source's measured value where its odds matter: 0.05 to 5 times it."""
+_SURE = 12.0
+"""ln of the odds in deg² beyond which noise is no rival, even where sources are rarest."""
+
+
+def windows(measured: Floats) -> tuple[Floats, Floats]:
+    """The even rung nearest to each value, and the true values of the window about it."""
+    anchors = 2 * np.rint(np.log10(measured) * STEPS_PER_DEX / 2)
+    return anchors, np.outer(10 ** (anchors / STEPS_PER_DEX), 10 ** (WINDOW / STEPS_PER_DEX))
+
+
+class Shapes(NamedTuple):
+    """Classes of sources with nearly equal odds."""
+
+    keys: Floats
+    """Each class's anchor, and its rounded mean, width and ln of the summed odds."""
+    sizes: Floats
+    likelihoods: Floats
+    """(class, rung of the window): the sum of its sources' odds, each scaled to add up to 1."""
+    of_noise: Floats
+    """The same sum for noise, in sources per deg²."""
+    beams_deg2: Floats
+    """The sum of the areas within which a faint neighbour would add to a source."""
+
+    @property
+    def measured(self) -> Floats:
+        return 10 ** (self.keys[:, 0] / STEPS_PER_DEX)
+
+    def on(self, ladder: Ladder) -> Floats:
+        """Each class's mean likelihood at each rung of a ladder."""
+        places = self.keys[:, :1].astype(int) + WINDOW - ladder.first
+        inside = (places >= 0) & (places < ladder.size)
+        # The floor leaves some likelihood to a class that lies wholly off the ladder.
+        spread = np.full((len(places), ladder.size), 1e-100)
+        spread[np.nonzero(inside)[0], places[inside]] = (self.likelihoods / self.sizes[:, None])[
+            inside
+        ]
+        return spread
+
+
+NO_SHAPES = Shapes(np.empty((0, 4)), np.empty(0), np.empty((0, WINDOW.size)), *np.empty((2, 0)))
+
+
+def classify(
+    anchors: Floats, logs: Floats, repeated: NDArray[np.bool_], beams_deg2: Floats
+) -> Shapes:
+    """Class sources by the ln of their odds over their windows. Noise is never `repeated`."""
+    top = logs.max(axis=1)
+    likelihoods = np.exp(np.maximum(logs - top[:, None], -200))
+    total = likelihoods.sum(axis=1)
+    likelihoods /= total[:, None]
+    rungs = np.arange(logs.shape[1])
+    mean = likelihoods @ rungs
+    width = np.sqrt(np.maximum(likelihoods @ rungs**2 - mean**2, 1))
+    odds = np.where(repeated, _SURE, np.clip(top + np.log(total), -40, _SURE))
+    keys = np.stack(
+        [anchors, np.rint(mean / 2), np.rint(3 * np.log(width)), np.floor(1.5 * odds)], axis=1
+    )
+    of_noise = np.exp(-odds) * (odds < _SURE)
+    return pooled([Shapes(keys, np.ones(len(keys)), likelihoods, of_noise, beams_deg2)])
+
+
+def pooled(parts: Iterable[Shapes]) -> Shapes:
+    keys, *sums = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    order = np.lexsort(keys.T)
+    classes = Runs(*keys[order].T)
+    return Shapes(keys[order[classes.starts]], *(classes.sum(values[order]) for values in sums))

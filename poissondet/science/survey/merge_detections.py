@@ -1,0 +1,114 @@
+"""One row for each source, from the rows of its detections."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtrc
+
+from poissondet.common.records import Columns
+from poissondet.science.geometry import sphere
+from poissondet.science.geometry.grid import unit_vectors
+from poissondet.science.geometry.sphere import Floats
+from poissondet.science.statistics.group_by import Runs
+
+VARIABLE_BELOW = 0.01
+
+Mask = NDArray[np.bool_]
+
+
+def combine(detections: Columns, sources: Runs) -> Columns:
+    """Sources from their detections, of which each one's best comes first.
+
+    Beside the fitted columns, the detections hold their whole position `error` and `scatter`, and
+    labels that are equal where rates (`rate_kind`) or fluxes (`flux_kind`) can be compared.
+    Columns that are not combined are the best detection's.
+    """
+    d = detections
+    result = {name: values[sources.starts] for name, values in d.items()}
+    weights = d["scatter"] ** -2
+    total = sources.sum(unit_vectors(d["RA"], d["DEC"]) * weights[:, None])
+    for name, mean in zip(("RA", "DEC"), sphere.angles(total), strict=True):
+        result[name] = np.where(sources.sizes > 1, mean, result[name])
+    error = np.sqrt(sources.sum((weights * d["error"]) ** 2)) / sources.sum(weights)
+    result["RADEC_ERR"] = np.where(sources.sum(d["RADEC_ERR"] > 0) > 0, error, np.nan)
+    result["N_DET"] = sources.sizes.astype(float)
+    result["N_VISITS"] = sources.sum(d["N_VISITS"])
+    result["SCTS"] = sources.sum(d["SCTS"])
+    result["FLAGS_ANY"] = sources.reduce(np.bitwise_or, d["FLAGS"].astype(int)).astype(float)
+
+    chances, sizes = {}, {}
+    for name, kind in (("RATE", d["rate_kind"]), ("FLUX", d["flux_kind"])):
+        like = (kind == sources.first(kind)) & np.isfinite(d[name]) & (d[f"{name}_ERR"] > 0)
+        sizes[name] = sources.sum(like)
+        mean, error = _weighted_mean(d[name], d[f"{name}_ERR"], like, sources)
+        result[name] = np.where(sizes[name] > 1, mean, _only(d[name], like, sources))
+        result[f"{name}_ERR"] = error
+        chances[name] = _chance_if_constant(d, name, like, sources)
+    between = np.where(sizes["FLUX"] >= sizes["RATE"], chances["FLUX"], chances["RATE"])
+    # The flux of an extended source hangs on each field's fit of its size.
+    between[sources.sum(d["EXT"] > 0) > 0] = np.nan
+
+    # Each stack brings a test of its own visits. The least chance counts once for every test.
+    n_tests = sources.sum(np.isfinite(d["VAR_PROB"])) + np.isfinite(between)
+    least = np.fmin(between, sources.reduce(np.fmin, d["VAR_PROB"]))
+    result["VAR_PROB"] = np.minimum(n_tests * least, 1)
+    result["VARIABLE"] = (result["VAR_PROB"] < VARIABLE_BELOW).astype(float)
+    return result
+
+
+def _only(values: Floats, used: Mask, sources: Runs) -> Floats:
+    """The one used value of each source, unrounded; the best detection's where none is used."""
+    return np.where(
+        sources.sum(used) > 0, sources.sum(np.where(used, values, 0)), values[sources.starts]
+    )
+
+
+def _weighted_mean(values: Floats, errors: Floats, used: Mask, sources: Runs) -> tuple[Floats, ...]:
+    weights = np.where(used, errors, np.inf) ** -2
+    total = sources.sum(weights)
+    total[total == 0] = np.nan
+    return sources.sum(np.where(used, values, 0) * weights) / total, total**-0.5
+
+
+def _chance_if_constant(d: Columns, name: str, used: Mask, sources: Runs) -> Floats:
+    """A chi-square test, on a scale where the lopsided errors of few counts are even.
+
+    A value's likelihood is taken as Gaussian with a variance that is linear in the trial value
+    (Barlow 2004, "Asymmetric statistical errors"), which is close to the Poisson form.
+    """
+    values, errors = d[name], d[f"{name}_ERR"]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        skew = np.nan_to_num((d["RATE_ERR_HI"] - d["RATE_ERR_LO"]) / d["RATE_ERR"], posinf=0)
+    mean = _weighted_mean(values, errors, used, sources)[0][sources.of_row]
+    errors = np.sqrt(np.maximum(errors**2 + skew * errors * (mean - values), (errors / 2) ** 2))
+    mean = _weighted_mean(values, errors, used, sources)[0][sources.of_row]
+    chi_square = sources.sum(np.where(used, (values - mean) / np.where(used, errors, 1), 0) ** 2)
+    freedom = sources.sum(used) - 1
+    return np.where(freedom > 0, chdtrc(np.maximum(freedom, 1), chi_square), np.nan)
+
+
+POSITION_WIDTH = len(" J000000.0+000000")
+SUFFIX_WIDTH = 4
+
+
+def designations(acronym: str, ra: Floats, dec: Floats) -> NDArray[Any]:
+    """IAU-style names, `ACRONYM JHHMMSS.s+DDMMSS`, truncated. Repeats get b, c and so on."""
+    # The rounding keeps a position that lies exactly on a digit from falling just short of it.
+    tenths = np.floor(np.round(ra * 2400, 6)).astype(int) % 864000
+    arcsec = np.floor(np.round(np.abs(dec) * 3600, 6)).astype(int)
+    names = [
+        f"{acronym} J{t // 36000:02}{t // 600 % 60:02}{t // 10 % 60:02}.{t % 10}"
+        f"{'-' if south else '+'}{s // 3600:02}{s // 60 % 60:02}{s % 60:02}"
+        for t, s, south in zip(tenths.tolist(), arcsec.tolist(), (dec < 0).tolist(), strict=True)
+    ]
+    seen: dict[str, int] = {}
+    for row, name in enumerate(names):
+        seen[name] = repeat = seen.get(name, -1) + 1
+        if repeat:
+            names[row] += _letters(repeat)
+    return np.array(names, dtype=f"S{len(acronym) + POSITION_WIDTH + SUFFIX_WIDTH}")
+
+
+def _letters(number: int) -> str:
+    return (_letters(number // 26) if number >= 26 else "") + chr(ord("a") + number % 26)

@@ -1,0 +1,102 @@
+"""Sky area against depth, from the limits of fields at a set of equal-area samples."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from poissondet.common.records import DetectionCurve
+from poissondet.science.geometry.sphere import Floats
+
+STEPS_PER_DEX = 50
+FINE_STEPS = 10
+"""For the chance of detection, a limit is rounded to this fraction of a step: 0.5%."""
+BLOCK_SAMPLES = 8192
+
+
+class Ladder(NamedTuple):
+    """Rising fluxes or rates, on rungs that all surveys share."""
+
+    first: int
+    size: int
+
+    @classmethod
+    def spanning(cls, lowest: float, highest: float) -> Self:
+        first, last = np.log10([lowest, highest]) * STEPS_PER_DEX
+        return cls(int(np.floor(first)), int(np.ceil(last) - np.floor(first)) + 1)
+
+    @property
+    def rungs(self) -> NDArray[np.int64]:
+        return self.first + np.arange(self.size)
+
+    @property
+    def values(self) -> Floats:
+        return 10.0 ** (self.rungs / STEPS_PER_DEX)
+
+
+class Cover(NamedTuple):
+    """One field's limits at the samples that it covers."""
+
+    samples: NDArray[np.int32]
+    """Rising."""
+    limits: NDArray[np.float32]
+    curve: DetectionCurve
+
+
+def deepest(covers: Sequence[Cover], size: int) -> tuple[NDArray[np.float32], NDArray[np.int32]]:
+    """At each sample, the least limit and the number of fields."""
+    least, n_fields = np.full(size, np.inf, np.float32), np.zeros(size, np.int32)
+    for samples, limits, _ in covers:
+        least[samples] = np.minimum(least[samples], limits)
+        n_fields[samples] += 1
+    return least, n_fields
+
+
+def samples_reaching(limits: NDArray[np.float32], ladder: Ladder) -> Floats:
+    """How many limits are at least as deep as each rung."""
+    rungs = np.searchsorted(ladder.values, limits)
+    return np.cumsum(np.bincount(rungs, minlength=ladder.size), dtype=float)[: ladder.size]
+
+
+def samples_detecting(
+    covers: Sequence[Cover], n_fields: NDArray[np.int32], ladder: Ladder
+) -> Floats:
+    """The sum over samples of the chance that any field finds a source on each rung."""
+    total = np.zeros(ladder.size)
+    shared = n_fields > 1
+    place = np.cumsum(shared) - 1
+    overlaps = []
+    for samples, limits, curve in covers:
+        if not samples.size:
+            continue
+        rows, missed = _chances_of_missing(limits, curve, ladder)
+        alone = np.bincount(rows[~shared[samples]], minlength=len(missed))
+        used = np.flatnonzero(alone)
+        total += alone[used] @ (1.0 - missed[used])
+        if shared[samples].any():
+            overlaps.append((place[samples[shared[samples]]], rows[shared[samples]], missed))
+
+    n_shared = int(shared.sum())
+    for start in range(0, n_shared, BLOCK_SAMPLES):
+        by_all = np.ones((min(BLOCK_SAMPLES, n_shared - start), ladder.size), np.float32)
+        for places, rows, missed in overlaps:
+            first, last = np.searchsorted(places, [start, start + BLOCK_SAMPLES])
+            if last > first:
+                by_all[places[first:last] - start] *= missed[rows[first:last]]
+        total += len(by_all) - by_all.sum(axis=0, dtype=float)
+    return total
+
+
+def _chances_of_missing(
+    limits: NDArray[np.float32], curve: DetectionCurve, ladder: Ladder
+) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
+    """A table with a column for each rung, and each limit's row in it."""
+    fine_per_dex = STEPS_PER_DEX * FINE_STEPS
+    levels = np.rint(np.log10(limits, dtype=float) * fine_per_dex).astype(np.int32)
+    first, last = ladder.rungs[[0, -1]] * FINE_STEPS
+    # The chance depends on rung over limit alone, so the rows are windows on one list.
+    log_ratios = np.arange(first - levels.max(), last - levels.min() + 1) / fine_per_dex
+    missed = (1 - curve(10**log_ratios)).astype(np.float32)
+    return levels.max() - levels, sliding_window_view(missed, last - first + 1)[:, ::FINE_STEPS]

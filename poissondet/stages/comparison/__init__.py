@@ -1,0 +1,1 @@
+"""The work of `compare`, which repeats Stewart (2009)."""

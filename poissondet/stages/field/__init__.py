@@ -1,0 +1,1 @@
+"""A field's stages: ingest, search, measure, publish."""

@@ -1,0 +1,44 @@
+"""What the grouping into stacks reads of each finished visit."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from poissondet.products.field_summary import Published
+from poissondet.science.geometry import healpix
+from poissondet.science.stacking.overlap_groups import FOOTPRINT_CELL_PX, Footprint
+from poissondet.store.field_store import FieldStore
+from poissondet.store.stage_records import Measured
+
+_MAX_CELLS = 200_000
+
+
+class Whereabouts(NamedTuple):
+    kind: Hashable
+    """Only visits of one kind can be stacked: their rates must mean the same."""
+    ra: float
+    dec: float
+    radius_deg: float
+
+
+def whereabouts(store: FieldStore) -> Whereabouts | None:
+    record = store.read_record(Published)
+    if record.outline is None:
+        return None
+    kind = record.exposure_unit, record.bands
+    return Whereabouts(kind, record.outline.ra, record.outline.dec, record.outline.radius_deg)
+
+
+def footprint(store: FieldStore) -> Footprint:
+    """Where the visit's sensitivity map has a value."""
+    record, grid = store.read_record(Published), store.read_record(Measured).grid
+    assert record.outline is not None
+    side_px = max(FOOTPRINT_CELL_PX, np.sqrt(np.prod(grid.shape) / _MAX_CELLS))
+    order = healpix.order_of_side(side_px * record.pixel_arcsec)
+    cells = healpix.pixels_touching(record.outline.ranges, order)
+    x, y = np.rint(grid.to_pixel(*healpix.centres(cells, order)))
+    inside = (x >= 0) & (x < grid.shape[1]) & (y >= 0) & (y < grid.shape[0])
+    limits = store.array("sensitivity").vindex[y[inside].astype(int), x[inside].astype(int)]
+    ranges = healpix.ranges_of(cells[inside][np.isfinite(limits)], order)
+    return Footprint(order, ranges, record.pixel_arcsec)

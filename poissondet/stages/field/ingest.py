@@ -1,0 +1,79 @@
+"""The first stage of a field: its files become clean arrays in the store."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from poissondet.errors import InputError
+from poissondet.inputs.formats.specs import FieldSpec
+from poissondet.inputs.loading.load_field import OpenField, open_field
+from poissondet.kernels.base.jit import Floats
+from poissondet.science.psf.psf_models import PsfShape
+from poissondet.settings import Settings
+from poissondet.stages.field.open_field import CUBE_AXES, cube_chunks
+from poissondet.store.field_store import FieldStore
+from poissondet.store.stage_records import Ingested
+
+
+def ingest(spec: FieldSpec, store: FieldStore, settings: Settings) -> Ingested:
+    with open_field(spec, settings) as opened:
+        shape = (len(opened.images), *opened.grid.shape)
+        chunks = cube_chunks(shape)
+        names = ["counts", "exposure"]
+        if any(image.has_background for image in opened.images):
+            names.append("given_background")
+        for name in names:
+            store.create(name, CUBE_AXES, shape, np.float32, chunks)
+        peak_exposure = 0.0
+        for window, block in read_blocks(opened, len(names), *chunks[:2]):
+            peak_exposure = max(peak_exposure, float(block[1].max()))
+            for name, values in zip(names, block, strict=True):
+                store.write_window(name, window, values)
+        record, zones = describe(spec, opened, peak_exposure)
+    store.write("psf_zone", ("image", "zone_y", "zone_x"), zones)
+    return record
+
+
+def read_blocks(
+    opened: OpenField, n_layers: int, depth: int, height: int
+) -> Iterator[tuple[tuple[slice, slice], Floats]]:
+    """Counts, exposure and perhaps background, `depth` images and `height` rows at a time."""
+    rows, columns = opened.grid.shape
+    for first in range(0, len(opened.images), depth):
+        readers = [image.strips(height) for image in opened.images[first : first + depth]]
+        for top in range(0, rows, height):
+            block = np.zeros((n_layers, len(readers), min(height, rows - top), columns), np.float32)
+            for k, reader in enumerate(readers):
+                for layer, values in zip(block, next(reader), strict=False):
+                    layer[k] = 0 if values is None else values
+                if top + height >= rows:
+                    next(reader, None)  # lets it finish its checks and free its files
+            yield np.s_[first : first + depth, top : top + height], block
+
+
+def describe(
+    spec: FieldSpec, opened: OpenField, peak_exposure: float
+) -> tuple[Ingested, np.ndarray]:
+    """The record of a field that has been read, and the index of each zone's PSF in it."""
+    if not peak_exposure > 0:
+        raise InputError(
+            f"{spec.images[0].counts} has no usable pixel. Check that its exposure, background "
+            "and mask are above zero somewhere."
+        )
+    numbers: dict[PsfShape, int] = {}
+    zones = [
+        np.array([numbers.setdefault(shape, len(numbers)) for shape in image.psf.shapes], np.int16)[
+            image.psf.zones
+        ]
+        for image in opened.images
+    ]
+    record = Ingested(
+        grid=opened.grid,
+        images=tuple(image.info for image in opened.images),
+        psf_shapes=tuple(numbers),
+        background_given=tuple(image.has_background for image in opened.images),
+        peak_exposure=peak_exposure,
+        exposure_unit=opened.exposure_unit,
+        warnings=tuple(opened.warnings),
+    )
+    return record, np.array(zones)

@@ -1,0 +1,131 @@
+"""The third stage of a field: its threshold, detections and sensitivity."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from poissondet.science.chain.select_detections import (
+    choose_threshold,
+    fit_peaks,
+    map_limits,
+    select,
+)
+from poissondet.science.measurement.detection_table import tabulate
+from poissondet.science.model.field import Field
+from poissondet.science.model.tile_runner import Spread, Workspace
+from poissondet.science.psf.psf_models import Gaussian, King, PsfImage, PsfShape
+from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
+from poissondet.settings import Settings
+from poissondet.settings.method_settings import LOWEST_LIKELIHOOD, SearchSettings
+from poissondet.stages.field.open_field import as_sources, open_visit, prepare_maps, write_sources
+from poissondet.store.field_store import FieldStore
+from poissondet.store.stage_records import Ingested, Measured
+
+RATE_UNITS = {"s": "ct / s", "cm2 s": "ph / (s cm2)", "": "ct"}
+
+
+def measure(store: FieldStore, settings: Settings, spread: Spread) -> Measured:
+    ingested = store.read_record(Ingested)
+    work = open_visit(store, ingested, settings, spread, searched=True)
+    work.sources = as_sources(store.read_table("model"))
+    calibrator = Calibrator(work)
+    likelihood, false_rate = choose_threshold(calibrator, settings)
+    n_detections = store_detections(store, work, likelihood)
+    n_false = false_rate(likelihood)
+    return Measured(
+        **store_selection(store, work, calibrator, likelihood, settings, [ingested]),
+        n_detections=n_detections,
+        n_false=n_false,
+        n_false_error=n_false * false_rate.relative_error,
+        false_rate=false_rate,
+    )
+
+
+def store_detections(store: FieldStore, work: Workspace, likelihood: float) -> int:
+    """Fit a searched visit's peaks, store its tables, and return the number of detections."""
+    fit_peaks(work, store.read_table("peaks"), likelihood)
+    detections, photometry = tabulate(work.field, select(work, likelihood))
+    store.write_table("detections", detections)
+    store.write_table("photometry", photometry)
+    return len(detections["RA"])
+
+
+def store_selection(
+    store: FieldStore,
+    work: Workspace,
+    calibrator: Calibrator,
+    likelihood: float,
+    settings: Settings,
+    visits: Sequence[Ingested],
+) -> dict[str, Any]:
+    """Store the maps of the limit, and return the parts of `Measured` that describe them."""
+    field, has_flux = work.field, work.field.channels.no_flux_reason is None
+    correction, curve, net_curve = calibrator.completeness(
+        likelihood, corrected=settings.limit == "calibrated"
+    )
+    names = ["sensitivity", "picture"] + ["flux_limit"] * has_flux
+    map_limits(work, likelihood, correction, prepare_maps(store, work, names))
+    write_sources(store, "sources", work.sources)
+
+    warnings = [warning for visit in visits for warning in visit.warnings]
+    if not has_flux and np.isfinite(field.channels.ecf).any():
+        warnings.append(f"There are no fluxes, because {field.channels.no_flux_reason}.")
+    if settings.false_per_field is not None and likelihood <= LOWEST_LIKELIHOOD:
+        warnings.append(
+            f"The threshold stopped at its lowest, DET_ML {LOWEST_LIKELIHOOD:g}, which gives fewer "
+            "false detections than were allowed."
+        )
+    given = [flag for visit in visits for flag in visit.background_given]
+    return {
+        "grid": field.grid,
+        "images": tuple(image for visit in visits for image in visit.images),
+        "exposure_unit": visits[0].exposure_unit,
+        "rate_unit": RATE_UNITS[visits[0].exposure_unit],
+        "has_flux": has_flux,
+        "flux_band_kev": field.channels.flux_band_kev,
+        "min_likelihood": likelihood,
+        "detection_curve": curve,
+        "net_curve": net_curve,
+        "search_settings": settings.values_of(SearchSettings),
+        "selection_cards": _selection_cards(field, likelihood, settings, given),
+        "warnings": tuple(dict.fromkeys(warnings)),
+    }
+
+
+def _selection_cards(
+    field: Field, likelihood: float, settings: Settings, given: Sequence[bool]
+) -> tuple[tuple[str, str | int | float, str], ...]:
+    sides = 2 * field.stamps.half_width[np.unique(field.grid_zones)] + 1
+    smallest, largest = int(sides.min()), int(sides.max())
+    shapes = list(dict.fromkeys(shape for shape, _ in field.psfs))
+    psf = _psf_name(shapes[0]) + (
+        f" and {len(shapes) - 1} more, by image and place" if shapes[1:] else ""
+    )
+    return (
+        ("DET_ML", likelihood, "threshold of this map and its catalogue"),
+        ("STAGE", "peak", "the position is fitted"),
+        ("MAPSTAGE", settings.method, "method that proposed the candidates"),
+        ("SPECFIT", settings.spectrum, "amplitudes: free per image, or fixed"),
+        ("SPECTRUM", field.channels.description, "assumed"),
+        ("NIMAGES", field.n_images, "images fitted together"),
+        ("PATCH", largest, "[pix] side of the largest patch"),
+        ("PATCHMIN", smallest, "[pix] side of the smallest patch"),
+        ("PSF", psf, ""),
+        (
+            "BACKGRND",
+            "given" if all(given) else "mixed" if any(given) else "estimated",
+            "plus source wings",
+        ),
+        ("LIMIT", settings.limit, "rate at which the mean U meets DET_ML"),
+    )
+
+
+def _psf_name(shape: PsfShape) -> str:
+    if isinstance(shape, King):
+        return f"king:{shape.core_arcsec:.4g},{shape.slope:.4g}"
+    if isinstance(shape, Gaussian):
+        return f"gauss:{shape.sigma_arcsec:.4g}"
+    if isinstance(shape, PsfImage):
+        return f"image of {shape.shape[1]} x {shape.shape[0]}"
+    return " + ".join(f"{share:.2g} {_psf_name(part)}" for share, part in shape.parts)

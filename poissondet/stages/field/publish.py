@@ -1,0 +1,129 @@
+"""A field's last stage: its sensitivity file, its preview, and its summary for the merge."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.columns.field_columns import hardness_columns
+from poissondet.common import files
+from poissondet.common.records import Columns
+from poissondet.products import field_sensitivity, paths
+from poissondet.products.field_summary import CELL_ORDER, LIMIT_ARRAYS, Depth, Published, Quantity
+from poissondet.products.figures import preview
+from poissondet.products.formats.schema import text_width
+from poissondet.science.geometry import healpix
+from poissondet.science.survey import matching
+from poissondet.science.survey.field_outline import OutlineTracer
+from poissondet.settings import Settings
+from poissondet.store.field_store import FieldStore
+from poissondet.store.provenance import field_provenance
+from poissondet.store.stage_records import Measured
+
+
+def publish(store: FieldStore, settings: Settings) -> None:
+    """Write fields/FIELD and store the `Published` record."""
+    measured = store.read_record(Measured)
+    detections = store.read_table("detections")
+    if len(detections["RA"]) != measured.n_detections:
+        raise RuntimeError(f"{store.path} holds other detections than its record counts")
+    if not np.isfinite(detections["RA"] + detections["DEC"]).all():
+        raise RuntimeError(f"{store.path} holds a detection with no position on the sky")
+
+    maps = _MapReader(store, measured)
+    # A visit's products are the same whether or not a stack takes it in.
+    as_made = settings.model_copy(update={"stack": bool(measured.visits)})
+    field_sensitivity.write_field_map(
+        store, measured, field_provenance(store, as_made), maps.strips
+    )
+    depths = maps.depths(detections)
+    pixel_arcsec = measured.grid.pixel_arcsec()
+    # Flux is the fairer picture: RATE sums only the cameras that cover a pixel.
+    shown: Quantity = "FLUX" if "FLUX" in depths else "RATE"
+    picture = preview.draw_preview(
+        field_sensitivity.strips(store.array("picture"), maps.side),
+        np.vstack(maps.samples[shown]),
+        depths[shown].median if shown in depths else 1.0,
+        detections,
+        maps.side,
+        pixel_arcsec,
+    )
+    files.write_bytes(f"{store.output}/{paths.field_preview(store.name)}", picture)
+
+    systematic = settings.systematic_arcsec
+    if systematic is None:
+        systematic = matching.default_systematic_arcsec(pixel_arcsec)
+    errors = matching.position_error(detections["RADEC_ERR"], pixel_arcsec, systematic)
+    cells = healpix.pixels_at(detections["RA"], detections["DEC"], CELL_ORDER)
+    outline = maps.tracer.outline()
+    channels = {(image.instrument or "", image.nominal_band) for image in measured.images}
+    record = Published(
+        outline=outline,
+        pixel_arcsec=pixel_arcsec,
+        depths=depths if outline else {},
+        rate_unit=measured.rate_unit,
+        exposure_unit=measured.exposure_unit,
+        channels=tuple(sorted(channels, key=repr)),
+        n_images=len(measured.images),
+        label_width=text_width(image.label for image in measured.images),
+        visits=measured.visits,
+        n_detections=measured.n_detections,
+        n_hardness_ratios=_count_hardness_ratios(detections),
+        cells=dict(np.transpose(np.unique(cells, return_counts=True)).tolist()),
+        systematic_arcsec=systematic,
+        widest_reach_arcsec=matching.reach(matching.scatter(errors, detections["EXT"])).max(
+            initial=0
+        ),
+        min_likelihood=measured.min_likelihood,
+        n_false=measured.n_false,
+        n_false_error=measured.n_false_error,
+        warnings=measured.warnings,
+    )
+    store.write_record(record)
+
+
+class _MapReader:
+    """Hands out a field's limit maps in strips, and notes on the way all else that is needed."""
+
+    def __init__(self, store: FieldStore, measured: Measured) -> None:
+        self.store = store
+        self.side = preview.binning(measured.grid.shape)
+        self.tracer = OutlineTracer(measured.grid)
+        self.samples: dict[Quantity, list[NDArray[Any]]] = {}
+        self._extremes: dict[Quantity, list[float]] = {}
+
+    def strips(self, quantity: Quantity) -> Iterator[NDArray[Any]]:
+        array = self.store.array(LIMIT_ARRAYS[quantity])
+        for strip in field_sensitivity.strips(array, math.lcm(self.side, self.tracer.block_px)):
+            covered = field_sensitivity.is_positive(strip)
+            strip = np.where(covered, strip, np.nan).astype(np.float32, copy=False)
+            self.samples.setdefault(quantity, []).append(strip[:: self.side, :: self.side].copy())
+            if covered.any():
+                extremes = [np.fmin.reduce(strip, None), np.fmax.reduce(strip, None)]
+                self._extremes.setdefault(quantity, []).extend(extremes)
+            if quantity == "RATE":
+                self.tracer.add(covered)
+            yield strip
+
+    def depths(self, detections: Columns) -> dict[Quantity, Depth]:
+        depths = {}
+        for quantity, extremes in self._extremes.items():
+            samples = np.vstack(self.samples[quantity])
+            samples = samples[~np.isnan(samples)]
+            values = detections[f"ASSUMED_{quantity}"]
+            depths[quantity] = Depth(
+                least=min(extremes),
+                median=np.median(samples if samples.size else extremes),
+                most=max(extremes),
+                brightest=values[np.isfinite(values)].max(initial=0),
+            )
+        return depths
+
+
+def _count_hardness_ratios(detections: Columns) -> int:
+    count = 0
+    while hardness_columns(count + 1)[0].name in detections:
+        count += 1
+    return count

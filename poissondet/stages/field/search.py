@@ -1,0 +1,24 @@
+"""The second stage of a field: its background, Cash map and peaks."""
+
+from poissondet.science.chain.search_field import search_field
+from poissondet.science.model.tile_runner import Spread, Workspace
+from poissondet.settings import Settings
+from poissondet.stages.field.open_field import open_visit, prepare_maps, write_sources
+from poissondet.store.field_store import FieldStore
+from poissondet.store.stage_records import Ingested, Searched
+
+
+def search(store: FieldStore, settings: Settings, spread: Spread) -> Searched:
+    record = store.read_record(Ingested)
+    return store_search(store, open_visit(store, record, settings, spread, searched=False))
+
+
+def store_search(store: FieldStore, work: Workspace) -> Searched:
+    peaks = search_field(work, prepare_maps(store, work, ("background", "cash")))
+    store.write_table("peaks", peaks)
+    write_sources(store, "model", work.sources)
+    if work.levels is not None:
+        store.write("excess", ("cell_y", "cell_x"), work.levels.excess)
+        if work.field.is_stack and work.levels.factor is not None:
+            store.write("level", ("image", "cell_y", "cell_x"), work.levels.factor)
+    return Searched(n_peaks=len(peaks["X"]))

@@ -1,0 +1,1 @@
+"""The work of `limits` and `inject` on a finished survey."""

@@ -1,0 +1,145 @@
+"""One simulated copy of a field, from its counts to its detections."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from poissondet.common import files
+from poissondet.common.records import Columns
+from poissondet.kernels.base.jit import Doubles
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.model.tile_runner import Spread, in_turn
+from poissondet.science.model.tiles import Box, Tiling
+from poissondet.science.psf.psf_models import ZONE_PX, PsfMap
+from poissondet.science.simulation import injection_statistics
+from poissondet.science.simulation.photons import source_counts
+from poissondet.science.stacking.warp import apply_warp
+from poissondet.settings import Settings
+from poissondet.stages.field.measure import store_detections
+from poissondet.stages.field.open_field import CUBE_AXES, as_sources, open_visit, visit_field
+from poissondet.stages.field.search import search
+from poissondet.stages.field.stack_stages import open_stack, search_stack, store_stack_detections
+from poissondet.store.field_store import FieldStore
+from poissondet.store.stage_records import Aligned, Ingested, Measured
+
+_NO_SOURCES = {
+    name: np.zeros(0) for name in ("X", "Y", "LIMIT", "MATCH_RADIUS", "RATIO", "AMPLITUDE")
+}
+
+
+class Copy(NamedTuple):
+    real: FieldStore
+    seed: tuple[int, ...]
+    sources: Columns | None
+    """As `place_sources` gives them, to add to the real counts. None makes a blank copy."""
+
+
+class _Additions(NamedTuple):
+    """Sources as one visit sees them."""
+
+    places: Doubles
+    rates: Doubles
+    """(image, source)."""
+
+
+def run_copy(
+    copy: Copy, folder: str, settings: Settings, spread: Spread
+) -> injection_statistics.Outcome:
+    """Build the copy as an output folder of its own, detect its sources, and remove it.
+
+    The thresholds and a stack's alignment are the real field's, since those are under test.
+    """
+    files.remove(folder)
+    store, rng = FieldStore(folder, copy.real.name), np.random.default_rng(copy.seed)
+    if copy.real.read_record(Measured).visits:
+        _run_stack(copy, store, rng, settings, spread)
+    else:
+        field = visit_field(copy.real, copy.real.read_record(Ingested), settings)
+        additions = _as_seen(copy.sources, field.warps[0], field.shares)
+        _run_visit(copy.real, store, additions, rng, settings, spread)
+    outcome = injection_statistics.match(
+        copy.sources or _NO_SOURCES, store.read_table("detections")
+    )
+    files.remove(folder)
+    return outcome
+
+
+def _run_stack(
+    copy: Copy, store: FieldStore, rng: np.random.Generator, settings: Settings, spread: Spread
+) -> None:
+    aligned = copy.real.read_record(Aligned)
+    work, ingested = open_stack(copy.real, settings, in_turn, searched=False)
+    shares = np.split(work.field.shares, np.cumsum([len(one.images) for one in ingested])[:-1])
+    for visit, placement, own in zip(aligned.visits, aligned.placements, shares, strict=True):
+        real, made = (FieldStore(output, visit.name) for output in (copy.real.output, store.output))
+        additions = _as_seen(copy.sources, np.array(placement.forward), own)
+        _run_visit(real, made, additions, rng, settings, spread)
+    store.write_record(aligned)
+    search_stack(store, settings, spread)
+    work, ingested = open_stack(store, settings, spread, searched=True)
+    work.sources = as_sources(store.read_table("model"))
+    store_stack_detections(store, work, ingested, copy.real.read_record(Measured).min_likelihood)
+
+
+def _as_seen(sources: Columns | None, warp: Doubles, shares: Doubles) -> _Additions | None:
+    if sources is None:
+        return None
+    places = apply_warp(warp, np.column_stack([sources["X"], sources["Y"]]))
+    return _Additions(places, np.outer(shares, sources["AMPLITUDE"]))
+
+
+def _run_visit(
+    real: FieldStore,
+    store: FieldStore,
+    additions: _Additions | None,
+    rng: np.random.Generator,
+    settings: Settings,
+    spread: Spread,
+) -> None:
+    record = real.read_record(Ingested)
+    for array in ("exposure", "psf_zone", "given_background"):
+        for name in files.sizes(f"{real.path}/{array}"):
+            data = files.read_bytes(f"{real.path}/{array}/{name}")
+            files.write_bytes(f"{store.path}/{array}/{name}", data)
+    _write_counts(real, store, record, additions, rng)
+    store.write_record(record)
+    search(store, settings, spread)
+    work = open_visit(store, record, settings, spread, searched=True)
+    work.sources = as_sources(store.read_table("model"))
+    store_detections(store, work, real.read_record(Measured).min_likelihood)
+
+
+def _write_counts(
+    real: FieldStore,
+    store: FieldStore,
+    record: Ingested,
+    additions: _Additions | None,
+    rng: np.random.Generator,
+) -> None:
+    """A chunk at a time. The chunks of the counts follow from their shape, not from the tiles."""
+    exposures, zones = real.array("exposure"), real.read("psf_zone").astype(np.int16)
+    base = real.array("background" if additions is None else "counts")
+    store.create("counts", CUBE_AXES, exposures.shape, np.float32, exposures.chunks)
+    target = store.array("counts")
+    for images, box in _chunks(exposures.shape, exposures.chunks):
+        window = (slice(images.start, images.stop), *box.slices)
+        counts, exposure = np.asarray(base[window]), np.asarray(exposures[window])
+        if additions is None:
+            counts = rng.poisson(np.where(exposure > 0, counts, 0)).astype(np.float32)
+        else:
+            grid = Grid.from_wcs(record.grid.wcs()[box.slices], box.shape)
+            x, y = (additions.places - (box.left, box.top)).T
+            for k, image in enumerate(images):
+                psf = PsfMap(record.psf_shapes, zones[image][box.in_cells(ZONE_PX).slices])
+                counts[k] += source_counts(
+                    rng, exposure[k], psf, grid, x, y, additions.rates[image]
+                )
+        target[window] = counts
+
+
+def _chunks(shape: tuple[int, ...], chunks: tuple[int, ...]) -> Iterator[tuple[range, Box]]:
+    n_images, rows, columns = shape
+    for first in range(0, n_images, chunks[0]):
+        for box in Tiling((rows, columns), max(chunks[1:])).boxes:
+            yield range(first, min(first + chunks[0], n_images)), box

@@ -1,0 +1,142 @@
+"""Choosing the places and rates of simulated sources in a finished field."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from poissondet.common.records import Columns, DetectionCurve
+from poissondet.kernels.base.jit import Doubles
+from poissondet.kernels.fit.cutouts import MIN_COVERAGE
+from poissondet.science.maps.sensitivity_map import solve_limits
+from poissondet.science.model.field import Field
+from poissondet.science.model.tile_runner import Spread, Tile, Workspace, in_turn
+from poissondet.science.sensitivity.monte_carlo_calibration import limit_targets
+from poissondet.science.simulation import injection_statistics
+from poissondet.settings import Settings
+from poissondet.stages.field.open_field import open_visit
+from poissondet.stages.field.stack_stages import open_stack
+from poissondet.store.field_store import FieldStore
+from poissondet.store.stage_records import Ingested, Measured
+
+_N_PROBES = 20_000
+_HIGHEST_OVER_MEDIAN_LIMIT = 100.0
+"""A source made for a sliver of exposure would drown its neighbours in its wings."""
+
+
+class Room(NamedTuple):
+    """How many sources a field can take, and what its maps predict."""
+
+    name: str
+    spacing_px: float
+    highest_limit: float
+    footprint_px: float
+    clear_px: float
+    """The part of the footprint where sources may go."""
+    match_arcsec: float
+    n_false: float
+    curve: DetectionCurve
+
+    @property
+    def capacity(self) -> float:
+        return self.clear_px / self.spacing_px**2
+
+
+def find_room(store: FieldStore, settings: Settings) -> Room:
+    measured, field = store.read_record(Measured), _open(store, settings, in_turn).field
+    rows, columns = field.grid.shape
+    probe_px = np.sqrt(rows * columns / _N_PROBES)
+    probes = _look_up(
+        store,
+        field,
+        injection_statistics.scatter(np.random.default_rng(0), (rows, columns), probe_px),
+    )
+    if not len(probes["X"]):
+        return Room(store.name, 1, 0, 0, 0, 0, measured.n_false, measured.detection_curve)
+    half_light_px = (
+        np.quantile(probes["MATCH_RADIUS"], 0.9) / injection_statistics.MATCH_HALF_LIGHT_RADII
+    )
+    highest = _HIGHEST_OVER_MEDIAN_LIMIT * float(np.median(probes["LIMIT"]))
+    return Room(
+        name=store.name,
+        spacing_px=max(
+            injection_statistics.SPACING_HALF_LIGHT_RADII * half_light_px, 2 * field.sizes.patch + 1
+        ),
+        highest_limit=highest,
+        footprint_px=len(probes["X"]) * probe_px**2,
+        clear_px=np.count_nonzero(_allowed(store, field, probes, highest)) * probe_px**2,
+        match_arcsec=float(np.median(probes["MATCH_RADIUS"])) * field.grid.pixel_arcsec(),
+        n_false=measured.n_false,
+        curve=measured.detection_curve,
+    )
+
+
+def place_sources(
+    store: FieldStore,
+    settings: Settings,
+    room: Room,
+    seeds: Sequence[Sequence[int]],
+    spread: Spread,
+) -> list[Columns]:
+    """For each seed a copy's X, Y, LIMIT, MATCH_RADIUS, RATIO and AMPLITUDE, on the field's grid.
+
+    An image's rate is the amplitude times its share in `Field.shares`.
+    """
+    work, copies = _open(store, settings, spread), []
+    field = work.field
+    for rng in map(np.random.default_rng, seeds):
+        sources = _look_up(
+            store, field, injection_statistics.scatter(rng, field.grid.shape, room.spacing_px)
+        )
+        allowed = _allowed(store, field, sources, room.highest_limit)
+        ratios = injection_statistics.draw_ratios(rng, int(allowed.sum()))
+        copies.append(
+            {name: values[allowed] for name, values in sources.items()} | {"RATIO": ratios}
+        )
+
+    places = np.concatenate([np.column_stack([copy["X"], copy["Y"]]) for copy in copies])
+    targets = limit_targets(field, store.read_record(Measured).min_likelihood)
+    step = partial(_shares_seen, targets=targets)
+    seen: Doubles = np.array(work.each_place("shares", step, places, places))
+    ends = np.cumsum([len(copy["X"]) for copy in copies])
+    for copy, shares in zip(copies, np.split(seen, ends[:-1]), strict=True):
+        copy["AMPLITUDE"] = copy["RATIO"] * copy["LIMIT"] / shares
+    return copies
+
+
+def _open(store: FieldStore, settings: Settings, spread: Spread) -> Workspace:
+    if store.read_record(Measured).visits:
+        return open_stack(store, settings, spread, searched=True)[0]
+    return open_visit(store, store.read_record(Ingested), settings, spread, searched=True)
+
+
+def _look_up(store: FieldStore, field: Field, places: Doubles) -> Columns:
+    """The places that lie in the footprint, with their limits and matching radii."""
+    column, row = np.rint(places).astype(int).T
+    limits = np.asarray(store.array("sensitivity").vindex[row, column] if len(row) else [], float)
+    covered = np.isfinite(limits)
+    x, y = places[covered].T
+    radii = injection_statistics.MATCH_HALF_LIGHT_RADII * np.maximum(field.psf_sizes(x, y)[:, 1], 1)
+    return {"X": x, "Y": y, "LIMIT": limits[covered], "MATCH_RADIUS": radii}
+
+
+def _allowed(store: FieldStore, field: Field, sources: Columns, highest_limit: float) -> np.ndarray:
+    real = store.read_table("detections")
+    return (sources["LIMIT"] <= highest_limit) & injection_statistics.is_clear(
+        np.column_stack([sources["X"], sources["Y"]]),
+        sources["MATCH_RADIUS"],
+        injection_statistics.detection_places(real),
+        real["EXT"] / field.grid.pixel_arcsec(),
+    )
+
+
+def _shares_seen(tile: Tile, places: Doubles, targets: Doubles) -> Doubles:
+    """The limit sums only the cameras and bands that cover its pixel. These are their shares."""
+    field, scene = tile.field, tile.scene
+    model, exposure = scene.smooth_cubes(scene.pixels.background)
+    limits = solve_limits(
+        model, exposure, field.channels.of_image, field.shares, scene.stamps, targets, MIN_COVERAGE
+    )
+    column, row = np.rint(places).astype(int).T
+    return limits.share_seen[row - scene.box.top, column - scene.box.left].astype(float)

@@ -1,0 +1,64 @@
+"""Forced photometry at listed positions, field by field."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from poissondet.common.records import Columns
+from poissondet.products.field_summary import Published
+from poissondet.science.geometry import sphere
+from poissondet.science.geometry.grid import unit_vectors
+from poissondet.science.geometry.sphere import Floats
+from poissondet.stages.followup.forced_photometry import measure_positions
+from poissondet.store.field_store import FieldStore
+
+BATCH_POSITIONS = 20_000
+
+
+class Request(NamedTuple):
+    """Positions that a field may cover, and their rows in the user's list."""
+
+    field: str
+    rows: NDArray[np.int64]
+    ra: Floats
+    dec: Floats
+
+
+class Answer(NamedTuple):
+    """The positions that it does cover."""
+
+    field: str
+    rate_unit: str
+    values: Columns
+
+
+def plan_requests(fields: Table, ra: Floats, dec: Floats) -> list[Request]:
+    """From the circles in fields.ecsv, so that a field far from every position is never opened."""
+    fields = fields[~np.ma.getmaskarray(fields["RADIUS"])]
+    centres = unit_vectors(np.array(fields["RA"]), np.array(fields["DEC"]))
+    reach = sphere.chord(np.array(fields["RADIUS"])) * (1 + 1e-9)
+    near = KDTree(unit_vectors(ra, dec)).query_ball_point(centres, reach, return_sorted=True)
+    return [
+        Request(name, rows, ra[rows], dec[rows])
+        for name, inside in zip(fields["FIELD"].tolist(), near, strict=True)
+        for start in range(0, len(inside), BATCH_POSITIONS)
+        for rows in [np.array(inside[start : start + BATCH_POSITIONS])]
+    ]
+
+
+def answer(output: str, requests: Sequence[Request], confidence: float) -> list[Answer]:
+    answers = []
+    for field, rows, ra, dec in requests:
+        store = FieldStore(output, field)
+        record = store.read_record(Published)
+        values = measure_positions(store, ra, dec, confidence)
+        values["ROW"] = rows.astype(float) + 1
+        for name, energy in zip(("E_MIN", "E_MAX"), record.span_kev, strict=True):
+            values[name] = np.full(rows.size, energy)
+        covered = {name: column[values["COVERED"] > 0] for name, column in values.items()}
+        answers.append(Answer(field, record.rate_unit, covered))
+    return answers

@@ -1,0 +1,155 @@
+"""Turn the detections of a run of sky cells into sources, and write the catalogue."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from poissondet.common.records import Columns
+from poissondet.products.catalog import write_catalog
+from poissondet.products.formats.schema import Rows
+from poissondet.science.geometry import healpix
+from poissondet.science.geometry.grid import unit_vectors
+from poissondet.science.geometry.sphere import ARCSEC_PER_RADIAN
+from poissondet.science.statistics.group_by import Runs
+from poissondet.science.survey import matching, merge_detections
+from poissondet.stages.survey import area_and_counts
+from poissondet.stages.survey.merge_plan import Layout
+from poissondet.stages.survey.scratch_files import batches, load_pieces, reconcile, save_piece
+
+BATCH_DETECTIONS = 40_000
+FIELD_COST = 20
+"""Opening a field costs as much as this many detections."""
+
+
+class Matched(NamedTuple):
+    """What a piece holds."""
+
+    first_cell: int
+    n_sources: int
+    n_detections: int
+    fields: frozenset[int]
+
+
+def plan_matching(layout: Layout) -> list[healpix.Pixels]:
+    """The cells of each task."""
+    cell, _, sizes = layout.occupancy.T
+    cells = Runs(cell)
+    runs = batches(cells.sum(sizes + FIELD_COST), BATCH_DETECTIONS)
+    return [cell[cells.starts[run]] for run in runs]
+
+
+def match_cells(layout: Layout, cells: healpix.Pixels) -> Matched:
+    """Make the sources whose leader lies in these cells."""
+    detections, leaders = _match_around(layout, cells)
+    finest = healpix.pixels_at(detections["RA"], detections["DEC"], healpix.FINEST_ORDER)
+    order = np.lexsort((-detections["DET_ML"], leaders, finest[leaders]))
+    detections, leaders = {name: v[order] for name, v in detections.items()}, leaders[order]
+    members = Runs(leaders)
+    combined = merge_detections.combine(detections, members)
+    # Sources of the neighbouring cells are named too, because one may have the name of ours.
+    combined["NAME"] = merge_detections.designations(
+        layout.acronym, combined["RA"], combined["DEC"]
+    )
+
+    leader_cells = healpix.coarsen(finest[leaders], healpix.FINEST_ORDER, layout.cell_order)
+    ours = np.isin(leader_cells, cells)
+    combined = {name: values[ours[members.starts]] for name, values in combined.items()}
+    detections, members = {name: v[ours] for name, v in detections.items()}, Runs(leaders[ours])
+    shapes = area_and_counts.classify_sources(layout, combined, detections, members)
+    save_piece(
+        layout.output,
+        "match",
+        cells[0],
+        catalog=_catalog_rows(layout, combined),
+        links=np.stack([detections["DET_ID"].astype(np.int64), members.of_row]),
+        **shapes._asdict(),
+    )
+    fields = frozenset(np.unique(detections["field"]).astype(int).tolist())
+    return Matched(int(cells[0]), members.starts.size, members.of_row.size, fields)
+
+
+def _match_around(layout: Layout, cells: healpix.Pixels) -> tuple[Columns, matching.Rows]:
+    """Match on a piece of sky that is widened until it cuts no group that touches these cells."""
+    read = cells
+    needed = healpix.with_neighbours(cells, layout.cell_order)
+    while True:
+        read = np.union1d(read, needed)
+        detections, cell = _read_cells(layout, read)
+        points = matching.Points(
+            position=unit_vectors(detections["RA"], detections["DEC"]) * ARCSEC_PER_RADIAN,
+            scatter=detections["scatter"],
+            field=detections["field"].astype(np.int64),
+            extended=detections["EXT"] > 0,
+        )
+        groups = matching.find_groups(points)
+        touching = np.isin(groups, groups[np.isin(cell, cells)])
+        needed = healpix.with_neighbours(np.unique(cell[touching]), layout.cell_order)
+        if not np.isin(np.setdiff1d(needed, read), layout.occupancy[:, 0]).any():
+            return detections, matching.find_leaders(points, groups)
+
+
+def _read_cells(layout: Layout, cells: healpix.Pixels) -> tuple[Columns, healpix.Pixels]:
+    """The detections in these cells, by DET_ID, and the cell of each."""
+    occupancy = layout.occupancy[np.isin(layout.occupancy[:, 0], cells)]
+    tables = [_read_field(layout, field) for field in np.unique(occupancy[:, 1]).tolist()]
+    names = {name for table in tables for name in table}
+    ra, dec = (np.concatenate([table[name] for table in tables]) for name in ("RA", "DEC"))
+    cell = healpix.pixels_at(ra, dec, layout.cell_order)
+    inside = np.isin(cell, cells)
+    reconcile("detections in a piece of sky", inside.sum(), occupancy[:, 2].sum())
+
+    def column(name: str) -> np.ndarray:
+        parts = [t[name] if name in t else np.full(t["RA"].size, np.nan) for t in tables]
+        return np.concatenate(parts)[inside]
+
+    return {name: column(name) for name in names}, cell[inside]
+
+
+def read_detections(layout: Layout, field: int) -> Columns:
+    """A field's detections with their DET_ID. One observation is read as a stack of one."""
+    entry, table = layout.entries[field], layout.store(field).read_table("detections")
+    size = table["RA"].size
+    reconcile(f"detections of field {entry.name}", size, entry.n_detections)
+    single = {"N_VISITS": np.ones(size), "VISIT_ML": table["DET_ML"]}
+    single |= {"VAR_PROB": np.full(size, np.nan), "VARIABLE": np.zeros(size)}
+    table = single | table | {"DET_ID": entry.first_det_id + np.arange(size, dtype=float)}
+    return table | {"VARIABLE": np.nan_to_num(table["VARIABLE"])}
+
+
+def _read_field(layout: Layout, field: int) -> Columns:
+    entry, table = layout.entries[field], read_detections(layout, field)
+    error = matching.position_error(table["RADEC_ERR"], entry.pixel_arcsec, entry.systematic_arcsec)
+    labels = {"field": field, "rate_kind": entry.rate_kind, "flux_kind": entry.flux_kind}
+    table |= {name: np.full(error.size, float(label)) for name, label in labels.items()}
+    return table | {"error": error, "scatter": matching.scatter(error, table["EXT"])}
+
+
+def _catalog_rows(layout: Layout, combined: Columns) -> Rows:
+    fields, of_source = np.unique(combined["field"].astype(int), return_inverse=True)
+    constants = [layout.entries[field].constants() for field in fields]
+    by_field = {
+        name: np.array([values[name] for values in constants])[of_source]
+        for name in layout.entries[0].constants()
+    }
+    numbers = np.arange(of_source.size)
+    return layout.schemas.catalog.rows(combined | by_field | {"SRC_ID": numbers}, numbers.size)
+
+
+def first_source_ids(pieces: Sequence[Matched]) -> list[int]:
+    return np.cumsum([1, *(piece.n_sources for piece in pieces)]).tolist()[:-1]
+
+
+def assemble_catalog(layout: Layout, pieces: Sequence[Matched]) -> int:
+    """Returns the number of sources."""
+
+    def numbered() -> Iterator[Rows]:
+        loaded = load_pieces(layout.output, "match", (p.first_cell for p in pieces), "catalog")
+        n_detections = 0
+        for rows, first in zip(loaded, first_source_ids(pieces), strict=True):
+            rows["SRC_ID"] += first
+            n_detections += rows["N_DET"].sum()
+            yield rows
+        reconcile("detections in the catalogue", n_detections, layout.n_detections)
+
+    return write_catalog(layout.output, layout.schemas.catalog, numbered(), layout.provenance)

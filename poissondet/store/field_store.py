@@ -1,0 +1,148 @@
+"""One field's group in store.zarr: arrays, tables and the records of its stages."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from numpy.typing import DTypeLike, NDArray
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore
+
+from poissondet.common import files
+from poissondet.common.records import Columns, Record
+from poissondet.errors import InputError
+from poissondet.store.zarr_fast_path import Metadata, array_metadata, decode, encode, only_chunk
+
+R = TypeVar("R", bound=Record)
+
+METADATA = "zarr.json"
+
+
+def write_group(path: str, attributes: dict[str, Any]) -> None:
+    """Replace a zarr group's attributes atomically, at a fraction of zarr's own cost."""
+    document = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    files.write_bytes(f"{path}/{METADATA}", json.dumps(document).encode())
+
+
+def read_group(path: str) -> dict[str, Any]:
+    """A zarr group's attributes. A group that is missing or unreadable vouches for nothing."""
+    try:
+        return dict(json.loads(files.read_bytes(f"{path}/{METADATA}"))["attributes"])
+    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+        return {}
+
+
+@dataclass(frozen=True)
+class FieldStore:
+    """A handle that is cheap to send to a worker. One task owns each chunk that it writes."""
+
+    output: str
+    name: str
+
+    @property
+    def path(self) -> str:
+        return f"{self.output}/store.zarr/fields/{self.name}"
+
+    @property
+    def products(self) -> str:
+        """The folder of the field's own products."""
+        return f"{self.output}/fields/{self.name}"
+
+    def create(
+        self,
+        name: str,
+        dimensions: Sequence[str],
+        shape: tuple[int, ...],
+        dtype: DTypeLike,
+        chunks: tuple[int, ...] | None = None,
+        attributes: dict[str, Any] | None = None,
+    ) -> None:
+        """Make an empty array, in place of any older one of that name."""
+        metadata = array_metadata(dimensions, shape, dtype, chunks or shape, attributes or {})
+        files.remove(f"{self.path}/{name}")
+        files.write_bytes(f"{self.path}/{name}/{METADATA}", json.dumps(metadata).encode())
+
+    def array(self, name: str) -> zarr.Array:
+        if not files.exists(f"{self.path}/{name}/{METADATA}"):
+            raise self._absence(name)
+        stored = zarr.open_array(self._zarr_store(name), mode="r+", zarr_format=3)
+        return stored.with_config({"write_empty_chunks": True})  # spares a pass over the values
+
+    def write(
+        self,
+        name: str,
+        dimensions: Sequence[str],
+        values: NDArray[np.generic],
+        chunks: tuple[int, ...] | None = None,
+    ) -> None:
+        self.create(name, dimensions, values.shape, values.dtype, chunks)
+        self.write_window(name, ..., values)
+
+    def write_window(self, name: str, window: Any, values: NDArray[np.generic]) -> None:
+        metadata = self._metadata(name)
+        if list(values.shape) == metadata["shape"] and (chunk := only_chunk(metadata)):
+            files.write_bytes(f"{self.path}/{name}/{chunk}", encode(metadata, values))
+        elif values.size:
+            self.array(name)[window] = values
+
+    def read(self, name: str, window: Any = ...) -> NDArray[np.generic]:
+        try:
+            metadata = self._metadata(name)
+            if (chunk := only_chunk(metadata)) is None:
+                return np.asarray(self.array(name)[window])
+            stored = files.read_bytes(f"{self.path}/{name}/{chunk}")
+        except FileNotFoundError:
+            raise self._absence(name) from None
+        try:
+            return np.asarray(decode(metadata, stored)[window])
+        except RuntimeError as error:
+            raise ValueError(f"{self.path}/{name} fails its checksum") from error
+
+    def write_table(self, name: str, columns: Columns) -> None:
+        values = np.array(list(columns.values()), dtype=float) if columns else np.empty((0, 0))
+        dimensions = (f"{name}_column", f"{name}_row")
+        self.create(name, dimensions, values.shape, float, attributes={"columns": list(columns)})
+        self.write_window(name, ..., values)
+
+    def read_table(self, name: str) -> Columns:
+        values = self.read(name)
+        return dict(zip(self._metadata(name)["attributes"]["columns"], values, strict=True))
+
+    def attributes(self) -> dict[str, Any]:
+        return read_group(self.path)
+
+    def write_record(self, record: Record) -> None:
+        """Store a stage's record. Written after its arrays, it vouches for them."""
+        values = {type(record).__name__.lower(): record.model_dump(mode="json")}
+        write_group(self.path, self.attributes() | values)
+
+    def read_record(self, kind: type[R]) -> R:
+        name, attributes = kind.__name__.lower(), self.attributes()
+        if name not in attributes:
+            raise self._absence(name)
+        return kind.model_validate(attributes[name])
+
+    def _metadata(self, name: str) -> Metadata:
+        return dict(json.loads(files.read_bytes(f"{self.path}/{name}/{METADATA}")))
+
+    def _zarr_store(self, name: str) -> Store:
+        path = f"{self.path}/{name}"
+        if files.is_remote(path):
+            # zarr's own connections are never closed, so it borrows ours.
+            system = files.remote_system(path)
+            shared = AsyncFileSystemWrapper(system, asynchronous=True)
+            return FsspecStore(shared, path=system._strip_protocol(path))
+        return LocalStore(Path(path))
+
+    def _absence(self, name: str) -> Exception:
+        if name in self.attributes().get("ledger", {}).get("discarded", ()):
+            return InputError(
+                f"{self.output} no longer holds the {name} of field {self.name}, because it was "
+                'made with keep = "results". Run it again with keep = "all".'
+            )
+        return FileNotFoundError(f"{self.path} has lost its {name}")

@@ -1,0 +1,62 @@
+"""How far a run is, as it tells the terminal, the dashboard and `poissondet status`."""
+
+from poissondet.common import files
+from poissondet.common.records import Record
+from poissondet.store.field_outcome import FieldOutcome
+from poissondet.store.output_folder import STATE
+
+
+class Tally(Record):
+    """The state of one round of jobs."""
+
+    noun: str
+    """What is counted, such as `fields`."""
+    total: int
+    done: int
+    reused: int
+    """Those of `done` that an earlier run had finished."""
+    failed: int
+    latest_failures: tuple[FieldOutcome, ...]
+    detections: int
+    area_deg2: float
+    workers: int
+    elapsed_s: float
+    per_minute: float | None
+    remaining_s: float | None
+    dashboard: str | None
+
+    @property
+    def left(self) -> int:
+        return self.total - self.done - self.failed
+
+    def sentence(self, *, with_pace: bool = True) -> str:
+        parts = [f"{self.done:,} of {self.total:,} {self.noun} done"]
+        if self.reused:
+            parts[0] += f" ({self.reused:,} from an earlier run)"
+        if self.failed:
+            parts.append(f"{self.failed:,} failed")
+        parts.append(counted(self.detections, "detection"))
+        if with_pace and self.left and self.per_minute and self.remaining_s is not None:
+            parts.append(f"{self.per_minute:,.1f} a minute, {duration(self.remaining_s)} left")
+        return ", ".join(parts)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def write_tally(output: str, tally: Tally) -> None:
+    files.write_bytes(f"{output}/{STATE}/tally.json", tally.model_dump_json().encode())
+
+
+def read_tally(output: str) -> Tally | None:
+    try:
+        return Tally.model_validate_json(files.read_bytes(f"{output}/{STATE}/tally.json"))
+    except (FileNotFoundError, ValueError):
+        return None

@@ -1,0 +1,83 @@
+"""What each stage of a field leaves beside its arrays."""
+
+from poissondet.common.records import DetectionCurve, FalseRate, ImageInfo, Placement, Record
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.psf.psf_models import PsfShape
+from poissondet.settings.method_settings import SearchSettings
+
+
+class Ingested(Record):
+    """Describes `counts`, `exposure`, `psf_zone` and, where any is, `given_background`."""
+
+    grid: Grid
+    images: tuple[ImageInfo, ...]
+    psf_shapes: tuple[PsfShape, ...]
+    background_given: tuple[bool, ...]
+    peak_exposure: float
+    exposure_unit: str
+    """`s`, `cm2 s`, or empty where no exposure is known and a rate is a count."""
+    warnings: tuple[str, ...] = ()
+
+
+class Searched(Record):
+    """Describes `background`, its `excess` if estimated, `cash`, and tables `peaks` and `model`."""
+
+    n_peaks: int
+    warnings: tuple[str, ...] = ()
+
+
+class Visit(Record):
+    """One observation of a stack."""
+
+    name: str
+    mjd: float | None
+    offset_arcsec: tuple[float, float] | None
+    """The shift east and north that was added to its positions; None where not measured."""
+    n_offset_sources: int
+
+
+class Aligned(Record):
+    """How the visits of a stack lie on its grid."""
+
+    grid: Grid
+    cell: tuple[int, int] | None
+    """The HEALPix order and pixel that this piece of a large mosaic answers for."""
+    visits: tuple[Visit, ...]
+    shares: tuple[float, ...]
+    """Of each visit's area, the part in that cell."""
+    placements: tuple[Placement, ...]
+
+
+class Measured(Record):
+    """Describes a field's results, whether it is one observation or a stack.
+
+    Arrays, (y, x) on `grid` and NaN outside the footprint: `sensitivity` (the limit in RATE) and,
+    where `has_flux`, `flux_limit`. `picture` holds the counts of all
+    images. Tables: `detections`, by falling DET_ML; `photometry`, whose DETECTION and IMAGE index
+    that table and `images`; for a stack `light_curves`, with DETECTION and VISIT.
+    """
+
+    grid: Grid
+    images: tuple[ImageInfo, ...]
+    visits: tuple[Visit, ...] = ()
+    exposure_unit: str
+    rate_unit: str
+    has_flux: bool
+    flux_band_kev: tuple[float, float] | None
+    """The span of the bands that FLUX sums; None where they are not stated."""
+    n_detections: int
+    min_likelihood: float
+    """The threshold that this field's catalogue and sensitivity share."""
+    n_false: float
+    n_false_error: float
+    false_rate: FalseRate | None = None
+    """For a single visit, which a stack may cut at another threshold."""
+    detection_curve: DetectionCurve
+    net_curve: DetectionCurve
+    """The detections that a source adds to `n_false`, for the number counts."""
+    search_settings: SearchSettings = SearchSettings()
+    """What the table `sources`, the model of all the field's sources, was fitted with."""
+    selection_cards: tuple[tuple[str, str | int | float, str], ...]
+    """FITS cards that state the threshold, patch, PSF, background and assumed spectrum."""
+    warnings: tuple[str, ...] = ()
+    """Those of every stage."""

@@ -1,1 +1,0 @@
-"""What one Dask task does: paths in, a small record out."""

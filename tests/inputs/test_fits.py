@@ -1,0 +1,161 @@
+"""FITS files in every form give the same pixels, or a plain refusal."""
+
+import bz2
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+from poissondet.errors import InputError
+from poissondet.inputs.formats import fits_reader, size_limits
+from tests.inputs.files import COUNTS, EXPOSURE, SHAPE, exposure, header, image, read
+
+
+@pytest.fixture(params=["in memory", "streamed"], autouse=True)
+def either_way(request, monkeypatch):
+    if request.param == "streamed":
+        monkeypatch.setattr(fits_reader, "SMALL_FILE_BYTES", 0)
+
+
+@pytest.mark.parametrize("kind", ["u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress])
+def test_every_pixel_type_and_compression_under_a_plain_name(tmp_path, kind, pack):
+    paths = Path(image(tmp_path / "a.fits", COUNTS.astype(kind))), Path(exposure(tmp_path / "e"))
+    for path in paths:
+        path.write_bytes(pack(path.read_bytes()))
+    field = read(paths[0], exposure=str(paths[1]), height=7)
+    assert field.counts.dtype == field.exposure.dtype == np.float32
+    assert np.array_equal(field.counts[0], COUNTS)
+    assert np.array_equal(field.exposure[0], EXPOSURE)
+
+
+@pytest.mark.parametrize("options", [{"bscale": 0.5, "bzero": 10}, {"option": "minmax"}])
+def test_scaled_integers(tmp_path, options):
+    hdu = fits.PrimaryHDU(COUNTS.astype(float), header())
+    hdu.scale("int16", **options)
+    hdu.writeto(tmp_path / "a.fits")
+    assert np.array_equal(read(tmp_path / "a.fits").counts[0], COUNTS)
+
+
+@pytest.mark.parametrize("method", ["RICE_1", "GZIP_2", "HCOMPRESS_1"])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_tile_compression(tmp_path, method, pack):
+    path = tmp_path / "a.fits.fz"
+    fits.CompImageHDU(COUNTS, header(), compression_type=method).writeto(path)
+    path.write_bytes(pack(path.read_bytes()))
+    assert np.array_equal(read(path).counts[0], COUNTS)
+
+
+def test_extensions_by_name_number_and_role(tmp_path):
+    path = tmp_path / "a.fits"
+    primary = fits.PrimaryHDU(header=fits.Header({"TELESCOP": "SWIFT", "INSTRUME": "XRT"}))
+    planes = {"EXPOSURE": EXPOSURE, "COUNTS": COUNTS, "SPARE": COUNTS + 1}
+    hdus = [fits.ImageHDU(data, header(), name=name) for name, data in planes.items()]
+    fits.HDUList([primary, *hdus]).writeto(path)
+    field = read(path, psf=None)
+    assert np.array_equal(field.counts[0], COUNTS)
+    assert np.array_equal(field.exposure[0], EXPOSURE)
+    assert field.infos[0].instrument == "XRT"
+    for extension in ("spare", "3", "SPARE,1"):
+        assert np.array_equal(read(f"{path}[{extension}]").counts[0], COUNTS + 1)
+    with pytest.raises(InputError, match=r"no extension \[RATE\].*EXPOSURE, COUNTS, SPARE"):
+        read(f"{path}[RATE]")
+
+
+def test_several_unnamed_images_are_not_guessed_between(tmp_path):
+    hdus = [fits.ImageHDU(COUNTS, header(), name=name) for name in ("SOFT", "HARD")]
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(tmp_path / "a.fits")
+    with pytest.raises(InputError, match=r"several images \(SOFT, HARD\).*a.fits\[SOFT\]"):
+        read(tmp_path / "a.fits")
+
+
+@pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
+def test_a_cube_is_an_image_for_each_band(tmp_path, kind):
+    cube = np.stack([COUNTS, COUNTS + 1])
+    edges = [
+        fits.Column(n, "E", "eV", array=v)
+        for n, v in (("E_MIN", [500, 2e3]), ("E_MAX", [2e3, 7e3]))
+    ]
+    hdus = [fits.PrimaryHDU(), kind(cube, header()), fits.BinTableHDU.from_columns(edges)]
+    fits.HDUList(hdus).writeto(tmp_path / "cube.fits")
+    own = exposure(tmp_path / "own.fits", np.stack([EXPOSURE, 2 * EXPOSURE]))
+    field = read(tmp_path / "cube.fits", exposure=own)
+    assert np.array_equal(field.counts, cube)
+    assert field.exposure[:, 0, 0].tolist() == [1000, 2000]
+    assert [info.band_kev for info in field.infos] == [(0.5, 2), (2, 7)]
+    shared = exposure(tmp_path / "shared.fits")
+    assert read(tmp_path / "cube.fits", exposure=shared).exposure[:, 0, 0].tolist() == [1000, 1000]
+    with pytest.raises(InputError, match="1 plane for the 2 bands"):
+        read(tmp_path / "cube.fits", background=shared)
+
+
+def test_blank_and_nan_pixels_are_left_out(tmp_path):
+    floats, integers = COUNTS.astype(float), COUNTS.copy()
+    floats[3, 4], floats[5, 6], integers[3, 4], integers[5, 6] = np.nan, np.inf, -99, -99
+    for path in (
+        image(tmp_path / "f.fits", floats),
+        image(tmp_path / "i.fits", integers, BLANK=-99),
+    ):
+        field = read(path, exposure=exposure(tmp_path / "e.fits"))
+        assert np.argwhere(field.exposure[0] == 0).tolist() == [[3, 4], [5, 6]]
+        assert np.isfinite(field.counts).all()
+
+
+def flip_a_late_byte(content):
+    packed = bytearray(gzip.compress(content, compresslevel=0))
+    packed[3000] ^= 1
+    return packed
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda content: b"", "is empty"),
+        (lambda content: b"<html>Not found</html>", "not a FITS file"),
+        (lambda content: content[:1000], "cut short"),
+        (lambda content: content[:6000], "cut short"),
+        (lambda content: gzip.compress(content)[:-200], "damaged or cut short"),
+        (flip_a_late_byte, "damaged"),
+    ],
+)
+def test_damaged_files(tmp_path, damage, cause):
+    path = Path(image(tmp_path / "a.fits"))
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(InputError, match=f"a.fits.*{cause}"):
+        read(path)
+
+
+@pytest.mark.parametrize(
+    ("axes", "cause"),
+    [
+        ((70_000, 10), "limit of 65,536 a side"),
+        ((40_000, 40_000), "1,000,000,000 in all"),
+        ((10, 10, 300), "limit of 256"),
+        ((20_000, 20_000, 100), "limit of 32 GB"),
+    ],
+)
+def test_sizes_are_refused_from_the_header_alone(tmp_path, axes, cause):
+    cards = fits.Header({"SIMPLE": True, "BITPIX": 16, "NAXIS": len(axes)})
+    cards.update({f"NAXIS{n}": size for n, size in enumerate(axes, 1)})
+    (tmp_path / "a.fits").write_bytes(gzip.compress((cards + header()).tostring().encode()))
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path / "a.fits")
+
+
+def test_an_endless_header_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(size_limits, "MAX_HEADER_BYTES", 28_800)
+    (tmp_path / "a.fits").write_bytes(b"SIMPLE  =".ljust(100_000))
+    with pytest.raises(InputError, match="without an end"):
+        read(tmp_path / "a.fits")
+
+
+def test_the_height_of_strips_changes_nothing(tmp_path):
+    uneven = EXPOSURE * np.random.default_rng(2).choice([0, 0.01, 1], SHAPE, p=[0.05, 0.05, 0.9])
+    paths = image(tmp_path / "a.fits"), exposure(tmp_path / "e.fits.gz", uneven)
+    whole = read(paths[0], exposure=paths[1], height=1000)
+    for height in (1, 3, 39):
+        assert np.array_equal(
+            read(paths[0], exposure=paths[1], height=height).exposure, whole.exposure
+        )

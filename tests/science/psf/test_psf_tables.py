@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from scipy.signal import fftconvolve
+
+from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, RADIUS, REACH
+from poissondet.science.candidates.peaks import as_candidates
+from poissondet.science.chain.in_memory import array_field, clean_cubes, workspace
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.psf.psf_models import Gaussian, King, PsfImage
+from poissondet.science.psf.psf_tables import Pixel, psf_stamp, psf_table
+from poissondet.settings import Settings
+
+KING = King(core_arcsec=5.5, slope=1.5)
+FINE = 41
+
+
+def king(radius_squared, core=1.375):
+    return 0.5 / (np.pi * core**2) * (1 + radius_squared / core**2) ** -1.5
+
+
+def integrated(brightness, half_width, x=0.0, y=0.0):
+    """A brightness of (dx, dy) in pixels, summed on a fine grid."""
+    side = 2 * half_width + 1
+    steps = (np.arange(side * FINE) + 0.5) / FINE - half_width - 0.5
+    return (
+        brightness(steps - x, steps[:, None] - y).reshape(side, FINE, side, FINE).mean(axis=(1, 3))
+    )
+
+
+def painted(psf, x, y, radius=0, grid=None):
+    """The fitter's model of a unit source, around the middle of a 41 x 41 image."""
+    cubes = clean_cubes(np.zeros((41, 41)), 1, None)
+    field = array_field(cubes, psf, Settings(), grid or Grid.tangent(0, 0, 4, (41, 41)))
+    source = as_candidates(field, np.array([20 + x]), np.array([20 + y]), np.zeros(1))
+    source[0, [RADIUS, REACH, AMPLITUDES]] = radius, 30, 1 / field.shares[0]
+    [light] = workspace(field, cubes, [True]).each_tile(
+        "", lambda tile: tile.scene.lit_by(source, background=False)
+    )
+    return light.reshape(41, 41)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shifted_king_is_integrated_over_pixels(seed):
+    x, y = np.random.default_rng(seed).uniform(-0.5, 0.5, 2)
+    expected = integrated(lambda dx, dy: king(dx**2 + dy**2), 20, x, y)
+    np.testing.assert_allclose(psf_stamp(KING, 4, 20, (x, y)), expected, rtol=1e-3)
+    np.testing.assert_allclose(painted(KING, x, y), expected, rtol=0.01)
+
+
+@pytest.mark.parametrize("sigma", [0.15, 0.5, 4])
+def test_a_gaussian_may_be_far_smaller_or_larger_than_a_pixel(sigma):
+    def brightness(dx, dy):
+        return np.exp(-(dx**2 + dy**2) / (2 * sigma**2)) / (2 * np.pi * sigma**2)
+
+    expected = integrated(brightness, 20, 0.37, -0.21)
+    found = painted(Gaussian(sigma_arcsec=4 * sigma), 0.37, -0.21)
+    np.testing.assert_allclose(found, expected, atol=0.005 * expected.max())
+    half_width = len(psf_table(Gaussian(sigma_arcsec=4 * sigma), Pixel(4, 4)).stamp) // 2
+    assert 2 * sigma <= half_width <= max(3 * sigma, 2)
+
+
+def test_a_lopsided_image_is_used_as_given_and_shifted():
+    def brightness(dx, dy):
+        return 0.03 * np.exp(-((dx - 1) ** 2) / 8 - (dy + 0.5 * dx) ** 2 / 5)
+
+    given = integrated(brightness, 12)
+    np.testing.assert_allclose(painted(given, 0, 0)[8:33, 8:33], given, atol=1e-7)
+    np.testing.assert_allclose(
+        painted(given, 0.4, -0.3), integrated(brightness, 20, 0.4, -0.3), atol=2e-4
+    )
+
+
+def test_an_image_on_finer_pixels_keeps_its_flux():
+    fine = PsfImage.from_array(psf_stamp(KING, 1.3, 60), pixel_arcsec=1.3)
+    np.testing.assert_allclose(
+        psf_stamp(fine, 4, 8, (0.2, 0.1)), psf_stamp(KING, 4, 8, (0.2, 0.1)), rtol=2e-3
+    )
+
+
+@pytest.mark.parametrize("radius", [1.5, 4.3, 11])
+def test_an_extended_source_is_the_beta_model_convolved_with_the_psf(radius):
+    steps = np.arange(-600, 601) / 5
+    square = steps**2 + steps[:, None] ** 2
+    fine = fftconvolve(king(square, radius), king(square), "same") / 25
+    expected = fine[498:703, 498:703].reshape(41, 5, 41, 5).mean(axis=(1, 3))
+    np.testing.assert_allclose(painted(KING, 0, 0, radius), expected, rtol=0.015)
+
+
+@pytest.mark.parametrize("matrix", [[[0.5, 0], [0, 1]], [[1, 0.4], [0, 1]]])
+def test_stretched_and_sheared_pixels_see_a_round_psf_as_an_ellipse(matrix):
+    wcs = Grid.tangent(0, 0, 4, (41, 41)).wcs()
+    wcs.wcs.pc = matrix
+
+    def brightness(dx, dy):
+        return np.linalg.det(matrix) * king((matrix[0][0] * dx + matrix[0][1] * dy) ** 2 + dy**2)
+
+    expected = integrated(brightness, 20, 0.3, 0.1)
+    found = painted(KING, 0.3, 0.1, grid=Grid.from_wcs(wcs, (41, 41)))
+    np.testing.assert_allclose(found, expected, rtol=0.04)

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+from PIL import Image
+
+from poissondet.products import field_sensitivity
+from poissondet.products.figures import palette
+from poissondet.science.geometry.grid import Grid
+from poissondet.store.field_store import FieldStore
+from tests.stages.fabricate import ECF, SOFT, fabricate_field
+
+GRID = Grid.tangent(10, -40, 2, (600, 700), roll_deg=10)
+LIMIT = np.linspace(1e-3, 2e-3, 600 * 700, dtype=np.float32).reshape(GRID.shape)
+LIMIT[:100] = np.nan
+
+
+def test_the_file_holds_both_maps_and_the_preview_rings_the_source(tmp_path):
+    ra, dec = GRID.to_sky([100.5], [400.5])
+    fabricate_field(tmp_path, "a", GRID, {"RA": ra, "DEC": dec}, limit=LIMIT)
+    with fits.open(tmp_path / "fields/a/sensitivity.fits") as hdus:
+        assert np.array_equal(hdus[0].data, LIMIT, equal_nan=True)
+        assert np.allclose(hdus["FLUX"].data * ECF, LIMIT, equal_nan=True)
+        assert [hdu.header["BUNIT"] for hdu in hdus] == ["count s-1", "erg s-1 cm-2"]
+        for hdu in hdus:
+            assert hdu.header["MIN_ML"] == 6
+            assert WCS(hdu.header).world_to_pixel_values(ra[0], dec[0]) == pytest.approx(
+                (100.5, 400.5)
+            )
+    with Image.open(tmp_path / "fields/a/preview.png") as image:
+        pixels = np.asarray(image)
+    assert np.argwhere(pixels == palette.POINT).mean(axis=0) == pytest.approx((99, 50), abs=0.1)
+    assert np.all(pixels[250:] == palette.BLANK) and not np.any(
+        pixels[:250, -350:] == palette.BLANK
+    )
+
+
+def test_strips_change_nothing(tmp_path, monkeypatch):
+    images, results = (SOFT.model_copy(update={"ecf": None}),), []
+    for folder, strip_pixels in ((tmp_path / "whole", 10**6), (tmp_path / "strips", 10**5)):
+        monkeypatch.setattr(field_sensitivity, "STRIP_PIXELS", strip_pixels)
+        fabricate_field(folder, "a", GRID, limit=LIMIT, images=images)
+        store = FieldStore(str(folder), "a")
+        found = field_sensitivity.limits_at(
+            store, GRID, "RATE", *GRID.to_sky([5, 5, 699, 700], [9, 200, 599, 0])
+        )
+        assert (found[0].tolist(), found[1].tolist()) == ([1, 2], [LIMIT[200, 5], LIMIT[599, 699]])
+        products = [path.read_bytes() for path in sorted(folder.glob("fields/a/*"))]
+        results.append((products, store.attributes()["published"]))
+    assert results[0] == results[1]
+    assert len(fits.info(folder / "fields/a/sensitivity.fits", output=False)) == 1
