@@ -12,7 +12,7 @@ from astropy.table import Table
 
 import poissondet
 from benchmarks import visits
-from poissondet.store.checkpoints import Ledger
+from poissondet.store.checkpoints import Checkpoints
 from poissondet.store.output_folder import open_folder, stored_fields
 from poissondet.store.stage_records import Measured
 
@@ -75,7 +75,9 @@ def timing(folder, side=256):
         sources = visits.sky_lattice(random, side, 30)
         counts = np.tile(np.geomspace(5, 300, len(sources)), (n_visits, 1))
         run(place, visits.write_visits(place, random, side, sources, counts), stack=True, workers=1)
-        seconds = {store.name: Ledger(store).seconds for store in stored_fields(str(place / "out"))}
+        seconds = {
+            store.name: Checkpoints(store).seconds for store in stored_fields(str(place / "out"))
+        }
         joint = sum(value for name, value in seconds.items() if name.startswith("stack"))
         print(
             f"{n_visits:3} visits: joint fit {joint:.2f} s, in all {sum(seconds.values()):.2f} s, "

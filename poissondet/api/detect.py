@@ -132,5 +132,5 @@ def _tabulate(
 ) -> Table:
     with threadpool_limits(1, "blas"):  # as on a worker, so that every bit agrees with a run
         detections = find_sources(workspace(field, cubes, given, settings.tile_size), settings)[0]
-    columns = detection_columns(field.channels.n_hardness_ratios)
+    columns = detection_columns(field.camera_bands.n_hardness_ratios)
     return Schema.of(columns, Units(rate_unit)).table(detections)

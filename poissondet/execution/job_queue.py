@@ -24,7 +24,7 @@ from poissondet.execution.jobs import Job, JobResult, Summary
 from poissondet.execution.monitor.progress import Progress
 from poissondet.execution.stage_runner import Position, check_job, run_stage
 from poissondet.execution.worker_setup import RELEASE
-from poissondet.store.checkpoints import Ledger
+from poissondet.store.checkpoints import Checkpoints
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.output_folder import write_trace
 
@@ -174,7 +174,7 @@ class _Stream:
 
     def _give_up(self, run: _Run, failure: Failure) -> None:
         store = run.job.store
-        Ledger(store).withdraw_products()
+        Checkpoints(store).withdraw_products()
         if failure.trace:
             write_trace(store, failure.trace)
         seconds = run.position.seconds if run.position else 0.0

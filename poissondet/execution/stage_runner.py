@@ -12,7 +12,7 @@ from poissondet.execution.jobs import Job, Summary
 from poissondet.execution.tile_tasks import spread
 from poissondet.execution.worker_setup import check_node
 from poissondet.science.version import ALGORITHM_VERSION
-from poissondet.store.checkpoints import Ledger, digest
+from poissondet.store.checkpoints import Checkpoints, digest
 
 
 @dataclass(frozen=True)
@@ -68,21 +68,21 @@ def run_stage(job: Job, release: str, keys: tuple[str, ...], index: int) -> Posi
         return failure_of(error, job.store.output)
 
 
-def _open_ledger(job: Job) -> Ledger:
-    ledger = Ledger(job.store)
+def _open_ledger(job: Job) -> Checkpoints:
+    ledger = Checkpoints(job.store)
     if not ledger.was_interrupted:
         return ledger
     # A tile that has lost its stage may be queued behind this very task, so give up the thread.
     with worker_client() as client:
         wait_for_writers(client, job.store.path)
-    return Ledger(job.store)
+    return Checkpoints(job.store)
 
 
 def _discards(job: Job) -> set[str]:
     return {name for stage in job.stages for name in stage.discards}
 
 
-def _position(job: Job, ledger: Ledger, keys: tuple[str, ...]) -> Position:
+def _position(job: Job, ledger: Checkpoints, keys: tuple[str, ...]) -> Position:
     summary = None
     if len(ledger.keys) == len(keys):
         if ledger.summary is None:

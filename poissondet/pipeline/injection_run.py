@@ -32,7 +32,7 @@ from poissondet.science.version import ALGORITHM_VERSION
 from poissondet.settings import Settings
 from poissondet.settings.cluster_settings import ClusterSettings
 from poissondet.stages.followup.injection_copy import Copy, run_copy
-from poissondet.stages.followup.injection_sites import Room, find_room, place_sources
+from poissondet.stages.followup.injection_sites import InjectionArea, find_room, place_sources
 from poissondet.store import output_folder
 from poissondet.store.field_store import FieldStore
 from poissondet.store.lock import Lock, locked
@@ -120,7 +120,7 @@ def _measure(
     check_scheduler(client)
     check_workers(client, lock, [], console)
     with span("poissondet", "inject"), Submitter(client) as submit:
-        rooms: list[Room] = client.gather(
+        rooms: list[InjectionArea] = client.gather(
             [submit("room", store.name, find_room, store, settings) for store in sample]
         )
         n_rounds, widening = _plan_rounds(rooms, n_sources)
@@ -169,7 +169,7 @@ def _measure(
     )
 
 
-def _plan_rounds(rooms: Sequence[Room], n_sources: int) -> tuple[int, float]:
+def _plan_rounds(rooms: Sequence[InjectionArea], n_sources: int) -> tuple[int, float]:
     """The copies of each field, and the factor on the spacing that uses up the room left over."""
     needed = (
         n_sources
@@ -180,7 +180,7 @@ def _plan_rounds(rooms: Sequence[Room], n_sources: int) -> tuple[int, float]:
     return n_rounds, math.sqrt(max(n_rounds / needed, 1))
 
 
-def _plan_blank_rounds(rooms: Sequence[Room], n_sources: int) -> int:
+def _plan_blank_rounds(rooms: Sequence[InjectionArea], n_sources: int) -> int:
     needed = n_sources / SOURCES_PER_FALSE / max(sum(room.n_false for room in rooms), 1e-9)
     return math.ceil(min(needed, n_sources / SOURCES_PER_BLANK / len(rooms)))
 
@@ -190,12 +190,12 @@ def _seed(seed: int, purpose: int, store: FieldStore, number: int) -> tuple[int,
 
 
 def _place(
-    store: FieldStore, settings: Settings, room: Room, seeds: Sequence[Sequence[int]]
+    store: FieldStore, settings: Settings, room: InjectionArea, seeds: Sequence[Sequence[int]]
 ) -> list[Columns]:
     return place_sources(store, settings, room, seeds, with_kernels(partial(spread, store)))
 
 
-def _describe_places(rooms: Sequence[Room]) -> dict[str, Any]:
+def _describe_places(rooms: Sequence[InjectionArea]) -> dict[str, Any]:
     footprints = [room.footprint_px / room.spacing_px**2 for room in rooms]
     return {
         "fields": [room.name for room in rooms],

@@ -45,7 +45,7 @@ class _Book(BaseModel):
     summary: dict[str, Any] | None = None
 
 
-class Ledger:
+class Checkpoints:
     """Kept in the attributes of the field's group. One task at a time may change it."""
 
     def __init__(self, store: FieldStore) -> None:

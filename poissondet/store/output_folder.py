@@ -8,7 +8,7 @@ from poissondet.common import files
 from poissondet.common.records import Record
 from poissondet.errors import InputError
 from poissondet.settings import Settings
-from poissondet.store.checkpoints import Ledger
+from poissondet.store.checkpoints import Checkpoints
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.field_store import FieldStore, read_group, write_group
 from poissondet.store.provenance import FORMAT_VERSION, Provenance
@@ -132,7 +132,7 @@ def withdraw_other_fields(output: str, survey: set[str]) -> None:
     """Remove the products of the fields that are not among these."""
     for name in set(files.children(f"{output}/fields")) - survey:
         if files.exists((store := FieldStore(output, name)).path):
-            Ledger(store).withdraw_products()
+            Checkpoints(store).withdraw_products()
 
 
 def stamp_products(output: str) -> dict[str, str]:

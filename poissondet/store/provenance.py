@@ -10,7 +10,7 @@ from poissondet.common.records import Record
 from poissondet.science.version import ALGORITHM_VERSION
 from poissondet.settings import Settings
 from poissondet.settings.cluster_settings import ClusterSettings
-from poissondet.store.checkpoints import Ledger
+from poissondet.store.checkpoints import Checkpoints
 from poissondet.store.field_store import FieldStore
 from poissondet.version import __version__
 
@@ -66,4 +66,4 @@ class Provenance(Record):
 
 def field_provenance(store: FieldStore, settings: Settings) -> Provenance:
     """The provenance of one field's products."""
-    return Provenance.of(settings, Ledger(store).inputs_hash)
+    return Provenance.of(settings, Checkpoints(store).inputs_hash)

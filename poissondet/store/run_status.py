@@ -6,7 +6,7 @@ from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.output_folder import STATE
 
 
-class Tally(Record):
+class RunStatus(Record):
     """The state of one round of jobs."""
 
     noun: str
@@ -51,12 +51,12 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
-def write_tally(output: str, tally: Tally) -> None:
+def write_tally(output: str, tally: RunStatus) -> None:
     files.write_bytes(f"{output}/{STATE}/tally.json", tally.model_dump_json().encode())
 
 
-def read_tally(output: str) -> Tally | None:
+def read_tally(output: str) -> RunStatus | None:
     try:
-        return Tally.model_validate_json(files.read_bytes(f"{output}/{STATE}/tally.json"))
+        return RunStatus.model_validate_json(files.read_bytes(f"{output}/{STATE}/tally.json"))
     except (FileNotFoundError, ValueError):
         return None

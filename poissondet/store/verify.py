@@ -5,7 +5,7 @@ from contextlib import ExitStack, suppress
 from functools import partial
 
 from poissondet.common import files
-from poissondet.store.checkpoints import Ledger
+from poissondet.store.checkpoints import Checkpoints
 from poissondet.store.field_store import FieldStore
 from poissondet.store.lock import locked
 from poissondet.store.output_folder import read_finished, stored_fields
@@ -48,7 +48,7 @@ def _with_visits(output: str, names: list[str]) -> list[FieldStore]:
 
 
 def _damage_of(store: FieldStore, *, is_finished: bool) -> list[str]:
-    ledger = Ledger(store)
+    ledger = Checkpoints(store)
     if is_finished and ledger.summary is None:
         return [f"field {store.name}: its records are missing or unreadable"]
     damaged = ledger.find_damage()

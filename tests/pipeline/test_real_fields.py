@@ -13,6 +13,8 @@ from poissondet.columns.flags import Flag
 
 VISITS = "0201903501", "0404910601"
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def a907(real_data):

@@ -6,7 +6,7 @@ import pytest
 
 from poissondet.common import files
 from poissondet.common.records import DetectionCurve
-from poissondet.store.checkpoints import Ledger
+from poissondet.store.checkpoints import Checkpoints
 from poissondet.store.field_store import FieldStore
 
 KEYS = ["one", "two", "three"]
@@ -22,7 +22,7 @@ def fill(store):
         ),
         lambda: files.write_bytes(f"{store.products}/map", b"product"),
     ]
-    ledger = Ledger(store)
+    ledger = Checkpoints(store)
     n_kept = ledger.rewind(KEYS)
     for key, stage in list(zip(KEYS, stages, strict=True))[n_kept:]:
         ledger.begin()
@@ -66,20 +66,20 @@ def reverse(path):
     ],
 )
 def test_damage_is_found_and_only_its_stages_are_redone(store, path, harm, part, n_kept):
-    assert Ledger(store).find_damage() == []
+    assert Checkpoints(store).find_damage() == []
     harm(Path(store.output, path))
-    ledger = Ledger(store)
+    ledger = Checkpoints(store)
     assert ledger.find_damage() == [part]
     ledger.save()
     assert fill(store) == n_kept
-    assert Ledger(store).find_damage() == []
+    assert Checkpoints(store).find_damage() == []
 
 
 def test_withdrawal_takes_records_arrays_and_products_but_not_the_users_files(store):
     Path(store.products, "notes.txt").write_text("mine")
     Path(store.products, "map").unlink()
     fill(store)
-    assert Ledger(store).rewind(["one", "changed", "changed too"]) == 1
+    assert Checkpoints(store).rewind(["one", "changed", "changed too"]) == 1
     assert files.children(store.path) == ["a", "zarr.json"]
     assert set(store.attributes()) == {"ledger"}
     assert files.children(store.products) == ["notes.txt"]
@@ -92,7 +92,7 @@ def test_inputs_are_known_by_name_and_contents_and_read_only_when_stamped_anew(
         path = f"{tmp_path}/{folder}/cöunts.fits"
         if text:
             files.write_bytes(path, text)
-        ledger = Ledger(store)
+        ledger = Checkpoints(store)
         found = ledger.identify_inputs({"counts": f"{path}[SCI]"}, [path])
         ledger.save()
         return found

@@ -10,7 +10,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from poissondet.store.run_status import Tally
+from poissondet.store.run_status import RunStatus
 
 LOG_EVERY_S = 10.0
 BRIEF_LINES = 5
@@ -43,7 +43,7 @@ class Console:
         if n_shown < len(texts):
             self.say(f"{label}: there are more; see {where}.")
 
-    def show(self, tally: Tally) -> None:
+    def show(self, tally: RunStatus) -> None:
         if not self.enabled:
             return
         if sys.stderr.isatty():
@@ -57,7 +57,7 @@ class Console:
             self._live.stop()
             self._live = None
 
-    def _draw(self, tally: Tally) -> None:
+    def _draw(self, tally: RunStatus) -> None:
         if self._live is None:
             self._live = Live(console=RichConsole(stderr=True), auto_refresh=False, transient=True)
             self._live.start()

@@ -9,7 +9,7 @@ from distributed import Client, Scheduler
 from tornado.web import Application, RequestHandler
 
 from poissondet.execution.monitor.covered_sky import SkyCoverage
-from poissondet.store.run_status import Tally
+from poissondet.store.run_status import RunStatus
 
 PAGE = "poissondet"
 
@@ -52,5 +52,5 @@ def add_page(client: Client) -> str | None:
     return f"{link.removesuffix('/status')}/{PAGE}" if link else None
 
 
-def publish(client: Client, tally: Tally, sky: SkyCoverage) -> None:
+def publish(client: Client, tally: RunStatus, sky: SkyCoverage) -> None:
     client.set_metadata(PAGE, json.dumps(tally.model_dump(mode="json") | {"sky": sky.picture()}))

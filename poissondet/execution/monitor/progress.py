@@ -14,7 +14,7 @@ from poissondet.execution.monitor.console import Console
 from poissondet.execution.monitor.covered_sky import SkyCoverage
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.lock import Lock
-from poissondet.store.run_status import Tally, write_tally
+from poissondet.store.run_status import RunStatus, write_tally
 
 PUBLISH_EVERY_S = 1.0
 RATE_WINDOW_S = 300.0
@@ -91,7 +91,7 @@ class Progress:
                 self._pace.popleft()
             self._publish(tally)
 
-    def tally(self) -> Tally:
+    def tally(self) -> RunStatus:
         now, counts = time.monotonic(), self._counts
         # A field can take longer than the window, and the first ones end all at once.
         since, before = self._pace[0]
@@ -99,7 +99,7 @@ class Progress:
             since, before = self._start, 0
         per_second = (self._n_worked() - before) / max(now - since, 1e-3)
         left = self._total - counts["done"] - counts["failed"]
-        return Tally(
+        return RunStatus(
             noun=self._noun,
             total=self._total,
             done=counts["done"],
@@ -118,7 +118,7 @@ class Progress:
     def _n_worked(self) -> int:
         return self._counts["done"] + self._counts["failed"] - self._counts["reused"]
 
-    def _publish(self, tally: Tally) -> None:
+    def _publish(self, tally: RunStatus) -> None:
         dashboard.publish(self._client, tally, self._sky)
         if self._lock:
             with suppress(OSError):  # failing storage is for the fields' own writes to report

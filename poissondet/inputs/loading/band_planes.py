@@ -244,8 +244,7 @@ def _event_bands(layer: Layer, warnings: list[str]) -> list[Band | None]:
             )
         cut = (max(band[0], kept[0]), min(band[1], kept[1])) if kept else band
         if is_cut := not energy_bands.same_band(cut, band):
-            warnings.append(
-                f"{layer.path} holds only {energy_bands.band_text(cut)} of {energy_bands.band_text(band)}."
-            )
+            held, asked = energy_bands.band_text(cut), energy_bands.band_text(band)
+            warnings.append(f"{layer.path} holds only {held} of {asked}.")
         listed.append(cut if is_cut else band)
     return listed

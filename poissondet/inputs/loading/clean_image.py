@@ -69,12 +69,12 @@ class OpenImage:
 
     def _fill(self, start: int, stop: int, masks: list[Rows], into: Strip) -> None:
         counts, exposure, background = into
-        halo = footprint.RIM_PX if self.exposure_is_mapped else 0
-        first = max(start - halo, 0)
-        wide = self.exposure(first, min(stop + halo, self.grid.shape[0])).astype(np.float32)
+        margin = footprint.RIM_PX if self.exposure_is_mapped else 0
+        first = max(start - margin, 0)
+        wide = self.exposure(first, min(stop + margin, self.grid.shape[0])).astype(np.float32)
         usable = (wide > 0) & (wide < np.inf)
         np.copyto(wide, 0, where=~usable)
-        if halo:
+        if margin:
             usable &= ~footprint.thin_rim(wide)
         own = slice(start - first, stop - first)
         exposure[:], usable = wide[own], usable[own]

@@ -205,7 +205,8 @@ class OpenField:
         )
         if factor is None:
             self.warnings.append(
-                f"No ECF is tabulated for {layer.instrument.name} in {energy_bands.band_text(layer.band)} "
+                f"No ECF is tabulated for {layer.instrument.name} "
+                f"in {energy_bands.band_text(layer.band)} "
                 "with this filter and spectrum, so there are no fluxes. Give ecf."
             )
         return factor

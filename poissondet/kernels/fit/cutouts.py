@@ -19,16 +19,16 @@ from poissondet.kernels.fit.psf_evaluation import (
     AMPLITUDES,
     PROFILE_SIZE,
     RADIUS,
-    REACH,
-    Optics,
-    Spot,
+    WING_RADIUS,
+    ImagePosition,
+    PsfTables,
     X,
     Y,
+    evaluate_psf,
     locate,
     magnification,
     nearest,
     psf_at,
-    shine,
 )
 
 MIN_COVERAGE = 0.15
@@ -51,7 +51,7 @@ class Pixels(NamedTuple):
 
 
 class Cutouts(NamedTuple):
-    """Lists of usable pixels, one per image in `Optics.order`, each padded to whole lanes."""
+    """Lists of usable pixels, one per image in `PsfTables.order`, each padded to whole lanes."""
 
     pixels: Floats
     """(row, pixel). Exposure includes the image's share."""
@@ -65,38 +65,42 @@ class Cutouts(NamedTuple):
 
 
 @inlined
-def spot_in(cuts: Cutouts, optics: Optics, cut: int, x: float, y: float) -> tuple[int, Spot]:
+def spot_in(
+    cuts: Cutouts, psf_tables: PsfTables, cut: int, x: float, y: float
+) -> tuple[int, ImagePosition]:
     """The PSF at a position, and the position in the cut's own frame."""
-    image = optics.order[cut]
-    at = locate(optics, image, x, y)
+    image = psf_tables.order[cut]
+    at = locate(psf_tables, image, x, y)
     u, v = at.x - cuts.origin[cut, 0], at.y - cuts.origin[cut, 1]
-    return psf_at(optics, image, at), Spot(u, v, at.x_by_x, at.x_by_y, at.y_by_x, at.y_by_y)
+    return psf_at(psf_tables, image, at), ImagePosition(
+        u, v, at.x_by_x, at.x_by_y, at.y_by_x, at.y_by_y
+    )
 
 
 @kernel
 def cut_out(
     scene: Pixels,
-    optics: Optics,
+    psf_tables: PsfTables,
     sources: Doubles,
     apertures: Doubles,
     others: Doubles,
     left_out: Integers,
 ) -> Cutouts:
     """The union of each source's patch and its round aperture, lit by `others` but `left_out`."""
-    n_cuts, n_sources = optics.order.size, len(sources)
+    n_cuts, n_sources = psf_tables.order.size, len(sources)
     # Per cut and source: the central pixel, the PSF, and the half-widths of patch and aperture.
     boxes = np.zeros((n_cuts, n_sources, 5), np.int64)
     coverage = np.zeros((n_sources, n_cuts))
     room = 0
     for cut in range(n_cuts):
-        image, area, seen = optics.order[cut], 2 * WIDTH, False
+        image, area, seen = psf_tables.order[cut], 2 * WIDTH, False
         for s in range(n_sources):
-            at = locate(optics, image, sources[s, X], sources[s, Y])
-            box, psf, scale = boxes[cut, s], psf_at(optics, image, at), magnification(at)
+            at = locate(psf_tables, image, sources[s, X], sources[s, Y])
+            box, psf, scale = boxes[cut, s], psf_at(psf_tables, image, at), magnification(at)
             box[0], box[1], box[2] = nearest(at.x), nearest(at.y), psf
-            box[3], box[4] = optics.half_width[psf], nearest(apertures[s] * scale)
+            box[3], box[4] = psf_tables.half_width[psf], nearest(apertures[s] * scale)
             coverage[s, cut] = _coverage(
-                scene, optics, image, box, nearest(sources[s, RADIUS] * scale)
+                scene, psf_tables, image, box, nearest(sources[s, RADIUS] * scale)
             )
             seen |= coverage[s, cut] > MIN_COVERAGE
             area += (2 * max(box[3], box[4]) + 1) ** 2
@@ -115,18 +119,20 @@ def cut_out(
         for s in range(n_sources):
             if coverage[s, cut] > MIN_COVERAGE:
                 if n_sources == 1 and apertures[0] == 0 and coverage[0, cut] == 1:
-                    _copy_whole_patch(scene, optics.order[cut], boxes[cut, 0], cuts, cut)
+                    _copy_whole_patch(scene, psf_tables.order[cut], boxes[cut, 0], cuts, cut)
                 else:
-                    _copy_pixels(scene, optics.order[cut], boxes[cut], cuts, cut)
+                    _copy_pixels(scene, psf_tables.order[cut], boxes[cut], cuts, cut)
                 put_hits_first(cuts, cut)
                 break
     if len(others):
-        _add_other_light(cuts, optics, sources, apertures, boxes, others, left_out)
+        _add_other_light(cuts, psf_tables, sources, apertures, boxes, others, left_out)
     return cuts
 
 
 @helper
-def _coverage(scene: Pixels, optics: Optics, image: int, box: Integers, core_radius: int) -> float:
+def _coverage(
+    scene: Pixels, psf_tables: PsfTables, image: int, box: Integers, core_radius: int
+) -> float:
     """Weighted by the PSF; for a source wider than the patch, by area within its core."""
     first, left, top, columns, rows = scene.windows[image]
     x, y, psf, half_width = box[0] - left, box[1] - top, box[2], max(box[3], core_radius)
@@ -139,12 +145,12 @@ def _coverage(scene: Pixels, optics: Optics, image: int, box: Integers, core_rad
     by_area = usable / (2 * half_width + 1) ** 2
     if by_area in (0, 1) or core_radius > box[3]:
         return by_area
-    middle, covered = optics.stamps.shape[1] // 2, 0.0
+    middle, covered = psf_tables.stamps.shape[1] // 2, 0.0
     for row in range(y0, y1):
         for column in range(x0, x1):
             if scene.exposure[first + row * columns + column] > 0:
-                covered += optics.stamps[psf, middle + row - y, PAD + middle - (column - x)]
-    return covered / optics.patch_total[psf]
+                covered += psf_tables.stamps[psf, middle + row - y, PAD + middle - (column - x)]
+    return covered / psf_tables.patch_total[psf]
 
 
 @inlined
@@ -224,7 +230,7 @@ def put_hits_first(cuts: Cutouts, cut: int) -> None:
 @allocating
 def _add_other_light(
     cuts: Cutouts,
-    optics: Optics,
+    psf_tables: PsfTables,
     sources: Doubles,
     apertures: Doubles,
     boxes: Integers,
@@ -236,20 +242,20 @@ def _add_other_light(
     for index in range(len(others)):
         other, near = others[index], False
         for s in range(len(sources)):
-            reach = other[REACH] + max(apertures[s], boxes[0, s, 3])
+            reach = other[WING_RADIUS] + max(apertures[s], boxes[0, s, 3])
             near |= (other[X] - sources[s, X]) ** 2 + (other[Y] - sources[s, Y]) ** 2 < reach**2
         for skipped in left_out:
             near &= index != skipped
         if not near:
             continue
         kind = (EXTENDED_LIGHT if other[RADIUS] > 0 else POINT_LIGHT) * stride
-        for cut in range(optics.order.size):
+        for cut in range(psf_tables.order.size):
             start, stop = cuts.start[cut], cuts.start[cut + 1]
-            amplitude = other[AMPLITUDES + optics.group[optics.order[cut]]]
+            amplitude = other[AMPLITUDES + psf_tables.group[psf_tables.order[cut]]]
             if amplitude > 0 and stop > start:
-                psf, spot = spot_in(cuts, optics, cut, other[X], other[Y])
-                shine(
-                    optics,
+                psf, spot = spot_in(cuts, psf_tables, cut, other[X], other[Y])
+                evaluate_psf(
+                    psf_tables,
                     psf,
                     spot,
                     other[RADIUS],

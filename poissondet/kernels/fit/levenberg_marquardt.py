@@ -39,10 +39,10 @@ from poissondet.kernels.fit.psf_evaluation import (
     LIGHT,
     PROFILE_SIZE,
     RADIUS,
-    Optics,
+    PsfTables,
     X,
     Y,
-    shine,
+    evaluate_psf,
 )
 
 _MAX_STEPS = 60
@@ -66,7 +66,7 @@ class Work(NamedTuple):
     """
 
     light: Floats
-    """(source, 4, pixel), as `shine` writes it."""
+    """(source, 4, pixel), as `evaluate_psf` writes it."""
     model: Floats
     residual: Floats
     """counts / model - 1."""
@@ -83,17 +83,17 @@ class Work(NamedTuple):
 
 
 @allocating
-def new_work(cuts: Cutouts, optics: Optics, sources: Doubles) -> Work:
+def new_work(cuts: Cutouts, psf_tables: PsfTables, sources: Doubles) -> Work:
     n_sources, n_pixels = len(sources), cuts.pixels.shape[1]
-    n_groups = sources.shape[1] - AMPLITUDES
-    size = n_sources * (n_groups + 3)
-    psf = np.zeros((n_sources, optics.order.size), np.int64)
-    seen = np.zeros((n_sources, n_groups), np.bool_)
+    n_amplitudes = sources.shape[1] - AMPLITUDES
+    size = n_sources * (n_amplitudes + 3)
+    psf = np.zeros((n_sources, psf_tables.order.size), np.int64)
+    seen = np.zeros((n_sources, n_amplitudes), np.bool_)
     for s in range(n_sources):
-        for cut in range(optics.order.size):
-            psf[s, cut] = spot_in(cuts, optics, cut, sources[s, X], sources[s, Y])[0]
+        for cut in range(psf_tables.order.size):
+            psf[s, cut] = spot_in(cuts, psf_tables, cut, sources[s, X], sources[s, Y])[0]
             if cuts.coverage[min(s, len(cuts.coverage) - 1), cut] > MIN_COVERAGE:
-                seen[s, optics.group[optics.order[cut]]] = True
+                seen[s, psf_tables.group[psf_tables.order[cut]]] = True
     return Work(
         np.empty((n_sources, 4, n_pixels), np.float32),
         np.empty(n_pixels, np.float32),
@@ -102,7 +102,7 @@ def new_work(cuts: Cutouts, optics: Optics, sources: Doubles) -> Work:
         np.empty((2, PROFILE_SIZE), np.float32),
         psf,
         new_terms(cuts),
-        optics.starts,
+        psf_tables.starts,
         seen,
         np.zeros(size),
         np.zeros((size, size)),
@@ -111,16 +111,16 @@ def new_work(cuts: Cutouts, optics: Optics, sources: Doubles) -> Work:
 
 @helper
 def shine_on_cuts(
-    work: Work, cuts: Cutouts, optics: Optics, sources: Doubles, derivatives: Switch
+    work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, derivatives: Switch
 ) -> None:
     for s in range(len(sources)):
         light, radius = work.light[s], sources[s, RADIUS]
-        for cut in range(optics.order.size):
+        for cut in range(psf_tables.order.size):
             start, stop, psf = cuts.start[cut], cuts.start[cut + 1], work.psf[s, cut]
             if stop > start:
-                spot = spot_in(cuts, optics, cut, sources[s, X], sources[s, Y])[1]
-                shine(
-                    optics,
+                spot = spot_in(cuts, psf_tables, cut, sources[s, X], sources[s, Y])[1]
+                evaluate_psf(
+                    psf_tables,
                     psf,
                     spot,
                     radius,
@@ -134,9 +134,11 @@ def shine_on_cuts(
 
 
 @helper
-def evaluate(work: Work, cuts: Cutouts, optics: Optics, sources: Doubles, solve: bool) -> float:
+def evaluate(
+    work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, solve: bool
+) -> float:
     """Fill in the model and return its deviance. `solve` first fits a lone source's amplitudes."""
-    shine_on_cuts(work, cuts, optics, sources, np.bool_(True))
+    shine_on_cuts(work, cuts, psf_tables, sources, np.bool_(True))
     base, counts = cuts.pixels[BASE], cuts.pixels[COUNTS]
     if solve:
         set_terms(work.terms, cuts, work.light[0, LIGHT], base)
@@ -145,8 +147,8 @@ def evaluate(work: Work, cuts: Cutouts, optics: Optics, sources: Doubles, solve:
             sources[0, AMPLITUDES + g] = best_amplitude(work.terms, cuts, first, last, guess, 0.0)
 
     deviance, stride = 0.0, work.light[0].size
-    for cut in range(optics.order.size):
-        column, misfit = AMPLITUDES + optics.group[optics.order[cut]], splat(0)
+    for cut in range(psf_tables.order.size):
+        column, misfit = AMPLITUDES + psf_tables.group[psf_tables.order[cut]], splat(0)
         for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
             model = load(base, i)
             for s in range(len(sources)):
@@ -172,37 +174,41 @@ def dot(a: Floats, b: Floats, weight: Floats, start: int, stop: int) -> float:
 
 
 @helper
-def linearise(work: Work, cuts: Cutouts, optics: Optics, sources: Doubles) -> None:
+def linearise(work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles) -> None:
     """The gradient of ln L and the Fisher matrix (its lower triangle) at the last evaluation."""
-    n_sources, n_groups = work.seen.shape
+    n_sources, n_amplitudes = work.seen.shape
     for p in range(work.gradient.size):
         work.gradient[p] = 0
         for r in range(p + 1):
             work.fisher[p, r] = 0
-    for cut in range(optics.order.size):
-        start, stop, g = cuts.start[cut], cuts.start[cut + 1], optics.group[optics.order[cut]]
+    for cut in range(psf_tables.order.size):
+        start, stop, g = (
+            cuts.start[cut],
+            cuts.start[cut + 1],
+            psf_tables.group[psf_tables.order[cut]],
+        )
         if stop == start:
             continue
         for s in range(n_sources):
             for row in range(4 if sources[s, RADIUS] > 0 else 3):
-                p, scale = _parameter(sources, n_groups, g, s, row)
+                p, scale = _parameter(sources, n_amplitudes, g, s, row)
                 light, pull = work.light[s, row], splat(0)
                 for i in range(start, stop, WIDTH):
                     pull = multiply_add(load(light, i), load(work.residual, i), pull)
                 work.gradient[p] += scale * total(pull)
                 for t in range(s + 1):
                     for other in range(row + 1 if t == s else 4 if sources[t, RADIUS] > 0 else 3):
-                        r, other_scale = _parameter(sources, n_groups, g, t, other)
+                        r, other_scale = _parameter(sources, n_amplitudes, g, t, other)
                         overlap = dot(light, work.light[t, other], work.weight, start, stop)
                         work.fisher[max(p, r), min(p, r)] += scale * other_scale * overlap
 
 
 @inlined
-def _parameter(sources: Doubles, n_groups: int, g: int, s: int, row: int) -> tuple[int, float]:
+def _parameter(sources: Doubles, n_amplitudes: int, g: int, s: int, row: int) -> tuple[int, float]:
     """The parameter that a row of light belongs to, and the factor that makes it a derivative."""
     if row == LIGHT:
         return g * len(sources) + s, 1.0
-    return n_groups * len(sources) + 3 * s + row - BY_X, sources[s, AMPLITUDES + g]
+    return n_amplitudes * len(sources) + 3 * s + row - BY_X, sources[s, AMPLITUDES + g]
 
 
 @helper
@@ -210,10 +216,10 @@ def _hold_at_bounds(
     work: Work, cuts: Cutouts, sources: Doubles, bounds: Bounds, free: np.ndarray
 ) -> None:
     """Mark the parameters that the next step may move."""
-    n_sources, n_groups = work.seen.shape
+    n_sources, n_amplitudes = work.seen.shape
     for s in range(n_sources):
-        shape = n_groups * n_sources + 3 * s
-        for g in range(n_groups):
+        shape = n_amplitudes * n_sources + 3 * s
+        for g in range(n_amplitudes):
             p, a, lowest = g * n_sources + s, sources[s, AMPLITUDES + g], 0.0
             if n_sources == 1 and a < 0:
                 lowest = -1 / summary(work.terms, work.starts[g], work.starts[g + 1])[1]
@@ -279,16 +285,16 @@ def solve_step(
 def take_step(
     sources: Doubles, step: Doubles, length: float, bounds: Bounds, moved: Doubles
 ) -> None:
-    n_sources, n_groups = len(sources), sources.shape[1] - AMPLITUDES
+    n_sources, n_amplitudes = len(sources), sources.shape[1] - AMPLITUDES
     for s in range(n_sources):
-        shape, radius = n_groups * n_sources + 3 * s, sources[s, RADIUS]
+        shape, radius = n_amplitudes * n_sources + 3 * s, sources[s, RADIUS]
         dx, dy = length * step[shape], length * step[shape + 1]
         shrink = min(1.0, (bounds.step + radius / 2) / max(np.sqrt(dx * dx + dy * dy), 1e-30))
         moved[s, X], moved[s, Y] = sources[s, X] + shrink * dx, sources[s, Y] + shrink * dy
         if radius > 0:
             radius *= np.exp(min(max(length * step[shape + 2], -0.7), 0.7))
             moved[s, RADIUS] = min(max(radius, bounds.min_radius), bounds.max_radius)
-        for g in range(n_groups):
+        for g in range(n_amplitudes):
             a = sources[s, AMPLITUDES + g] + length * step[g * n_sources + s]
             moved[s, AMPLITUDES + g] = a if n_sources == 1 else max(a, 0.0)
 
@@ -301,9 +307,11 @@ def _copy(source: Doubles, target: Doubles) -> None:
 
 
 @kernel
-def fit(cuts: Cutouts, optics: Optics, sources: Doubles, bounds: Bounds) -> tuple[float, bool]:
+def fit(
+    cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, bounds: Bounds
+) -> tuple[float, bool]:
     """Move `sources` to the best fit; return the deviance and whether the fit converged."""
-    work, alone = new_work(cuts, optics, sources), len(sources) == 1
+    work, alone = new_work(cuts, psf_tables, sources), len(sources) == 1
     if not alone:
         for s in range(len(sources)):
             for g in range(work.seen.shape[1]):
@@ -311,12 +319,12 @@ def fit(cuts: Cutouts, optics: Optics, sources: Doubles, bounds: Bounds) -> tupl
                 sources[s, AMPLITUDES + g] = max(a, 0.0) if work.seen[s, g] else 0.0
     trial, size = sources.copy(), work.gradient.size
     free, step, factor = np.zeros(size, np.bool_), np.zeros(size), np.zeros((size, size))
-    deviance = evaluate(work, cuts, optics, sources, alone)
+    deviance = evaluate(work, cuts, psf_tables, sources, alone)
     damping, length, improved = 1e-3, 1.0, True
 
     for _ in range(_MAX_STEPS):
         if improved:
-            linearise(work, cuts, optics, sources)
+            linearise(work, cuts, psf_tables, sources)
             _hold_at_bounds(work, cuts, sources, bounds, free)
         solve_step(work.fisher, work.gradient, free, damping, factor, step)
         expected = 0.0
@@ -325,7 +333,7 @@ def fit(cuts: Cutouts, optics: Optics, sources: Doubles, bounds: Bounds) -> tupl
         if not expected > bounds.settled_gain:
             return deviance, np.isfinite(expected + deviance)
         take_step(sources, step, length, bounds, trial)
-        gain = deviance - evaluate(work, cuts, optics, trial, alone)
+        gain = deviance - evaluate(work, cuts, psf_tables, trial, alone)
         improved = gain > 0
         if improved:
             deviance -= gain

@@ -5,16 +5,21 @@ import numpy as np
 from poissondet.kernels.base.jit import Doubles, kernel
 from poissondet.kernels.fit.cutouts import Pixels, cut_out
 from poissondet.kernels.fit.levenberg_marquardt import Bounds, fit
-from poissondet.kernels.fit.psf_evaluation import RADIUS, Optics, X, Y
-from poissondet.kernels.fit.significance import ALLOWANCE, CASH, N_AMPLITUDES, appraise
+from poissondet.kernels.fit.psf_evaluation import RADIUS, PsfTables, X, Y
+from poissondet.kernels.fit.significance import (
+    CASH,
+    N_AMPLITUDES,
+    SYSTEMATIC_CASH,
+    source_significance,
+)
 
 _ROUGH_GAIN = 0.15
 
 
 @kernel
-def screen(
+def prefit_candidates(
     scene: Pixels,
-    optics: Optics,
+    psf_tables: PsfTables,
     candidates: Doubles,
     apertures: Doubles,
     steps: Doubles,
@@ -30,14 +35,14 @@ def screen(
     for i in range(len(candidates)):
         source = candidates[i : i + 1]
         x, y = source[0, X], source[0, Y]
-        cuts = cut_out(scene, optics, source, apertures[i : i + 1], others, nobody)
+        cuts = cut_out(scene, psf_tables, source, apertures[i : i + 1], others, nobody)
         for fitted in range(2):
-            worth = appraise(cuts, optics, source, light_error)[0][0]
-            result[i, 0] = worth[CASH] - worth[ALLOWANCE]
+            worth = source_significance(cuts, psf_tables, source, light_error)[0][0]
+            result[i, 0] = worth[CASH] - worth[SYSTEMATIC_CASH]
             result[i, 1] = worth[N_AMPLITUDES]
             if fitted or source[0, RADIUS] > 0 or not result[i, 0] >= worth_fitting[i]:
                 break
-            fit(cuts, optics, source, Bounds(steps[i], 0.0, 0.0, _ROUGH_GAIN))
+            fit(cuts, psf_tables, source, Bounds(steps[i], 0.0, 0.0, _ROUGH_GAIN))
             if max(abs(source[0, X] - x), abs(source[0, Y] - y)) > 2 * steps[i]:
                 source[0, X], source[0, Y] = x, y  # It has run off to another source.
     return result

@@ -19,9 +19,9 @@ from poissondet.kernels.base.simd import (
 )
 
 # A source is one row of numbers. Lengths are in pixels of the field's grid, and RADIUS is 0 for
-# a point. Beyond REACH its light is ignored. IS_HALO marks an extended source that may be no
+# a point. Beyond WING_RADIUS its light is ignored. IS_HALO marks an extended source that may be no
 # more than part of another. From AMPLITUDES on, it has one value per group.
-X, Y, RADIUS, REACH, STRENGTH, EXTENT_GAIN, UNSETTLED, IS_HALO, AMPLITUDES = range(9)
+X, Y, RADIUS, WING_RADIUS, EXCESS_CASH, EXTENT_GAIN, UNSETTLED, IS_HALO, AMPLITUDES = range(9)
 
 # Profiles are sampled evenly in the square root of the radius, out to 575 pixels.
 PROFILE_STEPS = 32
@@ -29,11 +29,11 @@ PROFILE_SIZE = 24 * PROFILE_STEPS
 # Extended profiles are tabulated for core radii, in pixels, a factor √2 apart.
 CORE_RADII = 0.125 * np.sqrt(2) ** np.arange(22)
 
-# Rows that `shine` writes: the light of unit amplitude, and its derivatives by x, y and ln(radius).
+# Rows that `evaluate_psf` writes: counts of unit amplitude, and their slopes by x, y, ln(radius).
 LIGHT, BY_X, BY_Y, BY_RADIUS = range(4)
 
 
-class Optics(NamedTuple):
+class PsfTables(NamedTuple):
     """A field's images, but for their pixels.
 
     A PSF is a radial profile plus, where that is not enough, a finely sampled table of the rest.
@@ -62,7 +62,7 @@ class Optics(NamedTuple):
     patch_total: Floats
 
 
-class Spot(NamedTuple):
+class ImagePosition(NamedTuple):
     """A position in one image's pixels, with its derivatives by the field's x and y."""
 
     x: float
@@ -74,10 +74,10 @@ class Spot(NamedTuple):
 
 
 @helper
-def locate(optics: Optics, image: int, x: float, y: float) -> Spot:
-    u, u_by_x, u_by_y = _cubic(optics.warp[image, 0], x, y)
-    v, v_by_x, v_by_y = _cubic(optics.warp[image, 1], x, y)
-    return Spot(u, v, u_by_x, u_by_y, v_by_x, v_by_y)
+def locate(psf_tables: PsfTables, image: int, x: float, y: float) -> ImagePosition:
+    u, u_by_x, u_by_y = _cubic(psf_tables.warp[image, 0], x, y)
+    v, v_by_x, v_by_y = _cubic(psf_tables.warp[image, 1], x, y)
+    return ImagePosition(u, v, u_by_x, u_by_y, v_by_x, v_by_y)
 
 
 @inlined
@@ -92,7 +92,7 @@ def _cubic(k: Doubles, x: float, y: float) -> tuple[float, float, float]:
 
 
 @inlined
-def magnification(spot: Spot) -> float:
+def magnification(spot: ImagePosition) -> float:
     """Image pixels per pixel of the field's grid."""
     return np.sqrt(abs(spot.x_by_x * spot.y_by_y - spot.x_by_y * spot.y_by_x))
 
@@ -103,18 +103,18 @@ def nearest(coordinate: float) -> int:
 
 
 @helper
-def psf_at(optics: Optics, image: int, spot: Spot) -> int:
-    _, rows, columns = optics.zones.shape
+def psf_at(psf_tables: PsfTables, image: int, spot: ImagePosition) -> int:
+    _, rows, columns = psf_tables.zones.shape
     row = min(max(nearest(spot.y) // WIDTH, 0), rows - 1)
     column = min(max(nearest(spot.x) // WIDTH, 0), columns - 1)
-    return int(optics.zones[image, row, column])
+    return int(psf_tables.zones[image, row, column])
 
 
 @helper
-def shine(
-    optics: Optics,
+def evaluate_psf(
+    psf_tables: PsfTables,
     psf: int,
-    spot: Spot,
+    spot: ImagePosition,
     radius: float,
     pixels: Floats,
     start: int,
@@ -130,11 +130,11 @@ def shine(
     """
     stride, out_stride = pixels.shape[1], out.shape[1]
     xx, xy, yy = (
-        splat(optics.metric[psf, 0]),
-        splat(optics.metric[psf, 1]),
-        splat(optics.metric[psf, 2]),
+        splat(psf_tables.metric[psf, 0]),
+        splat(psf_tables.metric[psf, 1]),
+        splat(psf_tables.metric[psf, 2]),
     )
-    table = optics.profiles[psf]
+    table = psf_tables.profiles[psf]
     if radius > 0:
         _blend_profiles(table, radius * magnification(spot), profile)
         table = profile
@@ -158,8 +158,8 @@ def shine(
                 change = look_up(table, PROFILE_SIZE + 1, below) - inner
                 by_radius = multiply_add(change, steps - below, inner)
                 store(out, BY_RADIUS * out_stride + i, exposure * by_radius)
-    if radius == 0 and optics.rest_layout[psf, 1]:
-        _add_rest(optics, psf, spot, pixels, start, stop, out, derivatives)
+    if radius == 0 and psf_tables.rest_layout[psf, 1]:
+        _add_rest(psf_tables, psf, spot, pixels, start, stop, out, derivatives)
 
 
 @inlined
@@ -194,16 +194,16 @@ def _blend_profiles(table: Floats, radius: float, profile: Floats) -> None:
 
 @helper
 def _add_rest(
-    optics: Optics,
+    psf_tables: PsfTables,
     psf: int,
-    spot: Spot,
+    spot: ImagePosition,
     pixels: Floats,
     start: int,
     stop: int,
     out: Floats,
     derivatives: Switch,
 ) -> None:
-    first, side, samples = optics.rest_layout[psf]
+    first, side, samples = psf_tables.rest_layout[psf]
     # Pixels lie whole numbers apart, so they all share the weights of the one at (0, 0).
     u, v = side // 2 - spot.x * samples, side // 2 - spot.y * samples
     weights_u, slopes_u = _spline_weights(u - np.floor(u))
@@ -217,7 +217,7 @@ def _add_rest(
         for j in range(4):
             along, slope = 0.0, 0.0
             for k in range(4):
-                sample = optics.rest[np.uint64(first + (row + j) * side + column + k)]
+                sample = psf_tables.rest[np.uint64(first + (row + j) * side + column + k)]
                 along += weights_u[k] * sample
                 slope += slopes_u[k] * sample
             value += weights_v[j] * along

@@ -10,48 +10,56 @@ from poissondet.kernels.fit.psf_evaluation import (
     AMPLITUDES,
     PROFILE_SIZE,
     RADIUS,
-    REACH,
-    Optics,
-    Spot,
+    WING_RADIUS,
+    ImagePosition,
+    PsfTables,
     X,
     Y,
+    evaluate_psf,
     locate,
     magnification,
     nearest,
     psf_at,
-    shine,
 )
 
 
 @kernel
-def paint(scene: Pixels, optics: Optics, sources: Doubles, wings_only: bool, out: Floats) -> None:
+def render_sources(
+    scene: Pixels, psf_tables: PsfTables, sources: Doubles, wings_only: bool, out: Floats
+) -> None:
     """Add the sources' light to `out`, which is laid out as the scene's counts.
 
     `wings_only` caps a point source at its brightness on the edge of its patch.
     """
-    profile, middle = np.empty((2, PROFILE_SIZE), np.float32), optics.stamps.shape[1] // 2
+    profile, middle = np.empty((2, PROFILE_SIZE), np.float32), psf_tables.stamps.shape[1] // 2
     for source in sources:
-        for image in range(optics.group.size):
+        for image in range(psf_tables.group.size):
             first, left, top, columns, rows = scene.windows[image]
-            rate = source[AMPLITUDES + optics.group[image]] * scene.share[image]
-            at = locate(optics, image, source[X], source[Y])
-            x, y, reach = nearest(at.x), nearest(at.y), nearest(source[REACH] * magnification(at))
+            rate = source[AMPLITUDES + psf_tables.group[image]] * scene.share[image]
+            at = locate(psf_tables, image, source[X], source[Y])
+            x, y, reach = (
+                nearest(at.x),
+                nearest(at.y),
+                nearest(source[WING_RADIUS] * magnification(at)),
+            )
             x0, x1 = max(x - reach, left), min(x + reach + 1, left + columns)
             y0, y1 = max(y - reach, top), min(y + reach + 1, top + rows)
             if not rate > 0 or x1 <= x0 or y1 <= y0:
                 continue
-            psf, n = psf_at(optics, image, at), (x1 - x0) * (y1 - y0)
+            psf, n = psf_at(psf_tables, image, at), (x1 - x0) * (y1 - y0)
             pixels = np.zeros((3, n + -n % WIDTH), np.float32)
             for row in range(y1 - y0):
                 for column in range(x1 - x0):
                     i = np.uint64(row * (x1 - x0) + column)
                     pixels[0, i], pixels[1, i], pixels[2, i] = x0 - x + column, y0 - y + row, 1
             light = np.empty((1, pixels.shape[1]), np.float32)
-            spot = Spot(at.x - x, at.y - y, at.x_by_x, at.x_by_y, at.y_by_x, at.y_by_y)
-            shine(optics, psf, spot, source[RADIUS], pixels, 0, n, light, np.bool_(False), profile)
+            spot = ImagePosition(at.x - x, at.y - y, at.x_by_x, at.x_by_y, at.y_by_x, at.y_by_y)
+            evaluate_psf(
+                psf_tables, psf, spot, source[RADIUS], pixels, 0, n, light, np.bool_(False), profile
+            )
             cap = np.float32(np.inf)
             if wings_only and source[RADIUS] == 0:
-                cap = optics.stamps[psf, middle, PAD + middle + optics.half_width[psf]]
+                cap = psf_tables.stamps[psf, middle, PAD + middle + psf_tables.half_width[psf]]
             for row in range(y1 - y0):
                 start = first + (y0 - top + row) * columns + x0 - left
                 for column in range(x1 - x0):

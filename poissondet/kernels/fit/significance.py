@@ -32,24 +32,24 @@ from poissondet.kernels.fit.psf_evaluation import (
     BY_Y,
     LIGHT,
     RADIUS,
-    Optics,
+    PsfTables,
     X,
     Y,
 )
 
 # Columns of an appraisal:
 # CASH, N_AMPLITUDES  U with the others held and signed amplitudes, and how many of those
-# ALLOWANCE           the part of CASH that errors in the others' light could explain
-# HALO_ALLOWANCE      the same for an extended source on the light of others, kept apart because
-#                     it may yet be needed as a component of them
+# SYSTEMATIC_CASH           the part of CASH that errors in the others' light could explain
+# SYSTEMATIC_CASH_EXTENDED  the same for an extended source on the light of others, kept apart
+#                     because it may yet be needed as a component of them
 # WIDTH_PULL, WIDTH_INFORMATION  the slope of ln L by ln(size), and its variance
 # STRETCH_X, STRETCH_DIAGONAL    the residuals' quadrupole, which points along a pair
 # BRIGHTNESS          counts per pixel of exposure-weighted background that its whole flux makes
 (
     CASH,
     N_AMPLITUDES,
-    ALLOWANCE,
-    HALO_ALLOWANCE,
+    SYSTEMATIC_CASH,
+    SYSTEMATIC_CASH_EXTENDED,
     WIDTH_PULL,
     WIDTH_INFORMATION,
     STRETCH_X,
@@ -59,19 +59,19 @@ from poissondet.kernels.fit.psf_evaluation import (
 
 
 @kernel
-def appraise(
-    cuts: Cutouts, optics: Optics, sources: Doubles, light_error: float
+def source_significance(
+    cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, light_error: float
 ) -> tuple[Doubles, Doubles]:
     """An appraisal of each source, and the signed amplitudes that are best for it.
 
     `light_error` is the share by which a source's model may be off locally.
     """
-    work = new_work(cuts, optics, sources)
-    evaluate(work, cuts, optics, sources, len(sources) == 1)
+    work = new_work(cuts, psf_tables, sources)
+    evaluate(work, cuts, psf_tables, sources, len(sources) == 1)
     result, amplitudes = np.zeros((len(sources), 9)), np.zeros(work.seen.shape)
     rows = np.empty((4, cuts.pixels.shape[1]), np.float32)
     for s in range(len(sources)):
-        _set_surroundings(work, cuts, optics, sources, s, rows)
+        _set_surroundings(work, cuts, psf_tables, sources, s, rows)
         set_terms(work.terms, cuts, work.light[s, LIGHT], rows[0])
         for g in range(work.seen.shape[1]):
             if not work.seen[s, g]:
@@ -80,25 +80,27 @@ def appraise(
             a = amplitudes[s, g] = best_amplitude(work.terms, cuts, first, last, fitted, 0.0)
             result[s, CASH] += 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
             result[s, N_AMPLITUDES] += 1
-            _add_shape_terms(work, cuts, optics, sources, s, g, rows, result[s])
-            result[s, ALLOWANCE] += light_error**2 * _borrowed(work, cuts, s, g, rows[1])
+            _add_shape_terms(work, cuts, psf_tables, sources, s, g, rows, result[s])
+            result[s, SYSTEMATIC_CASH] += light_error**2 * _borrowed(work, cuts, s, g, rows[1])
             if sources[s, RADIUS] > 0:
-                result[s, HALO_ALLOWANCE] += light_error**2 * _borrowed(work, cuts, s, g, rows[2])
+                result[s, SYSTEMATIC_CASH_EXTENDED] += light_error**2 * _borrowed(
+                    work, cuts, s, g, rows[2]
+                )
         if sources[s, RADIUS] == 0:
-            result[s, ALLOWANCE] += _pedestal(work, cuts, s, rows, light_error)
+            result[s, SYSTEMATIC_CASH] += _pedestal(work, cuts, s, rows, light_error)
     return result, amplitudes
 
 
 @helper
 def _set_surroundings(
-    work: Work, cuts: Cutouts, optics: Optics, sources: Doubles, s: int, rows: Floats
+    work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, s: int, rows: Floats
 ) -> None:
     """Rows: the model without source s, the others' doubtful light, and their extended light."""
     pixels = cuts.pixels
     # `_pedestal` takes over half the doubt in the extended light under a point source.
     doubt = 0.0 if sources[s, RADIUS] > 0 else 0.5
-    for cut in range(optics.order.size):
-        column = AMPLITUDES + optics.group[optics.order[cut]]
+    for cut in range(psf_tables.order.size):
+        column = AMPLITUDES + psf_tables.group[psf_tables.order[cut]]
         for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
             points, extended = splat(0), splat(0)
             for t in range(len(sources)):
@@ -155,7 +157,7 @@ def _pedestal(work: Work, cuts: Cutouts, s: int, rows: Floats, light_error: floa
 def _add_shape_terms(
     work: Work,
     cuts: Cutouts,
-    optics: Optics,
+    psf_tables: PsfTables,
     sources: Doubles,
     s: int,
     g: int,
@@ -165,7 +167,7 @@ def _add_shape_terms(
     pixels, light, widening = cuts.pixels, work.light[s], rows[3]
     a = max(sources[s, AMPLITUDES + g], 0.0)
     for cut in range(work.starts[g], work.starts[g + 1]):
-        spot = spot_in(cuts, optics, cut, sources[s, X], sources[s, Y])[1]
+        spot = spot_in(cuts, psf_tables, cut, sources[s, X], sources[s, Y])[1]
         area = spot.x_by_x * spot.y_by_y - spot.x_by_y * spot.y_by_x
         pull, stretch_x, stretch_diagonal = splat(0), splat(0), splat(0)
         exposure, background = splat(0), splat(0)
@@ -194,7 +196,7 @@ def _add_shape_terms(
         result[STRETCH_X] += a * total(stretch_x)
         result[STRETCH_DIAGONAL] += a * total(stretch_diagonal)
         if total(background) > 0:
-            result[BRIGHTNESS] += a * total(exposure) / total(background) / optics.order.size
+            result[BRIGHTNESS] += a * total(exposure) / total(background) / psf_tables.order.size
 
     start, stop = cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]]
     information = dot(light[LIGHT], light[LIGHT], work.weight, start, stop)

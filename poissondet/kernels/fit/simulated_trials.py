@@ -26,7 +26,7 @@ from poissondet.kernels.fit.levenberg_marquardt import (
     new_work,
     shine_on_cuts,
 )
-from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, LIGHT, Optics, X, Y
+from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, LIGHT, PsfTables, X, Y
 
 # Columns of a trial's result. CASH is 0 where the amplitudes sum to zero or less.
 CASH, N_AMPLITUDES, WEIGHT = range(3)
@@ -39,7 +39,7 @@ _NORMAL_OCTILES = np.array([-1.7, -0.95, -0.5, -0.16, 0.16, 0.5, 0.95, 1.7], np.
 @kernel
 def null_trials(
     scene: Pixels,
-    optics: Optics,
+    psf_tables: PsfTables,
     bounds: Bounds,
     places: Doubles,
     seeds: Integers,
@@ -52,29 +52,29 @@ def null_trials(
     by the inverse likelihood ratio, summed over the amplitudes that could have been drawn and over
     the 3 x 3 places, `spacing` apart, around the one that the fit ends nearest to.
     """
-    result, n_groups = np.zeros((len(places), 3)), optics.group.max() + 1
-    choices, lanes = np.zeros((n_groups, WIDTH), np.float32), np.zeros(WIDTH, np.float32)
+    result, n_amplitudes = np.zeros((len(places), 3)), psf_tables.group.max() + 1
+    choices, lanes = np.zeros((n_amplitudes, WIDTH), np.float32), np.zeros(WIDTH, np.float32)
     for trial in range(len(places)):
-        source, cuts, work = _prepare(scene, optics, places[trial], n_groups, seeds[trial])
+        source, cuts, work = _prepare(scene, psf_tables, places[trial], n_amplitudes, seeds[trial])
         n = result[trial, N_AMPLITUDES] = work.seen.sum()
         if n == 0:
             continue
-        for g in range(n_groups):
+        for g in range(n_amplitudes):
             if work.seen[0, g]:
                 _choose_amplitudes(work, g, cuts, max(aims[int(n)] - n - 1, 1.0), n, choices)
                 source[0, AMPLITUDES + g] = choices[g, np.random.randint(WIDTH)]  # noqa: NPY002
-        _draw_counts(work, cuts, optics, source)
-        fit(cuts, optics, source, bounds)
+        _draw_counts(work, cuts, psf_tables, source)
+        fit(cuts, psf_tables, source, bounds)
         column = np.rint((source[0, X] - places[trial, 0]) / spacing)
         row = np.rint((source[0, Y] - places[trial, 1]) / spacing)
-        u = _statistic(work, cuts, optics, source, scene.share)
+        u = _statistic(work, cuts, psf_tables, source, scene.share)
         if u < aims[int(n)] - _BELOW_AIM or max(abs(column), abs(row)) > 1:
             continue
         ratios = 0.0
         for node in range(9):
             source[0, X] = places[trial, 0] + (column + node % 3 - 1) * spacing
             source[0, Y] = places[trial, 1] + (row + node // 3 - 1) * spacing
-            shine_on_cuts(work, cuts, optics, source, np.bool_(False))
+            shine_on_cuts(work, cuts, psf_tables, source, np.bool_(False))
             set_terms(work.terms, cuts, work.light[0, LIGHT], cuts.pixels[BASE])
             ratios += np.exp(_log_mean_ratio(work, cuts, choices, lanes) - u / 2)
         result[trial, CASH], result[trial, WEIGHT] = u, np.exp(-u / 2) / (ratios * spacing**2)
@@ -84,7 +84,7 @@ def null_trials(
 @kernel
 def source_trials(
     scene: Pixels,
-    optics: Optics,
+    psf_tables: PsfTables,
     bounds: Bounds,
     places: Doubles,
     seeds: Integers,
@@ -99,24 +99,24 @@ def source_trials(
     exactly. STEEPNESS is the slope of ln(target) against ln(limit). From LOGS on come the
     ln L at the true place, for `factors` times the limit.
     """
-    result, n_groups = np.zeros((len(places), LOGS + factors.size)), optics.group.max() + 1
+    result, n_amplitudes = np.zeros((len(places), LOGS + factors.size)), psf_tables.group.max() + 1
     for trial in range(len(places)):
-        source, cuts, work = _prepare(scene, optics, places[trial], n_groups, seeds[trial])
+        source, cuts, work = _prepare(scene, psf_tables, places[trial], n_amplitudes, seeds[trial])
         n, first, last = work.seen.sum(), work.starts[0], work.starts[-1]
         if n == 0 or cuts.coverage.max() < 0.5:
             continue
         signal = summary(work.terms, first, last)[0]
         limit, steepness = _formula_limit(work.terms, cuts, targets[n], targets[n] / signal)
         source[0, AMPLITUDES:] = a = ratios[trial] * limit
-        _draw_counts(work, cuts, optics, source)
-        _statistic(work, cuts, optics, source, scene.share)
+        _draw_counts(work, cuts, psf_tables, source)
+        _statistic(work, cuts, psf_tables, source, scene.share)
         truth = 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
         for k in range(factors.size):
             other = factors[k] * limit
             result[trial, LOGS + k] = log_likelihood(work.terms, cuts, first, last, other, 0.0)
         if fit_position:
-            fit(cuts, optics, source, bounds)
-        u = _statistic(work, cuts, optics, source, scene.share)
+            fit(cuts, psf_tables, source, bounds)
+        u = _statistic(work, cuts, psf_tables, source, scene.share)
         result[trial, CASH], result[trial, N_AMPLITUDES], result[trial, NOISE_GAIN] = (
             u,
             n,
@@ -128,26 +128,26 @@ def source_trials(
 
 @allocating
 def _prepare(
-    scene: Pixels, optics: Optics, place: Doubles, n_groups: int, seed: int
+    scene: Pixels, psf_tables: PsfTables, place: Doubles, n_amplitudes: int, seed: int
 ) -> tuple[Doubles, Cutouts, Work]:
     # A seed per trial makes the result the same whichever tile or worker runs it.
     np.random.seed(seed)  # noqa: NPY002
-    source = np.zeros((1, AMPLITUDES + n_groups))
+    source = np.zeros((1, AMPLITUDES + n_amplitudes))
     source[0, X], source[0, Y] = place[0], place[1]
-    cuts = cut_out(scene, optics, source, np.zeros(1), source[:0], np.zeros(0, np.int64))
-    work = new_work(cuts, optics, source)
-    shine_on_cuts(work, cuts, optics, source, np.bool_(False))
+    cuts = cut_out(scene, psf_tables, source, np.zeros(1), source[:0], np.zeros(0, np.int64))
+    work = new_work(cuts, psf_tables, source)
+    shine_on_cuts(work, cuts, psf_tables, source, np.bool_(False))
     set_terms(work.terms, cuts, work.light[0, LIGHT], cuts.pixels[BASE])
     return source, cuts, work
 
 
 @allocating
-def _draw_counts(work: Work, cuts: Cutouts, optics: Optics, source: Doubles) -> None:
+def _draw_counts(work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubles) -> None:
     """Photons arrive along the list of pixels, so that an empty pixel costs no random number."""
     counts, base, light = cuts.pixels[COUNTS], cuts.pixels[BASE], work.light[0, LIGHT]
     wait = np.random.exponential()  # noqa: NPY002
-    for cut in range(optics.order.size):
-        a = source[0, AMPLITUDES + optics.group[optics.order[cut]]]
+    for cut in range(psf_tables.order.size):
+        a = source[0, AMPLITUDES + psf_tables.group[psf_tables.order[cut]]]
         for i in range(cuts.start[cut], cuts.start[cut + 1]):
             at = np.uint64(i)
             mean, drawn = max(base[at] + a * light[at], 0.0), 0
@@ -163,13 +163,15 @@ def _draw_counts(work: Work, cuts: Cutouts, optics: Optics, source: Doubles) -> 
 
 
 @helper
-def _statistic(work: Work, cuts: Cutouts, optics: Optics, source: Doubles, share: Doubles) -> float:
-    evaluate(work, cuts, optics, source, len(source) == 1)
+def _statistic(
+    work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubles, share: Doubles
+) -> float:
+    evaluate(work, cuts, psf_tables, source, len(source) == 1)
     u, rate = 0.0, 0.0
     for g in range(work.starts.size - 1):
         first, last, a = work.starts[g], work.starts[g + 1], source[0, AMPLITUDES + g]
         u += 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
-        rate += a * share[optics.order[first]]
+        rate += a * share[psf_tables.order[first]]
     return u if rate > 0 else 0.0
 
 

@@ -22,7 +22,7 @@ from poissondet.kernels.fit.cutouts import (
     spot_in,
 )
 from poissondet.kernels.fit.levenberg_marquardt import evaluate, linearise, new_work, shine_on_cuts
-from poissondet.kernels.fit.psf_evaluation import LIGHT, Optics, X, Y
+from poissondet.kernels.fit.psf_evaluation import LIGHT, PsfTables, X, Y
 
 # Rows of what `inspect` says of each cut. All but the last two are means weighted by the PSF.
 MEAN_EXPOSURE, MEAN_BASE, MEAN_POINT_LIGHT, MEAN_EXTENDED_LIGHT, PEAK_COUNTS, PEAK_MODEL = range(6)
@@ -30,63 +30,65 @@ _POSTERIOR_STEPS = 96
 
 
 @kernel
-def fisher_matrix(cuts: Cutouts, optics: Optics, sources: Doubles) -> Doubles:
+def fisher_matrix(cuts: Cutouts, psf_tables: PsfTables, sources: Doubles) -> Doubles:
     """Its lower triangle, in the order of `Work`."""
-    work = new_work(cuts, optics, sources)
-    evaluate(work, cuts, optics, sources, len(sources) == 1)
-    linearise(work, cuts, optics, sources)
+    work = new_work(cuts, psf_tables, sources)
+    evaluate(work, cuts, psf_tables, sources, len(sources) == 1)
+    linearise(work, cuts, psf_tables, sources)
     return work.fisher
 
 
 @kernel
-def profile_deviances(cuts: Cutouts, optics: Optics, source: Doubles, trials: Doubles) -> Doubles:
+def profile_deviances(
+    cuts: Cutouts, psf_tables: PsfTables, source: Doubles, trials: Doubles
+) -> Doubles:
     """The deviance of each trial position and size of a source, at its best amplitudes."""
-    work, result = new_work(cuts, optics, source), np.zeros(len(trials))
+    work, result = new_work(cuts, psf_tables, source), np.zeros(len(trials))
     for i in range(len(trials)):
-        result[i] = evaluate(work, cuts, optics, trials[i : i + 1], len(source) == 1)
+        result[i] = evaluate(work, cuts, psf_tables, trials[i : i + 1], len(source) == 1)
     return result
 
 
 @kernel
 def log_likelihood_table(
-    cuts: Cutouts, optics: Optics, source: Doubles, places: Doubles, amplitudes: Doubles
+    cuts: Cutouts, psf_tables: PsfTables, source: Doubles, places: Doubles, amplitudes: Doubles
 ) -> Doubles:
     """(place, amplitude): ln L over that of no source, with one amplitude for all images."""
-    work, moved = new_work(cuts, optics, source), source.copy()
+    work, moved = new_work(cuts, psf_tables, source), source.copy()
     result, first = np.zeros((len(places), amplitudes.size)), cuts.start[0]
     for p in range(len(places)):
         moved[0, X], moved[0, Y] = places[p, 0], places[p, 1]
-        shine_on_cuts(work, cuts, optics, moved, np.bool_(False))
+        shine_on_cuts(work, cuts, psf_tables, moved, np.bool_(False))
         set_terms(work.terms, cuts, work.light[0, LIGHT], cuts.pixels[BASE])
         for k in range(amplitudes.size):
             result[p, k] = log_likelihood(
-                work.terms, cuts, first, optics.order.size, amplitudes[k], 0.0
+                work.terms, cuts, first, psf_tables.order.size, amplitudes[k], 0.0
             )
     return result
 
 
 @kernel
-def likelihood_terms(cuts: Cutouts, optics: Optics, source: Doubles) -> Terms:
+def likelihood_terms(cuts: Cutouts, psf_tables: PsfTables, source: Doubles) -> Terms:
     """Solve a lone source's amplitudes in place, and return their likelihood."""
-    work = new_work(cuts, optics, source)
-    evaluate(work, cuts, optics, source, len(source) == 1)
+    work = new_work(cuts, psf_tables, source)
+    evaluate(work, cuts, psf_tables, source, len(source) == 1)
     return work.terms
 
 
 @kernel
 def inspect(
-    cuts: Cutouts, optics: Optics, source: Doubles, ring_edges: Doubles
+    cuts: Cutouts, psf_tables: PsfTables, source: Doubles, ring_edges: Doubles
 ) -> tuple[Doubles, Doubles]:
     """Each cut's surroundings of a lone source, and its counts, model and light by sector.
 
     Sectors are the quadrants of three rings, whose two edges are given in image pixels.
     """
-    work = new_work(cuts, optics, source)
-    evaluate(work, cuts, optics, source, len(source) == 1)
+    work = new_work(cuts, psf_tables, source)
+    evaluate(work, cuts, psf_tables, source, len(source) == 1)
     pixels, light = cuts.pixels, work.light[0, LIGHT]
-    by_cut, sectors = np.zeros((6, optics.order.size)), np.zeros((3, 12))
-    for cut in range(optics.order.size):
-        spot, weights = spot_in(cuts, optics, cut, source[0, X], source[0, Y])[1], 0.0
+    by_cut, sectors = np.zeros((6, psf_tables.order.size)), np.zeros((3, 12))
+    for cut in range(psf_tables.order.size):
+        spot, weights = spot_in(cuts, psf_tables, cut, source[0, X], source[0, Y])[1], 0.0
         for i in range(cuts.start[cut], cuts.start[cut + 1]):
             if pixels[EXPOSURE, i] == 0:
                 continue

@@ -60,12 +60,12 @@ def update_background(work: Workspace) -> None:
 
 
 def _cell_sums(tile: Tile) -> Floats:
-    light = tile.scene.lit_by(tile.sources, background=False)
+    light = tile.scene.model_image(tile.sources, background=False)
     return _own_cells(tile, *tile.scene.for_background(light))
 
 
 def _wing_sums(tile: Tile) -> Floats:
-    light = tile.scene.lit_by(tile.sources[tile.sources[:, RADIUS] > 0], background=False)
+    light = tile.scene.model_image(tile.sources[tile.sources[:, RADIUS] > 0], background=False)
     _, template, background, wings = tile.scene.for_background(light)
     return _own_cells(tile, wings, template, background, np.zeros_like(wings))
 

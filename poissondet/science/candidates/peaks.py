@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 from poissondet.common.records import Columns
 from poissondet.kernels.base.jit import Doubles, Floats
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
-from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, RADIUS, REACH, STRENGTH, X, Y
+from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, EXCESS_CASH, RADIUS, WING_RADIUS, X, Y
 from poissondet.kernels.maps.cash_kernel import fit_amplitude_map
 from poissondet.science.maps.cash_map import cash_map
 from poissondet.science.model.field import Field
@@ -33,8 +33,11 @@ def point_maps(scene: Scene, model: Floats) -> tuple[Floats, Floats, Floats]:
     field = scene.field
     counts, expected, exposure = scene.cubes(model)
     maps = padded_map((3, *scene.box.shape))
-    for group, share in enumerate(field.group_shares):
-        members, shares = np.flatnonzero(field.groups == group), as_floats(field.shares / share)
+    for group, share in enumerate(field.rate_per_amplitude):
+        members, shares = (
+            np.flatnonzero(field.amplitude_index == group),
+            as_floats(field.shares / share),
+        )
         fit_amplitude_map(
             counts, expected, exposure, members, shares, scene.stamps, MIN_COVERAGE, *maps
         )
@@ -88,21 +91,23 @@ def passes(field: Field, peaks: Columns, likelihood: float) -> NDArray[np.bool_]
 def as_candidates(
     field: Field, x: Doubles, y: Doubles, strength: Doubles, radius: float = 0
 ) -> Doubles:
-    candidates = np.zeros((len(x), AMPLITUDES + field.n_groups))
+    candidates = np.zeros((len(x), AMPLITUDES + field.n_amplitudes))
     candidates[:, X], candidates[:, Y] = x, y
-    candidates[:, RADIUS], candidates[:, STRENGTH] = radius, strength
+    candidates[:, RADIUS], candidates[:, EXCESS_CASH] = radius, strength
     return candidates
 
 
 def residual_candidates(tile: Tile, likelihood: float) -> Doubles:
     """Point-like and extended excesses over the background and the known sources."""
-    model = tile.scene.lit_by(tile.sources)
+    model = tile.scene.model_image(tile.sources)
     peaks = find_peaks(tile, model, likelihood)[0]
     # The stored Cash map will offer the faint peaks again, unless they hide in another's light.
     wanted = passes(tile.field, peaks, likelihood + _LEFT_FOR_LATER)
     if len(tile.sources):
         tree = cKDTree(np.column_stack([peaks["X"], peaks["Y"]]))
-        for lit in tree.query_ball_point(tile.sources[:, :2], 0.6 * tile.sources[:, REACH] + 3):
+        for lit in tree.query_ball_point(
+            tile.sources[:, :2], 0.6 * tile.sources[:, WING_RADIUS] + 3
+        ):
             wanted[lit] = True
     peaks = {name: values[wanted] for name, values in peaks.items()}
     found = [
@@ -121,7 +126,10 @@ def _wide_candidates(tile: Tile, model: Floats, likelihood: float) -> list[Doubl
         expected += m
         exposure += share * e
     planes, size, found = [counts, expected, exposure], 1, []
-    cut = 0.7 * float(cash_thresholds(likelihood, field.n_groups + 3) - field.n_groups - 3) + 1
+    cut = (
+        0.7 * float(cash_thresholds(likelihood, field.n_amplitudes + 3) - field.n_amplitudes - 3)
+        + 1
+    )
     while size < _WIDEST_BIN_PX:
         planes, size = [_halve(plane) for plane in planes], 2 * size
         if size < field.sizes.cell // 2:

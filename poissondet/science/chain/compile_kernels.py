@@ -57,7 +57,7 @@ def _use_every_kernel() -> None:
         workspace,
     )
     from poissondet.science.chain.select_detections import map_limits
-    from poissondet.science.measurement.forced_photometry import force
+    from poissondet.science.measurement.forced_photometry import forced_photometry
     from poissondet.science.psf.psf_models import Gaussian
     from poissondet.science.psf.psf_tables import psf_stamp
     from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
@@ -70,4 +70,4 @@ def _use_every_kernel() -> None:
     calibrator = Calibrator(work)
     calibrator.false_rate(6.0)
     map_limits(work, 6.0, calibrator.completeness(6.0).correction, discard)
-    force(work, np.array([16.0]), np.array([16.0]), 0.9)
+    forced_photometry(work, np.array([16.0]), np.array([16.0]), 0.9)

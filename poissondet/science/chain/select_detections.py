@@ -13,12 +13,12 @@ from poissondet.kernels.base.jit import Doubles
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
 from poissondet.science.candidates.peaks import as_candidates, passes
 from poissondet.science.chain.search_field import MODEL_LIKELIHOOD
-from poissondet.science.fitting.iterative_fit import settle
+from poissondet.science.fitting.iterative_fit import fit_iteratively
 from poissondet.science.maps.sensitivity_map import solve_limits
 from poissondet.science.measurement.detection_table import (
-    Description,
-    describe_sources,
+    Measurement,
     detections_among,
+    measure_sources,
 )
 from poissondet.science.model.tile_runner import Tile, Workspace, Writer
 from poissondet.science.sensitivity.monte_carlo_calibration import (
@@ -54,16 +54,16 @@ def fit_peaks(work: Workspace, peaks: Columns, likelihood: float) -> None:
     kept = min(likelihood, MODEL_LIKELIHOOD)
     passing = passes(work.field, peaks, kept)
     x, y, strength = peaks["X"], peaks["Y"], peaks["CASH"] - peaks["N_AMPLITUDES"]
-    settle(
+    fit_iteratively(
         work,
         as_candidates(work.field, x[passing], y[passing], strength[passing]),
         kept - _KEPT_BELOW,
     )
 
 
-def select(work: Workspace, likelihood: float) -> list[Description]:
+def select(work: Workspace, likelihood: float) -> list[Measurement]:
     """The detections, by falling DET_ML."""
-    found = detections_among(work.field, describe_sources(work), likelihood)
+    found = detections_among(work.field, measure_sources(work), likelihood)
     return sorted(found, key=lambda row: -row.values["DET_ML"])
 
 
@@ -77,20 +77,26 @@ def map_limits(work: Workspace, likelihood: float, correction: Correction, write
 
 def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Writer) -> None:
     field, scene, inner = tile.field, tile.scene, tile.inner.slices
-    model, exposure = scene.smooth_cubes(scene.lit_by(tile.sources, wings_only=True))
+    model, exposure = scene.smooth_cubes(scene.model_image(tile.sources, wings_only=True))
     limits = solve_limits(
-        model, exposure, field.channels.of_image, field.shares, scene.stamps, targets, MIN_COVERAGE
+        model,
+        exposure,
+        field.camera_bands.of_image,
+        field.shares,
+        scene.stamps,
+        targets,
+        MIN_COVERAGE,
     )
     footprint = _with_gaps_closed(scene.depth() > 0, field.sizes.patch // 2 + 1) & scene.owned()
     amplitude = np.full(tile.box.shape, np.nan, np.float32)
     inside = footprint[inner]
     amplitude[inside] = limits.amplitude[inner][inside] * correction(limits.counts[inner][inside])
     write("sensitivity", tile.box, amplitude * limits.share_seen[inner])
-    if field.channels.no_flux_reason is None:
+    if field.camera_bands.no_flux_reason is None:
         write(
             "flux_limit",
             tile.box,
-            amplitude * np.float32(field.channels.flux_per_rate / field.exposure_scale),
+            amplitude * np.float32(field.camera_bands.flux_per_rate / field.exposure_scale),
         )
     write("picture", tile.box, scene.picture()[inner])
 

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from poissondet.kernels.base.jit import Doubles
-from poissondet.kernels.fit.prefit import screen
-from poissondet.kernels.fit.psf_evaluation import RADIUS, STRENGTH, X, Y
+from poissondet.kernels.fit.prefit import prefit_candidates
+from poissondet.kernels.fit.psf_evaluation import EXCESS_CASH, RADIUS, X, Y
 from poissondet.science.candidates.peaks import candidate_cut
-from poissondet.science.fitting.deblend import MAX_GROUP, Site, refine
+from poissondet.science.fitting.deblend import MAX_GROUP, GroupContext, deblend_group
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.statistics.det_ml import cash_thresholds
@@ -34,7 +34,7 @@ class _Group(NamedTuple):
     """The places in the field's list of those that were already in it."""
 
 
-def settle(work: Workspace, candidates: Doubles, likelihood: float) -> None:
+def fit_iteratively(work: Workspace, candidates: Doubles, likelihood: float) -> None:
     """Refit the known sources with the candidates, and keep what reaches `likelihood`."""
     field = work.field
     stale = np.ones(len(work.sources), bool)
@@ -45,7 +45,7 @@ def settle(work: Workspace, candidates: Doubles, likelihood: float) -> None:
         if doubtful.any():
             step, chosen = partial(_screen, likelihood=likelihood), pending[doubtful]
             pending[doubtful] = work.each_place("screen", step, chosen, chosen)
-            pending = _in_order(pending[np.isfinite(pending[:, STRENGTH])])
+            pending = _in_order(pending[np.isfinite(pending[:, EXCESS_CASH])])
         # The last waves are kept for merging what earlier ones found twice.
         waiting = _overshadowed(field, pending) & (wave < _MAX_WAVES - 3)
         known, admitted, pending = work.sources, pending[~waiting], pending[waiting]
@@ -69,7 +69,7 @@ def settle(work: Workspace, candidates: Doubles, likelihood: float) -> None:
 
 
 def _order(sources: Doubles) -> NDArray[np.int64]:
-    return np.lexsort((sources[:, RADIUS], sources[:, X], sources[:, Y], -sources[:, STRENGTH]))
+    return np.lexsort((sources[:, RADIUS], sources[:, X], sources[:, Y], -sources[:, EXCESS_CASH]))
 
 
 def _in_order(sources: Doubles) -> Doubles:
@@ -80,9 +80,9 @@ def _screen(tile: Tile, candidates: Doubles, likelihood: float) -> Doubles:
     """The candidates after a fit against the known sources; a lost case has no strength."""
     field, candidates = tile.field, candidates.copy()
     half_width, half_light, efficiency = field.psf_sizes(candidates[:, X], candidates[:, Y]).T
-    cash, n = screen(
+    cash, n = prefit_candidates(
         tile.scene.pixels,
-        field.optics,
+        field.psf_tables,
         candidates,
         _CORE_APERTURE * field.apertures(candidates, half_width),
         np.maximum(half_light, 1),
@@ -93,12 +93,15 @@ def _screen(tile: Tile, candidates: Doubles, likelihood: float) -> Doubles:
     # A point's patch may yet move with it, and an extended one has yet to find its size.
     needed = cash_thresholds(likelihood, n + 2) - _LATER_GAIN
     needed = np.where(candidates[:, RADIUS] > 0, candidate_cut(0.85, likelihood, n), needed)
-    candidates[:, STRENGTH] = np.where((cash >= needed) & (n > 0), cash - n, np.nan)
+    candidates[:, EXCESS_CASH] = np.where((cash >= needed) & (n > 0), cash - n, np.nan)
     return candidates
 
 
 def _refine_groups(tile: Tile, groups: list[_Group], likelihood: float) -> list[Doubles]:
-    return [refine(Site(tile, sources[0], known), sources, likelihood) for sources, known in groups]
+    return [
+        deblend_group(GroupContext(tile, sources[0], known), sources, likelihood)
+        for sources, known in groups
+    ]
 
 
 def _overshadowed(field: Field, candidates: Doubles) -> NDArray[np.bool_]:
@@ -106,7 +109,7 @@ def _overshadowed(field: Field, candidates: Doubles) -> NDArray[np.bool_]:
     waiting = np.zeros(len(candidates), bool)
     if len(candidates) < 2:
         return waiting
-    strength = np.maximum(candidates[:, STRENGTH], 1)
+    strength = np.maximum(candidates[:, EXCESS_CASH], 1)
     size = (
         np.maximum(field.psf_sizes(candidates[:, X], candidates[:, Y])[:, 1], 1)
         + candidates[:, RADIUS]

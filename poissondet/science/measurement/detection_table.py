@@ -15,16 +15,16 @@ from poissondet.kernels.fit.psf_evaluation import (
     AMPLITUDES,
     EXTENT_GAIN,
     RADIUS,
-    REACH,
     UNSETTLED,
+    WING_RADIUS,
     X,
     Y,
 )
-from poissondet.science.fitting.deblend import MAX_GROUP, Site, Trial, weigh_extent
+from poissondet.science.fitting.deblend import MAX_GROUP, GroupContext, GroupFit, weigh_extent
 from poissondet.science.geometry.grid import unit_vectors
-from poissondet.science.measurement import marginal_likelihood
 from poissondet.science.measurement.fit_errors import ShapeErrors, shape_errors
-from poissondet.science.measurement.merge_components import find_families, least_radius
+from poissondet.science.measurement.marginal_likelihood import marginal_likelihood
+from poissondet.science.measurement.merge_components import group_components, least_radius
 from poissondet.science.measurement.photometry import Photometry
 from poissondet.science.measurement.quality_flags import fit_sigma, own_flags
 from poissondet.science.model.field import Field
@@ -38,7 +38,7 @@ _BEYOND_GRID_PX = 2.5
 _MUCH_BRIGHTER = 10.0
 
 
-class Subject(NamedTuple):
+class SourceToMeasure(NamedTuple):
     """A source to describe."""
 
     parts: NDArray[np.int64]
@@ -48,7 +48,7 @@ class Subject(NamedTuple):
     """Given for a source whose place and size were fitted elsewhere, and are held."""
 
 
-class Description(NamedTuple):
+class Measurement(NamedTuple):
     """Positions and sizes are still in pixels."""
 
     values: dict[str, float]
@@ -57,14 +57,14 @@ class Description(NamedTuple):
     parts: NDArray[np.int64]
 
 
-def describe_sources(work: Workspace, held_errors: Sequence[float] = ()) -> list[Description]:
+def measure_sources(work: Workspace, held_errors: Sequence[float] = ()) -> list[Measurement]:
     """The last fit of each source alone, on its own patch, with all the others held.
 
     With `held_errors`, only that many of the last sources are described, where they stand.
     """
-    families = list(np.arange(-len(held_errors), 0)[:, None] + len(work.sources)) or find_families(
-        work.field, work.sources
-    )
+    families = list(
+        np.arange(-len(held_errors), 0)[:, None] + len(work.sources)
+    ) or group_components(work.field, work.sources)
     heads = work.sources[[parts[0] for parts in families]]
     excess = np.ones(len(heads))
     if work.levels is not None:
@@ -74,35 +74,37 @@ def describe_sources(work: Workspace, held_errors: Sequence[float] = ()) -> list
             cells[:, 1].clip(0, rows - 1).astype(int), cells[:, 0].clip(0, columns - 1).astype(int)
         ]
     errors: Sequence[float | None] = held_errors or [None for _ in families]
-    subjects = list(map(Subject, families, excess, errors))
+    subjects = list(map(SourceToMeasure, families, excess, errors))
     return [found for found in work.each_place("describe", _describe_all, heads, subjects) if found]
 
 
-def _describe_all(tile: Tile, subjects: Sequence[Subject]) -> list[Description | None]:
+def _describe_all(tile: Tile, subjects: Sequence[SourceToMeasure]) -> list[Measurement | None]:
     return [_describe(tile, subject) for subject in subjects]
 
 
-def _describe(tile: Tile, subject: Subject) -> Description | None:
+def _describe(tile: Tile, subject: SourceToMeasure) -> Measurement | None:
     own = tile.local(subject.parts)
     start = tile.sources[own[:1]]
-    site = Site(tile, start[0], subject.parts)
-    if 0 < start[0, RADIUS] < least_radius(tile.field, site.half_light):
+    context = GroupContext(tile, start[0], subject.parts)
+    if 0 < start[0, RADIUS] < least_radius(tile.field, context.half_light):
         start[0, [RADIUS, EXTENT_GAIN]] = 0
     is_held = subject.known_error is not None
-    trial = (
-        Trial(tile.field, site.cut(start), start, np.nan, True) if is_held else site.settle(start)
+    fitted = (
+        GroupFit(tile.field, context.cut(start), start, np.nan, True)
+        if is_held
+        else context.fit_until_stable(start)
     )
-    source, radius = trial.sources[0], trial.sources[0, RADIUS]
+    source, radius = fitted.sources[0], fitted.sources[0, RADIUS]
     if len(subject.parts) > 1 and radius > 0:
-        source[EXTENT_GAIN] = weigh_extent(site, trial, 0, trial.sources)[1]
-    photometry = Photometry(tile.field, trial.cuts, trial.sources, site.half_light + radius)
+        source[EXTENT_GAIN] = weigh_extent(context, fitted, 0, fitted.sources)[1]
+    photometry = Photometry(tile.field, fitted.cuts, fitted.sources, context.half_light + radius)
     if not photometry.n_amplitudes:
         return None
 
     distance = np.hypot(*(tile.sources[:, :2] - source[:2]).T)
     distance[own] = np.inf
     if subject.known_error is None:
-        errors = _errors_among_neighbours(tile, site, trial, subject, distance)
+        errors = _errors_among_neighbours(tile, context, fitted, subject, distance)
     else:
         errors = ShapeErrors(subject.known_error, subject.known_error, np.nan, None)
 
@@ -111,7 +113,7 @@ def _describe(tile: Tile, subject: Subject) -> Description | None:
     values |= photometry.assumed()
     if radius == 0 and values["ASSUMED_RATE"] > 0:
         error_px = np.hypot(errors.x, errors.y)
-        values |= marginal_likelihood.weigh(site, trial, photometry.assumed_fit[0], error_px)
+        values |= marginal_likelihood(context, fitted, photometry.assumed_fit[0], error_px)
     values |= {
         "X_IMA": source[X] + 1,
         "Y_IMA": source[Y] + 1,
@@ -128,34 +130,35 @@ def _describe(tile: Tile, subject: Subject) -> Description | None:
     if not tile.field.settings.extended:
         values["EXT_ML"] = np.nan
     brighter = (
-        tile.sources[:, AMPLITUDES:] @ tile.field.group_shares > _MUCH_BRIGHTER * values["RATE"]
+        tile.sources[:, AMPLITUDES:] @ tile.field.rate_per_amplitude
+        > _MUCH_BRIGHTER * values["RATE"]
     )
     outshone = np.any(
-        brighter & (distance < tile.sources[:, REACH]) & (tile.sources[:, RADIUS] == 0)
+        brighter & (distance < tile.sources[:, WING_RADIUS]) & (tile.sources[:, RADIUS] == 0)
     )
     flags = own_flags(
         photometry, values, outshone=bool(outshone), excess=subject.excess if radius == 0 else 1
     )
-    if source[UNSETTLED] or not trial.converged or not np.isfinite(errors.x + values["RATE_ERR"]):
+    if source[UNSETTLED] or not fitted.converged or not np.isfinite(errors.x + values["RATE_ERR"]):
         flags |= Flag.NOT_CONVERGED
-    return Description(values | {"FLAGS": flags}, photometry.by_image(), source, subject.parts)
+    return Measurement(values | {"FLAGS": flags}, photometry.by_image(), source, subject.parts)
 
 
 def _errors_among_neighbours(
-    tile: Tile, site: Site, trial: Trial, subject: Subject, distance: Doubles
+    tile: Tile, context: GroupContext, fitted: GroupFit, subject: SourceToMeasure, distance: Doubles
 ) -> ShapeErrors:
-    reach = min(2.5 * site.half_light + trial.sources[0, RADIUS], tile.field.sizes.group_span)
+    reach = min(2.5 * context.half_light + fitted.sources[0, RADIUS], tile.field.sizes.group_span)
     close = np.flatnonzero(distance < reach)
     close = close[np.argsort(distance[close], kind="stable")][: MAX_GROUP - 1]
     if len(close):
         anchor = tile.sources[tile.local(subject.parts)[0]]
-        site = Site(tile, anchor, np.append(subject.parts, tile.index[close]))
-    return shape_errors(site, trial, tile.sources[close])
+        context = GroupContext(tile, anchor, np.append(subject.parts, tile.index[close]))
+    return shape_errors(context, fitted, tile.sources[close])
 
 
 def detections_among(
-    field: Field, rows: Sequence[Description], likelihood: float
-) -> list[Description]:
+    field: Field, rows: Sequence[Measurement], likelihood: float
+) -> list[Measurement]:
     """Those that reach the threshold with a positive rate, at a place on the grid and the sky."""
     if not rows:
         return []
@@ -169,9 +172,9 @@ def detections_among(
     ]
 
 
-def tabulate(field: Field, found: Sequence[Description]) -> tuple[Columns, Columns]:
+def tabulate(field: Field, found: Sequence[Measurement]) -> tuple[Columns, Columns]:
     """Detections, in the order given, and their photometry."""
-    names = [column.name for column in detection_columns(field.channels.n_hardness_ratios)]
+    names = [column.name for column in detection_columns(field.camera_bands.n_hardness_ratios)]
     table = {
         name: np.array([row.values.get(name, np.nan) for row in found], float)
         for name in (*names, *flux_likelihood.COLUMNS)

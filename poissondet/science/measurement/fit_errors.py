@@ -7,7 +7,7 @@ import numpy as np
 from poissondet.kernels.base.jit import Doubles
 from poissondet.kernels.fit.psf_evaluation import RADIUS
 from poissondet.kernels.fit.uncertainty import fisher_matrix, profile_deviances
-from poissondet.science.fitting.deblend import Site, Trial
+from poissondet.science.fitting.deblend import GroupContext, GroupFit
 
 # The position's error is read where U has fallen by this much: the 63% circle of two axes. With
 # few counts the likelihood is wider there than its curvature at the peak would say.
@@ -22,23 +22,25 @@ class ShapeErrors(NamedTuple):
     """What position, size and close neighbours add to the covariance of the amplitudes."""
 
 
-def shape_errors(site: Site, trial: Trial, neighbours: Doubles) -> ShapeErrors:
+def shape_errors(context: GroupContext, fitted: GroupFit, neighbours: Doubles) -> ShapeErrors:
     """For a source fitted alone, whose `neighbours` are close enough to trade counts with it."""
-    optics, n_groups = site.field.optics, site.field.n_groups
-    own = _symmetric(fisher_matrix(trial.cuts, optics, trial.sources.copy()))
+    psf_tables, n_amplitudes = context.field.psf_tables, context.field.n_amplitudes
+    own = _symmetric(fisher_matrix(fitted.cuts, psf_tables, fitted.sources.copy()))
     covariance = _inverse(own)
-    errors = _profile_errors(site, trial, covariance[n_groups:, n_groups:])
+    errors = _profile_errors(context, fitted, covariance[n_amplitudes:, n_amplitudes:])
 
     if len(neighbours):
-        members = np.concatenate([trial.sources, neighbours])
-        joint = _symmetric(fisher_matrix(site.cut(members), optics, members))
-        mine = np.append(np.arange(n_groups) * len(members), n_groups * len(members) + np.arange(3))
-        own, covariance = joint[np.ix_(mine, mine)], _inverse(joint)[np.ix_(mine, mine)]
-        held = np.diag(_inverse(own))[n_groups:]
-        errors *= np.sqrt(
-            np.divide(np.diag(covariance)[n_groups:], held, where=held > 0, out=np.ones(3))
+        members = np.concatenate([fitted.sources, neighbours])
+        joint = _symmetric(fisher_matrix(context.cut(members), psf_tables, members))
+        mine = np.append(
+            np.arange(n_amplitudes) * len(members), n_amplitudes * len(members) + np.arange(3)
         )
-    extra = covariance[:n_groups, :n_groups] - _inverse(own[:n_groups, :n_groups])
+        own, covariance = joint[np.ix_(mine, mine)], _inverse(joint)[np.ix_(mine, mine)]
+        held = np.diag(_inverse(own))[n_amplitudes:]
+        errors *= np.sqrt(
+            np.divide(np.diag(covariance)[n_amplitudes:], held, where=held > 0, out=np.ones(3))
+        )
+    extra = covariance[:n_amplitudes, :n_amplitudes] - _inverse(own[:n_amplitudes, :n_amplitudes])
     return ShapeErrors(errors[0], errors[1], errors[2], extra)
 
 
@@ -54,17 +56,17 @@ def _inverse(fisher: Doubles) -> Doubles:
     return np.linalg.inv(fisher * scales + 1e-6 * np.eye(len(fisher))) * scales
 
 
-def _profile_errors(site: Site, trial: Trial, covariance: Doubles) -> Doubles:
+def _profile_errors(context: GroupContext, fitted: GroupFit, covariance: Doubles) -> Doubles:
     """Walk each of x, y and ln(radius) both ways, the other two following, until U falls."""
-    source, n = trial.sources, 3 if trial.sources[0, RADIUS] > 0 else 2
+    source, n = fitted.sources, 3 if fitted.sources[0, RADIUS] > 0 else 2
     sigma = np.sqrt(np.diag(covariance))
     if not np.all(sigma[:n] > 0):
-        return np.array([np.inf, np.inf, 0]).clip(max=site.half_width)
+        return np.array([np.inf, np.inf, 0]).clip(max=context.half_width)
     directions = np.repeat((covariance / np.where(sigma > 0, sigma, 1))[:n], 2, axis=0)
     directions[1::2] *= -1
     # A PSF much sharper than a pixel leaves the likelihood flat within it and steep beyond.
     longest = np.repeat(
-        np.array([site.half_width + source[0, RADIUS]] * 2 + [2.0])[:n] / sigma[:n], 2
+        np.array([context.half_width + source[0, RADIUS]] * 2 + [2.0])[:n] / sigma[:n], 2
     )
     lengths = np.minimum(np.sqrt(_DROP), longest)
     inner, outer = np.zeros(2 * n), longest.copy()
@@ -72,7 +74,10 @@ def _profile_errors(site: Site, trial: Trial, covariance: Doubles) -> Doubles:
         trials, steps = np.repeat(source, 2 * n, axis=0), directions * lengths[:, None]
         trials[:, :2] += steps[:, :2]
         trials[:, RADIUS] *= np.exp(steps[:, 2])
-        drop = profile_deviances(trial.cuts, site.field.optics, source, trials) - trial.deviance
+        drop = (
+            profile_deviances(fitted.cuts, context.field.psf_tables, source, trials)
+            - fitted.deviance
+        )
         inner, outer = (
             np.where(drop < _DROP, lengths, inner),
             np.where(drop < _DROP, outer, lengths),

@@ -5,7 +5,7 @@ from scipy.special import logsumexp
 
 from poissondet.kernels.base.jit import Doubles
 from poissondet.kernels.fit.uncertainty import log_likelihood_table
-from poissondet.science.fitting.deblend import Site, Trial
+from poissondet.science.fitting.deblend import GroupContext, GroupFit
 from poissondet.science.statistics import flux_likelihood, flux_nodes
 
 _DISC_HALF_LIGHTS = 2.0
@@ -13,13 +13,19 @@ _N_PLACES = 40
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
-def weigh(site: Site, trial: Trial, amplitude: float, error_px: float) -> dict[str, float]:
+def marginal_likelihood(
+    context: GroupContext, fitted: GroupFit, amplitude: float, error_px: float
+) -> dict[str, float]:
     """`evidence.COLUMNS` for a point source with this amplitude in the assumed spectrum."""
-    radius = np.clip(_DISC_HALF_LIGHTS * site.half_light, 1, site.half_width)
+    radius = np.clip(_DISC_HALF_LIGHTS * context.half_light, 1, context.half_width)
     offsets, shares = _spiral(max(np.fmin(error_px / radius, 1), 1e-5))
-    places = trial.sources[0, :2] + radius * offsets
+    places = fitted.sources[0, :2] + radius * offsets
     table = log_likelihood_table(
-        trial.cuts, site.field.optics, trial.sources, places, amplitude * flux_nodes.FACTORS
+        fitted.cuts,
+        context.field.psf_tables,
+        fitted.sources,
+        places,
+        amplitude * flux_nodes.FACTORS,
     )
     logs = logsumexp(table, axis=0, b=shares[:, None])
     # Far too bright a source does least badly half off the patch. That kink would spoil the curve.

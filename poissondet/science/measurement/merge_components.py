@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.kernels.base.jit import Doubles
-from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, IS_HALO, RADIUS, REACH, X, Y
+from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, IS_HALO, RADIUS, WING_RADIUS, X, Y
 from poissondet.science.model.field import Field
 
 _SAME_HALO = 1.5
@@ -15,10 +15,10 @@ _LOST_WINGS = 2.5
 """Extended light of up to this many times what a PSF image lacks may be a point's own wings."""
 
 
-def find_families(field: Field, sources: Doubles) -> list[NDArray[np.int64]]:
+def group_components(field: Field, sources: Doubles) -> list[NDArray[np.int64]]:
     """The components of each source, its head first. A cluster may need a core, halo and lobes."""
     parts = {index: [index] for index in range(len(sources))}
-    radius, rate = sources[:, RADIUS], sources[:, AMPLITUDES:] @ field.group_shares
+    radius, rate = sources[:, RADIUS], sources[:, AMPLITUDES:] @ field.rate_per_amplitude
     half_light = field.psf_sizes(sources[:, X], sources[:, Y])[:, 1]
     core = np.hypot(radius, half_light / np.sqrt(3))
     wings = _lost_wings(field, sources, rate, half_light)
@@ -32,7 +32,7 @@ def find_families(field: Field, sources: Doubles) -> list[NDArray[np.int64]]:
         if radius[index] > 0:
             belongs = distance < _SAME_HALO * np.maximum(radius[heads], radius[index])
             belongs |= bool(sources[index, IS_HALO]) & (
-                distance < sources[heads, REACH] + radius[index]
+                distance < sources[heads, WING_RADIUS] + radius[index]
             )
             apart = np.hypot(*(sources[:, :2] - sources[index, :2]).T)
             slopes = _slope(rate * (radius > 0), core, apart)

@@ -19,42 +19,44 @@ _OWN_SPECTRUM_LIKELIHOOD = 6.0
 
 
 class Photometry:
-    """Arrays of this class run over cuts, that is over images in the order of `Optics.order`."""
+    """Its arrays run over cuts, that is over images in the order of `PsfTables.order`."""
 
     def __init__(self, field: Field, cuts: Cutouts, source: Doubles, core_px: float) -> None:
         self.field, self.cuts, self.source = field, cuts, source.copy()
-        self.core_px, optics = core_px, field.optics
-        self.terms = uncertainty.likelihood_terms(cuts, optics, self.source)
+        self.core_px, psf_tables = core_px, field.psf_tables
+        self.terms = uncertainty.likelihood_terms(cuts, psf_tables, self.source)
         self.by_cut, self.sectors = uncertainty.inspect(
-            cuts, optics, self.source, core_px * np.array([0.7, 1.6])
+            cuts, psf_tables, self.source, core_px * np.array([0.7, 1.6])
         )
         self.seen = self.terms.signal > 0
-        self.shares = field.shares[optics.order]
-        self.channel = field.channels.of_image[optics.order]
-        self.amplitudes, cash = uncertainty.solve_runs(self.terms, cuts, optics.starts)[:2]
+        self.shares = field.shares[psf_tables.order]
+        self.channel = field.camera_bands.of_image[psf_tables.order]
+        self.amplitudes, cash = uncertainty.solve_runs(self.terms, cuts, psf_tables.starts)[:2]
         self.cash = float(cash.sum())
         self.n_amplitudes = int(np.count_nonzero(self._by_group(self.terms.signal)))
 
     def _by_group(self, values: Doubles) -> Doubles:
-        return np.add.reduceat(values, self.field.optics.starts[:-1])
+        return np.add.reduceat(values, self.field.psf_tables.starts[:-1])
 
     @cached_property
     def weights(self) -> Doubles:
         """The rate, counts and flux per unit of each amplitude. A flux needs every band."""
-        channels, signal = self.field.channels, self.terms.signal
+        camera_bands, signal = self.field.camera_bands, self.terms.signal
         images_seen = np.bincount(self.channel, self.seen)[self.channel]
         rate = self.shares * self.seen / np.maximum(images_seen, 1)
         # Cameras are averaged by the counts that they expect, which does not depend on the noise.
-        band = channels.band[self.channel]
-        per_flux = np.bincount(band, signal / self.shares * channels.ecf[self.field.optics.order])
-        has_flux = channels.no_flux_reason is None and np.all(per_flux > 0)
+        band = camera_bands.band[self.channel]
+        per_flux = np.bincount(
+            band, signal / self.shares * camera_bands.ecf[self.field.psf_tables.order]
+        )
+        has_flux = camera_bands.no_flux_reason is None and np.all(per_flux > 0)
         flux = signal / per_flux[band] if has_flux else np.full(len(signal), np.nan)
         counts = self.by_cut[uncertainty.MEAN_EXPOSURE]
         return np.array([self._by_group(values) for values in (rate, counts, flux)])
 
     def totals(self, extra_covariance: Doubles | None = None) -> dict[str, float]:
         """Sums over the images. Errors are from the profile likelihood, plus `extra_covariance`."""
-        weights, starts = self.weights, self.field.optics.starts
+        weights, starts = self.weights, self.field.psf_tables.starts
         known = np.nan_to_num(weights)
         errors = uncertainty.sum_errors(self.terms, self.cuts, starts, self.amplitudes, known)
         errors = np.maximum(errors, np.sqrt(known**2 @ self._blank_variance(starts))[:, None])
@@ -79,7 +81,7 @@ class Photometry:
     @cached_property
     def assumed_fit(self) -> Doubles:
         """That of one amplitude with the assumed spectrum, which the limits are for."""
-        return self.fit_one_amplitude(np.ones(self.field.n_groups))
+        return self.fit_one_amplitude(np.ones(self.field.n_amplitudes))
 
     def assumed(self) -> dict[str, float]:
         a, _, fall, rise = self.assumed_fit
@@ -112,10 +114,10 @@ class Photometry:
 
     def by_image(self) -> Columns:
         """Each image on its own, in the field's order. Those that miss the source are NaN."""
-        order = self.field.optics.order
+        order = self.field.psf_tables.order
         a, cash, error = self._solve(np.arange(len(order) + 1))
         exposure = self.by_cut[uncertainty.MEAN_EXPOSURE]
-        to_flux = self.shares / self.field.channels.ecf[order]
+        to_flux = self.shares / self.field.camera_bands.ecf[order]
         values = {
             "SCTS": a * exposure,
             "SCTS_ERR": error * exposure,
@@ -133,13 +135,13 @@ class Photometry:
 
     def hardness(self) -> dict[str, float]:
         """Of neighbouring bands, from rates summed over cameras; a negative sum counts as 0."""
-        channels = self.field.channels
-        if not channels.n_hardness_ratios:
+        camera_bands = self.field.camera_bands
+        if not camera_bands.n_hardness_ratios:
             return {}
         starts = np.append(0, np.bincount(self.channel).cumsum())
         a, _, error = self._solve(starts)
-        rates = np.bincount(channels.band, a * channels.shares).clip(0)
-        variances = np.bincount(channels.band, (error * channels.shares) ** 2)
+        rates = np.bincount(camera_bands.band, a * camera_bands.shares).clip(0)
+        variances = np.bincount(camera_bands.band, (error * camera_bands.shares) ** 2)
         soft, hard = rates[:-1], rates[1:]
         total = np.where(
             (soft + hard > 0) & (variances[:-1] > 0) & (variances[1:] > 0), soft + hard, np.nan
@@ -176,7 +178,7 @@ class Photometry:
     def spectrum(self) -> Doubles:
         """Relative amplitudes: the source's own where it is detected, else the assumed ones."""
         if self.fixed_likelihood < _OWN_SPECTRUM_LIKELIHOOD:
-            return np.ones(self.field.n_groups)
+            return np.ones(self.field.n_amplitudes)
         return (self.amplitudes / self.amplitudes.max()).clip(1e-3)
 
     def fit_one_amplitude(self, spectrum: Doubles) -> Doubles:
@@ -186,14 +188,14 @@ class Photometry:
 
     def _upper_for_any_spectrum(self, confidence: float) -> Doubles:
         """Its own spectrum is uncertain too: the Poisson bound that has the errors of the sums."""
-        starts, known = self.field.optics.starts, np.nan_to_num(self.weights)
+        starts, known = self.field.psf_tables.starts, np.nan_to_num(self.weights)
         fall, rise = uncertainty.sum_errors(self.terms, self.cuts, starts, self.amplitudes, known).T
         z = ndtri(confidence)
         skew = (z**2 + 2) / 2 * np.maximum(rise - fall, 0)
         return self.weights @ self.amplitudes + z * (fall + rise) / 2 + skew
 
     def _tied(self, spectrum: Doubles) -> Terms:
-        of_cut = spectrum[self.field.groups[self.field.optics.order]]
+        of_cut = spectrum[self.field.amplitude_index[self.field.psf_tables.order]]
         q, end = self.terms.q.copy(), self.cuts.start[-1]
         q[:end] *= np.repeat(of_cut, np.diff(self.cuts.start))
         return Terms(q, *(values * of_cut for values in self.terms[1:]))

@@ -17,11 +17,11 @@ from poissondet.kernels.fit.psf_evaluation import (
     PROFILE_SIZE,
     PROFILE_STEPS,
     RADIUS,
-    REACH,
-    Optics,
+    WING_RADIUS,
+    PsfTables,
 )
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.model.spectrum import Channels, assign_channels
+from poissondet.science.model.spectrum import CameraBands, assign_camera_bands
 from poissondet.science.model.tiles import TILE_STEP_PX
 from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfShape
 from poissondet.science.psf.psf_stamps import pack_stamps
@@ -46,9 +46,9 @@ class Sizes(NamedTuple):
     max_aperture: float
     group_span: float
     """How far a source of a joint fit may lie from the first."""
-    leash: float
+    max_shift_px: float
     """How far one fit may move a source."""
-    halo: int
+    margin: int
     """What a tile must see around itself, for all of the above."""
 
 
@@ -58,7 +58,7 @@ class Field:
 
     grid: Grid
     settings: SearchSettings
-    channels: Channels
+    camera_bands: CameraBands
     psfs: tuple[PsfKey, ...]
     zones: NDArray[np.int32]
     """(image, y, x) index into `psfs`, on each image's own pixels."""
@@ -77,23 +77,23 @@ class Field:
         return len(self.zones)
 
     @cached_property
-    def groups(self) -> NDArray[np.int64]:
+    def amplitude_index(self) -> NDArray[np.int64]:
         """Which amplitude each image takes."""
-        return self.channels.of_image * (self.settings.spectrum == "free")
+        return self.camera_bands.of_image * (self.settings.spectrum == "free")
 
     @cached_property
-    def n_groups(self) -> int:
-        return int(self.groups.max()) + 1
+    def n_amplitudes(self) -> int:
+        return int(self.amplitude_index.max()) + 1
 
     @cached_property
     def shares(self) -> Doubles:
         """Each image's rate per unit of amplitude."""
-        return self.channels.shares[self.channels.of_image] / self.exposure_scale
+        return self.camera_bands.shares[self.camera_bands.of_image] / self.exposure_scale
 
     @cached_property
-    def group_shares(self) -> Doubles:
+    def rate_per_amplitude(self) -> Doubles:
         """The summed rate per unit of each amplitude."""
-        shares = self.channels.shares / self.exposure_scale
+        shares = self.camera_bands.shares / self.exposure_scale
         return shares if self.settings.spectrum == "free" else shares.sum(keepdims=True)
 
     @cached_property
@@ -106,11 +106,11 @@ class Field:
         return pack_stamps([table.stamp for table in self.tables], self.grid_zones)
 
     @cached_property
-    def optics(self) -> Optics:
-        return Optics(
-            np.argsort(self.channels.of_image, kind="stable"),
-            np.append(0, np.bincount(self.groups).cumsum()),
-            self.groups,
+    def psf_tables(self) -> PsfTables:
+        return PsfTables(
+            np.argsort(self.camera_bands.of_image, kind="stable"),
+            np.append(0, np.bincount(self.amplitude_index).cumsum()),
+            self.amplitude_index,
             self.warps,
             self.zones,
             *_pack_profiles(self.psfs, self.settings.patch_half_width_px),
@@ -152,7 +152,7 @@ class Field:
         It takes in the wings of a bright one, down to about a fifth of the background.
         """
         radius = sources[:, RADIUS]
-        wanted = np.maximum(3 * radius + 1.3 * half_width, 0.3 * sources[:, REACH])
+        wanted = np.maximum(3 * radius + 1.3 * half_width, 0.3 * sources[:, WING_RADIUS])
         return np.minimum(wanted, self.sizes.max_aperture) * (radius > 0)
 
     @property
@@ -172,14 +172,14 @@ class Field:
             int(np.median(half_widths[self.grid_zones[:, ::4, ::4]])),
             half_widths.max(),
         )
-        aperture, span, leash = max(56, 3 * widest), max(24, 2 * widest), max(14, widest)
+        aperture, span, max_shift_px = max(56, 3 * widest), max(24, 2 * widest), max(14, widest)
         return Sizes(
             patch=typical,
             cell=8 if typical <= 10 else 16 if typical <= 20 else 32,
             max_aperture=float(aperture),
             group_span=float(span),
-            leash=float(leash),
-            halo=int(-(-(aperture + span + leash + 2) // TILE_STEP_PX) * TILE_STEP_PX),
+            max_shift_px=float(max_shift_px),
+            margin=int(-(-(aperture + span + max_shift_px + 2) // TILE_STEP_PX) * TILE_STEP_PX),
         )
 
     @property
@@ -193,7 +193,7 @@ class Field:
     @cached_property
     def _wings(self) -> Doubles:
         """The brightest that any of the PSFs is at or beyond each radius."""
-        profile = self.optics.profiles[:, :2].max(axis=(0, 1))
+        profile = self.psf_tables.profiles[:, :2].max(axis=(0, 1))
         return np.maximum.accumulate(profile[::-1]).astype(float)
 
     def wing_radius(self, brightness: Doubles) -> Doubles:
@@ -201,7 +201,7 @@ class Field:
         return ((PROFILE_SIZE - np.searchsorted(self._wings, brightness)) / PROFILE_STEPS) ** 2
 
     def no_sources(self) -> Doubles:
-        return np.zeros((0, AMPLITUDES + self.n_groups))
+        return np.zeros((0, AMPLITUDES + self.n_amplitudes))
 
 
 def single_visit(
@@ -215,8 +215,10 @@ def single_visit(
     """The field of images that share one grid. `shape_zones` indexes `shapes`."""
     psfs, zones = pair_with_pixels(grid, shapes, shape_zones)
     warps = np.tile(IDENTITY_WARP, (len(images), 1, 1))
-    channels = assign_channels([images], settings)
-    return Field(grid, settings, channels, psfs, zones, zones, warps, power_of_two(peak_exposure))
+    camera_bands = assign_camera_bands([images], settings)
+    return Field(
+        grid, settings, camera_bands, psfs, zones, zones, warps, power_of_two(peak_exposure)
+    )
 
 
 def power_of_two(value: float) -> float:

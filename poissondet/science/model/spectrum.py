@@ -19,7 +19,7 @@ _CROSS_SECTION_CM2, _CROSS_SECTION_SLOPE = 2.0e-22, -2.3
 
 
 @dataclass(frozen=True)
-class Channels:
+class CameraBands:
     """A channel is one camera in one band. Its images, from any visit, share a source's rate."""
 
     of_image: NDArray[np.int64]
@@ -46,7 +46,9 @@ class Channels:
         return (known[0][0], max(high for _, high in known)) if known else None
 
 
-def assign_channels(visits: Sequence[Sequence[ImageInfo]], settings: SearchSettings) -> Channels:
+def assign_camera_bands(
+    visits: Sequence[Sequence[ImageInfo]], settings: SearchSettings
+) -> CameraBands:
     numbers: dict[Hashable, int] = {}
     of_image = np.array(
         [numbers.setdefault(key, len(numbers)) for visit in visits for key in _keys(visit)]
@@ -63,7 +65,7 @@ def assign_channels(visits: Sequence[Sequence[ImageInfo]], settings: SearchSetti
     reason = _why_no_flux(images, bands)
     band_fluxes = np.bincount(band, shares) / np.bincount(band, channel_ecf)
     flux_per_rate = np.nan if reason else float(band_fluxes.sum())
-    return Channels(of_image, shares, band, bands, ecf, flux_per_rate, description, reason)
+    return CameraBands(of_image, shares, band, bands, ecf, flux_per_rate, description, reason)
 
 
 def _keys(visit: Sequence[ImageInfo]) -> list[Hashable]:
@@ -78,24 +80,25 @@ def _keys(visit: Sequence[ImageInfo]) -> list[Hashable]:
 
 
 def _relative_rates(
-    channels: Sequence[ImageInfo], ecf: NDArray[np.float64], settings: SearchSettings
+    camera_bands: Sequence[ImageInfo], ecf: NDArray[np.float64], settings: SearchSettings
 ) -> tuple[NDArray[np.float64], str]:
     if settings.relative_rates is not None:
-        if len(settings.relative_rates) != len(channels):
+        if len(settings.relative_rates) != len(camera_bands):
             raise InputError(
                 f"relative_rates has {len(settings.relative_rates)} values, but the field of "
-                f"{channels[0].label} has {len(channels)} cameras and bands; give one for each."
+                f"{camera_bands[0].label} has {len(camera_bands)} cameras and bands; give "
+                "one for each."
             )
         rates = np.array(settings.relative_rates)
         return rates, "relative rates " + ", ".join(f"{rate:.3g}" for rate in rates)
     power_law = f"photon index {settings.photon_index:g}, N_H {settings.nh_cm2:g}"
-    bands = [channel.band_kev for channel in channels if channel.band_kev]
+    bands = [channel.band_kev for channel in camera_bands if channel.band_kev]
     if np.isfinite(ecf).all():
-        banded = len(bands) == len(channels)
+        banded = len(bands) == len(camera_bands)
         return ecf * ([moment(band, 1, settings) for band in bands] if banded else 1), power_law
-    if len(bands) == len(channels):
+    if len(bands) == len(camera_bands):
         return np.array([moment(band, 0, settings) for band in bands]), f"{power_law}, no response"
-    return np.ones(len(channels)), "equal rates in all images"
+    return np.ones(len(camera_bands)), "equal rates in all images"
 
 
 def moment(band: Band, power: int, settings: SpectrumSettings) -> float:

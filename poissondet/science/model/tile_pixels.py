@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from poissondet.kernels.base.jit import Doubles, Floats
 from poissondet.kernels.base.strips import Stamps
 from poissondet.kernels.fit.cutouts import Pixels
-from poissondet.kernels.fit.render import paint, scale_by_cells
+from poissondet.kernels.fit.render import render_sources, scale_by_cells
 from poissondet.science.model.field import Field
 from poissondet.science.model.tiles import Box
 from poissondet.science.psf.psf_models import ZONE_PX
@@ -78,7 +78,7 @@ class Scene(ABC):
         """Where this field's results count, if it shares its sky with others."""
         return True
 
-    def lit_by(
+    def model_image(
         self, sources: Doubles, *, background: bool = True, wings_only: bool = False
     ) -> Floats:
         """The sources' light, by default on top of the background."""
@@ -86,7 +86,7 @@ class Scene(ABC):
         if background and not len(sources):
             return base
         model = base.copy() if background else np.zeros(base.shape, np.float32)
-        paint(self.pixels, self.field.optics, sources, wings_only, model)
+        render_sources(self.pixels, self.field.psf_tables, sources, wings_only, model)
         return model
 
     @cached_property

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.kernels.base.jit import Doubles
-from poissondet.kernels.fit.psf_evaluation import REACH, X, Y
+from poissondet.kernels.fit.psf_evaluation import WING_RADIUS, X, Y
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_pixels import Levels, Loader, Scene
 from poissondet.science.model.tiles import Box, plan_tiles
@@ -63,7 +63,7 @@ class Workspace:
         self, field: Field, load: Loader, spread: Spread = in_turn, tile_size: int | None = None
     ) -> None:
         self.field, self.load, self._spread = field, load, spread
-        self.tiling = plan_tiles(field.grid.shape, field.n_images, field.sizes.halo, tile_size)
+        self.tiling = plan_tiles(field.grid.shape, field.n_images, field.sizes.margin, tile_size)
         self.levels: Levels | None = None
         self.sources = field.no_sources()
         self._held: tuple[Scene, Levels | None] | None = None
@@ -104,8 +104,8 @@ class Workspace:
             ]
         items = []
         for box, step in jobs:
-            beyond = box.distance(self.sources[:, X], self.sources[:, Y]) - self.field.sizes.halo
-            index = np.flatnonzero(beyond < 1.5 * self.sources[:, REACH] + 2)
+            beyond = box.distance(self.sources[:, X], self.sources[:, Y]) - self.field.sizes.margin
+            index = np.flatnonzero(beyond < 1.5 * self.sources[:, WING_RADIUS] + 2)
             items.append((box, step, self.sources[index], index))
         return (
             self._spread(stage, partial(_on_tile, self.field, self.load, self.levels), items)
@@ -141,6 +141,6 @@ def _on_tile(
     item: tuple[Box, Callable[[Tile], T], Doubles, NDArray[np.int64]],
 ) -> T:
     box, step, sources, index = item
-    scene = load(field, box.grown(field.sizes.halo, field.grid.shape))
+    scene = load(field, box.grown(field.sizes.margin, field.grid.shape))
     _apply(levels, scene)
     return step(Tile(box, scene, sources, index))

@@ -86,13 +86,13 @@ def fits_in_memory(shape: tuple[int, int], n_images: int) -> bool:
     return (n_images + 1.5) * shape[0] * shape[1] <= _WHOLE_FIELD_PIXELS
 
 
-def plan_tiles(shape: tuple[int, int], n_images: int, halo: int, tile_size: int | None) -> Tiling:
+def plan_tiles(shape: tuple[int, int], n_images: int, margin: int, tile_size: int | None) -> Tiling:
     """Tiles of the size asked for; otherwise one, or as many equal ones as memory calls for."""
     if tile_size is None:
         tile_size = max(shape)
         if not fits_in_memory(shape, n_images):
             roomiest = min(
-                max(int(np.sqrt(_TILE_PIXELS / n_images)) - 2 * halo, _MIN_TILE_PX), _MAX_TILE_PX
+                max(int(np.sqrt(_TILE_PIXELS / n_images)) - 2 * margin, _MIN_TILE_PX), _MAX_TILE_PX
             )
             tile_size = -(-max(shape) // -(-max(shape) // roomiest))
     return Tiling(shape, -(-tile_size // TILE_STEP_PX) * TILE_STEP_PX)

@@ -53,7 +53,7 @@ class Pixel(NamedTuple):
 
 @dataclass(frozen=True)
 class PsfTable:
-    """One entry of `Optics`, with the sizes that the search scales its steps by."""
+    """One entry of `PsfTables`, with the sizes that the search scales its steps by."""
 
     stamp: Array
     metric: Array

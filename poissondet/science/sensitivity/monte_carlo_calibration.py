@@ -170,7 +170,7 @@ class Calibrator:
 
 def limit_targets(field: Field, likelihood: float, stage: Stage = "peak") -> Doubles:
     return mean_statistic_targets(
-        likelihood, stage, field.settings.spectrum, len(field.channels.shares)
+        likelihood, stage, field.settings.spectrum, len(field.camera_bands.shares)
     )
 
 
@@ -196,13 +196,13 @@ def _by_psf_size(field: Field, items: Doubles) -> list[tuple[float, NDArray[np.i
 
 def _null_trials(tile: Tile, items: Doubles, likelihood: float) -> Doubles:
     field, results = tile.field, np.zeros((len(items), 3))
-    aims = cash_thresholds(likelihood, np.arange(field.n_groups + 1) + 2)
+    aims = cash_thresholds(likelihood, np.arange(field.n_amplitudes + 1) + 2)
     for half_light, part in _by_psf_size(field, items):
         places, seeds = items[part], items[part, 2].astype(np.int64)
         spacing = max(_NODE_SPACING * half_light, 0.35)
         results[part] = simulated_trials.null_trials(
             tile.scene.pixels,
-            field.optics,
+            field.psf_tables,
             field.bounds(half_light, _SETTLED_GAIN),
             places,
             seeds,
@@ -215,14 +215,14 @@ def _null_trials(tile: Tile, items: Doubles, likelihood: float) -> Doubles:
 def _source_trials(tile: Tile, items: Doubles, targets: Doubles, fit_position: bool) -> Doubles:
     field, results = tile.field, np.zeros((len(items), simulated_trials.LOGS + FACTORS.size))
     # The sources' wings are in the background of the map, so they must be in that of the trials.
-    background = tile.scene.lit_by(tile.sources, wings_only=True)
+    background = tile.scene.model_image(tile.sources, wings_only=True)
     pixels = tile.scene.pixels._replace(background=background)
     for half_light, part in _by_psf_size(field, items):
         places = items[part] if fit_position else np.rint(items[part])
         seeds, ratios = items[part, 2].astype(np.int64), items[part, 3]
         bounds = field.bounds(half_light, _SETTLED_GAIN)
         results[part] = simulated_trials.source_trials(
-            pixels, field.optics, bounds, places, seeds, targets, ratios, FACTORS, fit_position
+            pixels, field.psf_tables, bounds, places, seeds, targets, ratios, FACTORS, fit_position
         )
     return results
 

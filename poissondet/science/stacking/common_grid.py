@@ -9,7 +9,7 @@ from poissondet.errors import InputError
 from poissondet.kernels.base.jit import Doubles
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.field import Field, pair_with_pixels
-from poissondet.science.model.spectrum import assign_channels
+from poissondet.science.model.spectrum import assign_camera_bands
 from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfShape, zone_centres
 from poissondet.science.stacking.warp import apply_warp, fit_warp
 
@@ -70,7 +70,7 @@ def stack_field(
     return Field(
         grid=common,
         settings=settings,
-        channels=assign_channels(images, settings),
+        camera_bands=assign_camera_bands(images, settings),
         psfs=tuple(numbers),
         zones=np.concatenate(zones),
         grid_zones=grid_numbers[grid_zones],

@@ -12,8 +12,8 @@ from poissondet.kernels.base.jit import Doubles
 from poissondet.kernels.fit.cutouts import Pixels
 from poissondet.kernels.fit.psf_evaluation import RADIUS
 from poissondet.kernels.fit.uncertainty import MEAN_BASE
-from poissondet.science.fitting.deblend import Site
-from poissondet.science.measurement.detection_table import Description
+from poissondet.science.fitting.deblend import GroupContext
+from poissondet.science.measurement.detection_table import Measurement
 from poissondet.science.measurement.photometry import Photometry
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.stacking.stack_pixels import StackScene
@@ -28,23 +28,23 @@ class LightCurve(NamedTuple):
     chance_if_constant: float
 
 
-def light_curves(work: Workspace, found: Sequence[Description]) -> list[LightCurve]:
+def light_curves(work: Workspace, found: Sequence[Measurement]) -> list[LightCurve]:
     places = np.array([row.source for row in found]).reshape(-1, work.sources.shape[1])
     return work.each_place("light curves", _follow_all, places, found)
 
 
-def _follow_all(tile: Tile, found: Sequence[Description]) -> list[LightCurve]:
+def _follow_all(tile: Tile, found: Sequence[Measurement]) -> list[LightCurve]:
     assert isinstance(tile.scene, StackScene)
     visits = list(tile.scene.of_each_visit())
     return [_follow(tile, visits, row) for row in found]
 
 
-def _follow(tile: Tile, visits: Sequence[tuple[int, Pixels]], found: Description) -> LightCurve:
-    site, source = Site(tile, found.source, found.parts), found.source[None].copy()
-    core_px = site.half_light + source[0, RADIUS]
-    whole = Photometry(tile.field, site.cut(source), source, core_px)
+def _follow(tile: Tile, visits: Sequence[tuple[int, Pixels]], found: Measurement) -> LightCurve:
+    context, source = GroupContext(tile, found.source, found.parts), found.source[None].copy()
+    core_px = context.half_light + source[0, RADIUS]
+    whole = Photometry(tile.field, context.cut(source), source, core_px)
     each = {
-        first_image: Photometry(tile.field, site.cut(source, pixels), source, core_px)
+        first_image: Photometry(tile.field, context.cut(source, pixels), source, core_px)
         for first_image, pixels in visits
     }
     each = {first_image: visit for first_image, visit in each.items() if visit.n_amplitudes}

@@ -14,9 +14,9 @@ from poissondet.kernels.fit.psf_evaluation import EXTENT_GAIN, RADIUS, X, Y
 from poissondet.science.candidates.peaks import as_candidates
 from poissondet.science.geometry import healpix
 from poissondet.science.measurement.detection_table import (
-    Description,
-    describe_sources,
+    Measurement,
     detections_among,
+    measure_sources,
     tabulate,
 )
 from poissondet.science.model.tile_runner import Workspace
@@ -37,25 +37,25 @@ class Cell(NamedTuple):
 
 
 def select_in_stack(
-    work: Workspace, likelihood: float, sightings: Columns, cell: Cell | None
-) -> list[Description]:
-    """`sightings` are the visits' own detections: X, Y, ERROR and RADIUS on the common grid, with
-    DET_ML, EXT_ML and their own RA and DEC."""
-    sightings = _strongest_first(work, sightings, likelihood)
-    found = detections_among(work.field, describe_sources(work), likelihood)
+    work: Workspace, likelihood: float, visit_detections: Columns, cell: Cell | None
+) -> list[Measurement]:
+    """`visit_detections` are the visits' own detections: X, Y, ERROR and RADIUS on the common
+    grid, with DET_ML, EXT_ML and their own RA and DEC."""
+    visit_detections = _strongest_first(work, visit_detections, likelihood)
+    found = detections_among(work.field, measure_sources(work), likelihood)
     n_joint = len(found)
     transients, strongest = _match(
-        work, np.array([row.source[:2] for row in found]).reshape(-1, 2), sightings
+        work, np.array([row.source[:2] for row in found]).reshape(-1, 2), visit_detections
     )
     if transients:
         found = _add_transients(
-            work, found, {name: values[transients] for name, values in sightings.items()}
+            work, found, {name: values[transients] for name, values in visit_detections.items()}
         )
         first = len(work.sources) - len(transients)
         strongest = strongest[
             [*range(n_joint), *(n_joint + row.parts[0] - first for row in found[n_joint:])]
         ]
-    best = np.append(sightings["DET_ML"], 0)[strongest]
+    best = np.append(visit_detections["DET_ML"], 0)[strongest]
     for number, (row, visit_likelihood) in enumerate(zip(found, best, strict=True)):
         row.values.update(
             STACK_ML=row.values["DET_ML"] * (row.values["RATE"] > 0), VISIT_ML=visit_likelihood
@@ -63,15 +63,15 @@ def select_in_stack(
         if number >= n_joint:
             row.values["DET_ML"] = visit_likelihood
     if cell is not None and found:
-        owners = _owners(work, found, sightings, strongest, cell)
+        owners = _owners(work, found, visit_detections, strongest, cell)
         found = [row for row, pixel in zip(found, owners, strict=True) if pixel == cell.pixel]
     return sorted(found, key=lambda row: -row.values["DET_ML"])
 
 
 def _owners(
     work: Workspace,
-    found: Sequence[Description],
-    sightings: Columns,
+    found: Sequence[Measurement],
+    visit_detections: Columns,
     strongest: NDArray[np.int64],
     cell: Cell,
 ) -> healpix.Pixels:
@@ -83,30 +83,35 @@ def _owners(
     weights = np.nan_to_num([row.by_image["EXPOSURE"] for row in found]) * work.field.shares
     shifts = weights @ cell.shifts / weights.sum(axis=1, keepdims=True)
     sky = np.array(work.field.grid.to_sky(*([row.source[:2] for row in found] - shifts).T))
-    seen = strongest < len(sightings["RA"])
-    sky[:, seen] = [sightings[name][strongest[seen]] for name in ("RA", "DEC")]
+    seen = strongest < len(visit_detections["RA"])
+    sky[:, seen] = [visit_detections[name][strongest[seen]] for name in ("RA", "DEC")]
     return healpix.pixels_at(sky[0], sky[1], cell.order)
 
 
-def _strongest_first(work: Workspace, sightings: Columns, likelihood: float) -> Columns:
+def _strongest_first(work: Workspace, visit_detections: Columns, likelihood: float) -> Columns:
     rows, columns = work.field.grid.shape
-    x, y = sightings["X"], sightings["Y"]
+    x, y = visit_detections["X"], visit_detections["Y"]
     wanted = np.flatnonzero(
-        (sightings["DET_ML"] >= likelihood) & (x > -1) & (x < columns) & (y > -1) & (y < rows)
+        (visit_detections["DET_ML"] >= likelihood)
+        & (x > -1)
+        & (x < columns)
+        & (y > -1)
+        & (y < rows)
     )
-    order = wanted[np.argsort(-sightings["DET_ML"][wanted], kind="stable")]
-    return {name: values[order] for name, values in sightings.items()}
+    order = wanted[np.argsort(-visit_detections["DET_ML"][wanted], kind="stable")]
+    return {name: values[order] for name, values in visit_detections.items()}
 
 
 def _match(
-    work: Workspace, places: Doubles, sightings: Columns
+    work: Workspace, places: Doubles, visit_detections: Columns
 ) -> tuple[list[int], NDArray[np.int64]]:
     """The sightings that are new sources, and the strongest sighting of each of `places` and of
     those. A place that has none gets the number of sightings."""
-    seen = np.column_stack([sightings["X"], sightings["Y"]])
+    seen = np.column_stack([visit_detections["X"], visit_detections["Y"]])
     half_light = np.maximum(work.field.psf_sizes(*seen.T)[:, 1], 1)
     reach = (
-        np.clip(_MATCH_SIGMA * sightings["ERROR"], half_light, 2 * half_light) + sightings["RADIUS"]
+        np.clip(_MATCH_SIGMA * visit_detections["ERROR"], half_light, 2 * half_light)
+        + visit_detections["RADIUS"]
     )
     distance, nearest = cKDTree(places).query(seen)
     strongest = np.full(len(places), len(seen))
@@ -119,7 +124,7 @@ def _match(
     return new, np.append(strongest, np.array(new, int))
 
 
-def _add_transients(work: Workspace, found: list[Description], seen: Columns) -> list[Description]:
+def _add_transients(work: Workspace, found: list[Measurement], seen: Columns) -> list[Measurement]:
     """They stay where their visits saw them, in place of any fainter trace in the joint fit."""
     added = as_candidates(work.field, seen["X"], seen["Y"], seen["DET_ML"])
     added[:, RADIUS] = np.minimum(seen["RADIUS"], work.field.max_radius)
@@ -130,12 +135,12 @@ def _add_transients(work: Workspace, found: list[Description], seen: Columns) ->
         kept[row.parts] = True
     work.sources, new_index = np.concatenate([work.sources[kept], added]), np.cumsum(kept) - 1
     found = [row._replace(parts=new_index[row.parts]) for row in found]
-    return found + describe_sources(work, held_errors=seen["ERROR"].tolist())
+    return found + measure_sources(work, held_errors=seen["ERROR"].tolist())
 
 
 def tabulate_stack(
     work: Workspace,
-    found: Sequence[Description],
+    found: Sequence[Measurement],
     first_images: Sequence[int],
     dates: Sequence[float | None],
 ) -> tuple[Columns, Columns, Columns]:

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from poissondet.kernels.base.jit import Doubles
 from poissondet.science.model.tiles import Box
 
-# The powers of x and y, in the order of `Optics.warp`.
+# The powers of x and y, in the order of `PsfTables.warp`.
 _X_POWERS = np.array([0, 1, 0, 2, 1, 0, 3, 2, 1, 0])
 _Y_POWERS = np.array([0, 0, 1, 0, 1, 2, 0, 1, 2, 3])
 

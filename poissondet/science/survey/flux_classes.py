@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from poissondet.science.geometry.sphere import Floats
 from poissondet.science.statistics.group_by import Runs
-from poissondet.science.survey.sky_area import STEPS_PER_DEX, Ladder
+from poissondet.science.survey.sky_area import STEPS_PER_DEX, FluxGrid
 
 WINDOW = np.arange(-64, 36)
 """The rungs about a source's measured value where its odds matter: 0.05 to 5 times it."""
@@ -22,7 +22,7 @@ def windows(measured: Floats) -> tuple[Floats, Floats]:
     return anchors, np.outer(10 ** (anchors / STEPS_PER_DEX), 10 ** (WINDOW / STEPS_PER_DEX))
 
 
-class Shapes(NamedTuple):
+class LikelihoodClasses(NamedTuple):
     """Classes of sources with nearly equal odds."""
 
     keys: Floats
@@ -39,7 +39,7 @@ class Shapes(NamedTuple):
     def measured(self) -> Floats:
         return 10 ** (self.keys[:, 0] / STEPS_PER_DEX)
 
-    def on(self, ladder: Ladder) -> Floats:
+    def on(self, ladder: FluxGrid) -> Floats:
         """Each class's mean likelihood at each rung of a ladder."""
         places = self.keys[:, :1].astype(int) + WINDOW - ladder.first
         inside = (places >= 0) & (places < ladder.size)
@@ -51,12 +51,14 @@ class Shapes(NamedTuple):
         return spread
 
 
-NO_SHAPES = Shapes(np.empty((0, 4)), np.empty(0), np.empty((0, WINDOW.size)), *np.empty((2, 0)))
+NO_SHAPES = LikelihoodClasses(
+    np.empty((0, 4)), np.empty(0), np.empty((0, WINDOW.size)), *np.empty((2, 0))
+)
 
 
 def classify(
     anchors: Floats, logs: Floats, repeated: NDArray[np.bool_], beams_deg2: Floats
-) -> Shapes:
+) -> LikelihoodClasses:
     """Class sources by the ln of their odds over their windows. Noise is never `repeated`."""
     top = logs.max(axis=1)
     likelihoods = np.exp(np.maximum(logs - top[:, None], -200))
@@ -70,11 +72,13 @@ def classify(
         [anchors, np.rint(mean / 2), np.rint(3 * np.log(width)), np.floor(1.5 * odds)], axis=1
     )
     of_noise = np.exp(-odds) * (odds < _SURE)
-    return pooled([Shapes(keys, np.ones(len(keys)), likelihoods, of_noise, beams_deg2)])
+    return pooled([LikelihoodClasses(keys, np.ones(len(keys)), likelihoods, of_noise, beams_deg2)])
 
 
-def pooled(parts: Iterable[Shapes]) -> Shapes:
+def pooled(parts: Iterable[LikelihoodClasses]) -> LikelihoodClasses:
     keys, *sums = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     order = np.lexsort(keys.T)
     classes = Runs(*keys[order].T)
-    return Shapes(keys[order[classes.starts]], *(classes.sum(values[order]) for values in sums))
+    return LikelihoodClasses(
+        keys[order[classes.starts]], *(classes.sum(values[order]) for values in sums)
+    )

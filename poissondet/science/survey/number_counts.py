@@ -12,8 +12,8 @@ import numpy as np
 
 from poissondet.common.records import Columns
 from poissondet.science.geometry.sphere import Floats
-from poissondet.science.survey.flux_classes import Shapes
-from poissondet.science.survey.sky_area import STEPS_PER_DEX, Ladder
+from poissondet.science.survey.flux_classes import LikelihoodClasses
+from poissondet.science.survey.sky_area import STEPS_PER_DEX, FluxGrid
 
 ROW_STEPS = 5
 KNOT_STEPS = 15
@@ -40,7 +40,7 @@ class _Odds(NamedTuple):
 
 
 def number_counts(
-    shapes: Shapes, ladder: Ladder, area: Floats, effective: Floats, net: Floats
+    shapes: LikelihoodClasses, ladder: FluxGrid, area: Floats, effective: Floats, net: Floats
 ) -> Columns:
     """The table's columns, given the area at each rung: hard, and by both detection curves."""
     sizes, odds = shapes.sizes, _Odds(shapes.on(ladder), shapes.of_noise / shapes.sizes)
@@ -77,7 +77,7 @@ def number_counts(
     }
 
 
-def _confused(shapes: Shapes, ladder: Ladder, undetected: Floats) -> Floats:
+def _confused(shapes: LikelihoodClasses, ladder: FluxGrid, undetected: Floats) -> Floats:
     """About how many sources of each class are owed to undetected neighbours.
 
     These add a variance σ² to each brightness S, which raises counts of slope -1 by 3σ²/S².
@@ -87,7 +87,7 @@ def _confused(shapes: Shapes, ladder: Ladder, undetected: Floats) -> Floats:
     return np.minimum(3 * shapes.beams_deg2 * squares / shapes.measured**2, shapes.sizes)
 
 
-def _rows(ladder: Ladder, area: Floats, effective: Floats, found: Floats) -> np.ndarray:
+def _rows(ladder: FluxGrid, area: Floats, effective: Floats, found: Floats) -> np.ndarray:
     within_two, within_five = (np.interp(n * ladder.values, ladder.values, area) for n in (2, 5))
     complete = (within_two > 0) & (effective >= LEAST_COMPLETENESS * within_five)
     begun = np.logical_or.accumulate(complete | (effective >= LEAST_COMPLETENESS * area[-1]))
@@ -95,7 +95,7 @@ def _rows(ladder: Ladder, area: Floats, effective: Floats, found: Floats) -> np.
     return np.flatnonzero((ladder.rungs % ROW_STEPS == 0) & begun & (sources_above >= 0.5))
 
 
-def _model(ladder: Ladder) -> tuple[Floats, Floats, Floats]:
+def _model(ladder: FluxGrid) -> tuple[Floats, Floats, Floats]:
     """ln of the density per rung is linear between knots: their basis, and their prior."""
     n_knots = max(-(-(ladder.size - 1) // KNOT_STEPS) + 1, 3)
     basis = np.maximum(1 - np.abs(np.arange(ladder.size)[:, None] / KNOT_STEPS - range(n_knots)), 0)

@@ -16,7 +16,7 @@ FINE_STEPS = 10
 BLOCK_SAMPLES = 8192
 
 
-class Ladder(NamedTuple):
+class FluxGrid(NamedTuple):
     """Rising fluxes or rates, on rungs that all surveys share."""
 
     first: int
@@ -54,14 +54,14 @@ def deepest(covers: Sequence[Cover], size: int) -> tuple[NDArray[np.float32], ND
     return least, n_fields
 
 
-def samples_reaching(limits: NDArray[np.float32], ladder: Ladder) -> Floats:
+def samples_reaching(limits: NDArray[np.float32], ladder: FluxGrid) -> Floats:
     """How many limits are at least as deep as each rung."""
     rungs = np.searchsorted(ladder.values, limits)
     return np.cumsum(np.bincount(rungs, minlength=ladder.size), dtype=float)[: ladder.size]
 
 
 def samples_detecting(
-    covers: Sequence[Cover], n_fields: NDArray[np.int32], ladder: Ladder
+    covers: Sequence[Cover], n_fields: NDArray[np.int32], ladder: FluxGrid
 ) -> Floats:
     """The sum over samples of the chance that any field finds a source on each rung."""
     total = np.zeros(ladder.size)
@@ -90,7 +90,7 @@ def samples_detecting(
 
 
 def _chances_of_missing(
-    limits: NDArray[np.float32], curve: DetectionCurve, ladder: Ladder
+    limits: NDArray[np.float32], curve: DetectionCurve, ladder: FluxGrid
 ) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
     """A table with a column for each rung, and each limit's row in it."""
     fine_per_dex = STEPS_PER_DEX * FINE_STEPS

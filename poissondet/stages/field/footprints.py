@@ -14,7 +14,7 @@ from poissondet.store.stage_records import Measured
 _MAX_CELLS = 200_000
 
 
-class Whereabouts(NamedTuple):
+class BoundingCircle(NamedTuple):
     kind: Hashable
     """Only visits of one kind can be stacked: their rates must mean the same."""
     ra: float
@@ -22,12 +22,12 @@ class Whereabouts(NamedTuple):
     radius_deg: float
 
 
-def whereabouts(store: FieldStore) -> Whereabouts | None:
+def whereabouts(store: FieldStore) -> BoundingCircle | None:
     record = store.read_record(Published)
     if record.outline is None:
         return None
     kind = record.exposure_unit, record.bands
-    return Whereabouts(kind, record.outline.ra, record.outline.dec, record.outline.radius_deg)
+    return BoundingCircle(kind, record.outline.ra, record.outline.dec, record.outline.radius_deg)
 
 
 def footprint(store: FieldStore) -> Footprint:

@@ -60,7 +60,7 @@ def store_selection(
     visits: Sequence[Ingested],
 ) -> dict[str, Any]:
     """Store the maps of the limit, and return the parts of `Measured` that describe them."""
-    field, has_flux = work.field, work.field.channels.no_flux_reason is None
+    field, has_flux = work.field, work.field.camera_bands.no_flux_reason is None
     correction, curve, net_curve = calibrator.completeness(
         likelihood, corrected=settings.limit == "calibrated"
     )
@@ -69,8 +69,8 @@ def store_selection(
     write_sources(store, "sources", work.sources)
 
     warnings = [warning for visit in visits for warning in visit.warnings]
-    if not has_flux and np.isfinite(field.channels.ecf).any():
-        warnings.append(f"There are no fluxes, because {field.channels.no_flux_reason}.")
+    if not has_flux and np.isfinite(field.camera_bands.ecf).any():
+        warnings.append(f"There are no fluxes, because {field.camera_bands.no_flux_reason}.")
     if settings.false_per_field is not None and likelihood <= LOWEST_LIKELIHOOD:
         warnings.append(
             f"The threshold stopped at its lowest, DET_ML {LOWEST_LIKELIHOOD:g}, which gives fewer "
@@ -83,7 +83,7 @@ def store_selection(
         "exposure_unit": visits[0].exposure_unit,
         "rate_unit": RATE_UNITS[visits[0].exposure_unit],
         "has_flux": has_flux,
-        "flux_band_kev": field.channels.flux_band_kev,
+        "flux_band_kev": field.camera_bands.flux_band_kev,
         "min_likelihood": likelihood,
         "detection_curve": curve,
         "net_curve": net_curve,
@@ -107,7 +107,7 @@ def _selection_cards(
         ("STAGE", "peak", "the position is fitted"),
         ("MAPSTAGE", settings.method, "method that proposed the candidates"),
         ("SPECFIT", settings.spectrum, "amplitudes: free per image, or fixed"),
-        ("SPECTRUM", field.channels.description, "assumed"),
+        ("SPECTRUM", field.camera_bands.description, "assumed"),
         ("NIMAGES", field.n_images, "images fitted together"),
         ("PATCH", largest, "[pix] side of the largest patch"),
         ("PATCHMIN", smallest, "[pix] side of the smallest patch"),

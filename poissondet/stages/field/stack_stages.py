@@ -117,14 +117,14 @@ def store_stack_detections(
     stores = [FieldStore(store.output, visit.name) for visit in aligned.visits]
     fit_peaks(work, store.read_table("peaks"), likelihood)
     joint_sources = work.sources
-    sightings = _sightings(stores, aligned.grid)
+    visit_detections = _sightings(stores, aligned.grid)
     offsets = np.array([visit.offset_arcsec or (0, 0) for visit in aligned.visits])
     shifts = offsets * (-1, 1) / aligned.grid.pixel_arcsec()
-    for axis, shift in zip("XY", shifts[sightings["VISIT"].astype(int)].T, strict=True):
-        sightings[axis] += shift
+    for axis, shift in zip("XY", shifts[visit_detections["VISIT"].astype(int)].T, strict=True):
+        visit_detections[axis] += shift
     n_images = [len(record.images) for record in ingested]
     cell = Cell(*aligned.cell, np.repeat(shifts, n_images, axis=0)) if aligned.cell else None
-    found = select_in_stack(work, likelihood, sightings, cell)
+    found = select_in_stack(work, likelihood, visit_detections, cell)
     first_images = [0, *accumulate(n_images)]
     tables = tabulate_stack(work, found, first_images, [visit.mjd for visit in aligned.visits])
     for name, table in zip(("detections", "photometry", "light_curves"), tables, strict=True):

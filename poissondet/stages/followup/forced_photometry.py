@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common.records import Columns
-from poissondet.science.measurement.forced_photometry import FORCED_COLUMNS, force
+from poissondet.science.measurement.forced_photometry import FORCED_COLUMNS, forced_photometry
 from poissondet.science.model.tile_runner import Workspace, in_turn
 from poissondet.settings import Settings
 from poissondet.stages.field.open_field import as_sources, open_visit
@@ -30,7 +30,9 @@ def measure_positions(
         x, y = x[covered], y[covered]
         if measured.has_flux:
             table["LIMIT_FLUX"][covered] = _values_at(store, "flux_limit", x, y)
-        for name, values in force(_open_finished(store, measured), x, y, confidence).items():
+        for name, values in forced_photometry(
+            _open_finished(store, measured), x, y, confidence
+        ).items():
             table[name][covered] = values
     return {"COVERED": covered.astype(float)} | table
 

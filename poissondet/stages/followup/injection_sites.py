@@ -25,7 +25,7 @@ _HIGHEST_OVER_MEDIAN_LIMIT = 100.0
 """A source made for a sliver of exposure would drown its neighbours in its wings."""
 
 
-class Room(NamedTuple):
+class InjectionArea(NamedTuple):
     """How many sources a field can take, and what its maps predict."""
 
     name: str
@@ -43,7 +43,7 @@ class Room(NamedTuple):
         return self.clear_px / self.spacing_px**2
 
 
-def find_room(store: FieldStore, settings: Settings) -> Room:
+def find_room(store: FieldStore, settings: Settings) -> InjectionArea:
     measured, field = store.read_record(Measured), _open(store, settings, in_turn).field
     rows, columns = field.grid.shape
     probe_px = np.sqrt(rows * columns / _N_PROBES)
@@ -53,12 +53,12 @@ def find_room(store: FieldStore, settings: Settings) -> Room:
         injection_statistics.scatter(np.random.default_rng(0), (rows, columns), probe_px),
     )
     if not len(probes["X"]):
-        return Room(store.name, 1, 0, 0, 0, 0, measured.n_false, measured.detection_curve)
+        return InjectionArea(store.name, 1, 0, 0, 0, 0, measured.n_false, measured.detection_curve)
     half_light_px = (
         np.quantile(probes["MATCH_RADIUS"], 0.9) / injection_statistics.MATCH_HALF_LIGHT_RADII
     )
     highest = _HIGHEST_OVER_MEDIAN_LIMIT * float(np.median(probes["LIMIT"]))
-    return Room(
+    return InjectionArea(
         name=store.name,
         spacing_px=max(
             injection_statistics.SPACING_HALF_LIGHT_RADII * half_light_px, 2 * field.sizes.patch + 1
@@ -75,7 +75,7 @@ def find_room(store: FieldStore, settings: Settings) -> Room:
 def place_sources(
     store: FieldStore,
     settings: Settings,
-    room: Room,
+    room: InjectionArea,
     seeds: Sequence[Sequence[int]],
     spread: Spread,
 ) -> list[Columns]:
@@ -136,7 +136,13 @@ def _shares_seen(tile: Tile, places: Doubles, targets: Doubles) -> Doubles:
     field, scene = tile.field, tile.scene
     model, exposure = scene.smooth_cubes(scene.pixels.background)
     limits = solve_limits(
-        model, exposure, field.channels.of_image, field.shares, scene.stamps, targets, MIN_COVERAGE
+        model,
+        exposure,
+        field.camera_bands.of_image,
+        field.shares,
+        scene.stamps,
+        targets,
+        MIN_COVERAGE,
     )
     column, row = np.rint(places).astype(int).T
     return limits.share_seen[row - scene.box.top, column - scene.box.left].astype(float)

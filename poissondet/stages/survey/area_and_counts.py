@@ -20,7 +20,7 @@ from poissondet.science.geometry.sphere import Floats
 from poissondet.science.statistics import flux_likelihood
 from poissondet.science.statistics.group_by import Runs
 from poissondet.science.survey import flux_classes
-from poissondet.science.survey.flux_classes import Shapes
+from poissondet.science.survey.flux_classes import LikelihoodClasses
 from poissondet.science.survey.number_counts import number_counts
 from poissondet.science.survey.sky_area import Cover
 from poissondet.stages.survey.merge_plan import Layout
@@ -34,7 +34,7 @@ LEAST_CHANCE_OF_MISS = 1e-3
 
 def classify_sources(
     layout: Layout, sources: Columns, detections: Columns, members: Runs
-) -> Shapes:
+) -> LikelihoodClasses:
     """The likelihoods of the point sources that the map's fields found."""
     quantity = layout.measure.quantity
     field = detections["field"].astype(int)
@@ -102,7 +102,9 @@ def write_curves(
     ladder = layout.counts_ladder
     shapes = flux_classes.NO_SHAPES
     for number in pieces:
-        piece = Shapes(*load_piece(layout.output, "match", number, *Shapes._fields))
+        piece = LikelihoodClasses(
+            *load_piece(layout.output, "match", number, *LikelihoodClasses._fields)
+        )
         shapes = flux_classes.pooled([shapes, piece])
 
     curve = {"LIMIT": layout.area_ladder.values, "AREA": area, "AREA_EFFECTIVE": effective}

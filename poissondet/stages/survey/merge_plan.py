@@ -16,7 +16,7 @@ from poissondet.science.geometry import healpix
 from poissondet.science.geometry.grid import unit_vectors
 from poissondet.science.geometry.sphere import Floats
 from poissondet.science.survey import merge_detections
-from poissondet.science.survey.sky_area import Ladder
+from poissondet.science.survey.sky_area import FluxGrid
 from poissondet.settings import Settings
 from poissondet.store.field_store import FieldStore
 from poissondet.store.provenance import Provenance
@@ -72,8 +72,8 @@ class Layout:
     units: Units
     schemas: Schemas
     measure: Measure
-    area_ladder: Ladder
-    counts_ladder: Ladder
+    area_ladder: FluxGrid
+    counts_ladder: FluxGrid
     """The area's ladder, lengthened to reach the brightest source."""
 
     def store(self, field: int) -> FieldStore:
@@ -130,8 +130,8 @@ def lay_out(
         units=units,
         schemas=_schemas(fields, units, settings.acronym),
         measure=measure,
-        area_ladder=Ladder.spanning(lowest, highest),
-        counts_ladder=Ladder.spanning(lowest, max(highest, 2 * brightest)),
+        area_ladder=FluxGrid.spanning(lowest, highest),
+        counts_ladder=FluxGrid.spanning(lowest, max(highest, 2 * brightest)),
     )
 
 

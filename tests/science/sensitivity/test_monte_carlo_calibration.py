@@ -7,7 +7,7 @@ from scipy.stats import gamma, poisson
 from benchmarks import calibration, sky
 from poissondet.science.chain.in_memory import array_field, clean_cubes, find_sources, workspace
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.measurement.forced_photometry import force
+from poissondet.science.measurement.forced_photometry import forced_photometry
 from poissondet.science.psf.psf_models import Gaussian
 from poissondet.science.psf.psf_tables import psf_stamp
 from poissondet.science.sensitivity.completeness import measure_curves, ratios_to_draw
@@ -68,7 +68,7 @@ def test_upper_limits_without_background_have_a_closed_form(n_photons):
     counts = np.zeros((21, 21))
     counts[10, 10] = n_photons
     work = known_background(counts, 1e-7, patch_half_width_px=4)
-    found = force(work, np.array([10.0]), np.array([10.0]), 0.9)["RATE_UPPER"]
+    found = forced_photometry(work, np.array([10.0]), np.array([10.0]), 0.9)["RATE_UPPER"]
     in_patch = psf_stamp(calibration.KING, 4, 4).sum()
     assert found[0] == pytest.approx(gamma.ppf(0.9, n_photons + 1) / in_patch, rel=0.01)
 
@@ -78,7 +78,7 @@ def test_forced_rates_are_unbiased_and_upper_limits_cover(counts):
     random = np.random.default_rng(counts)
     places = sky.lattice(random, 1200, 40)
     images = [sky.draw(random, (1200, 1200), 0.2, places, counts / 2) for _ in range(2)]
-    found = force(known_background(images, 0.2), *places.T, 0.9)
+    found = forced_photometry(known_background(images, 0.2), *places.T, 0.9)
     assert np.mean(found["RATE_UPPER"] >= counts) >= 0.88
     assert np.mean(found["RATE"]) == pytest.approx(counts, abs=0.8)
 
@@ -88,9 +88,9 @@ def test_a_faint_source_fitted_beside_its_place_is_not_taken_from_its_own_upper_
     counts[[19, 20, 20, 21], [23, 23, 24, 24]] = 1
     work = known_background(counts, 0.01)
     place = np.array([20.0]), np.array([20.0])
-    unknown = force(work, *place, 0.9)["RATE_UPPER"]
+    unknown = forced_photometry(work, *place, 0.9)["RATE_UPPER"]
     assert len(find_sources(work, Settings())[0]["RA"]) == 1
-    assert force(work, *place, 0.9)["RATE_UPPER"] == pytest.approx(unknown)
+    assert forced_photometry(work, *place, 0.9)["RATE_UPPER"] == pytest.approx(unknown)
 
 
 @pytest.mark.parametrize(("level", "limit_counts"), [(0.01, 5.0), (1.0, 28.0)])
@@ -115,6 +115,6 @@ def test_the_curve_from_weighted_trials_equals_the_share_found(level, limit_coun
 def test_a_negative_forced_rate_has_the_error_of_blank_sky(level):
     random = np.random.default_rng(4)
     work = known_background(random.poisson(level, (300, 300)), level)
-    found = force(work, *sky.lattice(random, 300, 14).T, 0.9)
+    found = forced_photometry(work, *sky.lattice(random, 300, 14).T, 0.9)
     assert np.min(found["RATE"] / found["RATE_ERR"]) > -4
     assert found["RATE_ERR"].min() == pytest.approx(found["RATE"].std(), rel=0.15)

@@ -14,7 +14,7 @@ from poissondet.science.geometry.grid import Grid
 from poissondet.science.statistics import flux_likelihood
 from poissondet.science.survey import flux_classes
 from poissondet.science.survey.number_counts import number_counts
-from poissondet.science.survey.sky_area import Ladder
+from poissondet.science.survey.sky_area import FluxGrid
 from poissondet.settings import Settings
 from tests.stages.fabricate import CELL_DEG2, ECF, evidence_of, fabricate_field, merge, observe
 
@@ -91,7 +91,7 @@ def test_the_counts_are_recovered_where_the_plain_ones_are_biased(client, tmp_pa
 @pytest.mark.parametrize("seed", range(20))
 def test_any_handful_of_sources_gives_finite_falling_counts(seed):
     rng = np.random.default_rng(seed)
-    size, ladder = int(rng.choice([1, 2, 30])), Ladder.spanning(0.1, 10 ** rng.uniform(1.5, 12))
+    size, ladder = int(rng.choice([1, 2, 30])), FluxGrid.spanning(0.1, 10 ** rng.uniform(1.5, 12))
     rate, significance = 10 ** rng.uniform(-3, 1.2, size), 10 ** rng.uniform(-1, 3, size)
     anchors, values = flux_classes.windows(rate)
     logs = flux_likelihood.log_odds(evidence_of(significance), values / rate[:, None])
