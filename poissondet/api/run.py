@@ -70,4 +70,4 @@ def run(
     with connect(chosen, client, preload=WORKER_MODULES) as ours:
         from poissondet.pipeline.batch import run_batch
 
-        return run_batch(ours, paths, files.absolute(output), chosen)
+        return run_batch(ours, paths, files.resolve(output), chosen)

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from poissondet.cli.run import conclude
+from poissondet.common.locations import is_url
 from poissondet.errors import InputError
 
 SIMULATED = "simulated"
@@ -21,8 +22,8 @@ def demo(
     from poissondet.products.mock_survey import write_mock_survey
     from poissondet.store import lock, output_folder
 
-    path = files.absolute(output)
-    if files.is_remote(path):
+    path = files.resolve(output)
+    if is_url(path):
         raise InputError(f"The demo cannot write to {path}. Name a local folder.")
     output_folder.check_output(path)
     if files.exists(f"{path}/store.zarr") and not files.exists(f"{path}/{SIMULATED}"):

@@ -24,8 +24,7 @@ def scan(
     config: Annotated[str | None, typer.Option(metavar="RECIPE", help="As for run.")] = None,
 ) -> None:
     """Show how files were paired and what was assumed; compute nothing."""
-    from poissondet.common import locations
-    from poissondet.common.files import replacing
+    from poissondet.common import files, locations
     from poissondet.inputs.planning.manifest import manifest_text
     from poissondet.inputs.planning.plan import check_runnable, draft_plan
     from poissondet.inputs.planning.recipe import resolve
@@ -40,13 +39,13 @@ def scan(
         print(line)
     if target and plan.fields:
         text = manifest_text(plan.fields, locations.parent(target)).encode()
-        if locations.exists(target):
-            with locations.open_raw(target) as older:
+        if files.exists(target):
+            with files.open_file(target) as older:
                 if older.read(len(text) + 1) != text:
                     raise InputError(
                         f"{output} exists and may hold your edits. Remove or rename it."
                     )
-        with replacing(target) as local, open(local, "wb") as file:  # noqa: PTH123
+        with files.replacing(target) as local, open(local, "wb") as file:  # noqa: PTH123
             file.write(text)
         print(f"Wrote {output}")
     check_runnable(plan, paths)

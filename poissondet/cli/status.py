@@ -23,7 +23,7 @@ def status(
     from poissondet.store.run_status import read_tally
     from poissondet.store.verify import find_damage
 
-    path = files.absolute(output)
+    path = files.resolve(output)
     check_format(path)
     holder, finished, tally = living_holder(path), read_finished(path), read_tally(path)
     if holder:

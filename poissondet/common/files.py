@@ -1,4 +1,4 @@
-"""Files on a local disk or behind a URL such as s3://. Paths are strings joined with `/`."""
+"""Files on a local disk or behind a URL such as s3://. This is the one layer over fsspec."""
 
 import hashlib
 import os
@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
+from poissondet.common.locations import is_url
 from poissondet.errors import InputError
 
 BLOCK_BYTES = 1 << 22
@@ -19,14 +20,10 @@ REMOTE_OPTIONS = {"use_listings_cache": False}
 """Other processes write too, so a remembered listing would mislead."""
 
 
-def is_remote(path: str) -> bool:
-    return "://" in path
-
-
-def absolute(path: str | os.PathLike[str]) -> str:
-    """The form of a path that means the same on every worker."""
+def resolve(path: str | os.PathLike[str]) -> str:
+    """The form of a path that means the same on every worker: absolute, with links followed."""
     text = os.fspath(path).removeprefix("file://")
-    return text.rstrip("/") if is_remote(text) else str(Path(text).expanduser().resolve())
+    return text.rstrip("/") if is_url(text) else str(Path(text).expanduser().resolve())
 
 
 def remote_system(url: str) -> Any:
@@ -37,16 +34,37 @@ def remote_system(url: str) -> Any:
     try:
         return fsspec.filesystem(protocol, **REMOTE_OPTIONS)
     except ImportError as error:
-        cure = 'Install poissondet with its "s3" extra' if protocol == "s3" else str(error)
-        raise InputError(f"{url} needs a package that is not installed. {cure}.") from error
-    except ValueError as error:
-        raise InputError(f"{url} is of an unknown kind. Use a path or an s3:// URL.") from error
+        cure = "install poissondet[s3]" if protocol == "s3" else str(error)
+        raise InputError(f"{url} needs a driver that is not installed: {cure}.") from None
+    except ValueError:
+        raise InputError(f"{url} has an unknown protocol. Give a path or an s3:// URL.") from None
+
+
+@contextmanager
+def reading(path: str) -> Iterator[None]:
+    """Faults of the input become sentences. Others, which a retry may cure, pass."""
+    try:
+        yield
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path} does not exist. Check the path.") from None
+    except IsADirectoryError:
+        raise InputError(f"{path} is a folder, where a file is needed.") from None
+    except PermissionError as error:
+        where = error.filename or path
+        raise InputError(f"{where} may not be read. Check its permissions.") from None
+    except Exception as error:
+        if type(error).__name__ == "NoCredentialsError":
+            raise InputError(
+                f"{path} needs credentials. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
+                "or FSSPEC_S3_ANON=true for a public bucket."
+            ) from None
+        raise
 
 
 def open_file(path: str | os.PathLike[str]) -> IO[bytes]:
     """Open a file to read bytes."""
     path = os.fspath(path)
-    return remote_system(path).open(path, "rb") if is_remote(path) else Path(path).open("rb")
+    return remote_system(path).open(path, "rb") if is_url(path) else Path(path).open("rb")
 
 
 @contextmanager
@@ -56,7 +74,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     The yielded path does not exist yet, and ends in the same name, so that its suffix holds.
     """
     path = os.fspath(path)
-    if is_remote(path):
+    if is_url(path):
         with tempfile.TemporaryDirectory(prefix="poissondet-") as folder:
             partial = Path(folder) / path.rpartition("/")[2]
             yield partial
@@ -73,12 +91,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def read_bytes(path: str) -> bytes:
-    return remote_system(path).cat_file(path) if is_remote(path) else Path(path).read_bytes()
+    return remote_system(path).cat_file(path) if is_url(path) else Path(path).read_bytes()
 
 
 def write_bytes(path: str, data: bytes) -> None:
     """Replace a file atomically."""
-    if is_remote(path):
+    if is_url(path):
         remote_system(path).pipe_file(path, data)
         return
     with replacing(path) as partial:
@@ -86,22 +104,28 @@ def write_bytes(path: str, data: bytes) -> None:
 
 
 def exists(path: str) -> bool:
-    return remote_system(path).exists(path) if is_remote(path) else Path(path).exists()
+    with reading(path):
+        return remote_system(path).exists(path) if is_url(path) else Path(path).exists()
+
+
+def is_folder(path: str) -> bool:
+    with reading(path):
+        return remote_system(path).isdir(path) if is_url(path) else Path(path).is_dir()
 
 
 def is_file(path: str) -> bool:
-    return remote_system(path).isfile(path) if is_remote(path) else Path(path).is_file()
+    return remote_system(path).isfile(path) if is_url(path) else Path(path).is_file()
 
 
 def is_writable(folder: str) -> bool:
     """As far as can be told without writing."""
-    return is_remote(folder) or os.access(folder, os.W_OK | os.X_OK)
+    return is_url(folder) or os.access(folder, os.W_OK | os.X_OK)
 
 
 def remove(path: str) -> None:
     """Remove a file or a folder with all that it holds, if it is there."""
     with suppress(FileNotFoundError, NotADirectoryError):
-        if is_remote(path):
+        if is_url(path):
             remote_system(path).rm(path, recursive=True)
         elif Path(path).is_dir() and not Path(path).is_symlink():
             shutil.rmtree(path)
@@ -112,7 +136,7 @@ def remove(path: str) -> None:
 def children(folder: str) -> list[str]:
     """The sorted names directly in a folder; none if it is not there."""
     try:
-        if is_remote(folder):
+        if is_url(folder):
             paths = remote_system(folder).ls(folder, detail=False)
             return sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
         return sorted(path.name for path in Path(folder).iterdir())
@@ -120,9 +144,39 @@ def children(folder: str) -> list[str]:
         return []
 
 
+def inputs_under(folder: str) -> list[str]:
+    """Every file below a folder, sorted, but for hidden ones and our own output folders."""
+    with reading(folder):
+        if is_url(folder):
+            scheme = folder.split("://")[0]
+            found = [
+                f"{scheme}://{path.lstrip('/')}" for path in remote_system(folder).find(folder)
+            ]
+        else:
+            found = list(_walk(folder))
+    outputs = tuple({path.split("store.zarr/")[0] for path in found if "/store.zarr/" in path})
+    return sorted(p for p in found if "/." not in p[len(folder) :] and not p.startswith(outputs))
+
+
+def _walk(folder: str) -> Iterator[str]:
+    seen = set()
+    for here, folders, names in os.walk(folder, followlinks=True, onerror=_raise):
+        real = os.path.realpath(here)
+        if real in seen or "store.zarr" in folders:
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(each for each in folders if not each.startswith("."))
+        yield from (f"{here}/{each}" for each in names)
+
+
+def _raise(error: OSError) -> None:
+    raise error
+
+
 def sizes(folder: str) -> dict[str, int]:
     """The size of every file at any depth of a folder, by its path in that folder."""
-    if is_remote(folder):
+    if is_url(folder):
         system = remote_system(folder)
         start = len(system._strip_protocol(folder)) + 1
         found = system.find(folder, detail=True)
@@ -138,7 +192,7 @@ def sizes(folder: str) -> dict[str, int]:
 
 def stamp(path: str) -> str:
     """A text that changes whenever the file may have changed, found without reading it."""
-    if is_remote(path):
+    if is_url(path):
         info = remote_system(path).info(path)
         return ":".join(str(info.get(key)) for key in ("size", "ETag", "LastModified", "mtime"))
     status = Path(path).stat()

@@ -1,15 +1,13 @@
 """The description of work that `stream_jobs` runs: jobs, each a chain of keyed stages."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from poissondet.common.records import Record
+from poissondet.common.typing import Spread
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.field_store import FieldStore
-
-Spread = Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]
-"""`spread(name, function, items)` is `[function(item) for item in items]`, over all workers."""
 
 
 class Summary(Record):

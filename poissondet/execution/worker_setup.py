@@ -9,7 +9,7 @@ from poissondet.science.version import ALGORITHM_VERSION
 from poissondet.version import __version__
 
 if TYPE_CHECKING:
-    from poissondet.execution.jobs import Spread
+    from poissondet.common.typing import Spread
 
 RELEASE = f"{__version__} (algorithm {ALGORITHM_VERSION})"
 

@@ -21,7 +21,7 @@ def compare(
     output: str, settings: ClusterSettings, *, seed: int, draws: int, progress: Progress
 ) -> None:
     """Run every study and write its table and figure."""
-    folder = files.absolute(output)
+    folder = files.resolve(output)
     _check_writable(folder)
     with connect(settings, preload=[Job.__module__]) as client:
         rows = run_jobs(client, all_jobs(), seed, draws, progress)

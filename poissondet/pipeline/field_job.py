@@ -6,7 +6,8 @@ The stages import their science when they run, so that a client never loads it.
 from functools import partial
 
 from poissondet.common.records import Record
-from poissondet.execution.jobs import Job, Spread, Stage, Summary
+from poissondet.common.typing import Spread
+from poissondet.execution.jobs import Job, Stage, Summary
 from poissondet.execution.monitor.covered_sky import cells_of
 from poissondet.execution.worker_setup import with_kernels
 from poissondet.inputs.formats.specs import FieldSpec

@@ -12,11 +12,12 @@ from distributed import Client, span
 
 from poissondet.common import files
 from poissondet.common.records import Columns
+from poissondet.common.typing import Spread
 from poissondet.errors import InputError, RunError
 from poissondet.execution.cluster.connect import connect, expected_workers
 from poissondet.execution.failures import disk_full_message, is_disk_full
 from poissondet.execution.job_queue import stream_jobs
-from poissondet.execution.jobs import Job, Spread, Stage, Summary
+from poissondet.execution.jobs import Job, Stage, Summary
 from poissondet.execution.monitor.console import Console
 from poissondet.execution.monitor.progress import Progress
 from poissondet.execution.preflight import check_scheduler, check_workers

@@ -11,7 +11,8 @@ import numpy as np
 from distributed import Client, span
 
 from poissondet.common.records import Record
-from poissondet.execution.jobs import Job, JobResult, Spread, Stage
+from poissondet.common.typing import Spread
+from poissondet.execution.jobs import Job, JobResult, Stage
 from poissondet.execution.worker_setup import with_kernels
 from poissondet.inputs.formats.specs import safe_name
 from poissondet.pipeline.field_job import publish_stage, summarise

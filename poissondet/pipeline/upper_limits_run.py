@@ -7,6 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from poissondet.common import files
+from poissondet.common.locations import is_url
 from poissondet.errors import InputError
 from poissondet.inputs.tables.position_lists import read_positions
 from poissondet.products import paths
@@ -32,8 +33,8 @@ def write_limits(
         raise InputError(
             f"--confidence {confidence:g} is not from 0.5 to under 1. For 90% give 0.9."
         )
-    survey, target = open_folder(folder), files.absolute(output)
-    _check_target(target, files.absolute(positions), survey.path)
+    survey, target = open_folder(folder), files.resolve(output)
+    _check_target(target, files.resolve(positions), survey.path)
     listed = read_positions(positions)
     fields = read_ecsv(f"{survey.path}/{paths.FIELDS}")
     requests = plan_requests(fields, np.array(listed["RA"]), np.array(listed["DEC"]))
@@ -53,7 +54,7 @@ def _check_target(target: str, positions: str, folder: str) -> None:
     inside = target.removeprefix(f"{folder}/")
     if inside in paths.TABLES or (inside != target and inside.split("/")[0] in paths.FOLDERS):
         raise InputError(f"{target} lies among the survey's own products. Give -o another file.")
-    if not files.is_remote(target) and Path(target).is_dir():
+    if not is_url(target) and Path(target).is_dir():
         raise InputError(f"{target} is a folder. Give -o the name of a file.")
 
 

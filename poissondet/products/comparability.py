@@ -5,7 +5,8 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 from poissondet.columns.column import FLUX_UNIT
-from poissondet.products.field_summary import Band, Published, Quantity, bands_text
+from poissondet.common.typing import Band
+from poissondet.products.field_summary import Published, Quantity, bands_text
 
 NAMED_IN_A_NOTE = 3
 

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from poissondet.columns.column import FLUX_UNIT
 from poissondet.common import files
+from poissondet.common.typing import Doubles
 from poissondet.products import paths
 from poissondet.products.field_summary import LIMIT_ARRAYS, Quantity
 from poissondet.products.formats import fits_writer
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.geometry.sphere import Floats
 from poissondet.store.field_store import FieldStore
 from poissondet.store.provenance import Provenance
 from poissondet.store.stage_records import Measured
@@ -61,7 +61,7 @@ def write_field_map(
 
 
 def limits_at(
-    store: FieldStore, grid: Grid, quantity: Quantity, ra: Floats, dec: Floats
+    store: FieldStore, grid: Grid, quantity: Quantity, ra: Doubles, dec: Doubles
 ) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
     """Which of the positions the field covers, and its limit at those."""
     x, y = (np.floor(position + 0.5) for position in grid.to_pixel(ra, dec))

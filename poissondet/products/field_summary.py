@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Literal
 
 from poissondet.common.records import Record
+from poissondet.common.typing import Band
 from poissondet.science.survey.field_outline import Outline
 from poissondet.store.stage_records import Visit
 
@@ -12,8 +13,6 @@ CELL_ORDER = 7
 
 Quantity = Literal["RATE", "FLUX"]
 LIMIT_ARRAYS: dict[Quantity, str] = {"RATE": "sensitivity", "FLUX": "flux_limit"}
-
-Band = tuple[float, float]
 
 
 class Depth(Record):

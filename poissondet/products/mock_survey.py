@@ -15,7 +15,7 @@ from astropy.time import Time
 from pydantic import ValidationError
 
 from poissondet.columns.column import FLUX_UNIT
-from poissondet.common.files import is_remote
+from poissondet.common.locations import is_url
 from poissondet.common.records import Columns
 from poissondet.errors import InputError
 from poissondet.inputs.psf.psf_choice import parse_psf
@@ -66,7 +66,7 @@ def write_mock_survey(
     the random ones: RA, DEC, FLUX or RATE, and optionally EXT (arcsec) and VARIABILITY (dex).
     `progress` is told how many fields are written, and of how many.
     """
-    if is_remote(os.fspath(folder)):
+    if is_url(os.fspath(folder)):
         raise InputError(f"A mock survey cannot be written to {folder}. Name a local folder.")
     folder = Path(folder).expanduser()
     settings = _checked(options)

@@ -14,6 +14,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from poissondet.common import files
+from poissondet.common.locations import is_url
 from poissondet.common.records import Columns, Record
 from poissondet.errors import InputError
 from poissondet.store.zarr_fast_path import Metadata, array_metadata, decode, encode, only_chunk
@@ -132,7 +133,7 @@ class FieldStore:
 
     def _zarr_store(self, name: str) -> Store:
         path = f"{self.path}/{name}"
-        if files.is_remote(path):
+        if is_url(path):
             # zarr's own connections are never closed, so it borrows ours.
             system = files.remote_system(path)
             shared = AsyncFileSystemWrapper(system, asynchronous=True)

@@ -18,6 +18,7 @@ from pathlib import Path
 import psutil
 
 from poissondet.common import files
+from poissondet.common.locations import is_url
 from poissondet.common.records import Record
 from poissondet.errors import InputError, RunError
 from poissondet.store.output_folder import STATE
@@ -137,7 +138,7 @@ def _file_lock(output: str) -> Iterator[None]:
 def locked(output: str) -> Iterator[Lock]:
     """Hold an output folder, or refuse at once because a living run does."""
     with ExitStack() as stack:
-        if not files.is_remote(output):
+        if not is_url(output):
             stack.enter_context(_file_lock(output))
         if holder := living_holder(output):
             raise _refusal(output, holder)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from poissondet.common import files
+from poissondet.common.locations import is_url
 from poissondet.common.records import Record
 from poissondet.errors import InputError
 from poissondet.settings import Settings
@@ -50,7 +51,7 @@ class Folder:
 
 def open_folder(path: str | os.PathLike[str]) -> Folder:
     """Open the output of a run that reached its end."""
-    output = files.absolute(path)
+    output = files.resolve(path)
     check_format(output)
     finished = read_finished(output)
     if finished is None:
@@ -85,7 +86,7 @@ def check_format(output: str) -> None:
 
 def check_output(output: str) -> None:
     """Refuse a place where a run would overwrite what is not its own. Nothing is written."""
-    if not files.is_remote(output):
+    if not is_url(output):
         nearest = next(path for path in (Path(output), *Path(output).parents) if path.exists())
         if not nearest.is_dir():
             raise InputError(f"{nearest} is a file. Name a folder as the output.")

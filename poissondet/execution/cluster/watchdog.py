@@ -55,7 +55,7 @@ def watched(client: Client, timeout_s: float) -> Iterator[None]:
 def performance_report(client: Client, path: str) -> Iterator[None]:
     """Save Dask's report of the work done in the body."""
     with (
-        files.replacing(files.absolute(path)) as partial,
+        files.replacing(files.resolve(path)) as partial,
         client.as_current(),
         distributed.performance_report(filename=str(partial), mode="inline", stacklevel=0),
     ):

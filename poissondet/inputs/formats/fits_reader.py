@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.common.locations import Stream, split_extension
+from poissondet.common.locations import split_extension
 from poissondet.errors import InputError
 from poissondet.inputs.formats import size_limits
+from poissondet.inputs.formats.stream import Stream
 
 BLOCK_BYTES = 2880
 FITS_MARK = b"SIMPLE  ="

@@ -7,9 +7,8 @@ from collections import Counter
 
 from poissondet.common.locations import split_extension
 from poissondet.common.records import Record
+from poissondet.common.typing import Band
 
-Band = tuple[float, float]
-"""Energies in keV."""
 MAX_NAME_BYTES = 100
 
 

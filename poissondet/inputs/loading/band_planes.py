@@ -3,13 +3,15 @@
 from dataclasses import dataclass, replace
 
 from poissondet.common import locations
+from poissondet.common.typing import Band
 from poissondet.errors import InputError
 from poissondet.inputs import missions
 from poissondet.inputs.formats import hdu_roles
 from poissondet.inputs.formats.data_subspace import filter_on
 from poissondet.inputs.formats.fits_reader import FITS_MARK, Cards, FitsFiles, Hdu
 from poissondet.inputs.formats.size_limits import MAX_IMAGES_PER_FIELD
-from poissondet.inputs.formats.specs import Band, ImageSpec
+from poissondet.inputs.formats.specs import ImageSpec
+from poissondet.inputs.formats.stream import Stream
 from poissondet.inputs.loading import energy_bands
 from poissondet.inputs.loading.events import Events
 from poissondet.inputs.missions.instrument import Instrument
@@ -193,7 +195,7 @@ def _whole_file(spec: ImageSpec, files: FitsFiles, events: dict[str, Events]) ->
 
 
 def _mask(location: str, files: FitsFiles) -> Hdu | str:
-    with locations.Stream(locations.split_extension(location)[0]) as stream:
+    with Stream(locations.split_extension(location)[0]) as stream:
         is_fits = stream.read(0, len(FITS_MARK)) == FITS_MARK
     return hdu_roles.find_hdu(files, location, "mask") if is_fits else location
 

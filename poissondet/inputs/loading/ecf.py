@@ -8,7 +8,7 @@ import numpy as np
 from isal import igzip
 from numpy.typing import NDArray
 
-from poissondet.inputs.formats.specs import Band
+from poissondet.common.typing import Band
 from poissondet.inputs.loading.energy_bands import same_band
 from poissondet.inputs.missions.instrument import EcfTable
 from poissondet.science.model.spectrum import moment

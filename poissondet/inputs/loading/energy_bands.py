@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
+from poissondet.common.typing import Band
 from poissondet.inputs.formats.data_subspace import filter_on
 from poissondet.inputs.formats.fits_reader import Cards, Hdu
-from poissondet.inputs.formats.specs import Band
 from poissondet.inputs.missions.instrument import Instrument
 
 KEV_PER_UNIT = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "gev": 1e6, "tev": 1e9}

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from poissondet.common.typing import Band
 from poissondet.errors import InputError
 from poissondet.inputs.formats import header_wcs
 from poissondet.inputs.formats.fits_reader import Cards, Hdu, Rows, check_image_size
 from poissondet.inputs.formats.size_limits import MAX_EVENTS
-from poissondet.inputs.formats.specs import Band
 from poissondet.inputs.loading.energy_bands import KEV_PER_UNIT
 from poissondet.inputs.missions.instrument import Instrument
 from poissondet.science.geometry.grid import Grid, Pair, unit_vectors

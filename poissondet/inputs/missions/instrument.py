@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from poissondet.common.typing import Band
 from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.formats.hdu_roles import Role
 from poissondet.inputs.formats.header_dates import mjd_of
-from poissondet.inputs.formats.specs import Band
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.psf_models import Blend, Gaussian, King
 

@@ -10,6 +10,7 @@ from poissondet.errors import InputError
 from poissondet.inputs import missions
 from poissondet.inputs.formats import hdu_roles, header_wcs
 from poissondet.inputs.formats.fits_reader import FITS_MARK, FitsFiles, Hdu
+from poissondet.inputs.formats.stream import Stream
 from poissondet.inputs.loading import energy_bands
 from poissondet.inputs.loading.clean_image import not_counts
 from poissondet.inputs.missions.instrument import Product, unused
@@ -33,7 +34,7 @@ def describe(location: str, by_folder: hdu_roles.Role | None = None) -> Product:
         return unused(location, "a region file; to use it as a mask, give it as mask")
     by_name = by_mission.role if by_mission else hdu_roles.role_of_name(name) or by_folder
     try:
-        with locations.Stream(locations.split_extension(location)[0]) as stream:
+        with Stream(locations.split_extension(location)[0]) as stream:
             is_fits = stream.read(0, len(FITS_MARK)) == FITS_MARK
         if not is_fits and hdu_roles.stem(name).removesuffix(".img") == name:
             return unused(location, "not a FITS file")

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from poissondet.common import locations
+from poissondet.common import files, locations
 from poissondet.errors import InputError
 from poissondet.inputs import missions
 from poissondet.inputs.formats.fits_reader import FITS_MARK, FitsFiles
 from poissondet.inputs.formats.hdu_roles import is_event_list
 from poissondet.inputs.formats.specs import FieldSpec, ImageSpec, Plan, with_distinct_names
+from poissondet.inputs.formats.stream import Stream
 from poissondet.inputs.loading import energy_bands
 from poissondet.inputs.planning.discovery import discover, single_file
 from poissondet.inputs.planning.manifest import read_manifest
@@ -55,9 +56,9 @@ def draft_plan(inputs: Sequence[str], settings: ImageSettings) -> Plan:
         plans.append(single_file(loose[0], settings))
     elif loose:
         folders = (path for path in loose if kinds[path] == "folder")
-        files = [path for path in loose if kinds[path] == "fits"]
-        within = [file for folder in folders for file in locations.files_under(folder)]
-        plans.append(discover(files, within, settings))
+        images = [path for path in loose if kinds[path] == "fits"]
+        within = [file for folder in folders for file in files.inputs_under(folder)]
+        plans.append(discover(images, within, settings))
     fields, renamings = with_distinct_names([field for plan in plans for field in plan.fields])
     options = _options(settings, fields)
     fields = [_with_options(field, options, settings) for field in fields]
@@ -78,23 +79,23 @@ def _located(path: str) -> str:
 
 def _own_manifest_or(location: str) -> str:
     manifest = f"{location.rstrip('/')}/manifest.csv"
-    return manifest if locations.is_folder(location) and locations.exists(manifest) else location
+    return manifest if files.is_folder(location) and files.exists(manifest) else location
 
 
 def _kind(location: str) -> str:
-    if locations.is_folder(location):
+    if files.is_folder(location):
         return "folder"
     path, extension = locations.split_extension(location)
-    with locations.Stream(path) as stream, suppress(InputError):
+    with Stream(path) as stream, suppress(InputError):
         start = b""  # Where the file is damaged, its name decides.
         start = stream.read(0, len(FITS_MARK))
     if start != FITS_MARK:
         named_fits = any(end in path.lower()[-9:] for end in (".fit", ".ftz", ".img", ".evt"))
         return "fits" if named_fits else "manifest"
     try:
-        with FitsFiles(0) as files:
-            named = files.named(location) if extension else None
-            for hdu in [named] if named else files.file(path).hdus():
+        with FitsFiles(0) as opened:
+            named = opened.named(location) if extension else None
+            for hdu in [named] if named else opened.file(path).hdus():
                 if hdu.is_image or is_event_list(hdu):
                     break
                 if "counts" in map(key_of, hdu.column_names) and "CHANNEL" not in hdu.column_names:
@@ -131,7 +132,7 @@ def _options(settings: ImageSettings, fields: list[FieldSpec]) -> dict[str, Any]
             options[key] = locations.absolute(path)
     for key in ("exposure", "background", "mask", "psf"):
         if "/" in (path := options.get(key) or ""):
-            locations.Stream(locations.split_extension(path)[0]).close()
+            Stream(locations.split_extension(path)[0]).close()
     return {key: value for key, value in options.items() if value is not None}
 
 

@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.common import locations
+from poissondet.common import files, locations
+from poissondet.common.typing import Band
 from poissondet.errors import InputError
 from poissondet.inputs import missions
 from poissondet.inputs.formats.fits_reader import Cards
-from poissondet.inputs.formats.specs import Band
 from poissondet.inputs.missions.instrument import Instrument, RoundShape
 from poissondet.inputs.tables.text import number, plain
 from poissondet.science.geometry.grid import Grid, unit_vectors
@@ -28,7 +28,7 @@ def located_psf(text: str, folder: str = "") -> str:
     text = text.strip()
     if parse_psf(text) is not None:
         return plain(text)
-    if "." in text or "/" in text or locations.exists(locations.absolute(text, folder)):
+    if "." in text or "/" in text or files.exists(locations.absolute(text, folder)):
         return locations.absolute(text, folder)
     near = difflib.get_close_matches(text.lower(), NAMES, 1)
     hint = f"Did you mean {near[0]}?" if near else f"Give {CHOICES}."

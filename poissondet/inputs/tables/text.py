@@ -5,9 +5,9 @@ import math
 import re
 import unicodedata
 
-from poissondet.common.locations import Stream
 from poissondet.errors import InputError
 from poissondet.inputs.formats.size_limits import MAX_TEXT_BYTES
+from poissondet.inputs.formats.stream import Stream
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

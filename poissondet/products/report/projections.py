@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from poissondet.common.typing import Doubles
 from poissondet.science.geometry import sphere
 from poissondet.science.geometry.grid import Grid, unit_vectors
-from poissondet.science.geometry.sphere import Floats
 
 WIDTH_PX = 880
 MAX_HEIGHT_PX = 560
@@ -13,7 +13,7 @@ MARGIN = 1.06
 LABEL_ROOM_PX = 100
 
 
-def view_of(ra: Floats, dec: Floats, radii_deg: Floats) -> Grid:
+def view_of(ra: Doubles, dec: Doubles, radii_deg: Doubles) -> Grid:
     """A close-up that holds these circles, or the whole sky where they spread too far."""
     directions = unit_vectors(ra, dec)
     middle = sphere.middle(directions)

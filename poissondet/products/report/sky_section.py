@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from poissondet.common.typing import Doubles
 from poissondet.products import paths
 from poissondet.products.figures import palette
 from poissondet.products.formats.fits_writer import read_table_pieces
@@ -15,7 +16,6 @@ from poissondet.products.report.section import Results, Section
 from poissondet.products.report.svg_plot import Axis, svg_path
 from poissondet.science.geometry import healpix
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.geometry.sphere import Floats
 
 PIXELS_PER_SAMPLE = 2
 """The picture has half the resolution of its frame, which is four times as quick to make."""
@@ -62,7 +62,7 @@ def sky_section(results: Results) -> Section | None:
     return Section("sky", "Depth on the sky", values)
 
 
-def _look_up(path: str, ra: Floats, dec: Floats) -> Floats:
+def _look_up(path: str, ra: Doubles, dec: Doubles) -> Doubles:
     """The survey's map at these positions, read piece by piece."""
     limits = np.full(ra.shape, np.nan)
     places = np.flatnonzero(np.isfinite(ra + dec))
@@ -76,7 +76,7 @@ def _look_up(path: str, ra: Floats, dec: Floats) -> Floats:
     return limits
 
 
-def _add_dots(limits: Floats, x: Floats, y: Floats, values: Floats) -> None:
+def _add_dots(limits: Doubles, x: Doubles, y: Doubles, values: Doubles) -> None:
     """Make each position a square of two samples, in which the deepest value shows."""
     corner = np.floor(np.stack([y, x]) / PIXELS_PER_SAMPLE - 0.25).astype(int)
     for step in np.ndindex(2, 2):
@@ -84,7 +84,7 @@ def _add_dots(limits: Floats, x: Floats, y: Floats, values: Floats) -> None:
         np.fmin.at(limits, (row, column), values)
 
 
-def _graticule(view: Grid, ra: Floats, dec: Floats) -> Iterator[Line]:
+def _graticule(view: Grid, ra: Doubles, dec: Doubles) -> Iterator[Line]:
     """Lines over the sky that the picture's samples span."""
     middle_ra = float(view.wcs().wcs.crval[0])
     east = (ra - middle_ra + 180) % 360 - 180
@@ -108,7 +108,7 @@ def _round_angles(low: float, high: float) -> NDArray[np.float64]:
 
 
 def _line(
-    view: Grid, ra: Floats, dec: Floats, value: float, is_meridian: bool, whole_sky: bool
+    view: Grid, ra: Doubles, dec: Doubles, value: float, is_meridian: bool, whole_sky: bool
 ) -> Line:
     height, width = view.shape
     x, y = view.to_pixel(ra, dec)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from poissondet.common.typing import Doubles
 from poissondet.products.report.formatting import number
-from poissondet.science.geometry.sphere import Floats
 
 MOST_TICKS = 7
 
 
-def round_numbers(low: float, high: float, *, log: bool) -> Floats:
+def round_numbers(low: float, high: float, *, log: bool) -> Doubles:
     """A few round numbers within a range."""
     if log:
         decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high) + 1e-9)
@@ -33,7 +33,7 @@ class Axis(NamedTuple):
     high: float
     log: bool = False
 
-    def share(self, values: ArrayLike) -> Floats:
+    def share(self, values: ArrayLike) -> Doubles:
         """How far along the axis values lie, held within it."""
         held = np.clip(np.asarray(values, float), self.low, self.high)
         if self.log:
@@ -48,7 +48,7 @@ class Axis(NamedTuple):
         return list(zip(self.share(values).tolist(), texts, strict=True))
 
 
-def svg_path(x: Floats, y: Floats) -> str:
+def svg_path(x: Doubles, y: Doubles) -> str:
     """A line through points, broken at each NaN."""
     known = np.isfinite(x + y)
     moves = np.where(np.append(False, known[:-1]), "L", "M")[known]
@@ -68,14 +68,14 @@ class Plot:
     def line(self, x: ArrayLike, y: ArrayLike, style: str, label: str = "") -> None:
         self.marks.append((svg_path(*self._place(x, y)), style, label))
 
-    def band(self, x: Floats, low: Floats, high: Floats, style: str, label: str = "") -> None:
+    def band(self, x: Doubles, low: Doubles, high: Doubles, style: str, label: str = "") -> None:
         self.line(np.append(x, x[::-1]), np.append(low, high[::-1]), f"band {style}", label)
 
-    def points(self, x: Floats, y: Floats, errors: Floats, style: str, label: str = "") -> None:
+    def points(self, x: Doubles, y: Doubles, errors: Doubles, style: str, label: str = "") -> None:
         gaps = np.full(len(x), np.nan)
         upright = np.stack([x, x, gaps], axis=1).ravel()
         self.line(upright, np.stack([y - errors, y + errors, gaps], axis=1).ravel(), style)
         self.line(upright, np.stack([y, y, gaps], axis=1).ravel(), f"dots {style}", label)
 
-    def _place(self, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+    def _place(self, x: ArrayLike, y: ArrayLike) -> tuple[Doubles, Doubles]:
         return self.x.share(x) * self.width, (1 - self.y.share(y)) * self.height

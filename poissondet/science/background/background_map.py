@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter
 from scipy.special import xlogy
 
-from poissondet.kernels.base.jit import Floats
+from poissondet.common.typing import Floats
 from poissondet.kernels.fit.psf_evaluation import RADIUS
 from poissondet.kernels.fit.render import sum_cells
 from poissondet.science.model.tile_pixels import Levels

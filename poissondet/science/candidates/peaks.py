@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from poissondet.common.records import Columns
-from poissondet.kernels.base.jit import Doubles, Floats
+from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
 from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, EXCESS_CASH, RADIUS, WING_RADIUS, X, Y
 from poissondet.kernels.maps.cash_kernel import fit_amplitude_map

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common.records import Columns, ImageInfo
+from poissondet.common.typing import Floats
 from poissondet.errors import InputError
-from poissondet.kernels.base.jit import Floats
 from poissondet.science.chain.search_field import search_field
 from poissondet.science.chain.select_detections import choose_threshold, fit_peaks, select
 from poissondet.science.geometry.grid import Grid

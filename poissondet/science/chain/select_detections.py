@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from poissondet.common.records import Columns, FalseRate
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
 from poissondet.science.candidates.peaks import as_candidates, passes
 from poissondet.science.chain.search_field import MODEL_LIKELIHOOD

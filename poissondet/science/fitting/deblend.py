@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.kernels.fit import significance
 from poissondet.kernels.fit.cutouts import Cutouts, Pixels, cut_out
 from poissondet.kernels.fit.levenberg_marquardt import fit

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.prefit import prefit_candidates
 from poissondet.kernels.fit.psf_evaluation import EXCESS_CASH, RADIUS, X, Y
 from poissondet.science.candidates.peaks import candidate_cut

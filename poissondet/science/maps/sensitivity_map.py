@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from poissondet.common.typing import Floats
 from poissondet.errors import InputError
-from poissondet.kernels.base.jit import Floats
 from poissondet.kernels.base.strips import Stamps
 from poissondet.kernels.maps.limit_kernel import solve_limit_map
 from poissondet.science.maps.array_checks import (

@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from poissondet.columns.field_columns import PHOTOMETRY, detection_columns
 from poissondet.columns.flags import Flag
 from poissondet.common.records import Columns
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.psf_evaluation import (
     AMPLITUDES,
     EXTENT_GAIN,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.psf_evaluation import RADIUS
 from poissondet.kernels.fit.uncertainty import fisher_matrix, profile_deviances
 from poissondet.science.fitting.deblend import GroupContext, GroupFit

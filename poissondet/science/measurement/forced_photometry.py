@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from poissondet.common.records import Columns
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.psf_evaluation import EXCESS_CASH, RADIUS
 from poissondet.science.candidates.peaks import as_candidates
 from poissondet.science.fitting.deblend import GroupContext

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.uncertainty import log_likelihood_table
 from poissondet.science.fitting.deblend import GroupContext, GroupFit
 from poissondet.science.statistics import flux_likelihood, flux_nodes

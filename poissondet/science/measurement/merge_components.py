@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, IS_HALO, RADIUS, WING_RADIUS, X, Y
 from poissondet.science.model.field import Field
 

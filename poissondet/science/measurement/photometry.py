@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from poissondet.common.records import Columns
-from poissondet.kernels.base.jit import Doubles, Integers
+from poissondet.common.typing import Doubles, Integers
 from poissondet.kernels.fit import uncertainty
 from poissondet.kernels.fit.amplitudes import Terms
 from poissondet.kernels.fit.cutouts import BASE, Cutouts

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammainc, xlogy
 
 from poissondet.columns.flags import Flag
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.kernels.fit import uncertainty
 from poissondet.science.measurement.photometry import Photometry
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.records import ImageInfo
-from poissondet.kernels.base.jit import Doubles, Floats
+from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.base.strips import Stamps
 from poissondet.kernels.fit.levenberg_marquardt import Bounds
 from poissondet.kernels.fit.psf_evaluation import (

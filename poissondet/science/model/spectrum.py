@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.records import ImageInfo
+from poissondet.common.typing import Band
 from poissondet.errors import InputError
 from poissondet.settings.method_settings import SearchSettings, SpectrumSettings
-
-Band = tuple[float, float]
 
 # The photoelectric cross-section per hydrogen atom, as a power law through its values at 0.25 and
 # 1 keV. It only weights energies against each other, so the absorption edges are left out.

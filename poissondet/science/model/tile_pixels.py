@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.kernels.base.jit import Doubles, Floats
+from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.base.strips import Stamps
 from poissondet.kernels.fit.cutouts import Pixels
 from poissondet.kernels.fit.render import render_sources, scale_by_cells

@@ -12,15 +12,13 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles, Spread
 from poissondet.kernels.fit.psf_evaluation import WING_RADIUS, X, Y
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_pixels import Levels, Loader, Scene
 from poissondet.science.model.tiles import Box, plan_tiles
 
 T = TypeVar("T")
-Spread = Callable[[str, Callable[[Any], Any], Sequence[Any]], list[Any]]
-"""Takes a stage's name, a function and items; returns the function of each item."""
 Writer = Callable[[str, Box, NDArray[np.float32]], None]
 """Stores one tile of a named map."""
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.kernels.base.jit import Floats
+from poissondet.common.typing import Floats
 from poissondet.kernels.base.simd import WIDTH
 from poissondet.kernels.base.strips import PAD, Stamps
 from poissondet.science.psf.psf_models import zone_centres

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import logsumexp
 
 from poissondet.common.records import DetectionCurve
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.science.statistics import flux_nodes
 
 _ROOT_RATIOS = (0.5, 1.8)

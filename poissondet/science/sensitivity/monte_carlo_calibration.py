@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.records import DetectionCurve, FalseRate
-from poissondet.kernels.base.jit import Doubles, Floats
+from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.fit import simulated_trials
 from poissondet.science.maps.sensitivity_map import Stage, mean_statistic_targets
 from poissondet.science.model.field import Field

@@ -7,8 +7,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from poissondet.common.records import Columns, Record
-
-Doubles = NDArray[np.float64]
+from poissondet.common.typing import Doubles
 
 RATIOS = {0.5: 3, 1.0: 3, 1.5: 3, 2.0: 3, 4.0: 1, 10.0: 1}
 """Multiples of the local limit, and how often each is drawn. Bright sources scatter little."""

@@ -6,7 +6,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 
 MIN_SOURCES = 3
 _OUTLIER_SIGMA = 3.5

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from poissondet.common.records import ImageInfo, Placement
+from poissondet.common.typing import Doubles
 from poissondet.errors import InputError
-from poissondet.kernels.base.jit import Doubles
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.field import Field, pair_with_pixels
 from poissondet.science.model.spectrum import assign_camera_bands

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc
 
 from poissondet.columns.field_columns import LIGHT_CURVES
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.cutouts import Pixels
 from poissondet.kernels.fit.psf_evaluation import RADIUS
 from poissondet.kernels.fit.uncertainty import MEAN_BASE

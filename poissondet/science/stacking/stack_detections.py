@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 
 from poissondet.columns.field_columns import LIGHT_CURVES
 from poissondet.common.records import Columns
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.psf_evaluation import EXTENT_GAIN, RADIUS, X, Y
 from poissondet.science.candidates.peaks import as_candidates
 from poissondet.science.geometry import healpix

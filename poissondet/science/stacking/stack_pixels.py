@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.records import Placement
-from poissondet.kernels.base.jit import Floats
+from poissondet.common.typing import Floats
 from poissondet.kernels.fit.cutouts import Pixels
 from poissondet.kernels.fit.render import scale_by_cells
 from poissondet.science.geometry import healpix

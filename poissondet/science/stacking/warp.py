@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles
 from poissondet.science.model.tiles import Box
 
 # The powers of x and y, in the order of `PsfTables.warp`.

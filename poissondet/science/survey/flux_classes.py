@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.science.geometry.sphere import Floats
+from poissondet.common.typing import Doubles
 from poissondet.science.statistics.group_by import Runs
 from poissondet.science.survey.sky_area import STEPS_PER_DEX, FluxGrid
 
@@ -16,7 +16,7 @@ _SURE = 12.0
 """ln of the odds in deg² beyond which noise is no rival, even where sources are rarest."""
 
 
-def windows(measured: Floats) -> tuple[Floats, Floats]:
+def windows(measured: Doubles) -> tuple[Doubles, Doubles]:
     """The even rung nearest to each value, and the true values of the window about it."""
     anchors = 2 * np.rint(np.log10(measured) * STEPS_PER_DEX / 2)
     return anchors, np.outer(10 ** (anchors / STEPS_PER_DEX), 10 ** (WINDOW / STEPS_PER_DEX))
@@ -25,21 +25,21 @@ def windows(measured: Floats) -> tuple[Floats, Floats]:
 class LikelihoodClasses(NamedTuple):
     """Classes of sources with nearly equal odds."""
 
-    keys: Floats
+    keys: Doubles
     """Each class's anchor, and its rounded mean, width and ln of the summed odds."""
-    sizes: Floats
-    likelihoods: Floats
+    sizes: Doubles
+    likelihoods: Doubles
     """(class, rung of the window): the sum of its sources' odds, each scaled to add up to 1."""
-    of_noise: Floats
+    of_noise: Doubles
     """The same sum for noise, in sources per deg²."""
-    beams_deg2: Floats
+    beams_deg2: Doubles
     """The sum of the areas within which a faint neighbour would add to a source."""
 
     @property
-    def measured(self) -> Floats:
+    def measured(self) -> Doubles:
         return 10 ** (self.keys[:, 0] / STEPS_PER_DEX)
 
-    def on(self, ladder: FluxGrid) -> Floats:
+    def on(self, ladder: FluxGrid) -> Doubles:
         """Each class's mean likelihood at each rung of a ladder."""
         places = self.keys[:, :1].astype(int) + WINDOW - ladder.first
         inside = (places >= 0) & (places < ladder.size)
@@ -57,7 +57,7 @@ NO_SHAPES = LikelihoodClasses(
 
 
 def classify(
-    anchors: Floats, logs: Floats, repeated: NDArray[np.bool_], beams_deg2: Floats
+    anchors: Doubles, logs: Doubles, repeated: NDArray[np.bool_], beams_deg2: Doubles
 ) -> LikelihoodClasses:
     """Class sources by the ln of their odds over their windows. Noise is never `repeated`."""
     top = logs.max(axis=1)

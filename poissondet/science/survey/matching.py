@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from poissondet.common.typing import Doubles
 from poissondet.science.geometry.healpix import spans
-from poissondet.science.geometry.sphere import Floats
 from poissondet.science.statistics.group_by import Runs
 
 TOLERANCE_SIGMA = 4.0
@@ -33,18 +33,18 @@ def default_systematic_arcsec(pixel_arcsec: float) -> float:
     return float(np.clip(1.5, 0.1 * pixel_arcsec, 2 * pixel_arcsec))
 
 
-def position_error(radec_err: Floats, pixel_arcsec: float, systematic_arcsec: float) -> Floats:
+def position_error(radec_err: Doubles, pixel_arcsec: float, systematic_arcsec: float) -> Doubles:
     """RADEC_ERR with the systematic term, and with a stand-in where the fit gave none."""
     known = np.where(radec_err > 0, radec_err, UNKNOWN_ERROR_PX * pixel_arcsec)
     return np.hypot(np.minimum(known, MAX_ERROR_PX * pixel_arcsec), systematic_arcsec)
 
 
-def scatter(error_arcsec: Floats, core_arcsec: Floats) -> Floats:
+def scatter(error_arcsec: Doubles, core_arcsec: Doubles) -> Doubles:
     """The 1-sigma scatter along one axis of a detection about its source."""
     return np.hypot(error_arcsec / np.sqrt(2), CORE_SIGMA * np.nan_to_num(core_arcsec))
 
 
-def reach(scatter_arcsec: Floats) -> Floats:
+def reach(scatter_arcsec: Doubles) -> Doubles:
     """Detections further apart than the sum of their reaches have no bearing on each other."""
     return np.sqrt(2) * TOLERANCE_SIGMA * scatter_arcsec + NAME_REACH_ARCSEC
 
@@ -53,13 +53,13 @@ def reach(scatter_arcsec: Floats) -> Floats:
 class Points:
     """Detections, in an order that does not depend on the piece of sky, to settle ties."""
 
-    position: Floats
+    position: Doubles
     """Vectors on a sphere whose radius makes their distances arcsec."""
-    scatter: Floats
+    scatter: Doubles
     field: Rows
     extended: NDArray[np.bool_]
 
-    def judge(self, rows: Rows, others: Rows, at: Floats | None = None) -> Floats:
+    def judge(self, rows: Rows, others: Rows, at: Doubles | None = None) -> Doubles:
         """-2 ln of the likelihood of each pair, infinite beyond tolerance. `at` moves `others`."""
         offsets = self.position[rows] - (self.position[others] if at is None else at)
         variance = self.scatter[rows] ** 2 + self.scatter[others] ** 2
@@ -139,7 +139,7 @@ def _followers(points: Points, rows: Rows, leader: Rows, runs: Runs) -> Rows:
     lost = points.judge(rows[tried], rows[rival]) < points.judge(rows[tried], leader[tried])
     places = np.setdiff1d(places, tried[lost])
 
-    def likeliest(centres: Floats) -> Rows:
+    def likeliest(centres: Doubles) -> Rows:
         group, field = runs.of_row[places], points.field[rows[places]]
         cost = points.judge(rows[places], leader[places], centres[group])
         order = np.lexsort((cost, field, group))

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from poissondet.common.records import Columns
+from poissondet.common.typing import Doubles
 from poissondet.science.geometry import sphere
 from poissondet.science.geometry.grid import unit_vectors
-from poissondet.science.geometry.sphere import Floats
 from poissondet.science.statistics.group_by import Runs
 
 VARIABLE_BELOW = 0.01
@@ -57,21 +57,23 @@ def combine(detections: Columns, sources: Runs) -> Columns:
     return result
 
 
-def _only(values: Floats, used: Mask, sources: Runs) -> Floats:
+def _only(values: Doubles, used: Mask, sources: Runs) -> Doubles:
     """The one used value of each source, unrounded; the best detection's where none is used."""
     return np.where(
         sources.sum(used) > 0, sources.sum(np.where(used, values, 0)), values[sources.starts]
     )
 
 
-def _weighted_mean(values: Floats, errors: Floats, used: Mask, sources: Runs) -> tuple[Floats, ...]:
+def _weighted_mean(
+    values: Doubles, errors: Doubles, used: Mask, sources: Runs
+) -> tuple[Doubles, ...]:
     weights = np.where(used, errors, np.inf) ** -2
     total = sources.sum(weights)
     total[total == 0] = np.nan
     return sources.sum(np.where(used, values, 0) * weights) / total, total**-0.5
 
 
-def _chance_if_constant(d: Columns, name: str, used: Mask, sources: Runs) -> Floats:
+def _chance_if_constant(d: Columns, name: str, used: Mask, sources: Runs) -> Doubles:
     """A chi-square test, on a scale where the lopsided errors of few counts are even.
 
     A value's likelihood is taken as Gaussian with a variance that is linear in the trial value
@@ -92,7 +94,7 @@ POSITION_WIDTH = len(" J000000.0+000000")
 SUFFIX_WIDTH = 4
 
 
-def designations(acronym: str, ra: Floats, dec: Floats) -> NDArray[Any]:
+def designations(acronym: str, ra: Doubles, dec: Doubles) -> NDArray[Any]:
     """IAU-style names, `ACRONYM JHHMMSS.s+DDMMSS`, truncated. Repeats get b, c and so on."""
     # The rounding keeps a position that lies exactly on a digit from falling just short of it.
     tenths = np.floor(np.round(ra * 2400, 6)).astype(int) % 864000

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.records import Columns
-from poissondet.science.geometry.sphere import Floats
+from poissondet.common.typing import Doubles
 from poissondet.science.survey.flux_classes import LikelihoodClasses
 from poissondet.science.survey.sky_area import STEPS_PER_DEX, FluxGrid
 
@@ -28,19 +28,19 @@ LEAST_COMPLETENESS = 0.1
 class _Odds(NamedTuple):
     """Of each class of detections."""
 
-    by_rung: Floats
-    of_noise: Floats
+    by_rung: Doubles
+    of_noise: Doubles
 
-    def total(self, density: Floats) -> Floats:
+    def total(self, density: Doubles) -> Doubles:
         return self.by_rung @ density + self.of_noise
 
-    def posteriors(self, density: Floats) -> Floats:
+    def posteriors(self, density: Doubles) -> Doubles:
         """What they lack of 1 is the chance of being false."""
         return self.by_rung * density / self.total(density)[:, None]
 
 
 def number_counts(
-    shapes: LikelihoodClasses, ladder: FluxGrid, area: Floats, effective: Floats, net: Floats
+    shapes: LikelihoodClasses, ladder: FluxGrid, area: Doubles, effective: Doubles, net: Doubles
 ) -> Columns:
     """The table's columns, given the area at each rung: hard, and by both detection curves."""
     sizes, odds = shapes.sizes, _Odds(shapes.on(ladder), shapes.of_noise / shapes.sizes)
@@ -52,7 +52,7 @@ def number_counts(
     scores = posteriors @ basis
     covariance = np.linalg.inv(scores.T @ (scores * sizes[:, None]) + prior)
 
-    def total(windows: Floats) -> tuple[Floats, Floats]:
+    def total(windows: Doubles) -> tuple[Doubles, Doubles]:
         per_area = np.divide(windows, net, out=np.zeros_like(windows), where=net > 0)
         shares = posteriors @ per_area.T
         # A source counts both by its own share and by its pull on the fitted population.
@@ -77,7 +77,7 @@ def number_counts(
     }
 
 
-def _confused(shapes: LikelihoodClasses, ladder: FluxGrid, undetected: Floats) -> Floats:
+def _confused(shapes: LikelihoodClasses, ladder: FluxGrid, undetected: Doubles) -> Doubles:
     """About how many sources of each class are owed to undetected neighbours.
 
     These add a variance σ² to each brightness S, which raises counts of slope -1 by 3σ²/S².
@@ -87,7 +87,7 @@ def _confused(shapes: LikelihoodClasses, ladder: FluxGrid, undetected: Floats) -
     return np.minimum(3 * shapes.beams_deg2 * squares / shapes.measured**2, shapes.sizes)
 
 
-def _rows(ladder: FluxGrid, area: Floats, effective: Floats, found: Floats) -> np.ndarray:
+def _rows(ladder: FluxGrid, area: Doubles, effective: Doubles, found: Doubles) -> np.ndarray:
     within_two, within_five = (np.interp(n * ladder.values, ladder.values, area) for n in (2, 5))
     complete = (within_two > 0) & (effective >= LEAST_COMPLETENESS * within_five)
     begun = np.logical_or.accumulate(complete | (effective >= LEAST_COMPLETENESS * area[-1]))
@@ -95,7 +95,7 @@ def _rows(ladder: FluxGrid, area: Floats, effective: Floats, found: Floats) -> n
     return np.flatnonzero((ladder.rungs % ROW_STEPS == 0) & begun & (sources_above >= 0.5))
 
 
-def _model(ladder: FluxGrid) -> tuple[Floats, Floats, Floats]:
+def _model(ladder: FluxGrid) -> tuple[Doubles, Doubles, Doubles]:
     """ln of the density per rung is linear between knots: their basis, and their prior."""
     n_knots = max(-(-(ladder.size - 1) // KNOT_STEPS) + 1, 3)
     basis = np.maximum(1 - np.abs(np.arange(ladder.size)[:, None] / KNOT_STEPS - range(n_knots)), 0)
@@ -106,11 +106,11 @@ def _model(ladder: FluxGrid) -> tuple[Floats, Floats, Floats]:
 
 
 def _fit(
-    odds: _Odds, weights: Floats, area: Floats, basis: Floats, prior: Floats, mean: Floats
-) -> Floats:
+    odds: _Odds, weights: Doubles, area: Doubles, basis: Doubles, prior: Doubles, mean: Doubles
+) -> Doubles:
     """Newton's method for the knots that maximise Σ ln(1 + ∫ L n dS) - ∫ n A dS and the prior."""
 
-    def merit(knots: Floats) -> float:
+    def merit(knots: Doubles) -> float:
         density = np.exp(basis @ knots)
         penalty = (knots - mean) @ prior @ (knots - mean) / 2
         return float(weights @ np.log(odds.total(density)) - density @ area - penalty)

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from poissondet.common.records import DetectionCurve
-from poissondet.science.geometry.sphere import Floats
+from poissondet.common.typing import Doubles
 
 STEPS_PER_DEX = 50
 FINE_STEPS = 10
@@ -32,7 +32,7 @@ class FluxGrid(NamedTuple):
         return self.first + np.arange(self.size)
 
     @property
-    def values(self) -> Floats:
+    def values(self) -> Doubles:
         return 10.0 ** (self.rungs / STEPS_PER_DEX)
 
 
@@ -54,7 +54,7 @@ def deepest(covers: Sequence[Cover], size: int) -> tuple[NDArray[np.float32], ND
     return least, n_fields
 
 
-def samples_reaching(limits: NDArray[np.float32], ladder: FluxGrid) -> Floats:
+def samples_reaching(limits: NDArray[np.float32], ladder: FluxGrid) -> Doubles:
     """How many limits are at least as deep as each rung."""
     rungs = np.searchsorted(ladder.values, limits)
     return np.cumsum(np.bincount(rungs, minlength=ladder.size), dtype=float)[: ladder.size]
@@ -62,7 +62,7 @@ def samples_reaching(limits: NDArray[np.float32], ladder: FluxGrid) -> Floats:
 
 def samples_detecting(
     covers: Sequence[Cover], n_fields: NDArray[np.int32], ladder: FluxGrid
-) -> Floats:
+) -> Doubles:
     """The sum over samples of the chance that any field finds a source on each rung."""
     total = np.zeros(ladder.size)
     shared = n_fields > 1

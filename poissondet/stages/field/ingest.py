@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from poissondet.common.typing import Floats
 from poissondet.errors import InputError
 from poissondet.inputs.formats.specs import FieldSpec
 from poissondet.inputs.loading.load_field import OpenField, open_field
-from poissondet.kernels.base.jit import Floats
 from poissondet.science.psf.psf_models import PsfShape
 from poissondet.settings import Settings
 from poissondet.stages.field.open_field import CUBE_AXES, cube_chunks

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from poissondet.common.typing import Spread
 from poissondet.science.chain.select_detections import (
     choose_threshold,
     fit_peaks,
@@ -13,7 +14,7 @@ from poissondet.science.chain.select_detections import (
 )
 from poissondet.science.measurement.detection_table import tabulate
 from poissondet.science.model.field import Field
-from poissondet.science.model.tile_runner import Spread, Workspace
+from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.psf.psf_models import Gaussian, King, PsfImage, PsfShape
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.settings import Settings

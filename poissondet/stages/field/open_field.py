@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from poissondet.common.records import Columns
-from poissondet.kernels.base.jit import Doubles, Floats
+from poissondet.common.typing import Doubles, Floats, Spread
 from poissondet.kernels.fit.psf_evaluation import AMPLITUDES
 from poissondet.science.model.field import Field, single_visit
 from poissondet.science.model.tile_pixels import Cubes, Levels, VisitLoader
-from poissondet.science.model.tile_runner import Spread, Workspace
+from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.model.tiles import Box, fits_in_memory
 from poissondet.science.psf.psf_stamps import as_floats
 from poissondet.settings import Settings

@@ -1,7 +1,8 @@
 """The second stage of a field: its background, Cash map and peaks."""
 
+from poissondet.common.typing import Spread
 from poissondet.science.chain.search_field import search_field
-from poissondet.science.model.tile_runner import Spread, Workspace
+from poissondet.science.model.tile_runner import Workspace
 from poissondet.settings import Settings
 from poissondet.stages.field.open_field import open_visit, prepare_maps, write_sources
 from poissondet.store.field_store import FieldStore

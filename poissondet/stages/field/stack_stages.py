@@ -7,10 +7,11 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from poissondet.common.records import Columns
+from poissondet.common.typing import Spread
 from poissondet.science.chain.select_detections import choose_threshold, fit_peaks
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.tile_pixels import Levels
-from poissondet.science.model.tile_runner import Spread, Workspace
+from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.psf.psf_stamps import as_floats
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.science.stacking.astrometry import measure_shifts

@@ -7,9 +7,9 @@ import numpy as np
 
 from poissondet.common import files
 from poissondet.common.records import Columns
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles, Spread
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.model.tile_runner import Spread, in_turn
+from poissondet.science.model.tile_runner import in_turn
 from poissondet.science.model.tiles import Box, Tiling
 from poissondet.science.psf.psf_models import ZONE_PX, PsfMap
 from poissondet.science.simulation import injection_statistics

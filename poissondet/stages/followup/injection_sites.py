@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.records import Columns, DetectionCurve
-from poissondet.kernels.base.jit import Doubles
+from poissondet.common.typing import Doubles, Spread
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
 from poissondet.science.maps.sensitivity_map import solve_limits
 from poissondet.science.model.field import Field
-from poissondet.science.model.tile_runner import Spread, Tile, Workspace, in_turn
+from poissondet.science.model.tile_runner import Tile, Workspace, in_turn
 from poissondet.science.sensitivity.monte_carlo_calibration import limit_targets
 from poissondet.science.simulation import injection_statistics
 from poissondet.settings import Settings

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from poissondet.common.records import Columns
+from poissondet.common.typing import Doubles
 from poissondet.products.field_summary import Published
 from poissondet.science.geometry import sphere
 from poissondet.science.geometry.grid import unit_vectors
-from poissondet.science.geometry.sphere import Floats
 from poissondet.stages.followup.forced_photometry import measure_positions
 from poissondet.store.field_store import FieldStore
 
@@ -24,8 +24,8 @@ class Request(NamedTuple):
 
     field: str
     rows: NDArray[np.int64]
-    ra: Floats
-    dec: Floats
+    ra: Doubles
+    dec: Doubles
 
 
 class Answer(NamedTuple):
@@ -36,7 +36,7 @@ class Answer(NamedTuple):
     values: Columns
 
 
-def plan_requests(fields: Table, ra: Floats, dec: Floats) -> list[Request]:
+def plan_requests(fields: Table, ra: Doubles, dec: Doubles) -> list[Request]:
     """From the circles in fields.ecsv, so that a field far from every position is never opened."""
     fields = fields[~np.ma.getmaskarray(fields["RADIUS"])]
     centres = unit_vectors(np.array(fields["RA"]), np.array(fields["DEC"]))

@@ -9,6 +9,7 @@ from poissondet.columns import survey_columns as columns
 from poissondet.columns.column import Column
 from poissondet.columns.flags import Flag
 from poissondet.common.records import Columns
+from poissondet.common.typing import Doubles
 from poissondet.products import paths
 from poissondet.products.field_sensitivity import is_positive, limits_at
 from poissondet.products.field_summary import bands_text
@@ -16,7 +17,6 @@ from poissondet.products.formats.ecsv import write_ecsv
 from poissondet.products.formats.schema import Schema
 from poissondet.science.geometry import sphere
 from poissondet.science.geometry.grid import unit_vectors
-from poissondet.science.geometry.sphere import Floats
 from poissondet.science.statistics import flux_likelihood
 from poissondet.science.statistics.group_by import Runs
 from poissondet.science.survey import flux_classes
@@ -71,7 +71,7 @@ def classify_sources(
 
 
 def _misses(
-    layout: Layout, ra: Floats, dec: Floats, found_by: NDArray[np.int64], found: NDArray[np.int64]
+    layout: Layout, ra: Doubles, dec: Doubles, found_by: NDArray[np.int64], found: NDArray[np.int64]
 ) -> Iterator[Cover]:
     """For each field, the sources that it covers and did not find, as faint ones tend to be."""
     if not ra.size:
@@ -96,7 +96,7 @@ def _misses(
 
 
 def write_curves(
-    layout: Layout, pieces: Iterable[int], area: Floats, effective: Floats, net: Floats
+    layout: Layout, pieces: Iterable[int], area: Doubles, effective: Doubles, net: Doubles
 ) -> None:
     """Write both tables, given the areas on the layout's area ladder."""
     ladder = layout.counts_ladder
@@ -119,7 +119,7 @@ def write_curves(
 
 
 def _write(
-    layout: Layout, path: str, declared: Iterable[Column], values: Mapping[str, Floats]
+    layout: Layout, path: str, declared: Iterable[Column], values: Mapping[str, Doubles]
 ) -> None:
     measure = layout.measure
     table = Schema.of(declared, layout.units).table(

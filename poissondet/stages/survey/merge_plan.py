@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from poissondet.columns import field_columns, survey_columns
 from poissondet.columns.column import Column
+from poissondet.common.typing import Doubles
 from poissondet.products.comparability import Measure, choose_measure
 from poissondet.products.field_summary import CELL_ORDER, Published
 from poissondet.products.formats.schema import Schema, Units, ascii_text, text_width
 from poissondet.science.geometry import healpix
 from poissondet.science.geometry.grid import unit_vectors
-from poissondet.science.geometry.sphere import Floats
 from poissondet.science.survey import merge_detections
 from poissondet.science.survey.sky_area import FluxGrid
 from poissondet.settings import Settings
@@ -62,8 +62,8 @@ class Layout:
     acronym: str
     entries: list[Entry]
     """By name."""
-    middles: Floats
-    radii_deg: Floats
+    middles: Doubles
+    radii_deg: Doubles
     """With `middles`, a circle around each field; NaN for one that is not in the map."""
     cell_order: int
     """Its cells are so wide that detections bear on each other only between neighbours."""

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from poissondet.common.typing import Doubles
 from poissondet.errors import InputError
 from poissondet.products import survey_sensitivity
 from poissondet.products.field_sensitivity import limits_at
 from poissondet.products.field_summary import Published
 from poissondet.science.geometry import healpix
 from poissondet.science.geometry.healpix import FINEST_ORDER
-from poissondet.science.geometry.sphere import Floats
 from poissondet.science.statistics.group_by import Runs
 from poissondet.science.survey import sky_area
 from poissondet.settings.survey_settings import MAX_HEALPIX_ORDER
@@ -49,7 +49,7 @@ class Mapped(NamedTuple):
     """A patch's number of rows, and its areas on the area ladder."""
 
     n_rows: int
-    areas_deg2: Floats
+    areas_deg2: Doubles
     """(3, rung): within the limit, and weighted by the detection curves and by the net ones."""
 
 

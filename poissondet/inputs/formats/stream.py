@@ -1,0 +1,81 @@
+"""The bytes of an input file, whether or not it is compressed."""
+
+import bz2
+import lzma
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from isal import igzip, isal_zlib
+
+from poissondet.common import files
+from poissondet.errors import InputError
+
+GZIP_MARK = b"\x1f\x8b"
+_DECOMPRESSORS: dict[bytes, Any] = {GZIP_MARK: igzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_DAMAGE: Any = (
+    EOFError,
+    igzip.BadGzipFile,
+    isal_zlib.error,
+    zlib.error,
+    lzma.LZMAError,
+)
+
+
+class Stream:
+    """A file's content, decompressed whatever its name says."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        with ExitStack() as stack, _sentences(path):
+            self._raw = self._content = stack.enter_context(files.open_file(path))
+            self._mark = self._raw.read(6)
+            self._raw.seek(0)
+            for mark, decompressor in _DECOMPRESSORS.items():
+                if self._mark.startswith(mark):
+                    self._content = stack.enter_context(decompressor(self._raw))
+            self.close = stack.pop_all().close
+
+    @property
+    def is_compressed(self) -> bool:
+        return self._content is not self._raw
+
+    def size_hint(self) -> int:
+        """The size of the content, as far as the file tells. Ask before reading."""
+        with _sentences(self.path):
+            size = self._raw.seek(0, os.SEEK_END)
+            if self._mark.startswith(GZIP_MARK) and size > 4:
+                self._raw.seek(size - 4)
+                size = max(size, int.from_bytes(self._raw.read(4), "little"))
+            self._raw.seek(0)
+        return size
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Up to `size` bytes. In a compressed file, going back means starting again."""
+        with _sentences(self.path):
+            if offset != self._content.tell():
+                self._content.seek(offset)
+            return self._content.read(size)
+
+    def check_to_end(self, most_bytes: int) -> None:
+        """Read on to the checksum that ends a compressed file."""
+        while self.is_compressed and self._content.tell() < most_bytes:
+            if not self.read(self._content.tell(), 1 << 22):
+                break
+
+    def __enter__(self) -> "Stream":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+@contextmanager
+def _sentences(path: str) -> Iterator[None]:
+    try:
+        with files.reading(path):
+            yield
+    except _DAMAGE:
+        raise InputError(f"{path} is damaged or cut short. Fetch it again.") from None
