@@ -1,17 +1,19 @@
-"""Compiles the kernels once per machine, so that workers only have to load them."""
+"""Compiles the kernels once for each kind of machine, so that workers only have to load them."""
 
-import hashlib
-import platform
 import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-import llvmlite.binding
-import numba
 import numpy as np
-from filelock import FileLock
 
-from poissondet.kernels.base.jit import KERNEL_FOLDER, cache_root
+from poissondet.kernels.base.kernel_cache import all_kernels_digest, machine_folder
+
+LONGEST_WAIT_S = 600.0
+"""Ten times as long as compiling takes. A process that holds the lock for longer has hung."""
+POLL_S = 0.1
 
 
 def kernels_are_compiled() -> bool:
@@ -19,32 +21,38 @@ def kernels_are_compiled() -> bool:
 
 
 def compile_kernels() -> None:
-    """Others on this machine wait for the first caller, and then find the work done."""
+    """Other processes wait for the first caller, and then find the work done."""
     if kernels_are_compiled():
         return
-    with FileLock(_marker().with_suffix(".lock")):
+    with _taking_turns(_marker().with_suffix(".lock")):
         if not kernels_are_compiled():
             _use_every_kernel()
-            _marker().touch()
+            with suppress(OSError):
+                _marker().touch()
 
 
 @cache
 def _marker() -> Path:
-    """Named for all that numba's own cache depends on."""
-    sources = [
-        (str(path), path.stat().st_mtime, path.stat().st_size)
-        for path in sorted(KERNEL_FOLDER.rglob("*.py"))
-    ]
-    machine = (
-        platform.machine(),
-        llvmlite.binding.get_host_cpu_name(),
-        sys.version,
-        numba.__version__,
-    )
-    return (
-        cache_root()
-        / f"compiled-{hashlib.sha256(repr((sources, machine)).encode()).hexdigest()[:16]}"
-    )
+    return machine_folder() / f"compiled-{all_kernels_digest()}"
+
+
+@contextmanager
+def _taking_turns(path: Path) -> Iterator[None]:
+    """Hold a file lock if one is to be had. It only saves work: the cache is safe without it."""
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):  # many network file systems have no locks
+                path.parent.mkdir(parents=True, exist_ok=True)
+                file = stack.enter_context(path.open("a"))
+                deadline = time.monotonic() + LONGEST_WAIT_S
+                while time.monotonic() < deadline:
+                    with suppress(BlockingIOError):
+                        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                        break
+                    time.sleep(POLL_S)
+        yield
 
 
 def _use_every_kernel() -> None:
