@@ -12,9 +12,11 @@ from poissondet.products.figures import palette
 from poissondet.science.survey.field_outline import blocks
 
 MAX_SIDE_PX = 512
+"""A larger field is binned, so that a preview stays near 100 kB."""
 GAP_PX = 8
 RING_PX = 6
 MAX_RINGS = 1500
+"""More would hide the counts. The most significant detections are ringed."""
 DEPTH_RANGE = 2.5
 """The colours run from the median limit over this to the median times this."""
 

@@ -1,13 +1,14 @@
 """The section with the table of fields, and each field's preview."""
 
+import base64
 from contextlib import suppress
 from typing import Any
 
 from poissondet.common import files
 from poissondet.products import paths
 from poissondet.products.fields_table import WARNING_SEPARATOR
+from poissondet.products.figures.labels import unit_text
 from poissondet.products.figures.preview import DEPTH_RANGE
-from poissondet.products.report.formatting import png_address, unit_text
 from poissondet.products.report.section import Results, Section
 
 EMBEDDED_BYTES = 4_000_000
@@ -52,5 +53,5 @@ def _embedded_previews(output: str, names: list[str]) -> list[tuple[str, str]]:
             picture = files.read_bytes(f"{output}/{paths.field_preview(name)}")
             if (size := size + len(picture)) > EMBEDDED_BYTES:
                 break
-            previews.append((name, png_address(picture)))
+            previews.append((name, f"data:image/png;base64,{base64.b64encode(picture).decode()}"))
     return previews

@@ -5,12 +5,12 @@ import numpy as np
 from poissondet.columns.column import FLUX_UNIT
 from poissondet.common import files
 from poissondet.products import paths
+from poissondet.products.figures.labels import unit_text
+from poissondet.products.figures.style import BLUE, as_image_source, plot_axes
 from poissondet.products.formats.ecsv import read_ecsv
 from poissondet.products.formats.fits_writer import read_table_pieces
 from poissondet.products.formats.schema import Rows
-from poissondet.products.report.formatting import unit_text
 from poissondet.products.report.section import Results, Section
-from poissondet.products.report.svg_plot import Axis, Plot
 
 MOST_VISITS = 200
 MOST_CURVES = 6
@@ -51,7 +51,7 @@ def _most_variable(output: str) -> tuple[int, list[tuple[float, int, int]]]:
     return count, clearest
 
 
-def _light_curve(rows: Rows, rate_unit: str) -> Plot | None:
+def _light_curve(rows: Rows, rate_unit: str) -> str | None:
     if not rows.size:
         return None
     has_flux = np.isfinite(rows["FLUX"]).any()
@@ -62,16 +62,9 @@ def _light_curve(rows: Rows, rate_unit: str) -> Plot | None:
     values, errors = rows[name].astype(float), rows[f"{name}_ERR"].astype(float)
     dated = np.isfinite(rows["MJD"]).all() and np.ptp(rows["MJD"]) > 0
     times = rows["MJD"].astype(float) if dated else np.arange(1.0, rows.size + 1)
-    margin = 0.08 * (np.ptp(times) or 1)
     unit = unit_text(FLUX_UNIT) if has_flux else rate_unit
-    plot = Plot(
-        Axis("MJD" if dated else "Visit", times.min() - margin, times.max() + margin),
-        Axis(
-            name.capitalize() + (f" ({unit})" if unit else ""),
-            min(0, (values - errors).min()),
-            1.1 * np.abs(values + errors).max(),
-        ),
-        height=170,
-    )
-    plot.points(times, values, errors, "first")
-    return plot
+    axes = plot_axes()
+    axes.errorbar(times, values, errors, fmt="o", color=BLUE)
+    axes.axhline(0, linewidth=0)
+    axes.set(xlabel="MJD" if dated else "Visit", ylabel=f"{name.capitalize()} {unit}")
+    return as_image_source(axes)

@@ -1,6 +1,5 @@
 """Numbers and units as people read them."""
 
-import base64
 import math
 import re
 
@@ -24,6 +23,7 @@ def number(value: float | None, digits: int = 3) -> str:
 
 
 def unit_text(unit: u.UnitBase | str | None) -> str:
+    """Such as: ct s⁻¹."""
     parsed = u.Unit(unit or "")
     if parsed == u.Unit(FLUX_UNIT):
         return "erg cm⁻² s⁻¹"
@@ -32,11 +32,7 @@ def unit_text(unit: u.UnitBase | str | None) -> str:
 
 
 def limit_label(sky_area: Table) -> str:
-    """Such as: flux in 0.5–2 keV (erg cm⁻² s⁻¹)."""
+    """Such as: Flux in 0.5–2 keV (erg cm⁻² s⁻¹)."""
     band = sky_area.meta["band_kev"].replace("-", "–")
     where = f" in {band} keV" if band else ""
-    return f"{sky_area.meta['quantity'].lower()}{where} ({unit_text(sky_area['LIMIT'].unit)})"
-
-
-def png_address(data: bytes) -> str:
-    return f"data:image/png;base64,{base64.b64encode(data).decode()}"
+    return f"{sky_area.meta['quantity'].capitalize()}{where} ({unit_text(sky_area['LIMIT'].unit)})"
