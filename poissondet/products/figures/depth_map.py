@@ -48,7 +48,8 @@ def plot_depth(view: Grid, limits: Doubles, scale: tuple[float, float], label: s
     figure = Figure(tuple(size))
     frame = EllipticalFrame if whole_sky else RectangularFrame
     place = np.array([left, below, width, height]) / np.tile(size, 2)
-    axes = figure.add_axes(WCSAxes(figure, place, wcs=wcs, frame_class=frame))
+    axes = WCSAxes(figure, place, wcs=wcs, frame_class=frame)
+    figure.add_axes(axes)
     norm = LogNorm(*scale)
     image = axes.imshow(limits, origin="lower", cmap="viridis_r", norm=norm, interpolation="none")
     for coordinate, name, side in zip(axes.coords, ("RA", "Dec"), "bl", strict=True):
