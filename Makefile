@@ -21,7 +21,7 @@ lint: $(VENV)/.dev
 	$(BIN)/kubernetes-validate --strict --quiet $(filter-out %/kustomization.yaml,$(wildcard deploy/kubernetes/*.yaml))
 
 # Speed and memory, for docs/performance.md. One alone: make bench BENCHMARKS=maps
-BENCHMARKS ?= maps field reading map_stages publish merge start_up large_field scaling
+BENCHMARKS ?= maps field reading map_stages publish zarr_fast_path merge start_up large_field scaling
 bench: $(VENV)/.bench
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 

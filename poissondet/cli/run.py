@@ -87,7 +87,7 @@ def run(
 
 def conclude(result: "RunResult") -> None:
     """Say where to look, and set the exit status."""
-    from poissondet.store.run_status import counted
+    from poissondet.common.wording import counted
 
     print(
         f"{counted(result.n_sources, 'source')} from {counted(result.n_detections, 'detection')} "

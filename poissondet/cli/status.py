@@ -20,23 +20,23 @@ def status(
     from poissondet.common import files
     from poissondet.store.lock import living_holder
     from poissondet.store.output_folder import check_format, read_finished
-    from poissondet.store.run_status import read_tally
+    from poissondet.store.run_status import read_status
     from poissondet.store.verify import find_damage
 
     path = files.resolve(output)
     check_format(path)
-    holder, finished, tally = living_holder(path), read_finished(path), read_tally(path)
+    holder, finished, progress = living_holder(path), read_finished(path), read_status(path)
     if holder:
         print(f"Running, as process {holder.pid} on {holder.host}.")
-        if tally and tally.dashboard:
-            print(f"Dashboard: {tally.dashboard}")
+        if progress and progress.dashboard:
+            print(f"Dashboard: {progress.dashboard}")
     else:
         print(
             "Finished." if finished else "Stopped before its end. Run its command again to resume."
         )
-    if tally:
-        print(f"{tally.sentence(with_pace=holder is not None)}.")
-    outcomes = finished.outcomes if finished else tally.latest_failures if tally else ()
+    if progress:
+        print(f"{progress.sentence(with_pace=holder is not None)}.")
+    outcomes = finished.outcomes if finished else progress.latest_failures if progress else ()
     _list([f"{one.name} failed: {one.message}" for one in outcomes if one.status == "failed"])
     if verify:
         damage = find_damage(path)

@@ -15,7 +15,9 @@ from poissondet.common.locations import is_url
 from poissondet.errors import InputError
 
 BLOCK_BYTES = 1 << 22
+"""Files are hashed in pieces of this size, which hides the latency of remote storage."""
 PARTIAL_PREFIX = ".partial-"
+"""Starts the name of a file that is still being written."""
 REMOTE_OPTIONS = {"use_listings_cache": False}
 """Other processes write too, so a remembered listing would mislead."""
 
@@ -59,6 +61,24 @@ def reading(path: str) -> Iterator[None]:
                 "or FSSPEC_S3_ANON=true for a public bucket."
             ) from None
         raise
+
+
+@contextmanager
+def writing(path: str) -> Iterator[None]:
+    """A place that the user named, and that refuses what is written, becomes a sentence."""
+    try:
+        yield
+    except Exception as error:
+        if (cause := storage_fault(error)) is None:
+            raise
+        raise InputError(f"Could not write {path} ({cause}). Choose another place.") from error
+
+
+def storage_fault(error: BaseException) -> str | None:
+    """What a disk or an object store objects to, in its own words. None for any other error."""
+    if isinstance(error, OSError) or type(error).__module__.startswith("botocore"):
+        return " ".join(str(getattr(error, "strerror", None) or error).split()).rstrip(".")
+    return None
 
 
 def open_file(path: str | os.PathLike[str]) -> IO[bytes]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from distributed import Client, KilledWorker, span
 
 from poissondet.common import files
+from poissondet.common.wording import counted
 from poissondet.errors import InputError, RunError
 from poissondet.execution.cluster.connect import expected_workers
 from poissondet.execution.failures import disk_full_message, is_disk_full
@@ -24,7 +25,6 @@ from poissondet.store.checkpoints import digest
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.lock import Lock, locked
 from poissondet.store.provenance import Provenance
-from poissondet.store.run_status import counted
 
 SAMPLED_FIELDS = 8
 """Every worker must show that it sees a file of each of so many fields."""

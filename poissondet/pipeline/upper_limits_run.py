@@ -12,11 +12,11 @@ from poissondet.errors import InputError
 from poissondet.inputs.tables.position_lists import read_positions
 from poissondet.products import paths
 from poissondet.products.formats.ecsv import read_ecsv
-from poissondet.products.limits_table import ending_of, write_limits_table
+from poissondet.products.limits_table import ending_of, limits_table, write_limits_table
 from poissondet.settings.cluster_settings import ClusterSettings
 from poissondet.stages.followup.upper_limits import Answer, Request, answer, plan_requests
 from poissondet.stages.survey.scratch_files import batches
-from poissondet.store.output_folder import open_folder
+from poissondet.store.output_folder import Folder, open_folder
 
 FIELD_COST = 200
 """Opening a field costs as much as this many positions."""
@@ -28,23 +28,28 @@ LOCAL_COST = 40_000
 def write_limits(
     folder: str, positions: str, output: str, confidence: float, settings: ClusterSettings
 ) -> Table:
-    """Write and return a row for each position and covering field."""
-    if not 0.5 <= confidence < 1:
-        raise InputError(
-            f"--confidence {confidence:g} is not from 0.5 to under 1. For 90% give 0.9."
-        )
+    """Measure at the positions that a file lists, and write and return the table."""
     survey, target = open_folder(folder), files.resolve(output)
     _check_target(target, files.resolve(positions), survey.path)
-    listed = read_positions(positions)
+    table = measure_limits(survey, read_positions(positions), confidence, settings)
+    with files.writing(output):
+        write_limits_table(target, table, survey.provenance)
+    return table
+
+
+def measure_limits(
+    survey: Folder, positions: Table, confidence: float, settings: ClusterSettings | None = None
+) -> Table:
+    """A row for each position and covering field. Without `settings`, no cluster is started."""
+    if not 0.5 <= confidence < 1:
+        raise InputError(
+            f"The confidence {confidence:g} is not from 0.5 to under 1. For 90% give 0.9."
+        )
     fields = read_ecsv(f"{survey.path}/{paths.FIELDS}")
-    requests = plan_requests(fields, np.array(listed["RA"]), np.array(listed["DEC"]))
+    requests = plan_requests(fields, np.array(positions["RA"]), np.array(positions["DEC"]))
     answers = _answer(survey.path, requests, confidence, settings)
     units = set(fields["RATE_UNIT"].tolist()) - {None} or {""}
-    unit = units.pop() if len(units) == 1 else None
-    try:
-        return write_limits_table(target, listed, answers, unit, confidence, survey.provenance)
-    except OSError as error:
-        raise InputError(f"Could not write {output} ({error.strerror}). Choose another.") from error
+    return limits_table(positions, answers, units.pop() if len(units) == 1 else None, confidence)
 
 
 def _check_target(target: str, positions: str, folder: str) -> None:
@@ -59,10 +64,10 @@ def _check_target(target: str, positions: str, folder: str) -> None:
 
 
 def _answer(
-    output: str, requests: Sequence[Request], confidence: float, settings: ClusterSettings
+    output: str, requests: Sequence[Request], confidence: float, settings: ClusterSettings | None
 ) -> list[Answer]:
     costs = [FIELD_COST + request.rows.size for request in requests]
-    if sum(costs) <= LOCAL_COST and not settings.scheduler:
+    if settings is None or (sum(costs) <= LOCAL_COST and not settings.scheduler):
         return answer(output, requests, confidence)
 
     from poissondet.execution.cluster.connect import connect

@@ -64,19 +64,9 @@ def _arrow_schema(schema: Schema, provenance: Provenance) -> pa.Schema:
 
 
 def _arrow_array(values: NDArray[Any]) -> pa.Array:
-    """NaN becomes null. Built from buffers, since `pa.array` spends 0.3 s on importing pandas."""
-    values = np.ascontiguousarray(values)
-    if values.dtype.kind == "S":
-        ends = np.append(0, np.cumsum(np.strings.str_len(values))).astype(np.int32)
-        text = values.view(np.uint8)
-        kind, buffers = pa.string(), [None, ends, text[text != 0]]
-    elif values.dtype == bool:
-        kind, buffers = pa.bool_(), [None, np.packbits(values, bitorder="little")]
-    else:
-        known = np.packbits(~np.isnan(values), bitorder="little")
-        kind, buffers = pa.from_numpy_dtype(values.dtype), [known, values]
-    wrapped = [None if buffer is None else pa.py_buffer(buffer) for buffer in buffers]
-    return pa.Array.from_buffers(kind, values.size, wrapped)
+    """NaN becomes null."""
+    kind = pa.string() if values.dtype.kind == "S" else None
+    return pa.array(values, kind, from_pandas=True)
 
 
 def _circles(rows: Rows) -> Iterable[str]:

@@ -9,6 +9,7 @@ from poissondet.common.typing import Band
 from poissondet.products.field_summary import Published, Quantity, bands_text
 
 NAMED_IN_A_NOTE = 3
+"""More names would hide the message itself. fields.ecsv has them all."""
 
 
 class Measure(NamedTuple):
@@ -41,6 +42,7 @@ def choose_measure(fields: Mapping[str, Published]) -> tuple[Measure, set[str]]:
 def notes_on_likeness(
     fields: Mapping[str, Published], measure: Measure, mapped: set[str]
 ) -> list[str]:
+    """Warnings for a survey whose fields differ in unit, band or instrument."""
     notes = []
     if left_out := [name for name, field in fields.items() if field.depths and name not in mapped]:
         example = max(measures(fields[left_out[0]]), key=lambda m: m.quantity == measure.quantity)

@@ -19,6 +19,7 @@ from poissondet.store.provenance import Provenance
 from poissondet.store.stage_records import Measured
 
 STRIP_PIXELS = 1 << 23
+"""Maps are read in strips of at most this size, 32 MB, so that none is ever held whole."""
 
 
 def strips(array: zarr.Array, multiple: int = 1) -> Iterator[NDArray[Any]]:
@@ -29,7 +30,7 @@ def strips(array: zarr.Array, multiple: int = 1) -> Iterator[NDArray[Any]]:
 
 
 def is_positive(values: NDArray[Any]) -> NDArray[np.bool_]:
-    """And finite."""
+    """True for a number above 0, and false for NaN and infinity."""
     return (values > 0) & (values < np.inf)
 
 

@@ -9,7 +9,9 @@ from poissondet.science.survey.field_outline import Outline
 from poissondet.store.stage_records import Visit
 
 CELL_ORDER = 7
-"""Detections are counted in HEALPix cells of 27 arcmin."""
+"""Detections are counted in HEALPix cells of 27 arcmin, about one field, to plan the merge."""
+BAND_GAP = 1.02
+"""Bands meet if their edges are within this ratio: whole channels leave small gaps between them."""
 
 Quantity = Literal["RATE", "FLUX"]
 LIMIT_ARRAYS: dict[Quantity, str] = {"RATE": "sensitivity", "FLUX": "flux_limit"}
@@ -65,7 +67,7 @@ class Published(Record):
         """What RATE and FLUX cover: its bands, joined where they meet."""
         joined: list[Band] = []
         for low, high in self.bands:
-            if joined and low <= joined[-1][1] * 1.02:  # channel edges leave small gaps
+            if joined and low <= joined[-1][1] * BAND_GAP:
                 joined[-1] = (joined[-1][0], max(high, joined[-1][1]))
             else:
                 joined.append((low, high))

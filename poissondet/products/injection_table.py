@@ -10,12 +10,12 @@ from astropy.table import Table
 from poissondet.columns.injection_columns import INJECTION
 from poissondet.common import files
 from poissondet.common.records import Record
+from poissondet.common.wording import counted
 from poissondet.products import paths
 from poissondet.products.formats.ecsv import write_ecsv
 from poissondet.products.formats.schema import Schema, Units
 from poissondet.store.output_folder import STATE
 from poissondet.store.provenance import Provenance
-from poissondet.store.run_status import counted
 
 _RECEIPT = f"{STATE}/injection.json"
 HEADINGS = ("× limit", "Sources", "Found", "Predicted", "Flux bias")

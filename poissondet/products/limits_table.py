@@ -7,11 +7,10 @@ import numpy as np
 from astropy.table import Table
 
 from poissondet.columns import survey_columns as columns
-from poissondet.common import files
 from poissondet.common.records import Columns
 from poissondet.errors import InputError
 from poissondet.products.catalog import ICRS_CARDS
-from poissondet.products.formats.ecsv import write_ecsv
+from poissondet.products.formats.ecsv import write_csv, write_ecsv
 from poissondet.products.formats.fits_writer import writing_table
 from poissondet.products.formats.schema import Schema, Units, ascii_text, text_width
 from poissondet.store.provenance import Provenance
@@ -26,15 +25,25 @@ def ending_of(path: str) -> str:
     return ending
 
 
-def write_limits_table(
-    path: str,
+def limits_table(
     positions: Table,
     measured: Sequence[tuple[str, str, Columns]],
     survey_rate_unit: str | None,
     confidence: float,
-    provenance: Provenance,
 ) -> Table:
-    """`measured` holds each field's name, unit of rate and rows. Other positions get a null row."""
+    """A row for each position and covering field. A position that none covers gets a null row.
+
+    Parameters
+    ----------
+    positions
+        `NAME`, `RA` and `DEC`.
+    measured
+        Each field's name, its unit of rate, and its rows, whose `ROW` counts positions from 1.
+    survey_rate_unit
+        None where the fields disagree. Each row then states its own.
+    confidence
+        That of the upper limits, for the table's metadata.
+    """
     covered = np.concatenate([[], *(values["ROW"] for *_, values in measured)])
     rest = np.setdiff1d(np.arange(1.0, len(positions) + 1), covered)
     parts = [*measured, ("", "", {"ROW": rest, "COVERED": np.zeros(rest.size)})]
@@ -51,21 +60,29 @@ def write_limits_table(
         pieces = [v.get(name, np.full(v["ROW"].size, np.nan)) for *_, v in parts]
         values[name] = np.concatenate(pieces)[order]
 
-    texts = [column.name for column in declared if column.dtype == "str"]
-    widths = {name: text_width(values[name].tolist()) for name in texts}
-    schema = Schema.of(declared, Units(survey_rate_unit), **widths)
-    table = schema.table(values, confidence=confidence)
+    return Schema.of(declared, Units(survey_rate_unit)).table(values, confidence=confidence)
+
+
+def write_limits_table(path: str, table: Table, provenance: Provenance) -> None:
+    """Write it in the format that the end of the path names."""
     if ending_of(path) == ".fits":
-        values |= {name: np.array([ascii_text(text) for text in values[name]]) for name in texts}
-        cards = [*ICRS_CARDS, ("CONFLEV", confidence, "Confidence of the upper limits")]
-        with writing_table(path, "LIMITS", schema, provenance, cards) as stream:
-            stream.write(schema.rows(values, rows.size))
+        _write_fits(path, table, provenance)
     elif ending_of(path) == ".ecsv":
         write_ecsv(path, table, provenance)
     else:
-        with (
-            files.replacing(path) as partial,
-            partial.open("w", encoding="utf-8", newline="") as file,
-        ):
-            table.write(file, format="ascii.csv", fast_writer=False)
-    return table
+        write_csv(path, table)
+
+
+def _write_fits(path: str, table: Table, provenance: Provenance) -> None:
+    declared = [c for c in (*columns.LIMITS, columns.ROW_RATE_UNIT) if c.name in table.colnames]
+    texts = {
+        column.name: [ascii_text(text or "") for text in table[column.name].tolist()]
+        for column in declared
+        if column.dtype == "str"
+    }
+    numbers = {c.name: np.ma.filled(table[c.name], np.nan) for c in declared if c.name not in texts}
+    widths = {name: text_width(values) for name, values in texts.items()}
+    schema = Schema.of(declared, Units(str(table["RATE"].unit or "")), **widths)
+    cards = [*ICRS_CARDS, ("CONFLEV", table.meta["confidence"], "Confidence of the upper limits")]
+    with writing_table(path, "LIMITS", schema, provenance, cards) as stream:
+        stream.write(schema.rows(numbers | texts, len(table)))

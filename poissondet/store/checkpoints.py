@@ -16,7 +16,7 @@ from pydantic import BaseModel, ValidationError
 
 from poissondet.common import files
 from poissondet.errors import InputError
-from poissondet.store.field_store import METADATA, FieldStore, write_group
+from poissondet.store.field_store import CHECKPOINTS, METADATA, FieldStore, write_group
 
 
 def digest(*values: Any) -> str:
@@ -25,13 +25,19 @@ def digest(*values: Any) -> str:
 
 
 class _Entry(BaseModel):
+    """One finished stage."""
+
     stage: str
     key: str
+    """A hash of the inputs and settings that the stage and those before it used."""
     seconds: float
     inventory: dict[str, str]
+    """A mark for each part that the field held when the stage ended."""
 
 
-class _Book(BaseModel):
+class _Stored(BaseModel):
+    """A field's checkpoints, as its group's attributes hold them."""
+
     inputs_hash: str = ""
     input_files: dict[str, tuple[str, str]] = {}
     """The stamp and the content hash of each."""
@@ -39,46 +45,48 @@ class _Book(BaseModel):
     begun: bool = False
     """A stage has started and is not entered."""
     discarded: list[str] = []
+    """Arrays that were removed on purpose, to save space."""
     damaged: list[str] = []
+    """Parts that `status --verify` found changed, which the next run makes again."""
     checksums: dict[str, int] = {}
     """Of the finished field's files but for the chunks, which carry their own."""
     summary: dict[str, Any] | None = None
 
 
 class Checkpoints:
-    """Kept in the attributes of the field's group. One task at a time may change it."""
+    """Which stages of a field are done. Only one task at a time may change them."""
 
     def __init__(self, store: FieldStore) -> None:
         self.store = store
         self._records = store.attributes()
-        self._saved = self._records.pop("ledger", {})
+        self._saved = self._records.pop(CHECKPOINTS, {})
         try:
-            self._book = _Book.model_validate(self._saved)
+            self._state = _Stored.model_validate(self._saved)
         except ValidationError:
-            self._book = _Book()
+            self._state = _Stored()
         self._product_stamps: dict[str, str] = {}
 
     @property
     def inputs_hash(self) -> str:
-        return self._book.inputs_hash
+        return self._state.inputs_hash
 
     @property
     def keys(self) -> list[str]:
         """Those of the stages that are entered."""
-        return [entry.key for entry in self._book.entries]
+        return [entry.key for entry in self._state.entries]
 
     @property
     def seconds(self) -> float:
-        return sum(entry.seconds for entry in self._book.entries)
+        return sum(entry.seconds for entry in self._state.entries)
 
     @property
     def summary(self) -> dict[str, Any] | None:
         """Present once the field is sealed."""
-        return self._book.summary
+        return self._state.summary
 
     @property
     def was_interrupted(self) -> bool:
-        return self._book.begun
+        return self._state.begun
 
     def identify_inputs(self, description: Any, paths: Sequence[str]) -> str:
         """Hash a JSON description in which each path stands for its file's name and contents.
@@ -90,7 +98,7 @@ class Checkpoints:
         for path in sorted(set(paths), key=len, reverse=True):
             try:
                 stamp = files.stamp(path)
-                old_stamp, contents = self._book.input_files.get(path, ("", ""))
+                old_stamp, contents = self._state.input_files.get(path, ("", ""))
                 known[path] = (stamp, contents if stamp == old_stamp else files.content_hash(path))
             except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
                 raise InputError(f"There is no file {path}. Restore it or mend the path.") from None
@@ -98,40 +106,50 @@ class Checkpoints:
                 raise InputError(f"{path} may not be read. Mend its permissions.") from None
             name = path.rpartition("/")[2]
             text = text.replace(json.dumps(path)[1:-1], f"{name}#{known[path][1]}")
-        self._book.input_files = known
-        self._book.inputs_hash = digest(text, sorted(contents for _, contents in known.values()))
-        return self._book.inputs_hash
+        self._state.input_files = known
+        self._state.inputs_hash = digest(text, sorted(contents for _, contents in known.values()))
+        return self._state.inputs_hash
 
     def rewind(self, keys: Sequence[str], may_lack: Collection[str] = ()) -> int:
-        """Withdraw the stages that no longer hold under these keys; return how many stay."""
-        book, found = self._book, self._inventory()
-        intact = {part: mark for part, mark in found.items() if part not in book.damaged}
+        """Withdraw the stages that no longer hold, and return how many stay.
+
+        Parameters
+        ----------
+        keys
+            The key that each stage has in this run, in order.
+        may_lack
+            Arrays that this run would discard too. If any other was discarded, all is redone.
+        """
+        state, found = self._state, self._inventory()
+        intact = {part: mark for part, mark in found.items() if part not in state.damaged}
         holding = [
             number
-            for number, (entry, key) in enumerate(zip(book.entries, keys, strict=False), 1)
+            for number, (entry, key) in enumerate(zip(state.entries, keys, strict=False), 1)
             if entry.key == key and entry.inventory.items() <= intact.items()
         ]
-        n_kept = max(holding, default=0) if set(book.discarded) <= set(may_lack) else 0
-        kept = book.entries[n_kept - 1].inventory if n_kept else {}
+        n_kept = max(holding, default=0) if set(state.discarded) <= set(may_lack) else 0
+        kept = state.entries[n_kept - 1].inventory if n_kept else {}
         ours = self._latest_inventory()
         stale = [part for part in found if part not in kept and self._is_ours(part, ours)]
-        if n_kept < max(len(book.entries), len(keys)):
-            book.checksums, book.summary = {}, None
-        book.entries, book.begun, book.damaged = book.entries[:n_kept], False, []
-        book.discarded = [name for name in book.discarded if n_kept and f"array/{name}" not in kept]
+        if n_kept < max(len(state.entries), len(keys)):
+            state.checksums, state.summary = {}, None
+        state.entries, state.begun, state.damaged = state.entries[:n_kept], False, []
+        state.discarded = [
+            name for name in state.discarded if n_kept and f"array/{name}" not in kept
+        ]
         self._drop(stale)
         return n_kept
 
     def begin(self) -> None:
         """Note that a stage starts to write."""
-        self._book.begun = True
+        self._state.begun = True
         self._product_stamps = self._stamp_products()
         self.save()
 
     def enter(self, stage: str, key: str, seconds: float) -> None:
         """Vouch for all that the stage wrote since `begin`."""
         self._records = self.store.attributes()
-        del self._records["ledger"]
+        del self._records[CHECKPOINTS]
         # A file that no stage wrote is the user's: it is neither checked nor ever removed.
         written = {
             part for part, _ in self._stamp_products().items() - self._product_stamps.items()
@@ -140,27 +158,27 @@ class Checkpoints:
         inventory = {
             part: mark for part, mark in self._inventory().items() if self._is_ours(part, ours)
         }
-        self._book.entries.append(
+        self._state.entries.append(
             _Entry(stage=stage, key=key, seconds=seconds, inventory=inventory)
         )
-        self._book.begun = False
+        self._state.begun = False
         self.save()
 
     def discard(self, arrays: Collection[str], *, after: int) -> None:
         """Remove arrays that no stage reads after the one with this index."""
         parts = {f"array/{name}" for name in arrays} & set(self._latest_inventory())
         for part in parts:
-            self._book.discarded.append(part.removeprefix("array/"))
-            self._book.checksums.pop(part, None)
-            for entry in self._book.entries[after:]:
+            self._state.discarded.append(part.removeprefix("array/"))
+            self._state.checksums.pop(part, None)
+            for entry in self._state.entries[after:]:
                 entry.inventory.pop(part, None)
         self._drop(parts)
 
     def seal(self, summary: dict[str, Any]) -> None:
         """Close a field whose stages are all entered."""
         parts = [part for part in self._latest_inventory() if not part.startswith("record/")]
-        self._book.checksums = {part: self._checksum(part) for part in parts}
-        self._book.summary = summary
+        self._state.checksums = {part: self._checksum(part) for part in parts}
+        self._state.summary = summary
         self.save()
 
     def withdraw_products(self) -> None:
@@ -174,16 +192,16 @@ class Checkpoints:
     def find_damage(self) -> list[str]:
         """Read every byte. Return the parts that are not as they were left, and note them."""
         found = self._inventory()
-        self._book.damaged = [
+        self._state.damaged = [
             part
             for part, mark in self._latest_inventory().items()
             if found.get(part) != mark or not self._reads_true(part)
         ]
-        return self._book.damaged
+        return self._state.damaged
 
     def _reads_true(self, part: str) -> bool:
         kind, _, name = part.partition("/")
-        if part in self._book.checksums and self._checksum(part) != self._book.checksums[part]:
+        if part in self._state.checksums and self._checksum(part) != self._state.checksums[part]:
             return False
         if kind == "array":
             try:
@@ -195,7 +213,7 @@ class Checkpoints:
         return True
 
     def _latest_inventory(self) -> dict[str, str]:
-        return self._book.entries[-1].inventory if self._book.entries else {}
+        return self._state.entries[-1].inventory if self._state.entries else {}
 
     @staticmethod
     def _is_ours(part: str, products: Collection[str]) -> bool:
@@ -229,7 +247,7 @@ class Checkpoints:
         )
 
     def _drop(self, parts: Collection[str]) -> None:
-        """Remove parts, but only once the ledger no longer vouches for them."""
+        """Remove parts, but only once no checkpoint vouches for them."""
         records = {part for part in parts if part.startswith("record/")}
         for part in records:
             del self._records[part.removeprefix("record/")]
@@ -238,7 +256,7 @@ class Checkpoints:
             files.remove(self._path(part))
 
     def save(self, *, force: bool = False) -> None:
-        book = self._book.model_dump(mode="json")
-        if force or book != self._saved:
-            write_group(self.store.path, self._records | {"ledger": book})
-            self._saved = book
+        state = self._state.model_dump(mode="json")
+        if force or state != self._saved:
+            write_group(self.store.path, self._records | {CHECKPOINTS: state})
+            self._saved = state

@@ -22,6 +22,8 @@ from poissondet.store.zarr_fast_path import Metadata, array_metadata, decode, en
 R = TypeVar("R", bound=Record)
 
 METADATA = "zarr.json"
+CHECKPOINTS = "ledger"
+"""The attribute of a field's group that holds its checkpoints."""
 
 
 def write_group(path: str, attributes: dict[str, Any]) -> None:
@@ -69,6 +71,7 @@ class FieldStore:
         files.write_bytes(f"{self.path}/{name}/{METADATA}", json.dumps(metadata).encode())
 
     def array(self, name: str) -> zarr.Array:
+        """The array itself, to read or write a part of it."""
         if not files.exists(f"{self.path}/{name}/{METADATA}"):
             raise self._absence(name)
         stored = zarr.open_array(self._zarr_store(name), mode="r+", zarr_format=3)
@@ -81,10 +84,12 @@ class FieldStore:
         values: NDArray[np.generic],
         chunks: tuple[int, ...] | None = None,
     ) -> None:
+        """Store a whole array. Without `chunks` it is one chunk."""
         self.create(name, dimensions, values.shape, values.dtype, chunks)
         self.write_window(name, ..., values)
 
     def write_window(self, name: str, window: Any, values: NDArray[np.generic]) -> None:
+        """Fill a part of an array. No other task may be writing to the chunks that it touches."""
         metadata = self._metadata(name)
         if list(values.shape) == metadata["shape"] and (chunk := only_chunk(metadata)):
             files.write_bytes(f"{self.path}/{name}/{chunk}", encode(metadata, values))
@@ -105,6 +110,7 @@ class FieldStore:
             raise ValueError(f"{self.path}/{name} fails its checksum") from error
 
     def write_table(self, name: str, columns: Columns) -> None:
+        """Store numeric columns as one (column, row) array of float64."""
         values = np.array(list(columns.values()), dtype=float) if columns else np.empty((0, 0))
         dimensions = (f"{name}_column", f"{name}_row")
         self.create(name, dimensions, values.shape, float, attributes={"columns": list(columns)})
@@ -141,7 +147,7 @@ class FieldStore:
         return LocalStore(Path(path))
 
     def _absence(self, name: str) -> Exception:
-        if name in self.attributes().get("ledger", {}).get("discarded", ()):
+        if name in self.attributes().get(CHECKPOINTS, {}).get("discarded", ()):
             return InputError(
                 f"{self.output} no longer holds the {name} of field {self.name}, because it was "
                 'made with keep = "results". Run it again with keep = "all".'

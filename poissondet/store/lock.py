@@ -24,10 +24,11 @@ from poissondet.errors import InputError, RunError
 from poissondet.store.output_folder import STATE
 
 BEAT_S = 2.0
+"""The time between heartbeats. One small write so often is no load on any storage."""
 SILENT_BEATS = 6
-"""A holder that misses this many is dead."""
+"""A holder that misses this many is dead. It outlasts a stall, yet a restart waits only 12 s."""
 CLOCK_SKEW_S = 600.0
-"""An older heartbeat is not worth watching."""
+"""No two hosts' clocks differ by more, so an older heartbeat is dead without being watched."""
 
 
 class Heartbeat(Record):

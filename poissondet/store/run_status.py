@@ -2,8 +2,11 @@
 
 from poissondet.common import files
 from poissondet.common.records import Record
+from poissondet.common.wording import counted, duration
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.output_folder import STATE
+
+STATUS_FILE = f"{STATE}/tally.json"
 
 
 class RunStatus(Record):
@@ -41,22 +44,12 @@ class RunStatus(Record):
         return ", ".join(parts)
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def write_status(output: str, status: RunStatus) -> None:
+    files.write_bytes(f"{output}/{STATUS_FILE}", status.model_dump_json().encode())
 
 
-def duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
-
-
-def write_tally(output: str, tally: RunStatus) -> None:
-    files.write_bytes(f"{output}/{STATE}/tally.json", tally.model_dump_json().encode())
-
-
-def read_tally(output: str) -> RunStatus | None:
+def read_status(output: str) -> RunStatus | None:
     try:
-        return RunStatus.model_validate_json(files.read_bytes(f"{output}/{STATE}/tally.json"))
+        return RunStatus.model_validate_json(files.read_bytes(f"{output}/{STATUS_FILE}"))
     except (FileNotFoundError, ValueError):
         return None

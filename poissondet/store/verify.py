@@ -15,7 +15,7 @@ READERS = 8
 
 
 def find_damage(output: str) -> list[str]:
-    """Name each damaged part, and mark it in its field's ledger for the next run to repair."""
+    """Name each damaged part, and mark it in its field's checkpoints for the next run to repair."""
     with ExitStack() as stack:
         if files.is_writable(output):
             stack.enter_context(locked(output))
@@ -48,15 +48,15 @@ def _with_visits(output: str, names: list[str]) -> list[FieldStore]:
 
 
 def _damage_of(store: FieldStore, *, is_finished: bool) -> list[str]:
-    ledger = Checkpoints(store)
-    if is_finished and ledger.summary is None:
+    checkpoints = Checkpoints(store)
+    if is_finished and checkpoints.summary is None:
         return [f"field {store.name}: its records are missing or unreadable"]
-    damaged = ledger.find_damage()
+    damaged = checkpoints.find_damage()
     if not is_finished:  # the next run makes these again in any case
         damaged = [part for part in damaged if not part.startswith("product/")]
     if damaged and files.is_writable(store.output):
         with suppress(PermissionError):
-            ledger.save()
+            checkpoints.save()
     return [
         f"field {store.name}: {part.replace('/', ' ', 1)} is missing or changed" for part in damaged
     ]

@@ -1,6 +1,7 @@
 """Our arrays' zarr format, and whole chunks of it without zarr.
 
-Most arrays are one chunk, and zarr's own handling would cost a small field more than its fit.
+Most arrays are one chunk, and zarr's own handling adds over a millisecond to every read and write
+of one: several times the cost of the work itself. benchmarks/zarr_fast_path.py measures that.
 The tests check that zarr reads what is written here, and the reverse.
 """
 
@@ -67,6 +68,7 @@ def encode(metadata: Metadata, values: NDArray[Any]) -> bytes:
 def decode(metadata: Metadata, chunk: bytes) -> NDArray[Any]:
     values = np.empty(metadata["shape"], _kind(metadata))
     compressed = CRC32C().decode(chunk)
+    # Blosc's header states the size that it will write, and would overrun a smaller array.
     if int.from_bytes(compressed[4:8].tobytes(), "little") != values.nbytes:
         raise ValueError("the chunk does not have its array's size")
     Blosc().decode(compressed, out=values)

@@ -14,7 +14,7 @@ from poissondet.execution.monitor.console import Console
 from poissondet.execution.monitor.covered_sky import SkyCoverage
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.lock import Lock
-from poissondet.store.run_status import RunStatus, write_tally
+from poissondet.store.run_status import RunStatus, write_status
 
 PUBLISH_EVERY_S = 1.0
 RATE_WINDOW_S = 300.0
@@ -59,7 +59,7 @@ class Progress:
             self._console.say(f"{tally.sentence()}.")
         elif self._lock:
             with suppress(Exception):
-                write_tally(self._lock.output, tally)
+                write_status(self._lock.output, tally)
 
     def record(self, result: JobResult, summary: Summary) -> None:
         outcome = result.outcome
@@ -122,7 +122,7 @@ class Progress:
         dashboard.publish(self._client, tally, self._sky)
         if self._lock:
             with suppress(OSError):  # failing storage is for the fields' own writes to report
-                write_tally(self._lock.output, tally)
+                write_status(self._lock.output, tally)
 
     def _warning_lines(self) -> list[str]:
         commonest = sorted(self._warnings.items(), key=lambda item: (-item[1][1], item[1][0]))

@@ -1,6 +1,7 @@
 """Lists of sky positions."""
 
 import re
+from collections.abc import Sequence
 from os import PathLike
 
 import numpy as np
@@ -48,14 +49,15 @@ def read_positions(path: str | PathLike[str]) -> Table:
         lon, lat = sky.ra.deg, sky.dec.deg
     name_key = next((key for key in _NAMES + _NAMES_OF_NUMBERS if key in columns), None)
     names = cells(table, columns[name_key]) if name_key else [""] * len(table)
-    return Table(
-        {
-            "NAME": [name or str(row) for row, name in enumerate(names, 1)],
-            "RA": lon % 360,
-            "DEC": lat,
-        },
-        units={"RA": "deg", "DEC": "deg"},
-    )
+    return positions_of(SkyCoord(lon, lat, unit="deg"), names)
+
+
+def positions_of(coords: SkyCoord, names: Sequence[str] = ()) -> Table:
+    """`NAME`, and `RA` and `DEC` in ICRS degrees. A position without a name gets its row number."""
+    sky = coords.icrs.spherical
+    ra, dec = np.ravel(sky.lon.deg), np.ravel(sky.lat.deg)
+    numbered = [name or str(row) for row, name in enumerate(names or [""] * ra.size, 1)]
+    return Table({"NAME": numbered, "RA": ra, "DEC": dec}, units={"RA": "deg", "DEC": "deg"})
 
 
 def _coordinate_keys(keys: list[str]) -> tuple[str, str] | None:

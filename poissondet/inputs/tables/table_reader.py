@@ -16,11 +16,12 @@ from astropy.table import Table
 from poissondet.common import locations
 from poissondet.errors import InputError
 from poissondet.inputs.formats.fits_reader import FITS_MARK
-from poissondet.inputs.tables.text import decode, key_of, read_bytes
+from poissondet.inputs.tables.text import decode, from_spreadsheet_text, key_of, read_bytes
 
 HeaderTest = Callable[[list[str]], bool]
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_SEARCH_LINES = 200
+"""VizieR's preamble, the longest that is common, has a line for each column."""
 _ANGLE_UNITS = dict.fromkeys(("deg", "degree", "degrees"), "deg") | {"rad": "rad"}
 _ANGLE_UNITS |= dict.fromkeys(("h", "hour", "hours"), "hourangle")
 _ANGLE_UNITS |= dict.fromkeys(("h_m_s", "d_m_s", "hms", "dms", "hh_mm_ss", "dd_mm_ss"), "")
@@ -121,7 +122,7 @@ def _delimited(path: str, text: str, is_header: HeaderTest) -> Table:
         }
         rows, numbers = rows[1:], numbers[1:]
     columns = {
-        name: np.array([row[n] for row in rows], dtype=object)
+        name: np.array([from_spreadsheet_text(row[n]) for row in rows], dtype=object)
         for n, name in enumerate(names)
         if kept[n]
     }

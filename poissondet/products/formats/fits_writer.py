@@ -1,14 +1,18 @@
-"""FITS files written piece by piece, so that no table or image is ever held whole."""
+"""FITS files written piece by piece, so that no table or image is ever held whole.
 
-import json
+astropy makes every header. Only the data are written here, because astropy cannot stream rows.
+"""
+
+import io
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache, lru_cache
+from functools import cache
 from typing import IO, Any
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 from numpy.typing import NDArray
 
 from poissondet.common import files
@@ -16,12 +20,14 @@ from poissondet.products.formats.schema import Rows, Schema, ascii_text
 from poissondet.store.provenance import Provenance
 
 BLOCK_BYTES = 2880
-CARD_WIDTH = 80
-COMMENT_WIDTH = 70
+"""The FITS standard pads each header and each run of data to a multiple of this."""
+VALUE_END = 30
+"""The column of a card at which a short value ends, in the standard's fixed format."""
 PIECE_BYTES = 1 << 24
-FORMATS = {"?": "L", "i2": "I", "i4": "J", "i8": "K", "f4": "E", "f8": "D"}
+"""Rows are read back in pieces of this size: small beside a worker's memory."""
 
 Card = tuple[str, Any, str]
+"""A keyword, its value and its comment."""
 
 
 @cache
@@ -29,34 +35,20 @@ def fits_unit(unit: str) -> str:
     return u.Unit(unit).to_string("fits")
 
 
-@lru_cache(maxsize=4096, typed=True)
-def _card_image(keyword: str, value: Any, comment: str) -> str:
-    """One card, its comment cut to fit. The cache spares every field the same slow formatting."""
+def _card(keyword: str, value: Any, comment: str) -> fits.Card:
+    """A card in ASCII. Its comment is cut to fit, which astropy would do only with a warning."""
     value = ascii_text(value) if isinstance(value, str) else value
-    bare = fits.Card(keyword, value).image
-    if len(bare) > CARD_WIDTH:
-        return bare
-    start = bare.rstrip().ljust(30)
-    fits_comment = comment and len(start) + len(" / ") < CARD_WIDTH
-    return (
-        f"{start} / {ascii_text(comment)}"[:CARD_WIDTH].ljust(CARD_WIDTH) if fits_comment else bare
-    )
+    used = max(len(fits.Card(keyword, value).image.rstrip()), VALUE_END) + len(" / ")
+    return fits.Card(keyword, value, ascii_text(comment)[: max(fits.Card.length - used, 0)])
 
 
-def _header(cards: Iterable[Card], verbatim: str = "") -> bytes:
-    images = "".join(_card_image(*card) for card in cards)
-    text = images + verbatim + "END"
-    return (text + " " * (-len(text) % BLOCK_BYTES)).encode("ascii")
+def _with_cards(header: fits.Header, cards: Iterable[Card]) -> fits.Header:
+    header.extend((_card(*card) for card in cards), strip=False)
+    return header
 
 
-def _structure(extension: str | None, bitpix: int, *axes: int) -> list[Card]:
-    return [
-        ("XTENSION", extension, "") if extension else ("SIMPLE", True, ""),
-        ("BITPIX", bitpix, ""),
-        ("NAXIS", len(axes), ""),
-        *((f"NAXIS{number}", size, "") for number, size in enumerate(axes, 1)),
-        *([("PCOUNT", 0, ""), ("GCOUNT", 1, "")] if extension else [("EXTEND", True, "")]),
-    ]
+def _write_header(file: IO[bytes], header: fits.Header) -> None:
+    file.write(header.tostring().encode("ascii"))
 
 
 def _pad(file: IO[bytes]) -> None:
@@ -70,27 +62,51 @@ def append_image(
     cards: Iterable[Card],
     wcs_header: str,
 ) -> None:
-    """Add a float32 image to an open file; it is the primary one if the file is empty."""
-    structure = _structure("IMAGE" if file.tell() else None, -32, shape[1], shape[0])
-    file.write(_header([*structure, *cards], wcs_header.rstrip().removesuffix("END")))
+    """Add a float32 image to an open file. It is the primary HDU if the file is empty.
+
+    Parameters
+    ----------
+    file
+        Open to write bytes, and at its end.
+    shape
+        The rows and columns of the whole image.
+    strips
+        Runs of whole rows, from the first row on.
+    cards
+        Keywords to add to the header.
+    wcs_header
+        The cards of the image's WCS, as `Grid.header` holds them.
+    """
+    kind = fits.ImageHDU if file.tell() else fits.PrimaryHDU
+    header = kind(np.empty((1, 1), np.float32)).header
+    header["NAXIS2"], header["NAXIS1"] = shape
+    _with_cards(header, cards).extend(fits.Header.fromstring(wcs_header))
+    _write_header(file, header)
     for strip in strips:
         file.write(strip.astype(">f4").data)
     _pad(file)
 
 
-def _astropy_descriptions(schema: Schema) -> str:
-    """COMMENT cards that repeat the descriptions for astropy, which does not read TCOMM."""
-    described = [{"name": c.name, "description": c.description} for c in schema.columns]
-    lines = [f"- {json.dumps(entry)}" for entry in described]
-    lines = ["--BEGIN-ASTROPY-SERIALIZED-COLUMNS--", "datatype:", *lines]
-    lines += ["meta: {__serialized_columns__: {}}", "--END-ASTROPY-SERIALIZED-COLUMNS--"]
-    cards = []
-    for line in lines:
-        while len(line) > COMMENT_WIDTH:
-            cards.append(f"{line[:COMMENT_WIDTH]}\\")
-            line = line[COMMENT_WIDTH:]
-        cards.append(line)
-    return "".join(f"COMMENT {text}".ljust(CARD_WIDTH) for text in cards)
+def _table_header(schema: Schema) -> fits.Header:
+    """That of the empty table. Descriptions stand twice, as astropy and as TOPCAT read them."""
+    table = Table(
+        np.empty(0, schema.dtype),
+        units={column.name: column.unit for column in schema.columns if column.unit},
+        descriptions={column.name: column.description for column in schema.columns},
+    )
+    with io.BytesIO() as empty:
+        table.write(empty, format="fits")
+        empty.seek(0)
+        header = _second_header(empty)
+    for number, column in enumerate(schema.columns, 1):
+        header[f"TCOMM{number}"] = ascii_text(column.description)
+    return header
+
+
+def _second_header(file: IO[bytes]) -> fits.Header:
+    """The header that follows a primary HDU without data."""
+    fits.Header.fromfile(file)
+    return fits.Header.fromfile(file)
 
 
 class TableStream:
@@ -98,17 +114,10 @@ class TableStream:
 
     def __init__(self, file: IO[bytes], schema: Schema, cards: Iterable[Card]) -> None:
         self._file, self._start = file, file.tell()
-        self._cards: list[Card] = [("TFIELDS", len(schema.columns), "")]
         self._dtype = schema.dtype.newbyteorder(">")
+        self._header = _with_cards(_table_header(schema), cards)
         self.n_rows = 0
-        for number, (name, kind, unit, description) in enumerate(schema.columns, 1):
-            form = FORMATS.get(kind, f"{self._dtype[name].itemsize}A")
-            described: list[Card] = [(f"TTYPE{number}", name, ""), (f"TFORM{number}", form, "")]
-            described += [(f"TUNIT{number}", fits_unit(unit), "")] if unit else []
-            self._cards += [*described, (f"TCOMM{number}", description, "")]
-        self._cards += cards
-        self._comments = _astropy_descriptions(schema)
-        self._write_header()
+        _write_header(file, self._header)
 
     def write(self, rows: Rows) -> None:
         stored = rows.astype(self._dtype)
@@ -119,13 +128,11 @@ class TableStream:
         self.n_rows += rows.size
 
     def finish(self) -> None:
+        """Go back to the header, to state the number of rows."""
         _pad(self._file)
         self._file.seek(self._start)
-        self._write_header()
-
-    def _write_header(self) -> None:
-        structure = _structure("BINTABLE", 8, self._dtype.itemsize, self.n_rows)
-        self._file.write(_header([*structure, *self._cards], self._comments))
+        self._header["NAXIS2"] = self.n_rows
+        _write_header(self._file, self._header)
 
 
 @contextmanager
@@ -134,7 +141,7 @@ def writing_table(
 ) -> Iterator[TableStream]:
     """Write a file of one table, which replaces `path` only if the block ends without error."""
     with files.replacing(path) as partial, partial.open("wb") as file:
-        file.write(_header([*_structure(None, 8), *provenance.cards()]))
+        _write_header(file, _with_cards(fits.PrimaryHDU().header, provenance.cards()))
         stream = TableStream(file, schema, [("EXTNAME", name, ""), *cards, *provenance.cards()])
         yield stream
         stream.finish()
@@ -142,12 +149,11 @@ def writing_table(
 
 def read_table_pieces(path: str) -> Iterator[tuple[fits.Header, Rows]]:
     """Read back what `writing_table` wrote. A logical column comes as b"T" or b"F"."""
-    kinds = {form: f">{kind}" for kind, form in FORMATS.items()} | {"L": "S1"}
     with files.open_file(path) as file:
-        fits.Header.fromfile(file)
-        header = fits.Header.fromfile(file)
+        header = _second_header(file)
         forms = {header[f"TTYPE{n + 1}"]: header[f"TFORM{n + 1}"] for n in range(header["TFIELDS"])}
-        dtype = np.dtype([(name, kinds.get(form, f"S{form[:-1]}")) for name, form in forms.items()])
+        columns = [fits.Column(name, "1A" if form == "L" else form) for name, form in forms.items()]
+        dtype = fits.ColDefs(columns).dtype.newbyteorder(">")
         piece_rows = PIECE_BYTES // dtype.itemsize
         for start in range(0, header["NAXIS2"], piece_rows):
             size = min(piece_rows, header["NAXIS2"] - start)
