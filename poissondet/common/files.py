@@ -6,8 +6,9 @@ import shutil
 import tempfile
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,6 +21,15 @@ PARTIAL_PREFIX = ".partial-"
 """Starts the name of a file that is still being written."""
 REMOTE_OPTIONS = {"use_listings_cache": False}
 """Other processes write too, so a remembered listing would mislead."""
+
+WRITE_GUARDS: ContextVar[tuple[Callable[[], None], ...]] = ContextVar("write_guards", default=())
+"""Each raises if the present task has lost its right to write, because another took its work."""
+
+
+def check_right_to_write() -> None:
+    """Call at the last moment before anything is stored or removed."""
+    for guard in WRITE_GUARDS.get():
+        guard()
 
 
 def resolve(path: str | os.PathLike[str]) -> str:
@@ -98,6 +108,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(prefix="poissondet-") as folder:
             partial = Path(folder) / path.rpartition("/")[2]
             yield partial
+            check_right_to_write()
             remote_system(path).put_file(str(partial), path)
         return
     target = Path(path)
@@ -105,6 +116,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     partial = target.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}-{target.name}")
     try:
         yield partial
+        check_right_to_write()
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
@@ -117,6 +129,7 @@ def read_bytes(path: str) -> bytes:
 def write_bytes(path: str, data: bytes) -> None:
     """Replace a file atomically."""
     if is_url(path):
+        check_right_to_write()
         remote_system(path).pipe_file(path, data)
         return
     with replacing(path) as partial:
@@ -144,6 +157,7 @@ def is_writable(folder: str) -> bool:
 
 def remove(path: str) -> None:
     """Remove a file or a folder with all that it holds, if it is there."""
+    check_right_to_write()
     with suppress(FileNotFoundError, NotADirectoryError):
         if is_url(path):
             remote_system(path).rm(path, recursive=True)

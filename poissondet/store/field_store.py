@@ -94,7 +94,9 @@ class FieldStore:
         if list(values.shape) == metadata["shape"] and (chunk := only_chunk(metadata)):
             files.write_bytes(f"{self.path}/{name}/{chunk}", encode(metadata, values))
         elif values.size:
-            self.array(name)[window] = values
+            array = self.array(name)
+            files.check_right_to_write()
+            array[window] = values
 
     def read(self, name: str, window: Any = ...) -> NDArray[np.generic]:
         try:
