@@ -147,7 +147,7 @@ def test_sizes_are_refused_from_the_header_alone(tmp_path, axes, cause):
 def test_an_endless_header_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(size_limits, "MAX_HEADER_BYTES", 28_800)
     (tmp_path / "a.fits").write_bytes(b"SIMPLE  =".ljust(100_000))
-    with pytest.raises(InputError, match="without an end"):
+    with pytest.raises(InputError, match=r"header past the limit of 0\.0288 MB"):
         read(tmp_path / "a.fits")
 
 

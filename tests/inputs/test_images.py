@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 
 from poissondet.errors import InputError
-from tests.inputs.files import COUNTS, EXPOSURE, SHAPE, events, exposure, image, read
+from tests.inputs.files import COUNTS, EXPOSURE, SHAPE, events, exposure, header, image, read
 
 
 def changed(array, where, value):
@@ -178,6 +179,11 @@ def test_one_empty_band_is_a_warning_and_all_an_error(tmp_path):
         ("Primary Array", 900, "s", 900),
         ("SECONDS", 900, "s", 900),
         ("ks", 2, "s", 2000),
+        ("h", 0.25, "s", 900),
+        ("Minutes", 15, "s", 900),
+        ("Ms", 1e-3, "s", 1000),
+        ("ms", 9e5, "s", 900),
+        ("cm2 ks", 400, "cm2 s", 4e5),
         ("cm**2 s", 4e5, "cm2 s", 4e5),
         ("cm^2 s count/photon", 4e5, "cm2 s", 4e5),
         ("m2 s", 4, "cm2 s", 4e4),
@@ -190,6 +196,17 @@ def test_units_of_exposure(tmp_path, unit, stored, expected_unit, expected):
     given = exposure(tmp_path / "e.fits", np.full(SHAPE, float(stored)), BUNIT=unit)
     field = read(image(tmp_path / "a.fits", EXPOSURE=1000, BUNIT="odd/unit"), exposure=given)
     assert (field.unit, field.exposure.max()) == (expected_unit, pytest.approx(expected))
+
+
+def test_an_area_without_a_unit_is_recognised_or_pointed_out(tmp_path):
+    counts, area = image(tmp_path / "a.fits"), np.full(SHAPE, 400.0)
+    fits.ImageHDU(area, header(EXPOSURE=1e4), "EXPMAP").writeto(tmp_path / "soxs.fits")
+    field = read(counts, exposure=str(tmp_path / "soxs.fits"))
+    assert (field.unit, field.exposure.max()) == ("cm2 s", 4e6)
+    other = read(counts, exposure=image(tmp_path / "e.fits", area, EXPOSURE=1e4))
+    assert "contradicts the header's exposure time of 10000 s" in other.warnings
+    with pytest.raises(InputError, match="no header gives the exposure time"):
+        read(counts, exposure=exposure(tmp_path / "e.fits", area, BUNIT="cm2"))
 
 
 def test_without_a_map_the_header_gives_the_time(tmp_path):

@@ -7,7 +7,7 @@ tile compression.
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +25,7 @@ FITS_MARK = b"SIMPLE  ="
 SMALL_FILE_BYTES = 32 * 2**20
 """A file up to this size is decompressed once and shared by the images that use it."""
 FIELD_MEMORY_BYTES = 256 * 2**20
+"""For all of a field's small files. It holds those of an XMM observation."""
 
 Rows = Callable[[int, int], NDArray[Any]]
 """Gives rows `start` to `stop` of an image. Fastest when asked in order."""
@@ -37,6 +38,13 @@ class Cards:
 
     def __init__(self, raw: dict[str, str]) -> None:
         self.raw = raw
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Cards":
+        """From an astropy header, or the `meta` of a table."""
+        return cls(
+            {str(k).upper(): "'" + str(v).replace("'", "''") + "'" for k, v in values.items()}
+        )
 
     def text(self, *keys: str) -> str:
         """The first of these keys' values that is not blank."""
@@ -273,7 +281,11 @@ class FitsFile:
             if _parse_cards(block.decode("latin-1"), raw):
                 break
         else:
-            raise InputError(f"{self.path} has a header without an end. Fetch it again.")
+            raise InputError(
+                f"{self.path} has a header past the limit of "
+                f"{size_limits.MAX_HEADER_BYTES / 1e6:g} MB. Remove its HISTORY cards, or fetch "
+                "it again if it is damaged."
+            )
         hdu = Hdu(self, len(self._hdus), Cards(raw), offset + BLOCK_BYTES)
         if hdu.is_image:
             check_image_size(hdu.path, hdu.shape[-2:])

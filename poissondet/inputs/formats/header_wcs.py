@@ -5,8 +5,11 @@ import warnings
 from functools import lru_cache
 
 import numpy as np
+from astropy import units
+from astropy.coordinates import BaseCoordinateFrame
 from astropy.io.fits import Header
 from astropy.wcs import WCS
+from astropy.wcs.utils import wcs_to_celestial_frame
 
 from poissondet.errors import InputError
 from poissondet.inputs.formats.fits_reader import Cards, Hdu
@@ -18,8 +21,21 @@ _NUMBER_KEY = re.compile(
 )
 _LONGITUDE, _LATITUDE = r"(RA--|[GES]LON)-\w{3}", r"(DEC-|[GES]LAT)-\w{3}"
 GRID_TOLERANCE_PX = 0.05
+"""Tools round the reference pixel, as SAS does by 0.006. A shift this small changes no fit."""
 FRAME_TOLERANCE_ARCSEC = 0.05
 """Tools label the same grid FK5 or ICRS, which differ by 0.03 arcsec."""
+
+
+_SYSTEM_NAMES = {"J2000": "FK5", "B1950": "FK4"}
+_ANGLE_UNITS = {
+    r"|deg.*": "deg",
+    r"rad(ians?)?": "rad",
+    r"arcmin.*": "arcmin",
+    r"arcsec.*": "arcsec",
+    r"h|hrs?|hours?|hourangle": "hourangle",
+}
+_EQUINOX_YEARS = (1800, 2200)
+"""Outside these, the card holds something else, such as 0 or a Julian date."""
 
 
 def has_sky(cards: Cards) -> bool:
@@ -54,19 +70,60 @@ def grid_from_cards(cards: Cards, shape: tuple[int, int], path: str) -> Grid:
         raise InputError(f"{path} has an incomplete WCS. Add {', '.join(missing)} to its header.")
     for axis in "12":
         values[f"CTYPE{axis}"] = cards.text(f"CTYPE{axis}").upper()
-        unit = cards.text(f"CUNIT{axis}").lower()
-        values[f"CUNIT{axis}"] = "deg" if unit.startswith("deg") or not unit else unit
-    if system := cards.text("RADESYS", "RADECSYS").upper():
-        values["RADESYS"] = "FK5" if system == "J2000" else system
-    lettered = re.fullmatch(r"[JB](\d{4}(\.\d*)?)", cards.text("EQUINOX"))
-    equinox = float(lettered[1]) if lettered else cards.number("EQUINOX", "EPOCH")
-    if equinox and 1800 < equinox < 2200:
-        values["EQUINOX"] = equinox
+        values[f"CUNIT{axis}"] = _angle_unit(cards.text(f"CUNIT{axis}"))
+    values |= frame_cards(cards)
     try:
         return _parsed(tuple(sorted(values.items())), shape)
     except (ValueError, KeyError, RuntimeError, MemoryError) as error:
         cause = str(error).strip().splitlines()[-1].rstrip(".")
         raise InputError(f"{path} has a WCS that cannot be used ({cause}). Repair it.") from None
+
+
+def frame_cards(cards: Cards, column: int | None = None) -> dict[str, str | float]:
+    """`RADESYS` and `EQUINOX`, in whichever old or per-column form a header states them."""
+    own_system, own_equinox = ([f"{key}{column}"] if column else [] for key in ("RADE", "EQUI"))
+    system = cards.text(*own_system, "RADESYS", "RADECSYS").upper()
+    year = cards.text(*own_equinox, "EQUINOX", "EPOCH")
+    # A column's own frame and the file's are not mixed, as in FK4 with the equinox 2000.
+    if cards.text(*own_system) and system != cards.text("RADESYS", "RADECSYS").upper():
+        year = cards.text(*own_equinox)
+    values: dict[str, str | float] = {}
+    if system:
+        values["RADESYS"] = _SYSTEM_NAMES.get(system, system)
+    equinox = Cards({"YEAR": year.lstrip("JB")}).number("YEAR")
+    if equinox and _EQUINOX_YEARS[0] < equinox < _EQUINOX_YEARS[1]:
+        values["EQUINOX"] = equinox
+    return values
+
+
+def equatorial_frame(cards: Cards, path: str, column: int | None = None) -> BaseCoordinateFrame:
+    """The frame of a table's RA and Dec, by the rules of the FITS standard.
+
+    That is ICRS where nothing is stated, and FK4 for a bare equinox before 1984. `column` is the
+    number of the RA column, counted from 1.
+    """
+    values = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"} | frame_cards(cards, column)
+    wcs = WCS(Header(values), fix=False)
+    try:
+        return wcs_to_celestial_frame(wcs)
+    except ValueError:
+        raise InputError(
+            f"{path} is in the frame {values.get('RADESYS')}, which is not known. "
+            "Give RADESYS as ICRS, FK5 or FK4."
+        ) from None
+
+
+def degrees_per(unit: str, path: str) -> float:
+    """Of an angle's unit, however it is spelled. No unit means degrees."""
+    try:
+        return float(units.Unit(_angle_unit(unit)).to("deg"))
+    except ValueError:
+        raise InputError(f"{path} gives angles in {unit!r}. Give them in deg or rad.") from None
+
+
+def _angle_unit(text: str) -> str:
+    spelled = (unit for form, unit in _ANGLE_UNITS.items() if re.fullmatch(form, text.lower()))
+    return next(spelled, text.lower())
 
 
 @lru_cache(maxsize=64)

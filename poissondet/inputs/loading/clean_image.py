@@ -19,7 +19,11 @@ from poissondet.science.psf.psf_models import PsfMap
 Block = NDArray[np.float32]
 Strip = tuple[Block, Block, Block | None]
 _WHOLE_TOLERANCE = 1e-5
+"""Counts stored as float32 stay whole to this share of their value, through sums and scaling."""
 _NOTABLE_SHARE = 0.25
+"""Of the counts, outside the exposure. XMM's unexposed corners alone hold nearly this much."""
+_ENOUGH_COUNTS = 100
+"""With fewer, the counts are too uncertain to judge a background by."""
 _BACKGROUND_RATIOS = (0.02, 2.0)
 """A given background outside these multiples of the counts is probably in another unit."""
 
@@ -39,7 +43,7 @@ class OpenImage:
     """The step of counts that are stored as scaled integers."""
     warn: Callable[[str], None]
     on_empty: Callable[[], None]
-    _tally: Counter[str] = field(default_factory=Counter)
+    _totals: Counter[str] = field(default_factory=Counter)
 
     @property
     def has_background(self) -> bool:
@@ -48,7 +52,7 @@ class OpenImage:
     def strips(self, height: int) -> Iterator[Strip]:
         """Counts, exposure and any background. All are 0 on a pixel that must not be used."""
         n_rows, width = self.grid.shape
-        self._tally.clear()
+        self._totals.clear()
         masks = self.masks + self._voids()
         for top in range(0, n_rows, height):
             bottom = min(top + height, n_rows)
@@ -83,11 +87,11 @@ class OpenImage:
         if stored.dtype.kind == "f":
             usable &= np.isfinite(counts)
             np.copyto(counts, 0, where=~np.isfinite(counts))
-        self._tally["unexposed"] += int(counts.sum(where=exposure == 0))
+        self._totals["unexposed"] += int(counts.sum(where=exposure == 0))
         for mask in masks:
             n_usable = np.count_nonzero(usable)
             usable &= mask(start, stop)
-            self._tally["masked"] += int(n_usable - np.count_nonzero(usable))
+            self._totals["masked"] += int(n_usable - np.count_nonzero(usable))
         if (on_sky := self.grid.on_sky(start, stop)) is not None:
             usable &= on_sky
         counts *= usable
@@ -95,14 +99,14 @@ class OpenImage:
         if background is not None and self.background:
             background[:] = self.background(start, stop)
             is_sound = (background > 0) & (background < np.inf)
-            self._tally["no background"] += int(np.count_nonzero(usable & ~is_sound))
+            self._totals["no background"] += int(np.count_nonzero(usable & ~is_sound))
             usable &= is_sound
             np.copyto(background, 0, where=~usable)
             counts *= usable
-            self._tally["background"] += background.sum(dtype=float)  # type: ignore[assignment]
+            self._totals["background"] += background.sum(dtype=float)  # type: ignore[assignment]
         exposure *= usable
-        self._tally["usable"] += int(np.count_nonzero(usable))
-        self._tally["counts"] += int(counts.sum())
+        self._totals["usable"] += int(np.count_nonzero(usable))
+        self._totals["counts"] += int(counts.sum())
 
     def _check_counts(self, counts: Block, may_be_fractional: bool, start: int) -> None:
         whole = np.rint(counts) if may_be_fractional else counts
@@ -139,28 +143,28 @@ class OpenImage:
         return [enlarged(observed, shape, factor)]
 
     def _report(self) -> None:
-        tally, name = self._tally, self.info.label
-        if tally["no background"]:
+        totals, name = self._totals, self.info.label
+        if totals["no background"]:
             self.warn(
-                f"{name}: {tally['no background']:,} exposed pixels have no positive background, "
+                f"{name}: {totals['no background']:,} exposed pixels have no positive background, "
                 "and are left out."
             )
-        if not tally["usable"]:
+        if not totals["usable"]:
             self.warn(f"{name} has no usable pixel, and adds nothing.")
             self.on_empty()
             return
-        if self.masks and tally["masked"] > tally["usable"]:
+        if self.masks and totals["masked"] > totals["usable"]:
             self.warn(
                 f"{name}: most exposed pixels are masked. A mask is non-zero, or has its plain "
                 "shapes, where pixels are good."
             )
-        share = tally["unexposed"] / max(tally["unexposed"] + tally["counts"], 1)
+        share = totals["unexposed"] / max(totals["unexposed"] + totals["counts"], 1)
         if share > _NOTABLE_SHARE:
             self.warn(
                 f"{name}: {share:.0%} of the counts lie where exposure is 0, and are left out."
             )
-        if self.background and max(tally["counts"], tally["background"]) > 100:
-            ratio = tally["background"] / max(tally["counts"], 1)
+        if self.background and max(totals["counts"], totals["background"]) > _ENOUGH_COUNTS:
+            ratio = totals["background"] / max(totals["counts"], 1)
             if not _BACKGROUND_RATIOS[0] < ratio < _BACKGROUND_RATIOS[1]:
                 self.warn(
                     f"{name}: the background sums to {ratio:.2g} times the counts. "

@@ -14,6 +14,7 @@ EDGE_TOLERANCE = 0.015
 """Edges this close are the same: filters differ in whether they keep their last channel."""
 _KEY_PAIRS = (("E_MIN", "E_MAX"), ("EMIN", "EMAX"), ("ENERGYLO", "ENERGYHI"))
 _NO_FILTER_EV = 1e6
+"""Where the range of Chandra's energy column ends."""
 
 
 def band_of(cards: Cards, instrument: Instrument | None) -> Band | None:

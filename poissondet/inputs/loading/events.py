@@ -19,6 +19,12 @@ _COLUMN_KEYS = {"TCTYP": "CTYPE", "TCRVL": "CRVAL", "TCRPX": "CRPIX", "TCDLT": "
 _COLUMN_KEYS |= {"TCUNI": "CUNIT", "TCROT": "CROTA"}
 _DEFAULT_SIDE_PX = 4096
 """Events of an unknown instrument are binned to no more than this."""
+_LINEAR_WITHIN_PX = 1e-4
+"""Two grids that a linear map joins this closely spare each event the way through the sky."""
+_WHOLE_WITHIN = 0.01
+"""Users round the pixel sizes that they ask for, as 0.98 for twice Chandra's 0.492 arcsec."""
+_STRIPED_BELOW = 100
+"""Bins of a fractional number of whole positions differ by over 1% when narrower than this."""
 
 
 class Events:
@@ -92,7 +98,7 @@ class Events:
         exact = np.stack(grid.to_pixel(*self._native.to_sky(x.ravel(), y.ravel())), axis=1)
         if np.isfinite(exact).all():
             matrix = np.linalg.lstsq(basis, exact)[0]
-            if np.abs(basis @ matrix - exact).max() < 1e-4:
+            if np.abs(basis @ matrix - exact).max() < _LINEAR_WITHIN_PX:
                 new_x, new_y = (a * self._x + b * self._y + c for a, b, c in matrix.T)
                 return new_x, new_y
         return grid.to_pixel(*self._native.to_sky(self._x, self._y))
@@ -111,9 +117,9 @@ class Events:
         native_arcsec = 3600 * abs(self._native.wcs().wcs.cdelt[0])
         if wanted:
             factor = wanted / native_arcsec
-            is_near_whole = abs(factor - round(factor)) < 0.01 * factor
+            is_near_whole = abs(factor - round(factor)) < _WHOLE_WITHIN * factor
             # Whole-numbered positions in bins of a fractional width would make stripes.
-            if is_near_whole or (factor < 100 and np.all(self._x % 1 == 0)):
+            if is_near_whole or (factor < _STRIPED_BELOW and np.all(self._x % 1 == 0)):
                 factor = max(round(factor), 1)
         else:
             factor = math.ceil((max(np.ptp(self._x), np.ptp(self._y)) + 1) / _DEFAULT_SIDE_PX)

@@ -1,59 +1,16 @@
-"""Exposure maps and their units, and what stands in for a missing one."""
+"""Exposure maps in blocks, and what stands in for a missing one."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.inputs.formats.fits_reader import Cards, Hdu, Rows
-from poissondet.inputs.missions.instrument import Instrument
+from poissondet.inputs.formats.fits_reader import Rows
 from poissondet.science.exposure import footprint
 
 BLOCK_PIXELS = 1 << 20
 """Images are worked on in blocks of about this size, which stay near the processor."""
-_LONGEST_EXPOSURE_S = 1e9
-_UNITS = {
-    r"s|sec|secs|seconds?": ("s", 1.0),
-    r"ks|ksec": ("s", 1e3),
-    r"cm2s(ec)?((count|ct)s?(photon|ph)s?1?)?|s(ec)?cm2": ("cm2 s", 1.0),
-    r"m2s|sm2": ("cm2 s", 1e4),
-}
-
-
-def exposure_time_s(cards: Cards) -> float | None:
-    times = (cards.number(key) for key in ("LIVETIME", "EXPOSURE", "ONTIME", "EXPTIME"))
-    return next((time for time in times if time and time > 0), None)
-
-
-def unit_of_map(
-    hdu: Hdu, counts: Cards, instrument: Instrument | None, warnings: list[str]
-) -> tuple[str, float]:
-    """`s`, `cm2 s` or nothing, and the factor that brings the map to it."""
-    stated = re.sub(r"[^a-z0-9]", "", hdu.cards.text("BUNIT").lower())
-    if hdu.cards.text("VIGNAPP") == "F":
-        warnings.append(f"{hdu.path} leaves out vignetting, so rates far off axis are too low.")
-    for pattern, unit in _UNITS.items():
-        if re.fullmatch(pattern, stated):
-            return unit
-    time_s = exposure_time_s(counts)
-    if re.fullmatch(r"cm2((count|ct)s?(photon|ph)s?1?)?", stated) and time_s:
-        return "cm2 s", time_s
-    rows, (height, width) = hdu.rows(), hdu.shape[-2:]
-    most = max(np.fmax.reduce(rows(*span), None, initial=0) for span in spans(0, height, width))
-    is_time = instrument is not None and instrument.exposure_is_time
-    if most > _LONGEST_EXPOSURE_S or (time_s and not is_time and most > 20 * time_s):
-        taken, factor = "cm2 s", 1.0
-    elif time_s and 0 < most < 1.5 < 10 < time_s:
-        warnings.append(f"{hdu.path} seems to be relative, and was multiplied by {time_s:g} s.")
-        return "s", time_s
-    elif is_time:
-        return "s", 1.0
-    else:
-        taken, factor = "s", 1.0
-    warnings.append(f"An exposure map that states no known unit is taken as {taken}. Set BUNIT.")
-    return taken, factor
 
 
 def spans(start: int, stop: int, width: int, multiple: int = 1) -> list[tuple[int, int]]:

@@ -10,14 +10,16 @@ from numpy.typing import NDArray
 
 from poissondet.common.records import ImageInfo
 from poissondet.errors import InputError
+from poissondet.inputs.fluxes.ecf_choice import image_ecf
 from poissondet.inputs.formats import hdu_roles, header_wcs
 from poissondet.inputs.formats.fits_reader import FitsFiles, Hdu, Rows
 from poissondet.inputs.formats.header_dates import start_mjd
 from poissondet.inputs.formats.specs import FieldSpec
-from poissondet.inputs.loading import ecf, energy_bands, exposure_maps
+from poissondet.inputs.loading import exposure_maps
 from poissondet.inputs.loading.band_planes import Layer, grouped_exposures, layers_of
 from poissondet.inputs.loading.clean_image import OpenImage
 from poissondet.inputs.loading.events import grid_round
+from poissondet.inputs.loading.exposure_units import exposure_time_s, unit_of_map
 from poissondet.inputs.loading.region_masks import region_rows
 from poissondet.inputs.missions.instrument import Instrument
 from poissondet.inputs.psf import psf_choice
@@ -32,7 +34,19 @@ _COARSEST_ROUNDING = 0.02
 
 @contextmanager
 def open_field(spec: FieldSpec, settings: SpectrumSettings) -> Iterator["OpenField"]:
-    """Read the headers of a field and check that they agree. Pixels are read as strips."""
+    """Read the headers of a field and check that they agree. Pixels are read later, as strips.
+
+    Each counts file is split into its bands (`band_planes`), the grid that they share is found,
+    and a camera's exposures in one band are added into one image. Each image then gets its
+    exposure, background, masks, PSF and ECF.
+
+    Parameters
+    ----------
+    spec
+        The field's files, as planning paired them.
+    settings
+        The assumed spectrum, which gives the ECFs and weights what varies within a band.
+    """
     if spec.problem:
         raise InputError(spec.problem)
     with FitsFiles() as files:
@@ -56,7 +70,7 @@ class OpenField:
         self._layers = layers_of(spec.images, files, self.warnings)
         self.grid = _common_grid(self._layers, self.warnings)
         self._footprint = cache(self._infer_footprint)
-        self._unit_of_map = cache(partial(exposure_maps.unit_of_map, warnings=self.warnings))
+        self._unit_of_map = cache(partial(unit_of_map, warnings=self.warnings))
         self._empty: set[int] = set()
         self.exposure_unit = self._common_unit()
         groups = grouped_exposures(self._layers)
@@ -72,7 +86,7 @@ class OpenField:
                 label=first.label + (f" + {len(layers) - 1} more" if len(layers) > 1 else ""),
                 instrument=first.instrument_name,
                 band_kev=first.band,
-                ecf=self._mean_ecf(layers),
+                ecf=image_ecf(layers, self.exposure_unit, self._spectrum, self.warnings),
                 mjd=start_mjd(first.cards),
             ),
             psf=self._psf(first),
@@ -120,7 +134,7 @@ class OpenField:
     def _unit(self, layer: Layer) -> tuple[str, float]:
         if layer.exposure:
             return self._unit_of_map(layer.exposure, layer.cards, layer.instrument)
-        time_s = exposure_maps.exposure_time_s(layer.cards)
+        time_s = exposure_time_s(layer.cards)
         return ("s", time_s) if time_s else ("", 1.0)
 
     def _common_unit(self) -> str:
@@ -183,33 +197,6 @@ class OpenField:
             )
         hdu = hdu_roles.find_hdu(self._files, text, "psf")
         return psf_from_file(hdu, self.grid, layer.instrument, self.warnings, layer.plane_of(hdu))
-
-    def _mean_ecf(self, layers: list[Layer]) -> float | None:
-        factors = [factor for layer in layers if (factor := self._ecf(layer))]
-        if len(factors) < len(layers):
-            return None
-        times = [exposure_maps.exposure_time_s(layer.cards) or 1 for layer in layers]
-        return factors[0] if len(factors) == 1 else float(np.average(factors, weights=times))
-
-    def _ecf(self, layer: Layer) -> float | None:
-        if layer.ecf or not layer.band or not self.exposure_unit:
-            return layer.ecf
-        if self.exposure_unit == "cm2 s":
-            return ecf.photon_ecf(layer.band, self._spectrum)
-        if not (layer.instrument and layer.instrument.ecf_table):
-            return None
-        table = layer.instrument.ecf_table(layer.cards, start_mjd(layer.cards))
-        is_plain = table is not None and not energy_bands.has_gaps(layer.cards)
-        factor = (
-            ecf.tabulated_ecf(table, layer.band, self._spectrum) if table and is_plain else None
-        )
-        if factor is None:
-            self.warnings.append(
-                f"No ECF is tabulated for {layer.instrument.name} "
-                f"in {energy_bands.band_text(layer.band)} "
-                "with this filter and spectrum, so there are no fluxes. Give ecf."
-            )
-        return factor
 
 
 def _footprint_key(layer: Layer) -> object:

@@ -21,9 +21,11 @@ _NOT_FITS = re.compile(
 _NO_OBSERVATION = ("", "0", "none", "unknown", "n/a")
 _NOT_COUNTS = "its name or header says it is not counts"
 _SAMPLE_PIXELS = 1 << 20
+"""The whole of a usual image, and a bound on the time that a large one takes."""
 
 
 def describe(location: str, by_folder: hdu_roles.Role | None = None) -> Product:
+    """What a file is. One whose archive name gives its role and observation is not opened."""
     name = locations.name(location)
     by_mission = missions.recognise(location)
     if by_mission and (by_mission.observation or by_mission.role == "other"):

@@ -18,6 +18,8 @@ from poissondet.inputs.planning.pairing import MAP_ROLES, Paired, pair
 from poissondet.settings.input_settings import ImageSettings
 
 _CURE = "Write a manifest with `poissondet scan -o`, and choose there."
+_LOWEST_KEV = 0.01
+"""Stands in for a band's edge at 0, which has no logarithm."""
 
 
 def single_file(location: str, settings: ImageSettings) -> Plan:
@@ -34,6 +36,20 @@ def single_file(location: str, settings: ImageSettings) -> Plan:
 
 
 def discover(named: list[str], in_folders: list[str], settings: ImageSettings) -> Plan:
+    """Sort files into fields, in which no photon is counted twice.
+
+    Each file is classified, and the maps are paired with the counts. The counts of one
+    observation then make a field, less the sums, copies and overlapping bands among them.
+
+    Parameters
+    ----------
+    named
+        Files that the user gave one by one.
+    in_folders
+        Files found in the folders that the user gave.
+    settings
+        `bands_kev` chooses among bands, and a map given as an option ends the doubt about it.
+    """
     found = _Discovery(settings)
     paths = found.without_copies(named + in_folders)
     namesakes = Counter(map(locations.name, paths))
@@ -266,17 +282,17 @@ def _are_told_apart(images: list[Paired]) -> bool:
 def _widest_cover(images: list[Paired]) -> list[Paired]:
     """Weighted interval scheduling: span with exposure maps, then span, then number of bands."""
 
-    def worth(chain: list[Paired]) -> tuple[float, float, int]:
+    def coverage(chain: list[Paired]) -> tuple[float, float, int]:
         edges = [each.counts.band_kev or (1, 1) for each in chain]
-        spans = [math.log(high / max(low, 0.01)) for low, high in edges]
+        spans = [math.log(high / max(low, _LOWEST_KEV)) for low, high in edges]
         mapped = sum(span for span, each in zip(spans, chain, strict=True) if _has_exposure(each))
         return round(mapped, 1), round(sum(spans), 1), len(chain)
 
     chains: list[list[Paired]] = [[]]
     for image in sorted(images, key=lambda each: (each.counts.band_kev or (0, 0))[1]):
         clear = (chain for chain in chains if not any(_may_overlap(image, o) for o in chain))
-        chains.append([*max(clear, key=worth), image])
-    return max(chains, key=worth)
+        chains.append([*max(clear, key=coverage), image])
+    return max(chains, key=coverage)
 
 
 def _field_name(images: list[Paired]) -> str:

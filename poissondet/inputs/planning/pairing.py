@@ -25,7 +25,19 @@ class Paired:
 
 
 def pair(counts: list[Product], maps: list[Product]) -> list[Paired]:
-    """A map must agree with all that is known of the counts. Names then decide, or nothing does."""
+    """Give each counts file its exposure map, background, mask and PSF.
+
+    A map is a candidate if it agrees with all that is known of the counts: observation, camera,
+    exposure, band and grid. Among candidates the nearest name wins. If no name is near, a single
+    candidate that no other image claims is taken, with a note. Anything else is left in doubt.
+
+    Parameters
+    ----------
+    counts
+        The images and event lists.
+    maps
+        The files whose role is one of `MAP_ROLES`.
+    """
     n_in_folder = Counter(locations.parent(image.path) for image in counts)
     paired = [Paired(image) for image in counts]
     for role in sorted({each.role for each in maps}):
@@ -36,11 +48,11 @@ def pair(counts: list[Product], maps: list[Product]) -> list[Paired]:
         for result, found, best in zip(paired, options, named, strict=True):
             is_alone = n_in_folder[locations.parent(result.counts.path)] == 1
             found = [each for each in found if is_alone or _is_tied(result.counts, each)]
-            _settle(result, role, best, found, claimed)
+            _choose_map(result, role, best, found, claimed)
     return paired
 
 
-def _settle(
+def _choose_map(
     result: Paired, role: str, best: list[Product], found: list[Product], claimed: set[str]
 ) -> None:
     free = [each for each in found if each.path not in claimed]

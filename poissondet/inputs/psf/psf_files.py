@@ -17,12 +17,29 @@ from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.psf_models import Gaussian, PsfImage, PsfMap, zone_centres
 
 MAX_PSF_SIDE_PX = 512
+"""A PSF image travels with each task, and at this size takes 1 MB."""
 RADIUS_STEP = 1.06
+"""A map of radii is followed to 3%, which moves a rate by about 1% and keeps the shapes to tens."""
 _SAME_SCALE = 0.002
+"""Pixel sizes this close differ only by the rounding of a header."""
 _SHARPEST_ARCSEC = 0.2
 """No core of a named instrument is sharper, however small a radius in the far wings is."""
 _COARSEST = 10
+"""A PSF with pixels this many times the image's has its unit wrong: a slip is 60 or 3600."""
+_FINEST = 5
+"""A large PSF is binned only while it keeps this many pixels to one of the image's."""
 _NOTABLE_CUT_OFF = 0.1
+"""Wings that lack this share of the light show round bright sources."""
+_MOST_NEGATIVE = 0.2
+"""Of its sum. A PSF from a background-subtracted image holds some negative noise, but not more."""
+_FRACTION_SUMS = (0.5, 1.001)
+"""An image with such a sum holds fractions of a source, less the wings beyond its edges."""
+_FLAT_TOP = 0.999
+"""A pixel this near the peak is as bright, but for rounding."""
+_NOTABLE_OFFSET_PX = 2
+"""A lopsided PSF peaks up to about this far from its source."""
+_ALIGNED_RAD = 0.02
+"""A turn this small moves the light of a PSF's core by a small part of a pixel."""
 _ARCSEC_PER_UNIT = {"": 3600, "deg": 3600, "degree": 3600, "arcmin": 60, "arcsec": 1}
 Array = NDArray[np.float64]
 
@@ -95,16 +112,16 @@ def _psf_image(hdu: Hdu, plane: int, grid: Grid, warnings: list[str]) -> PsfImag
             f"{hdu.path} is past the limit of {MAX_PSF_PIXELS:,} pixels for a PSF. Crop it."
         )
     values = np.nan_to_num(hdu.rows(plane)(0, height).astype(float), posinf=0, neginf=0)
-    if values.sum() <= 0 or -values[values < 0].sum() > 0.2 * values.sum():
+    if values.sum() <= 0 or -values[values < 0].sum() > _MOST_NEGATIVE * values.sum():
         raise InputError(f"{hdu.path} is empty or largely negative. Give an image of a PSF.")
     values = values.clip(0)
     rim = np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
-    if min(height, width) > 3 and rim.max() >= 0.999 * values.max():
+    if min(height, width) > 3 and rim.max() >= _FLAT_TOP * values.max():
         raise InputError(
             f"{hdu.path} is brightest on its edge, so it is no image of a PSF. "
             "If it is a map of radii, add cards such as BUNIT = 'arcsec' and ECF = 0.9."
         )
-    if not 0.5 <= (total := values.sum()) <= 1.001:
+    if not _FRACTION_SUMS[0] <= (total := values.sum()) <= _FRACTION_SUMS[1]:
         warnings.append(f"The PSF in {hdu.path} sums to {total:.4g}, and was scaled to 1.")
         values /= total
     centre = _source_position(values, hdu, warnings)
@@ -143,7 +160,7 @@ def _source_position(values: Array, hdu: Hdu, warnings: list[str]) -> Array:
     if has_offset_axes and np.all(np.abs(stated - measured) <= np.maximum(shape / 8, 1)):
         return stated
     centre = np.where(shape % 2, middle, measured)
-    if (miss_px := np.hypot(*(centre - measured))) > 2:
+    if (miss_px := np.hypot(*(centre - measured))) > _NOTABLE_OFFSET_PX:
         warnings.append(
             f"The PSF in {hdu.path} peaks {miss_px:.1f} pixels from its middle, where the source "
             "is taken to be. To move it, set CRPIX to the source and CRVAL to 0."
@@ -201,7 +218,7 @@ def _turned_like(grid: Grid, hdu: Hdu, values: Array, centre: Array) -> tuple[Ar
         return values, centre
     turn = np.linalg.solve(header_wcs.grid_of(hdu).wcs().pixel_scale_matrix, wcs.pixel_scale_matrix)
     turn = turn[::-1, ::-1] / np.linalg.norm(turn, axis=0)[::-1]
-    if np.allclose(turn, np.eye(2), atol=0.02):
+    if np.allclose(turn, np.eye(2), atol=_ALIGNED_RAD):
         return values, centre
     side = max(values.shape) | 1
     middle = np.full(2, side // 2, dtype=float)
@@ -214,7 +231,7 @@ def _turned_like(grid: Grid, hdu: Hdu, values: Array, centre: Array) -> tuple[Ar
 def _reduced(values: Array, centre: Array, pixel_arcsec: float | None, grid: Grid) -> PsfImage:
     """Binned while its pixels stay far finer than the image's, then cropped about the source."""
     if pixel_arcsec:
-        finest = int(grid.pixel_arcsec() / pixel_arcsec / 5)
+        finest = int(grid.pixel_arcsec() / pixel_arcsec / _FINEST)
         factor = min(-(-max(values.shape) // MAX_PSF_SIDE_PX), finest)
         if factor > 1:
             for axis in (0, 1):
