@@ -1,11 +1,11 @@
-"""Rewrite the table of recipe keys in inputs.md: `python docs/make_recipe_keys.py`."""
+"""Rewrite the table of recipe keys in settings.md: `python docs/make_recipe_keys.py`."""
 
 import json
 from pathlib import Path
 
 from poissondet.settings import Settings
 
-PAGE = Path(__file__).with_name("inputs.md")
+PAGE = Path(__file__).with_name("settings.md")
 HEADING = "| Key | Default | Meaning |\n|---|---|---|\n"
 
 
@@ -15,8 +15,8 @@ def page() -> str:
         default = "" if field.default in (None, ()) else f"`{json.dumps(field.default)}`"
         meaning = " ".join((field.description or "").split()).replace("|", r"\|")
         rows.append(f"| `{key}` | {default} | {meaning} |\n")
-    before, after = PAGE.read_text(encoding="utf-8").split(HEADING)
-    return before + HEADING + "".join(rows) + after[after.index("\n## ") :]
+    before, _ = PAGE.read_text(encoding="utf-8").split(HEADING)
+    return before + HEADING + "".join(rows)
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ LIGHT_CURVES = (DET_ID, SRC_ID, FIELD, VISIT, *field_columns.LIGHT_CURVES)
 
 CATALOG = (
     SRC_ID,
-    Column("NAME", "str", "", "Acronym and truncated position; a letter parts equal names"),
+    Column("NAME", "str", "", "Acronym and position; namesakes get a final letter"),
     Column("RA", "f8", "deg", "ICRS right ascension, the weighted mean of the detections"),
     Column("DEC", "f8", "deg", "ICRS declination, the weighted mean of the detections"),
     Column("RADEC_ERR", "f4", "arcsec", "Both axes' errors in quadrature, the systematic included"),

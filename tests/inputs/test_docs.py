@@ -10,7 +10,8 @@ PAGE = (DOCS / "inputs.md").read_text(encoding="utf-8")
 
 def test_the_table_of_recipe_keys_is_current():
     current = runpy.run_path(str(DOCS / "make_recipe_keys.py"))["page"]()
-    assert current == PAGE, "run python docs/make_recipe_keys.py"
+    page = (DOCS / "settings.md").read_text(encoding="utf-8")
+    assert current == page, "run python docs/make_recipe_keys.py"
 
 
 def test_every_psf_and_limit_is_stated():
