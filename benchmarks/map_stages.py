@@ -10,7 +10,7 @@ from poissondet.science.comparison.studies import PIXEL_ARCSEC, PSF, stamp
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.maps.sensitivity_map import sensitivity_map
 from poissondet.science.psf.psf_models import PsfMap
-from poissondet.science.simulation.photons import source_counts
+from poissondet.science.simulation.photons import SimulatedSources, source_counts
 
 METHODS = ("cash", "linear", "box", "boxcash", "eboxdetect")
 SHAPE = (750, 750)
@@ -23,7 +23,7 @@ def sources_at_the_limit(background, rng):
     x, y = (lattice + 0.5) * SPACING_PX + rng.uniform(-0.5, 0.5, lattice.shape)
     limit = sensitivity_map(np.full((21, 21), background), stamp())[10, 10]
     grid, psf = Grid.tangent(0, 0, PIXEL_ARCSEC, SHAPE), PsfMap.uniform(PSF, SHAPE)
-    counts = source_counts(rng, np.ones(SHAPE), psf, grid, x, y, limit)
+    counts = source_counts(rng, np.ones(SHAPE), psf, grid, SimulatedSources(x, y, limit))
     return counts + rng.poisson(background, SHAPE), np.column_stack([x, y])
 
 

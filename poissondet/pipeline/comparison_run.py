@@ -12,7 +12,7 @@ from poissondet.execution.cluster.connect import connect
 from poissondet.products.comparison_tables import write_comparison
 from poissondet.science.comparison.studies import Row
 from poissondet.settings.cluster_settings import ClusterSettings
-from poissondet.stages.comparison.study_jobs import Job, all_jobs
+from poissondet.stages.comparison.study_jobs import StudyJob, all_jobs
 
 Progress = Callable[[int, int], None]
 
@@ -23,18 +23,18 @@ def compare(
     """Run every study and write its table and figure."""
     folder = files.resolve(output)
     _check_writable(folder)
-    with connect(settings, preload=[Job.__module__]) as client:
+    with connect(settings, preload=[StudyJob.__module__]) as client:
         rows = run_jobs(client, all_jobs(), seed, draws, progress)
     write_comparison(folder, rows, seed, draws)
 
 
 def run_jobs(
-    client: Client, jobs: Sequence[Job], seed: int, draws: int, progress: Progress
+    client: Client, jobs: Sequence[StudyJob], seed: int, draws: int, progress: Progress
 ) -> dict[str, list[Row]]:
     """Each study's rows, in the order of its jobs."""
     run = uuid.uuid4().hex
     futures = [
-        client.submit(Job.run, job, seed, draws, key=(job.study, run, n), priority=-n)
+        client.submit(StudyJob.run, job, seed, draws, key=(job.study, run, n), priority=-n)
         for n, job in enumerate(jobs)
     ]
     for done, _ in enumerate(as_completed(futures, with_results=True, loop=client.loop), 1):

@@ -1,10 +1,8 @@
 """`inject` from end to end: a sample of fields, their simulated copies, and the table."""
 
-import math
 import zlib
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -27,26 +25,20 @@ from poissondet.execution.worker_setup import with_kernels
 from poissondet.products import paths
 from poissondet.products.injection_table import injection_table, write_injection
 from poissondet.products.report.page import write_report
-from poissondet.science.simulation import injection_statistics
+from poissondet.science.simulation import injection_plan, injection_statistics
+from poissondet.science.simulation.injection_plan import InjectionArea
 from poissondet.science.simulation.injection_statistics import Outcome
 from poissondet.science.version import ALGORITHM_VERSION
 from poissondet.settings import Settings
 from poissondet.settings.cluster_settings import ClusterSettings
 from poissondet.stages.followup.injection_copy import Copy, run_copy
-from poissondet.stages.followup.injection_sites import InjectionArea, find_room, place_sources
+from poissondet.stages.followup.injection_sites import find_injection_area, place_sources
 from poissondet.store import output_folder
 from poissondet.store.field_store import FieldStore
 from poissondet.store.lock import Lock, locked
 from poissondet.store.stage_records import Measured
 
 FEWEST_SOURCES, MOST_SOURCES = 10, 100_000
-# All the work follows from the number of sources at each faint ratio, which is 600 by default.
-SOURCES_PER_FIELD = 30
-SOURCES_PER_COPY = 3
-"""So the copies of very small or crowded fields stop at 200, with larger errors."""
-SOURCES_PER_FALSE = 6
-SOURCES_PER_BLANK = 15
-"""So the blank copies stop at 100 expected false detections, or at 40 copies."""
 
 _PLACES, _PHOTONS, _BLANK = range(3)
 _CURVE_RATIOS = np.geomspace(0.3, 13, 48).round(3)
@@ -66,7 +58,7 @@ def inject_survey(
     try:
         with locked(output) as lock:
             survey = output_folder.open_folder(output)  # a run may have come and gone meanwhile
-            sample = _sample(survey, math.ceil(n_sources / SOURCES_PER_FIELD), seed)
+            sample = _sample(survey, injection_plan.fields_to_sample(n_sources), seed)
             settings = survey.settings.model_copy(
                 update={key: getattr(cluster, key) for key in ClusterSettings.model_fields}
             )
@@ -121,14 +113,14 @@ def _measure(
     check_scheduler(client)
     check_workers(client, lock, [], console)
     with span("poissondet", "inject"), Submitter(client) as submit:
-        rooms: list[InjectionArea] = client.gather(
-            [submit("room", store.name, find_room, store, settings) for store in sample]
+        areas: list[InjectionArea] = client.gather(
+            [submit("room", store.name, find_injection_area, store, settings) for store in sample]
         )
-        n_rounds, widening = _plan_rounds(rooms, n_sources)
+        n_rounds, widening = injection_plan.plan_rounds(areas, n_sources)
         futures = []
-        for store, room in zip(sample, rooms, strict=True):
+        for store, area in zip(sample, areas, strict=True):
             seeds = [_seed(seed, _PLACES, store, number) for number in range(n_rounds)]
-            wider = room._replace(spacing_px=room.spacing_px * widening)
+            wider = area._replace(spacing_px=area.spacing_px * widening)
             futures.append(submit("place", store.name, _place, store, settings, wider, seeds))
         placed: list[list[Columns]] = client.gather(futures)
     injected = [
@@ -142,7 +134,7 @@ def _measure(
             f"The fields of {lock.output} have no place clear of their detections. Test a survey "
             "with larger fields or a higher threshold."
         )
-    n_blank_rounds = _plan_blank_rounds(rooms, n_sources)
+    n_blank_rounds = injection_plan.plan_blank_rounds(areas, n_sources)
     blanks = [
         Copy(store, _seed(seed, _BLANK, store, number), None)
         for store in sample
@@ -151,9 +143,9 @@ def _measure(
     console.say(f"Copies to run: {len(injected):,} with sources and {len(blanks):,} blank.")
     outcomes = _run_copies(client, lock.output, injected + blanks, settings, console)
 
-    curves = {room.name: room.curve for room in rooms}
+    curves = {area.name: area.curve for area in areas}
     found = list(zip([curves[copy.real.name] for copy in injected], outcomes, strict=False))
-    n_false = n_blank_rounds * sum(room.n_false for room in rooms)
+    n_false = n_blank_rounds * sum(area.n_false for area in areas)
     chances = np.concatenate([curve(outcome.ratios) for curve, outcome in found])
     mean_curve = np.average(
         [curve(_CURVE_RATIOS) for curve, _ in found], 0, [len(one.ratios) for _, one in found]
@@ -165,25 +157,9 @@ def _measure(
         ],
         seed=seed,
         sources=n_sources,
-        **_describe_places(rooms),
+        **injection_plan.describe_places(areas),
         predicted_curve={"ratios": _CURVE_RATIOS.tolist(), "chances": mean_curve.round(4).tolist()},
     )
-
-
-def _plan_rounds(rooms: Sequence[InjectionArea], n_sources: int) -> tuple[int, float]:
-    """The copies of each field, and the factor on the spacing that uses up the room left over."""
-    needed = (
-        n_sources
-        * injection_statistics.SOURCES_PER_FAINT
-        / max(sum(r.capacity for r in rooms), 1e-9)
-    )
-    n_rounds = math.ceil(min(needed, n_sources / SOURCES_PER_COPY / len(rooms)))
-    return n_rounds, math.sqrt(max(n_rounds / needed, 1))
-
-
-def _plan_blank_rounds(rooms: Sequence[InjectionArea], n_sources: int) -> int:
-    needed = n_sources / SOURCES_PER_FALSE / max(sum(room.n_false for room in rooms), 1e-9)
-    return math.ceil(min(needed, n_sources / SOURCES_PER_BLANK / len(rooms)))
 
 
 def _seed(seed: int, purpose: int, store: FieldStore, number: int) -> tuple[int, ...]:
@@ -191,22 +167,9 @@ def _seed(seed: int, purpose: int, store: FieldStore, number: int) -> tuple[int,
 
 
 def _place(
-    store: FieldStore, settings: Settings, room: InjectionArea, seeds: Sequence[Sequence[int]]
+    store: FieldStore, settings: Settings, area: InjectionArea, seeds: Sequence[Sequence[int]]
 ) -> list[Columns]:
-    return place_sources(store, settings, room, seeds, with_kernels(partial(spread, store)))
-
-
-def _describe_places(rooms: Sequence[InjectionArea]) -> dict[str, Any]:
-    footprints = [room.footprint_px / room.spacing_px**2 for room in rooms]
-    return {
-        "fields": [room.name for room in rooms],
-        "match_half_light_radii": injection_statistics.MATCH_HALF_LIGHT_RADII,
-        "match_arcsec": float(
-            np.average([room.match_arcsec for room in rooms], weights=footprints)
-        ),
-        "clear_match_radii": injection_statistics.CLEAR_MATCH_RADII,
-        "share_left_out": float(1 - sum(room.capacity for room in rooms) / sum(footprints)),
-    }
+    return place_sources(store, settings, area, seeds, with_kernels(partial(spread, store)))
 
 
 def _run_copies(

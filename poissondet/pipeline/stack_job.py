@@ -17,11 +17,11 @@ from poissondet.execution.worker_setup import with_kernels
 from poissondet.inputs.formats.specs import safe_name
 from poissondet.pipeline.field_job import publish_stage, summarise
 from poissondet.products.comparability import naming
-from poissondet.science.geometry.grid import unit_vectors
+from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.stacking import overlap_groups
 from poissondet.science.stacking.overlap_groups import Piece
 from poissondet.settings import Settings
-from poissondet.stages.field.footprints import footprint, whereabouts
+from poissondet.stages.field.footprints import bounding_circle, footprint
 from poissondet.store.field_store import FieldStore
 
 T = TypeVar("T")
@@ -61,7 +61,7 @@ def plan_stacks(
     )
     stores = [FieldStore(output, one.outcome.name) for one in done]
     kinds: dict[Hashable, list[int]] = defaultdict(list)
-    places = _for_each(client, whereabouts, stores)
+    places = _for_each(client, bounding_circle, stores)
     for number, place in enumerate(places):
         if place is not None:
             kinds[place.kind].append(number)
@@ -77,7 +77,7 @@ def plan_stacks(
 
     plan = StackPlan([], {}, len(kinds))
     taken = {one.outcome.name.casefold() for one in results}
-    for members in overlap_groups.group(pairs, footprints):
+    for members in overlap_groups.find_stacks(pairs, footprints):
         for piece in overlap_groups.cut_into_pieces(members, footprints):
             visits = [done[n] for n in piece.members]
             name = _name(visits[0].outcome.name, piece, taken)

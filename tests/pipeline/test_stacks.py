@@ -10,7 +10,7 @@ from astropy.wcs import WCS
 import poissondet
 from benchmarks import sky, visits
 from poissondet.science.stacking.astrometry import measure_shifts
-from poissondet.stages.followup.forced_photometry import measure_positions
+from poissondet.stages.followup.position_limits import measure_positions
 from poissondet.store.field_store import FieldStore
 
 ERRORS_ARCSEC = [(3, 0), (-3, 0), (0, 4), (0, -4), (0, 0), (1, 1), (-1, -1), (0, 0)]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from poissondet.science.geometry import healpix
-from poissondet.science.geometry.grid import unit_vectors
+from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.survey.field_outline import Outline
 
 ORDER = 10

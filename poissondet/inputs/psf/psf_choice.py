@@ -14,7 +14,8 @@ from poissondet.inputs import missions
 from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.missions.instrument import Instrument, RoundShape
 from poissondet.inputs.tables.text import number, plain
-from poissondet.science.geometry.grid import Grid, unit_vectors
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.psf.psf_models import Gaussian, King, PsfMap, zone_centres
 
 NAMES = ("xmm", "pn", "mos1", "mos2", "chandra", "erosita", "swift", "nustar", "rosat")

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from poissondet.common.typing import Doubles
 from poissondet.products.figures.style import GREY, label_log_axis
 from poissondet.science.geometry import sphere
-from poissondet.science.geometry.grid import Grid, unit_vectors
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.geometry.sphere import unit_vectors
 
 WIDTH_PX, HEIGHT_PX = 480, 300
 """The most samples of the map. Each costs a look-up, and more would not show on the page."""

@@ -16,8 +16,11 @@ from poissondet.science.candidates.map_method import Array, Method, Patch
 from poissondet.science.statistics.det_ml import map_threshold
 
 PIXELS_AT_ONCE = 2**20
+"""A batch of draws takes 8 MB."""
 SPECTRA_PER_LEVEL = 96
+"""The directions in which five free amplitudes may stray. Fewer only make the errors larger."""
 PILOT_DRAWS = 1500
+"""A first pass that brackets the limit, so that the real draws all lie near it."""
 U_RESOLUTION = 1e-4
 """Patches that differ only by a symmetry have the same U to within this."""
 
@@ -27,7 +30,7 @@ class Estimate(NamedTuple):
     error: float
 
 
-class Limits(NamedTuple):
+class SimulatedLimits(NamedTuple):
     mean: Estimate
     """The paper's sensitivity: the amplitude at which the mean U of the kept fits is U_det."""
     half: Estimate
@@ -80,7 +83,7 @@ def limits(
     threshold: Estimate,
     draws: int,
     rng: np.random.Generator,
-) -> Limits:
+) -> SimulatedLimits:
     """The limits for a source whose true shape is `signal`. Errors include the threshold's."""
     amplitudes = method.sensitivity(patch, threshold.value, signal) * np.geomspace(0.02, 4, 40)
     for count in (PILOT_DRAWS, draws):
@@ -90,7 +93,7 @@ def limits(
         margin = u - threshold.value + U_RESOLUTION
         found, found_errors = weighted_means(1.0 * (margin >= 0), weights)
         shift = weighted_means(0.5 * (abs(margin) < threshold.error), weights)[0]
-        result = Limits(
+        result = SimulatedLimits(
             _crossing(amplitudes, means, np.hypot(mean_errors, threshold.error), threshold.value),
             _crossing(amplitudes, found, np.hypot(found_errors, shift), 0.5),
         )
@@ -108,9 +111,24 @@ def sample(
     draws: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """U of patches drawn evenly from `mixture`, and (target, draw) weights.
+    """Multiple importance sampling of a method's statistic.
 
-    Both hold mean counts as (model, image, pixel).
+    Counts c are drawn from one of M models at random. Their weight under a target model t is
+
+        w = L_t(c) / (Σ_m L_m(c) / M)
+
+    which is the balance heuristic (docs/derivations.md).
+
+    Parameters
+    ----------
+    method, patch
+        What is applied to each draw, and the background and PSF that it assumes.
+    mixture, targets : (model, image, pixel)
+        Mean counts of the models that are drawn from, and of those that are asked about.
+
+    Returns
+    -------
+    U as (draw,), and the weights as (target, draw).
     """
     models = np.concatenate([mixture, targets]).reshape(-1, patch.background.size)
     log_gain = np.log(models / patch.background.ravel())
@@ -134,9 +152,9 @@ def draw_counts(mixture: Array, draws: int, rng: np.random.Generator) -> Iterato
 def weighted_means(values: NDArray, weights: Array) -> tuple[Array, Array]:
     """The mean under each row of weights, leaving out NaN, and its standard error."""
     kept = ~np.isnan(values)
-    shares = weights[:, kept] / weights[:, kept].sum(axis=1, keepdims=True)
-    means = shares @ values[kept]
-    return means, np.linalg.norm(shares * (values[kept] - means[:, None]), axis=1)
+    normalised = weights[:, kept] / weights[:, kept].sum(axis=1, keepdims=True)
+    means = normalised @ values[kept]
+    return means, np.linalg.norm(normalised * (values[kept] - means[:, None]), axis=1)
 
 
 def _crossing(amplitudes: Array, curve: Array, errors: Array, level: float) -> Estimate:

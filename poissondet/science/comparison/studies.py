@@ -43,13 +43,15 @@ def sensitivity(
     draws: int,
     *,
     method: str,
-    background: float,
-    bands: int = 1,
-    half_width: int = HALF_WIDTH_PX,
     hard: bool = False,
+    **model_options: Any,
 ) -> list[Row]:
     """The true threshold for P = e⁻⁸, the limits that follow, and what the formulae give."""
-    rule, patch = METHODS[method], model(background, bands, half_width)
+    rule, patch = METHODS[method], model(**model_options)
+    background, half_width = (
+        model_options["background"],
+        model_options.get("half_width", HALF_WIDTH_PX),
+    )
     signal = np.outer(HARD_SOURCE_SHARES, stamp(half_width)) if hard else patch.signal
     nominal = rule.threshold(patch, LIKELIHOOD)
     formula = rule.sensitivity(patch, nominal, signal)

@@ -18,6 +18,7 @@ from astropy.wcs.utils import wcs_to_celestial_frame
 from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common.records import Record
+from poissondet.science.geometry.sphere import angles, unit_vectors
 
 Pair = tuple[NDArray[np.float64], NDArray[np.float64]]
 
@@ -59,7 +60,7 @@ class Grid(Record):
         if projection.frame.name == "icrs":
             return lon % 360, lat
         if projection.to_icrs is not None:
-            return _angles(unit_vectors(lon, lat) @ projection.to_icrs)
+            return angles(unit_vectors(lon, lat) @ projection.to_icrs)
         sky = SkyCoord(lon, lat, unit="deg", frame=projection.frame).icrs
         return sky.ra.deg, sky.dec.deg
 
@@ -69,10 +70,10 @@ class Grid(Record):
         lon, lat = np.broadcast_arrays(np.asarray(ra, float), np.asarray(dec, float))
         if projection.to_icrs is None:
             sky = SkyCoord(lon, lat, unit="deg").transform_to(projection.frame)
-            angles = sky.represent_as(UnitSphericalRepresentation)
-            lon, lat = angles.lon.deg, angles.lat.deg
+            spherical = sky.represent_as(UnitSphericalRepresentation)
+            lon, lat = spherical.lon.deg, spherical.lat.deg
         elif projection.frame.name != "icrs":
-            lon, lat = _angles(unit_vectors(lon, lat) @ projection.to_icrs.T)
+            lon, lat = angles(unit_vectors(lon, lat) @ projection.to_icrs.T)
         wcs = projection.wcs
         x, y = wcs.world_to_pixel_values(*((lon, lat) if wcs.wcs.lng == 0 else (lat, lon)))
         return x, y
@@ -101,17 +102,6 @@ class Grid(Record):
         steps = np.linspace(0.1, 0.9, 5)
         sides = self.metric(steps * (self.shape[1] - 1), steps[:, None] * (self.shape[0] - 1))
         return float(np.nanmedian(np.sqrt(sides[..., 0] * sides[..., 1])))
-
-
-def unit_vectors(lon_deg: ArrayLike, lat_deg: ArrayLike) -> NDArray[np.float64]:
-    """Directions as Cartesian vectors along a new last axis."""
-    lon, lat = np.radians(lon_deg), np.radians(lat_deg)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
-
-
-def _angles(vectors: NDArray[np.float64]) -> Pair:
-    x, y, z = np.moveaxis(vectors, -1, 0)
-    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
 
 
 class _Projection:

@@ -5,10 +5,11 @@ import astropy_healpix
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from poissondet.common.typing import Integers
+
 FINEST_ORDER = 29
 SKY_DEG2 = 129600 / np.pi
 
-Pixels = NDArray[np.int64]
 Ranges = NDArray[np.int64]
 """Rows of first and one-past-last pixel at the finest order, sorted and apart."""
 
@@ -23,7 +24,7 @@ def order_of_side(side_arcsec: float) -> int:
     return int(np.clip(np.floor(order), 0, FINEST_ORDER))
 
 
-def pixels_at(ra: ArrayLike, dec: ArrayLike, order: int) -> Pixels:
+def pixels_at(ra: ArrayLike, dec: ArrayLike, order: int) -> Integers:
     """Found at the finest order, so that a point on an edge has one parent at every order."""
     finest = astropy_healpix.lonlat_to_healpix(
         ra << u.deg, dec << u.deg, 1 << FINEST_ORDER, order="nested"
@@ -31,23 +32,23 @@ def pixels_at(ra: ArrayLike, dec: ArrayLike, order: int) -> Pixels:
     return coarsen(finest, FINEST_ORDER, order)
 
 
-def centres(pixels: Pixels, order: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def centres(pixels: Integers, order: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     ra, dec = astropy_healpix.healpix_to_lonlat(pixels, 1 << order, order="nested")
     return ra.deg, dec.deg
 
 
-def coarsen(pixels: Pixels, order: int, coarser: int) -> Pixels:
+def coarsen(pixels: Integers, order: int, coarser: int) -> Integers:
     return pixels >> 2 * (order - coarser)
 
 
-def with_neighbours(pixels: Pixels, order: int) -> Pixels:
+def with_neighbours(pixels: Integers, order: int) -> Integers:
     # A few pixels have seven neighbours; the eighth is -1, and raises the invalid flag.
     with np.errstate(invalid="ignore"):
         around = astropy_healpix.neighbours(pixels, 1 << order, order="nested").ravel()
     return np.union1d(pixels, around[around >= 0])
 
 
-def ranges_of(pixels: Pixels, order: int) -> Ranges:
+def ranges_of(pixels: Integers, order: int) -> Ranges:
     """The ranges of sorted, distinct pixels."""
     return _joined(pixels, pixels + 1) << 2 * (FINEST_ORDER - order)
 
@@ -58,7 +59,7 @@ def union(ranges: Ranges) -> Ranges:
     return _joined(starts, np.maximum.accumulate(stops))
 
 
-def _joined(starts: Pixels, stops: Pixels) -> Ranges:
+def _joined(starts: Integers, stops: Integers) -> Ranges:
     gaps = np.flatnonzero(starts[1:] > stops[:-1])
     first, last = np.append(starts[:1], starts[gaps + 1]), np.append(stops[gaps], stops[-1:])
     return np.stack([first, last], axis=1)
@@ -69,19 +70,19 @@ def clip(ranges: Ranges, start: int, stop: int) -> Ranges:
     return clipped[clipped[:, 1] > clipped[:, 0]]
 
 
-def pixels_touching(ranges: Ranges, order: int) -> Pixels:
+def pixels_touching(ranges: Ranges, order: int) -> Integers:
     """The sorted pixels that hold any part of the ranges."""
     shift = 2 * (FINEST_ORDER - order)
     return spans(*_joined(ranges[:, 0] >> shift, ((ranges[:, 1] - 1) >> shift) + 1).T)
 
 
-def spans(starts: Pixels, stops: Pixels) -> Pixels:
+def spans(starts: Integers, stops: Integers) -> Integers:
     """The integers from each start up to its stop, one span after another."""
     sizes = stops - starts
     return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
 
 
-def unique_indices(ranges: Ranges) -> Pixels:
+def unique_indices(ranges: Ranges) -> Integers:
     """The fewest pixels of mixed order that fill the ranges, in a MOC's NUNIQ numbering."""
     found = [np.empty(0, np.int64)]
     for order in range(FINEST_ORDER + 1):

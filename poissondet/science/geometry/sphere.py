@@ -8,6 +8,12 @@ from poissondet.common.typing import Doubles
 ARCSEC_PER_RADIAN = 648000 / np.pi
 
 
+def unit_vectors(lon_deg: ArrayLike, lat_deg: ArrayLike) -> Doubles:
+    """Directions as Cartesian vectors along a new last axis."""
+    lon, lat = np.radians(lon_deg), np.radians(lat_deg)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
 def angles(vectors: Doubles) -> tuple[Doubles, Doubles]:
     """RA and Dec in degrees of vectors of any length, along the last axis."""
     x, y, z = np.moveaxis(vectors, -1, 0)

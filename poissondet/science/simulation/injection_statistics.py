@@ -14,11 +14,13 @@ RATIOS = {0.5: 3, 1.0: 3, 1.5: 3, 2.0: 3, 4.0: 1, 10.0: 1}
 SOURCES_PER_FAINT = sum(RATIOS.values()) / max(RATIOS.values())
 
 MATCH_HALF_LIGHT_RADII = 1.5
+"""About three times the position error of a detection at the threshold."""
 CLEAR_MATCH_RADII = 2.0
 """A real detection would have to move by a whole matching radius to pass for a simulated source."""
 SPACING_HALF_LIGHT_RADII = 12.0
 """Wide enough that sources do not blend, and that those unfound barely raise the background."""
 _JITTER = 1 / 12
+"""Of the spacing: a half-light radius, so that the lattice cannot beat with the pixels."""
 
 
 class Outcome(Record):

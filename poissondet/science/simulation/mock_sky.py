@@ -9,9 +9,15 @@ from scipy.spatial import KDTree
 
 from poissondet.common.records import Columns, ImageInfo
 from poissondet.errors import InputError
-from poissondet.science.geometry.grid import Grid, unit_vectors
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.psf.psf_models import PsfMap, PsfShape
-from poissondet.science.simulation.photons import live_pixels, source_counts, vignetting_map
+from poissondet.science.simulation.photons import (
+    SimulatedSources,
+    live_pixels,
+    source_counts,
+    vignetting_map,
+)
 from poissondet.settings.mock_settings import MockSettings
 
 MAX_SOURCES = 10**7
@@ -104,10 +110,12 @@ class MockSky:
                 exposure,
                 PsfMap.uniform(psf, grid.shape),
                 grid,
-                near["X"],
-                near["Y"],
-                near["FLUX"] * channel.rate_per_flux,
-                self.sources["EXT"][near["ROW"].astype(int)],
+                SimulatedSources(
+                    near["X"],
+                    near["Y"],
+                    near["FLUX"] * channel.rate_per_flux,
+                    self.sources["EXT"][near["ROW"].astype(int)],
+                ),
             )
             info = ImageInfo(
                 label=f"cam{channel.camera + 1}_band{channel.band + 1}",

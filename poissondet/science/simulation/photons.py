@@ -5,6 +5,7 @@ shows against the other.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,7 +15,20 @@ from poissondet.science.geometry.grid import Grid, Pair
 from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfMap, PsfShape
 
 MAX_PHOTONS = 10**9
+"""More would take over a quarter of an hour for one image."""
 PHOTONS_AT_ONCE = 10**6
+"""A batch takes about 150 MB."""
+
+
+class SimulatedSources(NamedTuple):
+    """Numbers, or (source,) arrays."""
+
+    x: ArrayLike
+    y: ArrayLike
+    """In pixels from 0. A source may lie outside the image; one without a position is skipped."""
+    rate: ArrayLike
+    """Counts per unit of exposure, in the whole profile."""
+    core_arcsec: ArrayLike = 0.0
 
 
 def source_counts(
@@ -22,19 +36,24 @@ def source_counts(
     exposure: NDArray[np.floating],
     psf: PsfMap,
     grid: Grid,
-    x: ArrayLike,
-    y: ArrayLike,
-    rate: ArrayLike,
-    core_arcsec: ArrayLike = 0.0,
+    sources: SimulatedSources,
 ) -> NDArray[np.int64]:
-    """An image of the sources' photons alone, to be added to real or simulated counts.
+    """An image of the sources' photons alone, drawn one by one and thinned by the exposure.
 
-    A pixel's mean is rate × its exposure × its share of the source's profile: the PSF of the
-    source's zone, convolved with (1 + r²/core²)^-1.5. Pixels count from 0; a source may lie
-    outside the image, and one without a position is skipped.
+    A pixel's mean is rate × exposure × profile. The profile is the PSF of the source's zone,
+    convolved with the β model (1 + r²/core²)^−1.5.
+
+    Parameters
+    ----------
+    exposure : (y, x)
+        In the inverse unit of the rates.
+    psf, grid
+        The image's PSF in each zone, and its pixels on the sky.
+    sources
+        Their places, rates and core radii.
     """
-    sources = np.array(np.broadcast_arrays(x, y, rate, core_arcsec), dtype=float).reshape(4, -1)
-    xs, ys, rates, cores = sources[:, np.isfinite(sources[:2]).all(axis=0)]
+    table = np.array(np.broadcast_arrays(*sources), dtype=float).reshape(4, -1)
+    xs, ys, rates, cores = table[:, np.isfinite(table[:2]).all(axis=0)]
     counts = np.zeros(exposure.shape, np.int64)
     peak = float(exposure.max())
     if xs.size == 0 or peak <= 0:
@@ -53,7 +72,7 @@ def source_counts(
         shape = psf.shapes[zone]
         members = np.flatnonzero((zones == zone) & np.isfinite(metric).all(axis=1))
         # Draw for the longest exposure, then thin by the exposure where each photon lands.
-        photons = rng.poisson(rates[members] * peak * _shares(shape).sum())
+        photons = rng.poisson(rates[members] * peak * _fractions(shape).sum())
         for batch in _batches(photons):
             owner = members[batch]
             psf_x, psf_y = _psf_offsets(rng, shape, metric[owner])
@@ -78,8 +97,8 @@ def live_pixels(shape: tuple[int, int], camera: int = 0) -> NDArray[np.bool_]:
     width = 2 if min(shape) >= 64 else 1
     shift = 0.03 * (camera // 2)
     chips = live.T if camera % 2 else live
-    for view, share in ((chips, 0.41 - shift), (chips.T, 0.3 - shift), (chips.T, 0.68 + shift)):
-        start = int(share * len(view))
+    for view, fraction in ((chips, 0.41 - shift), (chips.T, 0.3 - shift), (chips.T, 0.68 + shift)):
+        start = int(fraction * len(view))
         view[start : start + width] = False
     return live
 
@@ -95,7 +114,7 @@ def _batches(photons: NDArray[np.int64]) -> Iterator[NDArray[np.intp]]:
         yield np.searchsorted(ends, np.arange(start, min(start + PHOTONS_AT_ONCE, total)), "right")
 
 
-def _shares(shape: PsfShape) -> NDArray[np.float64]:
+def _fractions(shape: PsfShape) -> NDArray[np.float64]:
     """The flux in each term of a PSF: its pixels, or its Gaussians."""
     if isinstance(shape, PsfImage):
         return np.maximum(shape.values.ravel(), 0)
@@ -104,8 +123,8 @@ def _shares(shape: PsfShape) -> NDArray[np.float64]:
 
 def _psf_offsets(rng: np.random.Generator, shape: PsfShape, metric: NDArray[np.float64]) -> Pair:
     """An offset in pixels for each row of `metric`."""
-    shares, count = _shares(shape), len(metric)
-    term = rng.choice(shares.size, count, p=shares / shares.sum())
+    fractions, count = _fractions(shape), len(metric)
+    term = rng.choice(fractions.size, count, p=fractions / fractions.sum())
     if not isinstance(shape, PsfImage):
         east, north = shape.gaussians()[1][term] * rng.standard_normal((2, count))
         return _to_pixels((east, north), metric)
@@ -118,7 +137,7 @@ def _psf_offsets(rng: np.random.Generator, shape: PsfShape, metric: NDArray[np.f
 
 
 def _beta_offsets(rng: np.random.Generator, core_arcsec: NDArray[np.float64]) -> Pair:
-    """Offsets in arcsec. The share of the flux beyond r is (1 + r²/core²)^-0.5."""
+    """Offsets in arcsec. The fraction of the flux beyond r is (1 + r²/core²)^-0.5."""
     beyond = 1 - rng.random(core_arcsec.size)
     radius = core_arcsec * np.sqrt(beyond**-2 - 1)
     angle = rng.uniform(0, 2 * np.pi, core_arcsec.size)

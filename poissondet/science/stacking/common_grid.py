@@ -14,6 +14,7 @@ from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfShape, zone_
 from poissondet.science.stacking.warp import apply_warp, fit_warp
 
 _WARP_TOLERANCE_PX = 0.1
+"""About the position error of a bright source."""
 
 
 def place(name: str, grid: Grid, common: Grid, shift_px: Doubles) -> Placement:

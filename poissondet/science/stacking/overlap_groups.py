@@ -8,15 +8,19 @@ from numpy.typing import NDArray
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import cKDTree
 
+from poissondet.common.typing import Integers
 from poissondet.science.geometry import healpix, sphere
-from poissondet.science.geometry.grid import Grid, unit_vectors
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.geometry.sphere import unit_vectors
 
 FOOTPRINT_CELL_PX = 4
 """Footprints are compared on HEALPix cells at least this many pixels wide."""
 _MARGIN_PX = 64
 """A piece sees this far beyond its cell, so that a source on the border has its neighbours."""
 _MAX_WHOLE_RADIUS_PX, _MAX_WHOLE_RADIUS_DEG = 1500, 3.0
+"""Beyond these a stack would not fit in memory, or a tangent plane would stretch it by 0.3%."""
 _SMALLEST_PIECE_PX, _LARGEST_PIECE_PX, _LARGEST_PIECE_DEG = 256, 512, 3.0
+"""A smaller piece would be mostly margin, and a larger one hold too many visits."""
 
 
 class Footprint(NamedTuple):
@@ -27,7 +31,7 @@ class Footprint(NamedTuple):
     pixel_arcsec: float
 
     @property
-    def cells(self) -> healpix.Pixels:
+    def cells(self) -> Integers:
         return healpix.pixels_touching(self.ranges, self.order)
 
 
@@ -35,7 +39,7 @@ class Piece(NamedTuple):
     """One joint fit."""
 
     members: tuple[int, ...]
-    shares: tuple[float, ...]
+    area_fractions: tuple[float, ...]
     """Of each member's area, the part that this piece answers for."""
     grid: Grid
     cell: tuple[int, int] | None
@@ -55,8 +59,8 @@ def touching_circles(
     return np.column_stack([one, other])[touching]
 
 
-def group(pairs: NDArray[np.int64], footprints: dict[int, Footprint]) -> list[list[int]]:
-    """The sets of two or more visits that real overlaps join."""
+def find_stacks(pairs: NDArray[np.int64], footprints: dict[int, Footprint]) -> list[list[int]]:
+    """Single-linkage clustering: the sets of two or more visits that real overlaps join."""
     stacks = DisjointSet(footprints)
     for one, other in pairs.tolist():
         if not stacks.connected(one, other) and _overlap(
@@ -92,13 +96,13 @@ def cut_into_pieces(members: Sequence[int], footprints: dict[int, Footprint]) ->
     order = min(
         healpix.order_of_side(3600 * min(side_deg, _LARGEST_PIECE_DEG)), min(f.order for f in own)
     )
-    shares: dict[int, dict[int, float]] = {}
+    fractions: dict[int, dict[int, float]] = {}
     for member, footprint in zip(members, own, strict=True):
         cells, sizes = np.unique(
             healpix.coarsen(footprint.cells, footprint.order, order), return_counts=True
         )
         for cell, size in zip(cells.tolist(), sizes / sizes.sum(), strict=True):
-            shares.setdefault(cell, {})[member] = float(size)
+            fractions.setdefault(cell, {})[member] = float(size)
     return [
         Piece(
             tuple(within),
@@ -106,7 +110,7 @@ def cut_into_pieces(members: Sequence[int], footprints: dict[int, Footprint]) ->
             _grid_around([footprints[m] for m in within], (order, cell)),
             (order, cell),
         )
-        for cell, within in sorted(shares.items())
+        for cell, within in sorted(fractions.items())
     ]
 
 

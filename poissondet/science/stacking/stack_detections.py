@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 
 from poissondet.columns.field_columns import LIGHT_CURVES
 from poissondet.common.records import Columns
-from poissondet.common.typing import Doubles
+from poissondet.common.typing import Doubles, Integers
 from poissondet.kernels.fit.psf_evaluation import EXTENT_GAIN, RADIUS, X, Y
 from poissondet.science.candidates.peaks import as_candidates
 from poissondet.science.geometry import healpix
@@ -74,7 +74,7 @@ def _owners(
     visit_detections: Columns,
     strongest: NDArray[np.int64],
     cell: Cell,
-) -> healpix.Pixels:
+) -> Integers:
     """The cell of each source, on which the pieces on both sides of a border must agree.
 
     Each aligns its visits itself, so the fitted place will not do. It is the place where a visit

@@ -11,7 +11,21 @@ _DEEP_TAIL = 500.0
 
 
 def det_ml(u: ArrayLike, nu: ArrayLike) -> NDArray[np.float64]:
-    """-ln Q(nu/2, U/2), for nu fitted parameters. It is finite for any finite U."""
+    """The detection likelihood of the XMM-Newton catalogues.
+
+        DET_ML = −ln Q(ν/2, U/2)
+
+    Q is the regularised upper incomplete gamma function: the chance that χ² with ν degrees of
+    freedom exceeds U, as U does on blank sky by Wilks' theorem (Cash 1979, ApJ 228, 939). The
+    result is finite for any finite U.
+
+    Parameters
+    ----------
+    u
+        The Cash statistic. A negative one counts as 0.
+    nu
+        The number of fitted parameters, which broadcasts with `u`.
+    """
     x, a = np.broadcast_arrays(np.maximum(np.asarray(u, float), 0) / 2, np.asarray(nu, float) / 2)
     with np.errstate(divide="ignore"):
         result = np.array(0.0 - np.log(gammaincc(a, x)))

@@ -7,12 +7,13 @@ from numpy.typing import NDArray
 
 from poissondet.common.records import Record
 from poissondet.science.geometry import healpix, sphere
-from poissondet.science.geometry.grid import Grid, unit_vectors
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.geometry.sphere import unit_vectors
 
-BLOCKS_ACROSS = 64
-MAX_BLOCK_PX = 64
+BLOCKS_ACROSS, MAX_BLOCK_PX = 64, 64
+"""The footprint is sampled once a block: finely enough that little bare sky is searched later."""
 BLOCKS_PER_CELL = 4
-"""With cells this wide, all of a block lies in one cell and its neighbours."""
+"""With HEALPix cells this wide, all of a block lies in one cell and its neighbours."""
 
 
 class Outline(Record):
@@ -76,12 +77,11 @@ class OutlineTracer:
         directions = unit_vectors(ra, dec)
         middle = sphere.middle(directions)
         middle_ra, middle_dec = sphere.angles(middle)
+        diagonal_deg = block_arcsec / 2400  # 1.5 sides, which covers a block's diagonal
         return Outline(
             ra=float(middle_ra),
             dec=float(middle_dec),
-            radius_deg=min(
-                sphere.separation_deg(directions, middle).max() + block_arcsec / 2400, 180
-            ),
+            radius_deg=min(sphere.separation_deg(directions, middle).max() + diagonal_deg, 180),
             area_deg2=areas[on_sky].sum(),
             range_bytes=healpix.ranges_of(cells, order).astype("<i8").tobytes(),
         )

@@ -8,28 +8,30 @@ from numpy.typing import NDArray
 
 from poissondet.common.typing import Doubles
 from poissondet.science.statistics.group_by import Runs
-from poissondet.science.survey.sky_area import STEPS_PER_DEX, FluxGrid
+from poissondet.science.survey.sky_area import BINS_PER_DEX, FluxGrid
 
 WINDOW = np.arange(-64, 36)
-"""The rungs about a source's measured value where its odds matter: 0.05 to 5 times it."""
+"""The bins about a source's measured value where its odds matter: 0.05 to 5 times it."""
 _SURE = 12.0
 """ln of the odds in deg² beyond which noise is no rival, even where sources are rarest."""
 
 
 def windows(measured: Doubles) -> tuple[Doubles, Doubles]:
-    """The even rung nearest to each value, and the true values of the window about it."""
-    anchors = 2 * np.rint(np.log10(measured) * STEPS_PER_DEX / 2)
-    return anchors, np.outer(10 ** (anchors / STEPS_PER_DEX), 10 ** (WINDOW / STEPS_PER_DEX))
+    """The even bin nearest to each value, and the true values of the window about it."""
+    anchors = 2 * np.rint(np.log10(measured) * BINS_PER_DEX / 2)
+    return anchors, np.outer(10 ** (anchors / BINS_PER_DEX), 10 ** (WINDOW / BINS_PER_DEX))
 
 
 class LikelihoodClasses(NamedTuple):
     """Classes of sources with nearly equal odds."""
 
+    anchors: Doubles
+    """The bin of the flux grid that each class's window lies about."""
     keys: Doubles
-    """Each class's anchor, and its rounded mean, width and ln of the summed odds."""
+    """(class, 3): rounded moments of the odds. Classes of equal anchor and keys are pooled."""
     sizes: Doubles
     likelihoods: Doubles
-    """(class, rung of the window): the sum of its sources' odds, each scaled to add up to 1."""
+    """(class, bin of the window): the sum of its sources' odds, each scaled to add up to 1."""
     of_noise: Doubles
     """The same sum for noise, in sources per deg²."""
     beams_deg2: Doubles
@@ -37,22 +39,22 @@ class LikelihoodClasses(NamedTuple):
 
     @property
     def measured(self) -> Doubles:
-        return 10 ** (self.keys[:, 0] / STEPS_PER_DEX)
+        return 10 ** (self.anchors / BINS_PER_DEX)
 
-    def on(self, ladder: FluxGrid) -> Doubles:
-        """Each class's mean likelihood at each rung of a ladder."""
-        places = self.keys[:, :1].astype(int) + WINDOW - ladder.first
-        inside = (places >= 0) & (places < ladder.size)
-        # The floor leaves some likelihood to a class that lies wholly off the ladder.
-        spread = np.full((len(places), ladder.size), 1e-100)
+    def on(self, flux_grid: FluxGrid) -> Doubles:
+        """Each class's mean likelihood in each bin of a flux grid."""
+        places = self.anchors[:, None].astype(int) + WINDOW - flux_grid.first
+        inside = (places >= 0) & (places < flux_grid.size)
+        # The floor leaves some likelihood to a class that lies wholly off the flux grid.
+        spread = np.full((len(places), flux_grid.size), 1e-100)
         spread[np.nonzero(inside)[0], places[inside]] = (self.likelihoods / self.sizes[:, None])[
             inside
         ]
         return spread
 
 
-NO_SHAPES = LikelihoodClasses(
-    np.empty((0, 4)), np.empty(0), np.empty((0, WINDOW.size)), *np.empty((2, 0))
+NO_CLASSES = LikelihoodClasses(
+    np.empty(0), np.empty((0, 3)), np.empty(0), np.empty((0, WINDOW.size)), *np.empty((2, 0))
 )
 
 
@@ -64,21 +66,24 @@ def classify(
     likelihoods = np.exp(np.maximum(logs - top[:, None], -200))
     total = likelihoods.sum(axis=1)
     likelihoods /= total[:, None]
-    rungs = np.arange(logs.shape[1])
-    mean = likelihoods @ rungs
-    width = np.sqrt(np.maximum(likelihoods @ rungs**2 - mean**2, 1))
+    bins = np.arange(logs.shape[1])
+    mean = likelihoods @ bins
+    width = np.sqrt(np.maximum(likelihoods @ bins**2 - mean**2, 1))
     odds = np.where(repeated, _SURE, np.clip(top + np.log(total), -40, _SURE))
-    keys = np.stack(
-        [anchors, np.rint(mean / 2), np.rint(3 * np.log(width)), np.floor(1.5 * odds)], axis=1
-    )
+    # A class spans 10% in mean, 40% in width and a factor 2 in odds: less than any is known to.
+    keys = np.stack([np.rint(mean / 2), np.rint(3 * np.log(width)), np.floor(1.5 * odds)], axis=1)
     of_noise = np.exp(-odds) * (odds < _SURE)
-    return pooled([LikelihoodClasses(keys, np.ones(len(keys)), likelihoods, of_noise, beams_deg2)])
+    return pooled(
+        [LikelihoodClasses(anchors, keys, np.ones(len(keys)), likelihoods, of_noise, beams_deg2)]
+    )
 
 
 def pooled(parts: Iterable[LikelihoodClasses]) -> LikelihoodClasses:
-    keys, *sums = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    order = np.lexsort(keys.T)
-    classes = Runs(*keys[order].T)
+    anchors, keys, *sums = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    order = np.lexsort((anchors, *keys.T))
+    alike = Runs(anchors[order], *keys[order].T)
     return LikelihoodClasses(
-        keys[order[classes.starts]], *(classes.sum(values[order]) for values in sums)
+        anchors[order[alike.starts]],
+        keys[order[alike.starts]],
+        *(alike.sum(values[order]) for values in sums),
     )

@@ -2,8 +2,8 @@
 
 The most precise detection left becomes a leader, and takes from each other field the likeliest
 detection within tolerance, unless that one suits another detection of the leader's field better.
-All of this stays within groups of detections that reach each other, so any piece of sky that holds
-a group whole gives the same sources.
+All of this stays within match groups, the sets of detections that reach each other, so any piece of
+sky that holds a match group whole gives the same sources.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.common.typing import Doubles
+from poissondet.common.typing import Doubles, Integers
 from poissondet.science.geometry.healpix import spans
 from poissondet.science.statistics.group_by import Runs
 
@@ -22,14 +22,15 @@ CORE_SIGMA = 1 / TOLERANCE_SIGMA
 UNLIKE_COST = 6.0
 """-2 ln of the odds that a source is a point in one field and extended in another."""
 UNKNOWN_ERROR_PX = 2.0
+"""Stands in where a fit gave no error: about that of the faintest detections."""
 MAX_ERROR_PX = 16.0
+"""A larger error is a failed fit's, which would join all its neighbours into one match group."""
 NAME_REACH_ARCSEC = 1.0
 """Added to every reach, so that sources of equal name are in one group."""
 
-Rows = NDArray[np.int64]
-
 
 def default_systematic_arcsec(pixel_arcsec: float) -> float:
+    """The 1.5″ of XMM-Newton's uncorrected pointing, within reason for other sizes of pixel."""
     return float(np.clip(1.5, 0.1 * pixel_arcsec, 2 * pixel_arcsec))
 
 
@@ -56,10 +57,10 @@ class Points:
     position: Doubles
     """Vectors on a sphere whose radius makes their distances arcsec."""
     scatter: Doubles
-    field: Rows
+    field: Integers
     extended: NDArray[np.bool_]
 
-    def judge(self, rows: Rows, others: Rows, at: Doubles | None = None) -> Doubles:
+    def judge(self, rows: Integers, others: Integers, at: Doubles | None = None) -> Doubles:
         """-2 ln of the likelihood of each pair, infinite beyond tolerance. `at` moves `others`."""
         offsets = self.position[rows] - (self.position[others] if at is None else at)
         variance = self.scatter[rows] ** 2 + self.scatter[others] ** 2
@@ -69,8 +70,20 @@ class Points:
         return np.where(chi_square <= TOLERANCE_SIGMA**2, cost, np.inf)
 
 
-def find_groups(points: Points) -> Rows:
-    """A label for each detection, shared by all those that it could bear on."""
+def find_match_groups(points: Points) -> Integers:
+    """Friends-of-friends (single-linkage) clustering of the detections.
+
+    Two are linked where their distance is under the sum of their `reach`, or a little beyond it.
+
+    Parameters
+    ----------
+    points
+        The n detections of a piece of sky.
+
+    Returns
+    -------
+    (n,) labels, equal for all detections that could bear on each other.
+    """
     if np.unique(points.field).size < 2:
         return np.arange(points.field.size)
     # Imported here because they take 0.4 s, which a survey of one field need not spend.
@@ -100,19 +113,38 @@ def find_groups(points: Points) -> Rows:
             links.append(np.stack([a, b])[:, (a > b) & (pairs["v"] <= radii[a] + radii[b])])
     a, b = np.concatenate(links, axis=1)
     graph = coo_array((np.ones(a.size, bool), (a, b)), shape=(first.size, first.size))
-    groups = np.empty_like(order)
-    groups[order] = connected_components(graph, directed=False)[1][cubes.of_row]
-    return groups
+    match_groups = np.empty_like(order)
+    match_groups[order] = connected_components(graph, directed=False)[1][cubes.of_row]
+    return match_groups
 
 
-def find_leaders(points: Points, groups: Rows) -> Rows:
-    """For each detection, the row of its source's leader. Each round makes one source a group."""
-    leaders = np.arange(groups.size)
-    left = np.lexsort((points.scatter, groups))
+def find_leaders(points: Points, match_groups: Integers) -> Integers:
+    """Greedy likelihood-ratio matching, with at most one detection of each field in a source.
+
+    A pair at distance d, whose scatters add up to the variance σ², costs
+
+        −2 ln L = d² / σ² + 2 ln σ²
+
+    and more if one is a point and the other extended. In each round the most precise detection
+    left in each match group takes the cheapest partner from every other field.
+
+    Parameters
+    ----------
+    points
+        The n detections, with positions and scatters in arcsec.
+    match_groups : (n,)
+        From `find_match_groups`.
+
+    Returns
+    -------
+    (n,) the row of each detection's leader, which stands for its source.
+    """
+    leaders = np.arange(match_groups.size)
+    left = np.lexsort((points.scatter, match_groups))
     while left.size:
-        runs = Runs(groups[left])
+        runs = Runs(match_groups[left])
         left = left[runs.sum(points.field[left] != runs.first(points.field[left]))[runs.of_row] > 0]
-        runs = Runs(groups[left])
+        runs = Runs(match_groups[left])
         leader = runs.first(left)
         taken = _followers(points, left, leader, runs)
         leaders[left[taken]] = leader[taken]
@@ -120,7 +152,7 @@ def find_leaders(points: Points, groups: Rows) -> Rows:
     return leaders
 
 
-def _followers(points: Points, rows: Rows, leader: Rows, runs: Runs) -> Rows:
+def _followers(points: Points, rows: Integers, leader: Integers, runs: Runs) -> Integers:
     """The places in `rows` of the detections that their group's leader takes."""
     distance = np.linalg.norm(points.position[rows] - points.position[leader], axis=1)
     allowance = TOLERANCE_SIGMA * points.scatter[rows]
@@ -139,7 +171,7 @@ def _followers(points: Points, rows: Rows, leader: Rows, runs: Runs) -> Rows:
     lost = points.judge(rows[tried], rows[rival]) < points.judge(rows[tried], leader[tried])
     places = np.setdiff1d(places, tried[lost])
 
-    def likeliest(centres: Doubles) -> Rows:
+    def likeliest(centres: Doubles) -> Integers:
         group, field = runs.of_row[places], points.field[rows[places]]
         cost = points.judge(rows[places], leader[places], centres[group])
         order = np.lexsort((cost, field, group))

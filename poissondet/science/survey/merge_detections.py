@@ -9,20 +9,28 @@ from scipy.special import chdtrc
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
 from poissondet.science.geometry import sphere
-from poissondet.science.geometry.grid import unit_vectors
+from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.statistics.group_by import Runs
 
 VARIABLE_BELOW = 0.01
-
-Mask = NDArray[np.bool_]
+"""One constant source in a hundred is marked VARIABLE."""
 
 
 def combine(detections: Columns, sources: Runs) -> Columns:
-    """Sources from their detections, of which each one's best comes first.
+    """The catalogue's rows: inverse-variance means of the detections, and a test of variability.
 
-    Beside the fitted columns, the detections hold their whole position `error` and `scatter`, and
-    labels that are equal where rates (`rate_kind`) or fluxes (`flux_kind`) can be compared.
+        mean = Σ (x / σ²) / Σ (1 / σ²),    error = (Σ 1 / σ²)^−½
+
     Columns that are not combined are the best detection's.
+
+    Parameters
+    ----------
+    detections
+        The fitted columns, with each source's rows together and its best first. They also hold
+        the whole position `error` and `scatter` in arcsec, and labels that are equal where rates
+        (`rate_kind`) or fluxes (`flux_kind`) can be compared.
+    sources
+        The runs of rows that are one source.
     """
     d = detections
     result = {name: values[sources.starts] for name, values in d.items()}
@@ -57,7 +65,7 @@ def combine(detections: Columns, sources: Runs) -> Columns:
     return result
 
 
-def _only(values: Doubles, used: Mask, sources: Runs) -> Doubles:
+def _only(values: Doubles, used: NDArray[np.bool_], sources: Runs) -> Doubles:
     """The one used value of each source, unrounded; the best detection's where none is used."""
     return np.where(
         sources.sum(used) > 0, sources.sum(np.where(used, values, 0)), values[sources.starts]
@@ -65,7 +73,7 @@ def _only(values: Doubles, used: Mask, sources: Runs) -> Doubles:
 
 
 def _weighted_mean(
-    values: Doubles, errors: Doubles, used: Mask, sources: Runs
+    values: Doubles, errors: Doubles, used: NDArray[np.bool_], sources: Runs
 ) -> tuple[Doubles, ...]:
     weights = np.where(used, errors, np.inf) ** -2
     total = sources.sum(weights)
@@ -73,7 +81,7 @@ def _weighted_mean(
     return sources.sum(np.where(used, values, 0) * weights) / total, total**-0.5
 
 
-def _chance_if_constant(d: Columns, name: str, used: Mask, sources: Runs) -> Doubles:
+def _chance_if_constant(d: Columns, name: str, used: NDArray[np.bool_], sources: Runs) -> Doubles:
     """A chi-square test, on a scale where the lopsided errors of few counts are even.
 
     A value's likelihood is taken as Gaussian with a variance that is linear in the trial value

@@ -13,61 +13,84 @@ import numpy as np
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
 from poissondet.science.survey.flux_classes import LikelihoodClasses
-from poissondet.science.survey.sky_area import STEPS_PER_DEX, FluxGrid
+from poissondet.science.survey.sky_area import BINS_PER_DEX, FluxGrid
 
-ROW_STEPS = 5
-KNOT_STEPS = 15
+BINS_PER_ROW = 5
+"""The table has a row every 0.1 dex."""
+BINS_PER_KNOT = 15
+"""The population may bend every 0.3 dex, the width of a faint source's likelihood."""
 BEND_SIGMA = 0.3
-"""The prior on the change of the logarithmic slope from one knot to the next."""
+"""The prior on the change of the logarithmic slope from one knot to the next. The X-ray
+sky's slope changes by about 0.9 over three knots."""
 SLOPE, SLOPE_SIGMA = -1.0, 1.0
 """A loose prior on the mean slope of N(>S), which matters only with a handful of sources."""
 LEAST_COMPLETENESS = 0.1
-"""Rows start where this share of sources is found, in the area within a factor 5 in depth."""
+"""Rows start where this fraction of sources is found, in the area within a factor 5 in depth."""
 
 
 class _Odds(NamedTuple):
     """Of each class of detections."""
 
-    by_rung: Doubles
+    by_bin: Doubles
     of_noise: Doubles
 
     def total(self, density: Doubles) -> Doubles:
-        return self.by_rung @ density + self.of_noise
+        return self.by_bin @ density + self.of_noise
 
     def posteriors(self, density: Doubles) -> Doubles:
         """What they lack of 1 is the chance of being false."""
-        return self.by_rung * density / self.total(density)[:, None]
+        return self.by_bin * density / self.total(density)[:, None]
 
 
 def number_counts(
-    shapes: LikelihoodClasses, ladder: FluxGrid, area: Doubles, effective: Doubles, net: Doubles
+    classes: LikelihoodClasses, flux_grid: FluxGrid, area: Doubles, effective: Doubles, net: Doubles
 ) -> Columns:
-    """The table's columns, given the area at each rung: hard, and by both detection curves."""
-    sizes, odds = shapes.sizes, _Odds(shapes.on(ladder), shapes.of_noise / shapes.sizes)
-    basis, prior, prior_mean = _model(ladder)
+    """log N – log S by the method of Georgakakis et al. (2008, MNRAS 388, 1205).
+
+    Source i has the true flux S with the probability p_i(S) = L_i(S) n(S) / (1 + ∫ L_i n dS), where
+    L_i is its odds against noise and n the fitted population. Then
+
+        N(> S) = Σ_i ∫_S p_i(S′) / A_net(S′) dS′
+
+    Parameters
+    ----------
+    classes
+        The point sources' odds L, in deg².
+    flux_grid
+        The true fluxes or rates S.
+    area, effective, net : (bin,), deg²
+        The area whose limit is at most S, and that weighted by the detection curves and by the
+        net detection curves (docs/derivations.md).
+
+    Returns
+    -------
+    The columns of number_counts.ecsv.
+    """
+    sizes, odds = classes.sizes, _Odds(classes.on(flux_grid), classes.of_noise / classes.sizes)
+    basis, prior, prior_mean = _model(flux_grid)
     population = np.exp(basis @ _fit(odds, sizes, net, basis, prior, prior_mean))
     posteriors = odds.posteriors(population)
     found = sizes @ posteriors
-    confused = _confused(shapes, ladder, population * (1 - effective / effective[-1]))
+    confused = _confused(classes, flux_grid, population * (1 - effective / effective[-1]))
     scores = posteriors @ basis
     covariance = np.linalg.inv(scores.T @ (scores * sizes[:, None]) + prior)
 
     def total(windows: Doubles) -> tuple[Doubles, Doubles]:
         per_area = np.divide(windows, net, out=np.zeros_like(windows), where=net > 0)
-        shares = posteriors @ per_area.T
-        # A source counts both by its own share and by its pull on the fitted population.
-        response = ((per_area * found) @ basis - (shares.T * sizes) @ scores) @ covariance
-        influence = shares + scores @ response.T
+        contributions = posteriors @ per_area.T
+        # A source counts both by its own contribution and by its pull on the fitted population.
+        response = ((per_area * found) @ basis - (contributions.T * sizes) @ scores) @ covariance
+        influence = contributions + scores @ response.T
         variance = sizes @ influence**2 + np.sum((response @ prior) * response, axis=1)
-        return sizes @ shares, np.sqrt(variance + (confused @ shares) ** 2)
+        return sizes @ contributions, np.sqrt(variance + (confused @ contributions) ** 2)
 
-    rows = _rows(ladder, area, effective, found)
-    above = np.heaviside(np.arange(ladder.size) - rows[:, None], 0.5)
-    within = above - np.heaviside(np.arange(ladder.size) - rows[:, None] - ROW_STEPS, 0.5)
+    rows = _rows(flux_grid, area, effective, found)
+    above = np.heaviside(np.arange(flux_grid.size) - rows[:, None], 0.5)
+    within = above - np.heaviside(np.arange(flux_grid.size) - rows[:, None] - BINS_PER_ROW, 0.5)
     density, error = total(above)
-    per_dex, per_dex_error = total(within * STEPS_PER_DEX / ROW_STEPS)
+    per_dex, per_dex_error = total(within * BINS_PER_DEX / BINS_PER_ROW)
     return {
-        "LIMIT": ladder.values[rows],
+        "LIMIT": flux_grid.values[rows],
         "N": density,
         "N_ERR": error,
         "DN_DLOGS": per_dex,
@@ -77,29 +100,35 @@ def number_counts(
     }
 
 
-def _confused(shapes: LikelihoodClasses, ladder: FluxGrid, undetected: Doubles) -> Doubles:
+def _confused(classes: LikelihoodClasses, flux_grid: FluxGrid, undetected: Doubles) -> Doubles:
     """About how many sources of each class are owed to undetected neighbours.
 
     These add a variance σ² to each brightness S, which raises counts of slope -1 by 3σ²/S².
     Brighter neighbours hide some sources in turn, so it serves as an error and not a correction.
     """
-    squares = np.interp(shapes.measured, ladder.values, np.cumsum(undetected * ladder.values**2))
-    return np.minimum(3 * shapes.beams_deg2 * squares / shapes.measured**2, shapes.sizes)
+    squares = np.interp(
+        classes.measured, flux_grid.values, np.cumsum(undetected * flux_grid.values**2)
+    )
+    return np.minimum(3 * classes.beams_deg2 * squares / classes.measured**2, classes.sizes)
 
 
-def _rows(ladder: FluxGrid, area: Doubles, effective: Doubles, found: Doubles) -> np.ndarray:
-    within_two, within_five = (np.interp(n * ladder.values, ladder.values, area) for n in (2, 5))
+def _rows(flux_grid: FluxGrid, area: Doubles, effective: Doubles, found: Doubles) -> np.ndarray:
+    within_two, within_five = (
+        np.interp(n * flux_grid.values, flux_grid.values, area) for n in (2, 5)
+    )
     complete = (within_two > 0) & (effective >= LEAST_COMPLETENESS * within_five)
     begun = np.logical_or.accumulate(complete | (effective >= LEAST_COMPLETENESS * area[-1]))
     sources_above = np.cumsum(found[::-1])[::-1]
-    return np.flatnonzero((ladder.rungs % ROW_STEPS == 0) & begun & (sources_above >= 0.5))
+    return np.flatnonzero((flux_grid.bins % BINS_PER_ROW == 0) & begun & (sources_above >= 0.5))
 
 
-def _model(ladder: FluxGrid) -> tuple[Doubles, Doubles, Doubles]:
-    """ln of the density per rung is linear between knots: their basis, and their prior."""
-    n_knots = max(-(-(ladder.size - 1) // KNOT_STEPS) + 1, 3)
-    basis = np.maximum(1 - np.abs(np.arange(ladder.size)[:, None] / KNOT_STEPS - range(n_knots)), 0)
-    spacing = np.log(10) * KNOT_STEPS / STEPS_PER_DEX
+def _model(flux_grid: FluxGrid) -> tuple[Doubles, Doubles, Doubles]:
+    """ln of the density per bin is linear between knots: their basis, and their prior."""
+    n_knots = max(-(-(flux_grid.size - 1) // BINS_PER_KNOT) + 1, 3)
+    basis = np.maximum(
+        1 - np.abs(np.arange(flux_grid.size)[:, None] / BINS_PER_KNOT - range(n_knots)), 0
+    )
+    spacing = np.log(10) * BINS_PER_KNOT / BINS_PER_DEX
     slopes = np.diff(np.eye(n_knots), axis=0) / spacing
     terms = np.vstack([np.diff(slopes, axis=0) / BEND_SIGMA, slopes.mean(axis=0) / SLOPE_SIGMA])
     return basis, terms.T @ terms, SLOPE * spacing * np.arange(n_knots)

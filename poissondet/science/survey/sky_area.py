@@ -10,30 +10,32 @@ from numpy.typing import NDArray
 from poissondet.common.records import DetectionCurve
 from poissondet.common.typing import Doubles
 
-STEPS_PER_DEX = 50
+BINS_PER_DEX = 50
+"""A bin is 4.7% wide, so a detection curve rises over about 30 of them."""
 FINE_STEPS = 10
-"""For the chance of detection, a limit is rounded to this fraction of a step: 0.5%."""
+"""For the chance of detection, a limit is rounded to this fraction of a bin: 0.5%."""
 BLOCK_SAMPLES = 8192
+"""Overlaps are multiplied out in blocks of this many samples, about 10 MB each."""
 
 
 class FluxGrid(NamedTuple):
-    """Rising fluxes or rates, on rungs that all surveys share."""
+    """Rising fluxes or rates, in bins that all surveys share."""
 
     first: int
     size: int
 
     @classmethod
     def spanning(cls, lowest: float, highest: float) -> Self:
-        first, last = np.log10([lowest, highest]) * STEPS_PER_DEX
+        first, last = np.log10([lowest, highest]) * BINS_PER_DEX
         return cls(int(np.floor(first)), int(np.ceil(last) - np.floor(first)) + 1)
 
     @property
-    def rungs(self) -> NDArray[np.int64]:
+    def bins(self) -> NDArray[np.int64]:
         return self.first + np.arange(self.size)
 
     @property
     def values(self) -> Doubles:
-        return 10.0 ** (self.rungs / STEPS_PER_DEX)
+        return 10.0 ** (self.bins / BINS_PER_DEX)
 
 
 class Cover(NamedTuple):
@@ -54,24 +56,41 @@ def deepest(covers: Sequence[Cover], size: int) -> tuple[NDArray[np.float32], ND
     return least, n_fields
 
 
-def samples_reaching(limits: NDArray[np.float32], ladder: FluxGrid) -> Doubles:
-    """How many limits are at least as deep as each rung."""
-    rungs = np.searchsorted(ladder.values, limits)
-    return np.cumsum(np.bincount(rungs, minlength=ladder.size), dtype=float)[: ladder.size]
+def samples_reaching(limits: NDArray[np.float32], flux_grid: FluxGrid) -> Doubles:
+    """How many limits are at least as deep as each bin."""
+    bins = np.searchsorted(flux_grid.values, limits)
+    return np.cumsum(np.bincount(bins, minlength=flux_grid.size), dtype=float)[: flux_grid.size]
 
 
 def samples_detecting(
-    covers: Sequence[Cover], n_fields: NDArray[np.int32], ladder: FluxGrid
+    covers: Sequence[Cover], n_fields: NDArray[np.int32], flux_grid: FluxGrid
 ) -> Doubles:
-    """The sum over samples of the chance that any field finds a source on each rung."""
-    total = np.zeros(ladder.size)
+    """The effective area, in samples, of each bin of true flux S.
+
+    Fields hold independent photons, so a source is lost only if every one of them misses it:
+
+        A(S) = Σ_samples [1 − Π_fields (1 − P(S / limit))]
+
+    This is the area curve of Georgakakis et al. (2008, MNRAS 388, 1205), with a measured
+    detection curve P in place of their Poisson sum in an aperture.
+
+    Parameters
+    ----------
+    covers
+        Each field's limits, in the unit of the flux grid, and its detection curve.
+    n_fields : (sample,)
+        The number of covers that hold each sample.
+    flux_grid
+        The true fluxes or rates S.
+    """
+    total = np.zeros(flux_grid.size)
     shared = n_fields > 1
     place = np.cumsum(shared) - 1
     overlaps = []
     for samples, limits, curve in covers:
         if not samples.size:
             continue
-        rows, missed = _chances_of_missing(limits, curve, ladder)
+        rows, missed = _chances_of_missing(limits, curve, flux_grid)
         alone = np.bincount(rows[~shared[samples]], minlength=len(missed))
         used = np.flatnonzero(alone)
         total += alone[used] @ (1.0 - missed[used])
@@ -80,7 +99,7 @@ def samples_detecting(
 
     n_shared = int(shared.sum())
     for start in range(0, n_shared, BLOCK_SAMPLES):
-        by_all = np.ones((min(BLOCK_SAMPLES, n_shared - start), ladder.size), np.float32)
+        by_all = np.ones((min(BLOCK_SAMPLES, n_shared - start), flux_grid.size), np.float32)
         for places, rows, missed in overlaps:
             first, last = np.searchsorted(places, [start, start + BLOCK_SAMPLES])
             if last > first:
@@ -90,13 +109,13 @@ def samples_detecting(
 
 
 def _chances_of_missing(
-    limits: NDArray[np.float32], curve: DetectionCurve, ladder: FluxGrid
+    limits: NDArray[np.float32], curve: DetectionCurve, flux_grid: FluxGrid
 ) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
-    """A table with a column for each rung, and each limit's row in it."""
-    fine_per_dex = STEPS_PER_DEX * FINE_STEPS
+    """A table with a column for each bin, and each limit's row in it."""
+    fine_per_dex = BINS_PER_DEX * FINE_STEPS
     levels = np.rint(np.log10(limits, dtype=float) * fine_per_dex).astype(np.int32)
-    first, last = ladder.rungs[[0, -1]] * FINE_STEPS
-    # The chance depends on rung over limit alone, so the rows are windows on one list.
+    first, last = flux_grid.bins[[0, -1]] * FINE_STEPS
+    # The chance depends on bin over limit alone, so the rows are windows on one list.
     log_ratios = np.arange(first - levels.max(), last - levels.min() + 1) / fine_per_dex
     missed = (1 - curve(10**log_ratios)).astype(np.float32)
     return levels.max() - levels, sliding_window_view(missed, last - first + 1)[:, ::FINE_STEPS]

@@ -14,8 +14,11 @@ from poissondet.settings import Settings
 # With a lower threshold false peaks crowd, and the joint fit merges about one in seven.
 LIKELIHOODS = np.arange(4.0, 10.0)
 PIXELS_PER_DRAW = 400
+"""Scales the blank sky with the draws of the other studies, so that it takes about as long."""
 MAX_SIDE_PX = 768
+"""Bounds the memory of a field."""
 BORDER_PX = 8
+"""Two half-widths of a patch, beyond which no fit feels the edge."""
 
 
 def peak_null(rng: np.random.Generator, draws: int, *, background: float) -> list[Row]:

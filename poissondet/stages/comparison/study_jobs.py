@@ -16,7 +16,7 @@ HALF_DECADES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 ONE_BAND_METHODS = ("box", "linear", "cash_fixed")
 
 
-class Job(NamedTuple):
+class StudyJob(NamedTuple):
     study: str
     measure: Callable[..., list[studies.Row]]
     parameters: dict[str, Any]
@@ -27,12 +27,12 @@ class Job(NamedTuple):
         return self.measure(np.random.default_rng([seed, stream]), draws, **self.parameters)
 
 
-def _grid(study: str, measure: Callable[..., list[studies.Row]], **axes: Any) -> list[Job]:
+def _grid(study: str, measure: Callable[..., list[studies.Row]], **axes: Any) -> list[StudyJob]:
     points = product(*axes.values())
-    return [Job(study, measure, dict(zip(axes, point, strict=True))) for point in points]
+    return [StudyJob(study, measure, dict(zip(axes, point, strict=True))) for point in points]
 
 
-def all_jobs() -> list[Job]:
+def all_jobs() -> list[StudyJob]:
     """The longest come first, so that no worker is left with one at the end."""
     five = {"method": METHODS, "background": HALF_DECADES, "bands": [5]}
     return [

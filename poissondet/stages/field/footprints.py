@@ -12,6 +12,7 @@ from poissondet.store.field_store import FieldStore
 from poissondet.store.stage_records import Measured
 
 _MAX_CELLS = 200_000
+"""Of a footprint, which the client holds for every visit that may overlap another."""
 
 
 class BoundingCircle(NamedTuple):
@@ -22,7 +23,7 @@ class BoundingCircle(NamedTuple):
     radius_deg: float
 
 
-def whereabouts(store: FieldStore) -> BoundingCircle | None:
+def bounding_circle(store: FieldStore) -> BoundingCircle | None:
     record = store.read_record(Published)
     if record.outline is None:
         return None

@@ -63,7 +63,7 @@ def align(names: Sequence[str], piece: Piece, settings: Settings, store: FieldSt
         grid=piece.grid,
         cell=piece.cell,
         visits=tuple(visits),
-        shares=piece.shares,
+        shares=piece.area_fractions,
         placements=tuple(
             map(
                 place,

@@ -13,7 +13,7 @@ from poissondet.science.model.tile_runner import in_turn
 from poissondet.science.model.tiles import Box, Tiling
 from poissondet.science.psf.psf_models import ZONE_PX, PsfMap
 from poissondet.science.simulation import injection_statistics
-from poissondet.science.simulation.photons import source_counts
+from poissondet.science.simulation.photons import SimulatedSources, source_counts
 from poissondet.science.stacking.warp import apply_warp
 from poissondet.settings import Settings
 from poissondet.stages.field.measure import store_detections
@@ -133,7 +133,7 @@ def _write_counts(
             for k, image in enumerate(images):
                 psf = PsfMap(record.psf_shapes, zones[image][box.in_cells(ZONE_PX).slices])
                 counts[k] += source_counts(
-                    rng, exposure[k], psf, grid, x, y, additions.rates[image]
+                    rng, exposure[k], psf, grid, SimulatedSources(x, y, additions.rates[image])
                 )
         target[window] = counts
 

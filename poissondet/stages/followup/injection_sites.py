@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.common.records import Columns, DetectionCurve
+from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Spread
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
 from poissondet.science.maps.sensitivity_map import solve_limits
@@ -14,6 +13,7 @@ from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import Tile, Workspace, in_turn
 from poissondet.science.sensitivity.monte_carlo_calibration import limit_targets
 from poissondet.science.simulation import injection_statistics
+from poissondet.science.simulation.injection_plan import InjectionArea
 from poissondet.settings import Settings
 from poissondet.stages.field.open_field import open_visit
 from poissondet.stages.field.stack_stages import open_stack
@@ -25,25 +25,7 @@ _HIGHEST_OVER_MEDIAN_LIMIT = 100.0
 """A source made for a sliver of exposure would drown its neighbours in its wings."""
 
 
-class InjectionArea(NamedTuple):
-    """How many sources a field can take, and what its maps predict."""
-
-    name: str
-    spacing_px: float
-    highest_limit: float
-    footprint_px: float
-    clear_px: float
-    """The part of the footprint where sources may go."""
-    match_arcsec: float
-    n_false: float
-    curve: DetectionCurve
-
-    @property
-    def capacity(self) -> float:
-        return self.clear_px / self.spacing_px**2
-
-
-def find_room(store: FieldStore, settings: Settings) -> InjectionArea:
+def find_injection_area(store: FieldStore, settings: Settings) -> InjectionArea:
     measured, field = store.read_record(Measured), _open(store, settings, in_turn).field
     rows, columns = field.grid.shape
     probe_px = np.sqrt(rows * columns / _N_PROBES)
@@ -75,7 +57,7 @@ def find_room(store: FieldStore, settings: Settings) -> InjectionArea:
 def place_sources(
     store: FieldStore,
     settings: Settings,
-    room: InjectionArea,
+    area: InjectionArea,
     seeds: Sequence[Sequence[int]],
     spread: Spread,
 ) -> list[Columns]:
@@ -87,9 +69,9 @@ def place_sources(
     field = work.field
     for rng in map(np.random.default_rng, seeds):
         sources = _look_up(
-            store, field, injection_statistics.scatter(rng, field.grid.shape, room.spacing_px)
+            store, field, injection_statistics.scatter(rng, field.grid.shape, area.spacing_px)
         )
-        allowed = _allowed(store, field, sources, room.highest_limit)
+        allowed = _allowed(store, field, sources, area.highest_limit)
         ratios = injection_statistics.draw_ratios(rng, int(allowed.sum()))
         copies.append(
             {name: values[allowed] for name, values in sources.items()} | {"RATIO": ratios}

@@ -12,8 +12,8 @@ from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
 from poissondet.products.field_summary import Published
 from poissondet.science.geometry import sphere
-from poissondet.science.geometry.grid import unit_vectors
-from poissondet.stages.followup.forced_photometry import measure_positions
+from poissondet.science.geometry.sphere import unit_vectors
+from poissondet.stages.followup.position_limits import measure_positions
 from poissondet.store.field_store import FieldStore
 
 BATCH_POSITIONS = 20_000

@@ -16,7 +16,7 @@ from poissondet.products.field_summary import bands_text
 from poissondet.products.formats.ecsv import write_ecsv
 from poissondet.products.formats.schema import Schema
 from poissondet.science.geometry import sphere
-from poissondet.science.geometry.grid import unit_vectors
+from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.statistics import flux_likelihood
 from poissondet.science.statistics.group_by import Runs
 from poissondet.science.survey import flux_classes
@@ -52,7 +52,7 @@ def classify_sources(
     misses = list(_misses(layout, ra, dec, field[used], counted.of_row))
 
     needed = {name: detections[name][used] for name in flux_likelihood.COLUMNS}
-    parts = [flux_classes.NO_SHAPES]
+    parts = [flux_classes.NO_CLASSES]
     for block in batches(counted.sizes, BLOCK_DETECTIONS):
         rows = slice(*np.searchsorted(counted.of_row, [block.start, block.stop]))
         table = {name: column[rows] for name, column in needed.items()}
@@ -98,22 +98,22 @@ def _misses(
 def write_curves(
     layout: Layout, pieces: Iterable[int], area: Doubles, effective: Doubles, net: Doubles
 ) -> None:
-    """Write both tables, given the areas on the layout's area ladder."""
-    ladder = layout.counts_ladder
-    shapes = flux_classes.NO_SHAPES
+    """Write both tables, given the areas on the layout's area flux grid."""
+    flux_grid = layout.counts_grid
+    classes = flux_classes.NO_CLASSES
     for number in pieces:
         piece = LikelihoodClasses(
             *load_piece(layout.output, "match", number, *LikelihoodClasses._fields)
         )
-        shapes = flux_classes.pooled([shapes, piece])
+        classes = flux_classes.pooled([classes, piece])
 
     curve = {"LIMIT": layout.area_ladder.values, "AREA": area, "AREA_EFFECTIVE": effective}
     counts: Columns = {column.name: np.empty(0) for column in columns.NUMBER_COUNTS}
     if area[-1] == 0:
         curve = {name: values[:0] for name, values in curve.items()}
-    elif shapes.sizes.size:
-        areas = (np.pad(a, (0, ladder.size - a.size), "edge") for a in (area, effective, net))
-        counts = number_counts(shapes, ladder, *areas)
+    elif classes.sizes.size:
+        areas = (np.pad(a, (0, flux_grid.size - a.size), "edge") for a in (area, effective, net))
+        counts = number_counts(classes, flux_grid, *areas)
     _write(layout, paths.SKY_AREA, columns.SKY_AREA, curve)
     _write(layout, paths.NUMBER_COUNTS, columns.NUMBER_COUNTS, counts)
 

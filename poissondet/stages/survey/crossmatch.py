@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.records import Columns
+from poissondet.common.typing import Integers
 from poissondet.products.catalog import write_catalog
 from poissondet.products.formats.schema import Rows
 from poissondet.science.geometry import healpix
-from poissondet.science.geometry.grid import unit_vectors
-from poissondet.science.geometry.sphere import ARCSEC_PER_RADIAN
+from poissondet.science.geometry.sphere import ARCSEC_PER_RADIAN, unit_vectors
 from poissondet.science.statistics.group_by import Runs
 from poissondet.science.survey import matching, merge_detections
 from poissondet.stages.survey import area_and_counts
@@ -18,6 +18,7 @@ from poissondet.stages.survey.merge_plan import Layout
 from poissondet.stages.survey.scratch_files import batches, load_pieces, reconcile, save_piece
 
 BATCH_DETECTIONS = 40_000
+"""A task of this size takes about a second, which dwarfs the scheduler's cost."""
 FIELD_COST = 20
 """Opening a field costs as much as this many detections."""
 
@@ -31,15 +32,15 @@ class Matched(NamedTuple):
     fields: frozenset[int]
 
 
-def plan_matching(layout: Layout) -> list[healpix.Pixels]:
+def plan_matching(layout: Layout) -> list[Integers]:
     """The cells of each task."""
-    cell, _, sizes = layout.occupancy.T
+    cell, _, sizes = layout.occupancy
     cells = Runs(cell)
     runs = batches(cells.sum(sizes + FIELD_COST), BATCH_DETECTIONS)
     return [cell[cells.starts[run]] for run in runs]
 
 
-def match_cells(layout: Layout, cells: healpix.Pixels) -> Matched:
+def match_cells(layout: Layout, cells: Integers) -> Matched:
     """Make the sources whose leader lies in these cells."""
     detections, leaders = _match_around(layout, cells)
     finest = healpix.pixels_at(detections["RA"], detections["DEC"], healpix.FINEST_ORDER)
@@ -56,20 +57,20 @@ def match_cells(layout: Layout, cells: healpix.Pixels) -> Matched:
     ours = np.isin(leader_cells, cells)
     combined = {name: values[ours[members.starts]] for name, values in combined.items()}
     detections, members = {name: v[ours] for name, v in detections.items()}, Runs(leaders[ours])
-    shapes = area_and_counts.classify_sources(layout, combined, detections, members)
+    classes = area_and_counts.classify_sources(layout, combined, detections, members)
     save_piece(
         layout.output,
         "match",
         cells[0],
         catalog=_catalog_rows(layout, combined),
         links=np.stack([detections["DET_ID"].astype(np.int64), members.of_row]),
-        **shapes._asdict(),
+        **classes._asdict(),
     )
     fields = frozenset(np.unique(detections["field"]).astype(int).tolist())
     return Matched(int(cells[0]), members.starts.size, members.of_row.size, fields)
 
 
-def _match_around(layout: Layout, cells: healpix.Pixels) -> tuple[Columns, matching.Rows]:
+def _match_around(layout: Layout, cells: Integers) -> tuple[Columns, Integers]:
     """Match on a piece of sky that is widened until it cuts no group that touches these cells."""
     read = cells
     needed = healpix.with_neighbours(cells, layout.cell_order)
@@ -82,22 +83,22 @@ def _match_around(layout: Layout, cells: healpix.Pixels) -> tuple[Columns, match
             field=detections["field"].astype(np.int64),
             extended=detections["EXT"] > 0,
         )
-        groups = matching.find_groups(points)
-        touching = np.isin(groups, groups[np.isin(cell, cells)])
+        match_groups = matching.find_match_groups(points)
+        touching = np.isin(match_groups, match_groups[np.isin(cell, cells)])
         needed = healpix.with_neighbours(np.unique(cell[touching]), layout.cell_order)
-        if not np.isin(np.setdiff1d(needed, read), layout.occupancy[:, 0]).any():
-            return detections, matching.find_leaders(points, groups)
+        if not np.isin(np.setdiff1d(needed, read), layout.occupancy.cell).any():
+            return detections, matching.find_leaders(points, match_groups)
 
 
-def _read_cells(layout: Layout, cells: healpix.Pixels) -> tuple[Columns, healpix.Pixels]:
+def _read_cells(layout: Layout, cells: Integers) -> tuple[Columns, Integers]:
     """The detections in these cells, by DET_ID, and the cell of each."""
-    occupancy = layout.occupancy[np.isin(layout.occupancy[:, 0], cells)]
-    tables = [_read_field(layout, field) for field in np.unique(occupancy[:, 1]).tolist()]
+    occupancy, wanted = layout.occupancy, np.isin(layout.occupancy.cell, cells)
+    tables = [_read_field(layout, field) for field in np.unique(occupancy.field[wanted]).tolist()]
     names = {name for table in tables for name in table}
     ra, dec = (np.concatenate([table[name] for table in tables]) for name in ("RA", "DEC"))
     cell = healpix.pixels_at(ra, dec, layout.cell_order)
     inside = np.isin(cell, cells)
-    reconcile("detections in a piece of sky", inside.sum(), occupancy[:, 2].sum())
+    reconcile("detections in a piece of sky", inside.sum(), occupancy.n_detections[wanted].sum())
 
     def column(name: str) -> np.ndarray:
         parts = [t[name] if name in t else np.full(t["RA"].size, np.nan) for t in tables]

@@ -5,24 +5,24 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from poissondet.columns import field_columns, survey_columns
 from poissondet.columns.column import Column
-from poissondet.common.typing import Doubles
+from poissondet.common.typing import Doubles, Integers
 from poissondet.products.comparability import Measure, choose_measure
 from poissondet.products.field_summary import CELL_ORDER, Published
 from poissondet.products.formats.schema import Schema, Units, ascii_text, text_width
 from poissondet.science.geometry import healpix
-from poissondet.science.geometry.grid import unit_vectors
+from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.survey import merge_detections
 from poissondet.science.survey.sky_area import FluxGrid
 from poissondet.settings import Settings
 from poissondet.store.field_store import FieldStore
 from poissondet.store.provenance import Provenance
 
-LADDER_MARGIN = 10
-"""The ladders reach this factor beyond the deepest and the shallowest limit."""
+FLUX_GRID_MARGIN = 10
+"""The flux grids reach this factor beyond the deepest and the shallowest limit, where every
+detection curve has come to 0 and to 1."""
 
 
 class Entry(NamedTuple):
@@ -48,6 +48,14 @@ class Entry(NamedTuple):
         return texts | {"E_MIN": self.span_kev[0], "E_MAX": self.span_kev[1]}
 
 
+class Occupancy(NamedTuple):
+    """A row for each HEALPix cell and each field that has detections in it, by cell."""
+
+    cell: Integers
+    field: Integers
+    n_detections: Integers
+
+
 class Schemas(NamedTuple):
     detections: Schema
     photometry: Schema
@@ -66,15 +74,14 @@ class Layout:
     radii_deg: Doubles
     """With `middles`, a circle around each field; NaN for one that is not in the map."""
     cell_order: int
-    """Its cells are so wide that detections bear on each other only between neighbours."""
-    occupancy: NDArray[np.int64]
-    """Rows of cell, index of a field, and its number of detections there; by cell."""
+    """Its HEALPix cells are so wide that only detections of neighbours bear on each other."""
+    occupancy: Occupancy
     units: Units
     schemas: Schemas
     measure: Measure
     area_ladder: FluxGrid
-    counts_ladder: FluxGrid
-    """The area's ladder, lengthened to reach the brightest source."""
+    counts_grid: FluxGrid
+    """The area's grid, lengthened to reach the brightest source."""
 
     def store(self, field: int) -> FieldStore:
         return FieldStore(self.output, self.entries[field].name)
@@ -111,12 +118,12 @@ def lay_out(
     widest_reach = max((field.widest_reach_arcsec for field in records), default=0)
     cell_order = min(healpix.order_of_side(4 * max(widest_reach, 1)), CELL_ORDER)
     occupied = [(c, n, size) for n, field in enumerate(records) for c, size in field.cells.items()]
-    occupancy = np.array(sorted(occupied), np.int64).reshape(-1, 3)
-    occupancy[:, 0] = healpix.coarsen(occupancy[:, 0], CELL_ORDER, cell_order)
+    cells, numbers, sizes = np.array(sorted(occupied), np.int64).reshape(-1, 3).T
+    occupancy = Occupancy(healpix.coarsen(cells, CELL_ORDER, cell_order), numbers, sizes)
 
     depths = [fields[name].depths[measure.quantity] for name in mapped]
-    lowest = min((depth.least for depth in depths), default=1) / LADDER_MARGIN
-    highest = max((depth.most for depth in depths), default=1) * LADDER_MARGIN
+    lowest = min((depth.least for depth in depths), default=1) / FLUX_GRID_MARGIN
+    highest = max((depth.most for depth in depths), default=1) * FLUX_GRID_MARGIN
     brightest = max((depth.brightest for depth in depths), default=1)
     return Layout(
         output=output,
@@ -131,7 +138,7 @@ def lay_out(
         schemas=_schemas(fields, units, settings.acronym),
         measure=measure,
         area_ladder=FluxGrid.spanning(lowest, highest),
-        counts_ladder=FluxGrid.spanning(lowest, max(highest, 2 * brightest)),
+        counts_grid=FluxGrid.spanning(lowest, max(highest, 2 * brightest)),
     )
 
 

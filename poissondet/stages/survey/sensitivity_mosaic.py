@@ -37,7 +37,7 @@ class Orders(NamedTuple):
     map: int
 
 
-class Patch(NamedTuple):
+class SkyPatch(NamedTuple):
     """A range of pixels at the finest order, and the fields that may reach into it."""
 
     start: int
@@ -46,11 +46,11 @@ class Patch(NamedTuple):
 
 
 class Mapped(NamedTuple):
-    """A patch's number of rows, and its areas on the area ladder."""
+    """A patch's number of rows, and its areas on the area grid."""
 
     n_rows: int
     areas_deg2: Doubles
-    """(3, rung): within the limit, and weighted by the detection curves and by the net ones."""
+    """(3, bin): within the limit, and weighted by the detection curves and by the net ones."""
 
 
 def choose_orders(fields: Sequence[Published], wanted: int | None) -> Orders:
@@ -75,7 +75,7 @@ def choose_orders(fields: Sequence[Published], wanted: int | None) -> Orders:
     return Orders(max(order, wanted), wanted)
 
 
-def plan_mapping(fields: Sequence[Published], order: int) -> list[Patch]:
+def plan_mapping(fields: Sequence[Published], order: int) -> list[SkyPatch]:
     cell_order = max(order - CELL_DEPTH, 0)
     touched = [np.empty((3, 0), np.int64)]
     for number, field in enumerate(fields):
@@ -92,11 +92,11 @@ def plan_mapping(fields: Sequence[Published], order: int) -> list[Patch]:
     for run in batches(cells.sum(costs), BATCH_SAMPLES):
         first, last = np.searchsorted(cells.of_row, [run.start, run.stop])
         start, stop = int(cell[first]) << shift, int(cell[last - 1] + 1) << shift
-        patches.append(Patch(start, stop, np.unique(numbers[first:last]).tolist()))
+        patches.append(SkyPatch(start, stop, np.unique(numbers[first:last]).tolist()))
     return patches
 
 
-def map_patch(layout: Layout, orders: Orders, patch: Patch) -> Mapped:
+def map_patch(layout: Layout, orders: Orders, patch: SkyPatch) -> Mapped:
     order = orders.sampling
     outlines = [layout.store(field).read_record(Published).outline for field in patch.fields]
     reaches = [healpix.clip(o.ranges, patch.start, patch.stop) for o in outlines if o]

@@ -6,7 +6,7 @@ from scipy.stats import chi2
 from poissondet.errors import InputError
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.psf_models import Gaussian, King, PsfImage, PsfMap
-from poissondet.science.simulation.photons import source_counts
+from poissondet.science.simulation.photons import SimulatedSources, source_counts
 
 SHAPE = (40, 48)
 GRID = Grid.tangent(10, -30, 4, SHAPE, roll_deg=25)
@@ -15,7 +15,9 @@ FLAT = np.ones(SHAPE)
 
 def draw(shape, x, y, rate, core=0.0, exposure=FLAT, grid=GRID):
     psf = shape if isinstance(shape, PsfMap) else PsfMap.uniform(shape, SHAPE)
-    return source_counts(np.random.default_rng(1), exposure, psf, grid, x, y, rate, core)
+    return source_counts(
+        np.random.default_rng(1), exposure, psf, grid, SimulatedSources(x, y, rate, core)
+    )
 
 
 def king_shares(x, y, core, slope, to_arcsec=((4, 0), (0, 4))):

@@ -20,7 +20,7 @@ def points(xy, field, scatter=1.0, core_arcsec=0.0):
 
 
 def leaders(points):
-    return matching.find_leaders(points, matching.find_groups(points))
+    return matching.find_leaders(points, matching.find_match_groups(points))
 
 
 def test_the_tolerance_follows_the_errors():

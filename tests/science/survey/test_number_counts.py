@@ -91,12 +91,15 @@ def test_the_counts_are_recovered_where_the_plain_ones_are_biased(client, tmp_pa
 @pytest.mark.parametrize("seed", range(20))
 def test_any_handful_of_sources_gives_finite_falling_counts(seed):
     rng = np.random.default_rng(seed)
-    size, ladder = int(rng.choice([1, 2, 30])), FluxGrid.spanning(0.1, 10 ** rng.uniform(1.5, 12))
+    size, flux_grid = (
+        int(rng.choice([1, 2, 30])),
+        FluxGrid.spanning(0.1, 10 ** rng.uniform(1.5, 12)),
+    )
     rate, significance = 10 ** rng.uniform(-3, 1.2, size), 10 ** rng.uniform(-1, 3, size)
     anchors, values = flux_classes.windows(rate)
     logs = flux_likelihood.log_odds(evidence_of(significance), values / rate[:, None])
-    shapes = flux_classes.classify(anchors, logs, rng.random(size) < 0.2, rng.random(size))
-    area, effective = 1.0 * (ladder.values >= 1), CURVE(ladder.values)
-    counts = number_counts(shapes, ladder, area, effective, effective)
+    classes = flux_classes.classify(anchors, logs, rng.random(size) < 0.2, rng.random(size))
+    area, effective = 1.0 * (flux_grid.values >= 1), CURVE(flux_grid.values)
+    counts = number_counts(classes, flux_grid, area, effective, effective)
     assert np.isfinite(list(counts.values())).all()
     assert np.all(np.diff(counts["N"]) <= 1e-9) and np.all(counts["N"] * effective[-1] <= 10 * size)
