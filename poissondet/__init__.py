@@ -13,8 +13,18 @@ if TYPE_CHECKING:
     from poissondet.api.detect import detect
     from poissondet.api.maps import cash_map, sensitivity_map
     from poissondet.api.run import run
+    from poissondet.api.survey import Survey
 
-__all__ = ["InputError", "RunError", "__version__", "cash_map", "detect", "run", "sensitivity_map"]
+__all__ = [
+    "InputError",
+    "RunError",
+    "Survey",
+    "__version__",
+    "cash_map",
+    "detect",
+    "run",
+    "sensitivity_map",
+]
 
 # Each is imported on first use, so that the command line starts at once.
 _HOMES = {
@@ -22,6 +32,7 @@ _HOMES = {
     "sensitivity_map": "api.maps",
     "detect": "api.detect",
     "run": "api.run",
+    "Survey": "api.survey",
 }
 
 

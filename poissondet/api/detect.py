@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from poissondet.api.field_maps import FieldMaps, FittedField
 from poissondet.columns.field_columns import detection_columns
 from poissondet.errors import InputError
 from poissondet.inputs.formats.fits_reader import Cards
@@ -20,6 +23,7 @@ from poissondet.inputs.planning.plan import make_plan
 from poissondet.inputs.planning.recipe import resolve
 from poissondet.inputs.psf.psf_choice import instrument_psf, parse_psf
 from poissondet.products.formats.schema import Schema, Units
+from poissondet.science.chain.fitted_maps import whole_limit_maps
 from poissondet.science.chain.in_memory import array_field, clean_cubes, find_sources, workspace
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.field import Field, single_visit
@@ -41,8 +45,9 @@ def detect(
     exposure: ArrayLike | Path | None = None,
     *,
     wcs: WCS | Header | None = None,
+    return_maps: bool = False,
     **settings: Any,
-) -> Table:
+) -> Table | tuple[Table, FieldMaps]:
     """Find and fit the sources of one field in memory, as `run` would.
 
     Parameters
@@ -56,12 +61,15 @@ def detect(
         For files: as `--psf`, by default from the headers.
     wcs
         Of the arrays. Without it there are no sky positions, and sizes are in pixels.
+    return_maps
+        Also give the field's maps: its model, residual, limit and more.
     **settings
         Any recipe key, such as `min_likelihood=8` or `spectrum="fixed"`.
 
     Returns
     -------
     A row per detection, by falling DET_ML, with the fitted columns of detections.fits.
+    With `return_maps`, that table and a `FieldMaps`, as `Survey.field` gives it.
     """
     paths = [counts] if _is_path(counts) else counts
     if isinstance(paths, list | tuple) and paths and all(map(_is_path, paths)):
@@ -69,7 +77,8 @@ def detect(
         if wcs is not None or not all(value is None or _is_path(value) for value in maps.values()):
             raise InputError("counts is a file, so give files for the rest too, and no wcs.")
         inputs, chosen = resolve(list(map(os.fspath, paths)), None, settings | maps)  # type: ignore[arg-type]
-        return _detect_in_files(inputs, chosen)
+        found = _detect_in_files(inputs, chosen)
+        return (found.detections, found) if return_maps else found.detections
 
     if settings.get("mask") is not None or _is_path(background) or _is_path(exposure):
         raise InputError("counts is an array, so give arrays for the rest: zero exposure masks.")
@@ -78,19 +87,20 @@ def detect(
     grid = None if wcs is None else _grid(wcs, cubes.counts.shape[1:])
     field = array_field(cubes, _shape_or_array(psf, grid), chosen, grid)
     given = [background is not None] * field.n_images
-    table = _tabulate(field, cubes, given, chosen, "ct" if exposure is None else None)
+    fitted = _fit(field, cubes, given, chosen, "ct" if exposure is None else None)
+    table = fitted.detections()
     if grid is None:
         table.remove_columns(_ON_THE_SKY)
         for name in ("EXT", "EXT_ERR", "NEAREST"):
             table[name].unit = "pix"
-    return table
+    return (table, FieldMaps(fitted._replace(on_sky=grid is not None))) if return_maps else table
 
 
 def _is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def _detect_in_files(inputs: list[str], settings: Settings) -> Table:
+def _detect_in_files(inputs: list[str], settings: Settings) -> FieldMaps:
     fields = make_plan(inputs, settings).fields
     if len(fields) != 1:
         raise InputError(f"{', '.join(inputs)} holds {len(fields)} fields; use poissondet.run.")
@@ -101,9 +111,9 @@ def _detect_in_files(inputs: list[str], settings: Settings) -> Table:
         record.grid, record.images, record.psf_shapes, zones, record.peak_exposure, settings
     )
     unit = RATE_UNITS[record.exposure_unit]
-    table = _tabulate(field, Cubes(*block), record.background_given, settings, unit)
-    table.meta["warnings"] = list(record.warnings)
-    return table
+    fitted = _fit(field, Cubes(*block), record.background_given, settings, unit)
+    fitted.detections().meta["warnings"] = list(record.warnings)
+    return FieldMaps(fitted._replace(name=fields[0].name, labels=[i.label for i in record.images]))
 
 
 def _grid(wcs: WCS | Header, shape: tuple[int, ...]) -> Grid:
@@ -127,10 +137,21 @@ def _shape_or_array(psf: Any, grid: Grid | None) -> PsfShape | ArrayLike:
     return choice
 
 
-def _tabulate(
+def _fit(
     field: Field, cubes: Cubes, given: Sequence[bool], settings: Settings, rate_unit: str | None
-) -> Table:
+) -> FittedField:
+    work = workspace(field, cubes, given, settings.tile_size)
     with threadpool_limits(1, "blas"):  # as on a worker, so that every bit agrees with a run
-        detections = find_sources(workspace(field, cubes, given, settings.tile_size), settings)[0]
+        detections, _, likelihood = find_sources(work, settings)
     columns = detection_columns(field.camera_bands.n_hardness_ratios)
-    return Schema.of(columns, Units(rate_unit)).table(detections)
+    table = Schema.of(columns, Units(rate_unit)).table(detections)
+    limits = cache(partial(whole_limit_maps, work, likelihood, settings))
+    return FittedField(
+        name="",
+        grid=field.grid,
+        on_sky=True,
+        labels=[f"image {number}" for number in range(field.n_images)],
+        open=lambda: nullcontext(work),
+        detections=lambda: table,
+        limit_map=lambda name: limits().get(name),
+    )

@@ -11,6 +11,7 @@ import typer
 
 from poissondet.cli.compare import compare
 from poissondet.cli.demo import demo
+from poissondet.cli.export import export
 from poissondet.cli.inject import inject
 from poissondet.cli.limits import limits
 from poissondet.cli.run import run
@@ -36,6 +37,7 @@ app.command()(scan)
 app.command()(simulate)
 app.command()(status)
 app.command()(limits)
+app.command()(export)
 app.command()(inject)
 app.command()(compare)
 

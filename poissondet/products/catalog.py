@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 
 from poissondet.common import files
 from poissondet.products import paths
+from poissondet.products.formats.ds9_regions import region_header, region_lines
 from poissondet.products.formats.fits_writer import Card, writing_table
 from poissondet.products.formats.schema import Rows, Schema
 from poissondet.store.provenance import Provenance
 
 ICRS_CARDS: list[Card] = [("RADESYS", "ICRS", "Frame of RA and DEC")]
-RING_ERRORS = 4
-"""A point source's circle is this many times RADEC_ERR in radius; an extended one's is its core."""
 
 
 def write_catalog(
@@ -36,14 +35,12 @@ def write_catalog(
         files.replacing(f"{output}/{paths.CATALOG_REGIONS}") as regions_path,
         regions_path.open("w", encoding="ascii") as regions,
     ):
-        regions.write("# Region file format: DS9 version 4.1\n")
-        regions.write(f"# {json.dumps(provenance.as_dict()).replace(';', ',')}\n")
-        regions.write("global color=green\nicrs\n")
+        regions.write(region_header(provenance))
         for rows in pieces:
             fits.write(rows)
             arrays = [_arrow_array(rows[column.name]) for column in schema.columns]
             arrow.write_batch(pa.record_batch(arrays, schema=arrow_schema))
-            regions.writelines(_circles(rows))
+            regions.writelines(region_lines(rows))
     return fits.n_rows
 
 
@@ -67,13 +64,3 @@ def _arrow_array(values: NDArray[Any]) -> pa.Array:
     """NaN becomes null."""
     kind = pa.string() if values.dtype.kind == "S" else None
     return pa.array(values, kind, from_pandas=True)
-
-
-def _circles(rows: Rows) -> Iterable[str]:
-    radii = np.fmax(np.fmax(RING_ERRORS * rows["RADEC_ERR"], rows["EXT"]), 1)
-    styles = np.where(
-        rows["EXT"] > 0, " color=magenta", np.where(rows["FLAGS"], " color=yellow", "")
-    )
-    columns = (rows["RA"], rows["DEC"], radii, rows["SRC_ID"], styles)
-    for ra, dec, radius, number, style in zip(*(c.tolist() for c in columns), strict=True):
-        yield f'circle({ra:.7f},{dec:.7f},{radius:.2f}") # text={{{number}}}{style}\n'

@@ -70,9 +70,13 @@ class FieldStore:
         files.remove(f"{self.path}/{name}")
         files.write_bytes(f"{self.path}/{name}/{METADATA}", json.dumps(metadata).encode())
 
+    def has(self, name: str) -> bool:
+        """Whether it holds an array or table, for those that only some fields have."""
+        return files.exists(f"{self.path}/{name}/{METADATA}")
+
     def array(self, name: str) -> zarr.Array:
         """The array itself, to read or write a part of it."""
-        if not files.exists(f"{self.path}/{name}/{METADATA}"):
+        if not self.has(name):
             raise self._absence(name)
         stored = zarr.open_array(self._zarr_store(name), mode="r+", zarr_format=3)
         return stored.with_config({"write_empty_chunks": True})  # spares a pass over the values

@@ -8,6 +8,7 @@ from astropy.table import Table
 
 from poissondet.columns.column import FLUX_UNIT
 
+FLUX_UNIT_TEXT = "erg cm⁻² s⁻¹"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -26,7 +27,7 @@ def unit_text(unit: u.UnitBase | str | None) -> str:
     """Such as: ct s⁻¹."""
     parsed = u.Unit(unit or "")
     if parsed == u.Unit(FLUX_UNIT):
-        return "erg cm⁻² s⁻¹"
+        return FLUX_UNIT_TEXT
     terms = sorted(parsed.to_string("fits").split(), key=lambda term: "-" in term)
     return re.sub(r"-?\d+", lambda power: power[0].translate(_SUPERSCRIPTS), " ".join(terms))
 

@@ -11,6 +11,15 @@ BLANK, POINT, EXTENDED, FLAGGED = range(2 * LEVELS, 2 * LEVELS + 4)
 MARKERS = {BLANK: "#e9ecf0", POINT: "#3ddc84", EXTENDED: "#ff6ad5", FLAGGED: "#ffb02e"}
 RAMP = ("#fde725", "#a0da39", "#4ac16d", "#1fa187", "#277f8e", "#365c8d", "#46327e", "#440154")
 """Viridis, from deep to shallow."""
+QUALITY_COLOURS = ("#3ddc84", "#ffd23f", "#ff6ad5", "#ff4136")
+"""By QUALITY, as in the region files: green, yellow, magenta and red."""
+QUALITY_WORDS = (
+    "good",
+    "measurements may be affected",
+    "possibly spurious",
+    "in a troubled region",
+)
+TROUBLED = "#ff7a1a"
 
 
 def _palette() -> bytes:

@@ -26,6 +26,11 @@ def binning(shape: tuple[int, int]) -> int:
     return -(-max(shape) // MAX_SIDE_PX)
 
 
+def smoothing_for(patch_side_px: float) -> float:
+    """The σ of a Gaussian that brings out point sources, whose patch is about 8 such σ wide."""
+    return max(patch_side_px / 8, 1)
+
+
 def draw_preview(
     counts_strips: Iterable[NDArray[Any]],
     limits: NDArray[np.floating],

@@ -117,10 +117,10 @@ def discard(name: str, box: Box, values: NDArray[np.float32]) -> None:
 
 def find_sources(
     work: Workspace, settings: SelectionSettings, write: Writer = discard
-) -> tuple[Columns, Columns]:
-    """Detections and photometry, as a run would give them."""
+) -> tuple[Columns, Columns, float]:
+    """Detections and photometry as a run would give them, and the threshold that they passed."""
     peaks, likelihood = search_field(work, write), settings.min_likelihood
     if settings.false_per_field is not None:
         likelihood = choose_threshold(Calibrator(work), settings).likelihood
     fit_peaks(work, peaks, likelihood)
-    return tabulate(work.field, select(work, likelihood))
+    return *tabulate(work.field, select(work, likelihood)), likelihood

@@ -1,0 +1,32 @@
+"""`poissondet export`."""
+
+from typing import Annotated
+
+import typer
+
+
+def export(
+    folder: Annotated[str, typer.Argument(metavar="OUT", help="The output folder of a run.")],
+    field: Annotated[
+        str, typer.Argument(metavar="FIELD", help="The name of a field or stack in fields.ecsv.")
+    ],
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="DIR", help="The folder to write into.")
+    ],
+) -> None:
+    """Write a field's images, model and residual for DS9.
+
+    The files are counts.fits, exposure.fits, background.fits, model.fits, residual.fits, cash.fits
+    and detections.reg. The first HDU of each is the sum over images, and the images follow.
+    """
+    import shlex
+
+    from poissondet.api.export import export_field
+    from poissondet.products.field_export import FILE_NAMES, REGIONS
+
+    export_field(folder, field, output)
+    residual, regions = (
+        shlex.quote(f"{output.rstrip('/')}/{n}") for n in ("residual.fits", REGIONS)
+    )
+    print(f"Wrote {', '.join(FILE_NAMES)} in {output}.")
+    print(f"To look at the residual: ds9 {residual} -smooth yes -regions {regions}")
