@@ -178,7 +178,7 @@ def look_up(_: Any, array: Any, start: Any, steps: Any) -> Any:
 
 def _reduction(combine: Callable[..., Any]) -> Any:
     def emit(builder: Any, values: Any) -> Any:
-        for half in (4, 2, 1):
+        for half in (WIDTH >> level for level in range(1, WIDTH.bit_length())):
             order = _INTEGERS([(lane + half) % WIDTH for lane in range(WIDTH)])
             values = combine(builder, values, builder.shuffle_vector(values, values, order))
         return builder.fpext(builder.extract_element(values, ir.IntType(32)(0)), ir.DoubleType())
@@ -229,6 +229,7 @@ def reduce_logarithm(x: Lanes) -> tuple[Lanes, Lanes]:
 
 @inlined
 def twice_artanh(s: Lanes) -> Lanes:
+    """2 artanh s for |s| < 0.172, by a polynomial that is fitted to that range."""
     square = s * s
     tail = multiply_add(multiply_add(square, 0.2987, 0.39978), square, 0.6666678)
     return s * multiply_add(tail, square, 2)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.kernels.base.jit import Floats, Integers, allocating, helper, inlined
+from poissondet.common.typing import Floats, Integers
+from poissondet.kernels.base.jit import allocating, helper, inlined
 from poissondet.kernels.base.simd import (
     WIDTH,
     Lanes,
@@ -22,12 +23,29 @@ from poissondet.kernels.base.simd import (
     where,
 )
 
+ZONE_PX = WIDTH
+"""The PSF is constant within square zones of this side, counted from pixel (0, 0).
+
+The lanes of a strip share one PSF, so a zone is as wide as they are. Output folders store a PSF
+for each zone, so neither number can change.
+"""
 STRIP_ROWS = 128
+"""Few enough that the strips of all images stay in the processor's cache."""
 PAD = WIDTH - 1
 
 
+class MapInputs(NamedTuple):
+    """(image, y, x) cubes, and what a source of unit amplitude gives each image."""
+
+    background: Floats
+    """Counts per pixel."""
+    exposure: Floats
+    relative_rates: Floats
+    """(image): the source gives `amplitude * relative_rate * exposure * psf` counts."""
+
+
 class Stamps(NamedTuple):
-    """The centred PSFs of a set of images. Zones are WIDTH pixels on a side."""
+    """The centred PSFs of a set of images."""
 
     mirrored: Floats
     """(psf, row, column) about the middle, with columns reversed and PAD zeros on either side."""
@@ -63,17 +81,11 @@ def new_strip(n_images: int, reach: int) -> Strip:
 
 
 @helper
-def fill_strip(
-    strip: Strip,
-    slot: int,
-    background: Floats,
-    exposure: Floats,
-    weight: float,
-    top: int,
-    left: int,
-) -> int:
+def fill_strip(strip: Strip, slot: int, inputs: MapInputs, image: int, top: int, left: int) -> int:
     """Copy one image from the corner (top, left) on, and return its number of usable pixels."""
+    background, exposure = inputs.background[image], inputs.exposure[image]
     rows, columns = background.shape
+    weight = inputs.relative_rates[image]
     exposure_out, background_out = strip.exposure[slot], strip.background[slot]
     contrast_out, usable_above = strip.contrast[slot], strip.usable_above[slot]
     width = exposure_out.shape[1]
@@ -118,7 +130,7 @@ def patch_start(stamps: Stamps, psf: int, strip: Strip, slot: int, row: int) -> 
 
 @inlined
 def coverage(stamps: Stamps, psf: int, strip: Strip, slot: int, row: int) -> Lanes:
-    """The share of the patch's PSF that falls on usable pixels."""
+    """The fraction of the patch's PSF that falls on usable pixels."""
     half_width, reach = stamps.half_width[psf], stamps.mirrored.shape[1] // 2
     side, strip_width = 2 * half_width + 1, strip.exposure.shape[2]
     first = row + reach - half_width

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.kernels.base.jit import Doubles, Floats, allocating, helper
+from poissondet.common.typing import Doubles, Floats
+from poissondet.kernels.base.jit import allocating, helper
 from poissondet.kernels.base.simd import (
     WIDTH,
     largest,
@@ -18,6 +19,9 @@ from poissondet.kernels.base.simd import (
     where,
 )
 from poissondet.kernels.fit.cutouts import COUNTS, Cutouts
+
+_LAST_STEP = 0.005
+"""Of the distance from the pole. Convergence is quadratic, so about its square is left."""
 
 
 class Terms(NamedTuple):
@@ -38,14 +42,14 @@ def new_terms(cuts: Cutouts) -> Terms:
 
 
 @helper
-def set_terms(terms: Terms, cuts: Cutouts, light: Floats, base: Floats) -> None:
+def set_terms(terms: Terms, cuts: Cutouts, unit_counts: Floats, base: Floats) -> None:
     counts = cuts.pixels[COUNTS]
     for cut in range(cuts.last_hit.size):
         signal, q_max, q_max_hit = splat(0), splat(0), splat(0)
         for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
-            q = load(light, i) / load(base, i)
+            q = load(unit_counts, i) / load(base, i)
             store(terms.q, i, q)
-            signal, q_max = signal + load(light, i), maximum(q, q_max)
+            signal, q_max = signal + load(unit_counts, i), maximum(q, q_max)
             q_max_hit = maximum(where(load(counts, i) > 0, q, 0), q_max_hit)
         terms.signal[cut] = total(signal)
         terms.q_max[cut], terms.q_max_hit[cut] = largest(q_max), largest(q_max_hit)
@@ -65,7 +69,20 @@ def summary(terms: Terms, first: int, last: int) -> tuple[float, float, float]:
 def best_amplitude(
     terms: Terms, cuts: Cutouts, first: int, last: int, guess: float, tilt: float
 ) -> float:
-    """The signed a that maximises ln L(a) + tilt * a, by Newton's method on 1/y."""
+    """The maximum-likelihood amplitude, by Newton's method on 1/y, which is nearly linear.
+
+        y(a) = Σ c q / (1 + a q) = Σ S - tilt,  with q = S/B and a ≥ -1 / max q
+
+    Parameters
+    ----------
+    first, last : the run of cuts that share the amplitude
+    guess : where to start
+    tilt : ln L(a) + tilt × a is maximised. It is 0 but for a profile of the likelihood
+
+    References
+    ----------
+    Stewart 2009, A&A 495, 989, appendix A.
+    """
     signal, q_max, q_max_hit = summary(terms, first, last)
     if q_max == 0:
         return 0.0
@@ -85,7 +102,7 @@ def best_amplitude(
                 y, curvature = y + weighted, multiply_add(weighted, term, curvature)
         m1 = total(y)
         before, a = a, max(a + unit * (m1 / (unit * goal) - 1) * m1 / total(curvature), lowest)
-        if not abs(a - before) > 0.005 * unit:
+        if not abs(a - before) > _LAST_STEP * unit:
             break
     return a
 

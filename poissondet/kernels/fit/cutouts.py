@@ -4,41 +4,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.kernels.base.jit import (
-    Doubles,
-    Floats,
-    Integers,
-    allocating,
-    helper,
-    inlined,
-    kernel,
-)
+from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
 from poissondet.kernels.base.simd import WIDTH, lane_numbers, load, multiply_add, splat, store
 from poissondet.kernels.base.strips import PAD
 from poissondet.kernels.fit.psf_evaluation import (
-    AMPLITUDES,
     PROFILE_SIZE,
-    RADIUS,
-    WING_RADIUS,
     ImagePosition,
+    PlacedSource,
     PsfTables,
-    X,
-    Y,
     evaluate_psf,
     locate,
     magnification,
     nearest,
     psf_at,
 )
+from poissondet.kernels.fit.source_row import AMPLITUDES, CORE_RADIUS, WING_RADIUS, X, Y
 
 MIN_COVERAGE = 0.15
-"""An image is used for a source only if more of its patch's PSF than this is on usable pixels."""
+"""An image is used for a source only if more of its patch's PSF than this is on usable pixels.
 
-# Rows of `Cutouts.pixels`. BASE is the background plus the next two: the light of other sources.
-COLUMN, ROW, EXPOSURE, COUNTS, BASE, POINT_LIGHT, EXTENDED_LIGHT = range(7)
+With less, only the edge of the patch is seen, and that image's rate would be mostly noise.
+"""
+
+# Rows of `Cutouts.pixels`. BASE is the background plus the next two: the counts of other sources.
+COLUMN, ROW, EXPOSURE, COUNTS, BASE, POINT_COUNTS, EXTENDED_COUNTS = range(7)
+# Columns of a box, which is a source's part of a cut: its central pixel, its PSF, the half-width
+# of its patch and the radius of its aperture.
+_CENTRE_X, _CENTRE_Y, _PSF, _HALF_WIDTH, _APERTURE = range(5)
 
 
-class Pixels(NamedTuple):
+class ImagePixels(NamedTuple):
     """A window on each image, one after another. Unusable pixels have no exposure."""
 
     counts: Floats
@@ -46,7 +42,7 @@ class Pixels(NamedTuple):
     background: Floats
     windows: Integers
     """(image, 5): where it starts, its left and top in the image, its columns and rows."""
-    share: Doubles
+    relative_rate: Doubles
     """Per image: its rate per unit of amplitude."""
 
 
@@ -54,7 +50,7 @@ class Cutouts(NamedTuple):
     """Lists of usable pixels, one per image in `PsfTables.order`, each padded to whole lanes."""
 
     pixels: Floats
-    """(row, pixel). Exposure includes the image's share."""
+    """(row, pixel). Exposure includes the image's relative rate."""
     start: Integers
     last_hit: Integers
     """Pixels with counts come first, and end before this."""
@@ -65,7 +61,7 @@ class Cutouts(NamedTuple):
 
 
 @inlined
-def spot_in(
+def position_in_cut(
     cuts: Cutouts, psf_tables: PsfTables, cut: int, x: float, y: float
 ) -> tuple[int, ImagePosition]:
     """The PSF at a position, and the position in the cut's own frame."""
@@ -79,16 +75,23 @@ def spot_in(
 
 @kernel
 def cut_out(
-    scene: Pixels,
+    images: ImagePixels,
     psf_tables: PsfTables,
     sources: Doubles,
     apertures: Doubles,
     others: Doubles,
     left_out: Integers,
 ) -> Cutouts:
-    """The union of each source's patch and its round aperture, lit by `others` but `left_out`."""
+    """The pixels that some sources are fitted on: their square patches and round apertures.
+
+    Parameters
+    ----------
+    sources : (source, column), as in `source_row`
+    apertures : (source), radii in pixels of the field's grid; 0 for the patch alone
+    others : (source, column), sources that are held, and whose counts are added to BASE
+    left_out : the rows of `others` to skip, such as those of `sources` themselves
+    """
     n_cuts, n_sources = psf_tables.order.size, len(sources)
-    # Per cut and source: the central pixel, the PSF, and the half-widths of patch and aperture.
     boxes = np.zeros((n_cuts, n_sources, 5), np.int64)
     coverage = np.zeros((n_sources, n_cuts))
     room = 0
@@ -97,13 +100,16 @@ def cut_out(
         for s in range(n_sources):
             at = locate(psf_tables, image, sources[s, X], sources[s, Y])
             box, psf, scale = boxes[cut, s], psf_at(psf_tables, image, at), magnification(at)
-            box[0], box[1], box[2] = nearest(at.x), nearest(at.y), psf
-            box[3], box[4] = psf_tables.half_width[psf], nearest(apertures[s] * scale)
+            box[_CENTRE_X], box[_CENTRE_Y], box[_PSF] = nearest(at.x), nearest(at.y), psf
+            box[_HALF_WIDTH], box[_APERTURE] = (
+                psf_tables.half_width[psf],
+                nearest(apertures[s] * scale),
+            )
             coverage[s, cut] = _coverage(
-                scene, psf_tables, image, box, nearest(sources[s, RADIUS] * scale)
+                images, psf_tables, image, box, nearest(sources[s, CORE_RADIUS] * scale)
             )
             seen |= coverage[s, cut] > MIN_COVERAGE
-            area += (2 * max(box[3], box[4]) + 1) ** 2
+            area += (2 * max(box[_HALF_WIDTH], box[_APERTURE]) + 1) ** 2
         room += area if seen else 0
 
     cuts = Cutouts(
@@ -114,94 +120,123 @@ def cut_out(
         coverage,
     )
     for cut in range(n_cuts):
-        cuts.origin[cut, 0], cuts.origin[cut, 1] = boxes[cut, 0, 0], boxes[cut, 0, 1]
+        cuts.origin[cut, 0], cuts.origin[cut, 1] = (
+            boxes[cut, 0, _CENTRE_X],
+            boxes[cut, 0, _CENTRE_Y],
+        )
         cuts.start[cut + 1] = cuts.last_hit[cut] = cuts.start[cut]
         for s in range(n_sources):
             if coverage[s, cut] > MIN_COVERAGE:
                 if n_sources == 1 and apertures[0] == 0 and coverage[0, cut] == 1:
-                    _copy_whole_patch(scene, psf_tables.order[cut], boxes[cut, 0], cuts, cut)
+                    _copy_whole_patch(images, psf_tables.order[cut], boxes[cut, 0], cuts, cut)
                 else:
-                    _copy_pixels(scene, psf_tables.order[cut], boxes[cut], cuts, cut)
+                    _copy_pixels(images, psf_tables.order[cut], boxes[cut], cuts, cut)
                 put_hits_first(cuts, cut)
                 break
     if len(others):
-        _add_other_light(cuts, psf_tables, sources, apertures, boxes, others, left_out)
+        reach = np.zeros(n_sources)
+        for s in range(n_sources):
+            reach[s] = max(apertures[s], boxes[0, s, _HALF_WIDTH])
+        _add_other_sources(cuts, psf_tables, sources, reach, others, left_out)
     return cuts
 
 
 @helper
 def _coverage(
-    scene: Pixels, psf_tables: PsfTables, image: int, box: Integers, core_radius: int
+    images: ImagePixels, psf_tables: PsfTables, image: int, box: Integers, core_radius: int
 ) -> float:
     """Weighted by the PSF; for a source wider than the patch, by area within its core."""
-    first, left, top, columns, rows = scene.windows[image]
-    x, y, psf, half_width = box[0] - left, box[1] - top, box[2], max(box[3], core_radius)
+    first, left, top, columns, rows = images.windows[image]
+    x, y, psf, half_width = (
+        box[_CENTRE_X] - left,
+        box[_CENTRE_Y] - top,
+        box[_PSF],
+        max(box[_HALF_WIDTH], core_radius),
+    )
     x0, x1 = max(x - half_width, 0), min(x + half_width + 1, columns)
     y0, y1 = max(y - half_width, 0), min(y + half_width + 1, rows)
     usable = 0
     for row in range(y0, y1):
         for column in range(x0, x1):
-            usable += scene.exposure[np.uint64(first + row * columns + column)] > 0
+            usable += images.exposure[np.uint64(first + row * columns + column)] > 0
     by_area = usable / (2 * half_width + 1) ** 2
-    if by_area in (0, 1) or core_radius > box[3]:
+    if by_area in (0, 1) or core_radius > box[_HALF_WIDTH]:
         return by_area
     middle, covered = psf_tables.stamps.shape[1] // 2, 0.0
     for row in range(y0, y1):
         for column in range(x0, x1):
-            if scene.exposure[first + row * columns + column] > 0:
+            if images.exposure[first + row * columns + column] > 0:
                 covered += psf_tables.stamps[psf, middle + row - y, PAD + middle - (column - x)]
     return covered / psf_tables.patch_total[psf]
 
 
 @inlined
 def _holds(box: Integers, x: int, y: int) -> bool:
-    dx, dy = x - box[0], y - box[1]
-    return max(abs(dx), abs(dy)) <= box[3] or dx * dx + dy * dy <= box[4] * box[4]
+    dx, dy = x - box[_CENTRE_X], y - box[_CENTRE_Y]
+    return (
+        max(abs(dx), abs(dy)) <= box[_HALF_WIDTH]
+        or dx * dx + dy * dy <= box[_APERTURE] * box[_APERTURE]
+    )
 
 
 @helper
-def _copy_pixels(scene: Pixels, image: int, boxes: Integers, cuts: Cutouts, cut: int) -> None:
-    first, left, top, columns, rows = scene.windows[image]
-    pixels, n, share = cuts.pixels, cuts.start[cut], scene.share[image]
+def _copy_pixels(images: ImagePixels, image: int, boxes: Integers, cuts: Cutouts, cut: int) -> None:
+    first, left, top, columns, rows = images.windows[image]
+    pixels, n, relative_rate = cuts.pixels, cuts.start[cut], images.relative_rate[image]
     origin_x, origin_y = cuts.origin[cut, 0], cuts.origin[cut, 1]
     for s in range(len(boxes)):
         box = boxes[s]
-        half_width, square = max(box[3], box[4]), box[4] <= box[3]
-        for y in range(max(box[1] - half_width, top), min(box[1] + half_width + 1, top + rows)):
+        half_width, square = (
+            max(box[_HALF_WIDTH], box[_APERTURE]),
+            box[_APERTURE] <= box[_HALF_WIDTH],
+        )
+        for y in range(
+            max(box[_CENTRE_Y] - half_width, top), min(box[_CENTRE_Y] + half_width + 1, top + rows)
+        ):
             for x in range(
-                max(box[0] - half_width, left), min(box[0] + half_width + 1, left + columns)
+                max(box[_CENTRE_X] - half_width, left),
+                min(box[_CENTRE_X] + half_width + 1, left + columns),
             ):
                 at = np.uint64(first + (y - top) * columns + x - left)
-                wanted = scene.exposure[at] > 0 and (square or _holds(box, x, y))
+                wanted = images.exposure[at] > 0 and (square or _holds(box, x, y))
                 for earlier in range(s):
                     wanted = wanted and not _holds(boxes[earlier], x, y)
                 if wanted:
                     i = np.uint64(n)
                     pixels[COLUMN, i], pixels[ROW, i] = x - origin_x, y - origin_y
-                    pixels[EXPOSURE, i] = scene.exposure[at] * share
-                    pixels[COUNTS, i], pixels[BASE, i] = scene.counts[at], scene.background[at]
+                    pixels[EXPOSURE, i] = images.exposure[at] * relative_rate
+                    pixels[COUNTS, i], pixels[BASE, i] = images.counts[at], images.background[at]
                     n += 1
     _close_cut(cuts, cut, n)
 
 
 @helper
-def _copy_whole_patch(scene: Pixels, image: int, box: Integers, cuts: Cutouts, cut: int) -> None:
+def _copy_whole_patch(
+    images: ImagePixels, image: int, box: Integers, cuts: Cutouts, cut: int
+) -> None:
     """The usual case, by lanes. Each row overwrites what the last one spilled."""
-    first, left, top, columns, _ = scene.windows[image]
-    pixels, stride, n, half_width = cuts.pixels, cuts.pixels.shape[1], cuts.start[cut], box[3]
-    side, share = 2 * half_width + 1, scene.share[image]
-    corner = first + (box[1] - half_width - top) * columns + box[0] - half_width - left
-    if corner + (side - 1) * (columns + 1) + WIDTH > scene.counts.size:
-        _copy_pixels(scene, image, box[None], cuts, cut)
+    first, left, top, columns, _ = images.windows[image]
+    pixels, stride, n, half_width = (
+        cuts.pixels,
+        cuts.pixels.shape[1],
+        cuts.start[cut],
+        box[_HALF_WIDTH],
+    )
+    side, relative_rate = 2 * half_width + 1, images.relative_rate[image]
+    corner = (
+        first + (box[_CENTRE_Y] - half_width - top) * columns + box[_CENTRE_X] - half_width - left
+    )
+    if corner + (side - 1) * (columns + 1) + WIDTH > images.counts.size:
+        _copy_pixels(images, image, box[None], cuts, cut)
         return
     for row in range(side):
         for column in range(0, side, WIDTH):
             at, to = corner + row * columns + column, n + row * side + column
             store(pixels, COLUMN * stride + to, lane_numbers() + (column - half_width))
             store(pixels, ROW * stride + to, splat(row - half_width))
-            store(pixels, EXPOSURE * stride + to, load(scene.exposure, at) * share)
-            store(pixels, COUNTS * stride + to, load(scene.counts, at))
-            store(pixels, BASE * stride + to, load(scene.background, at))
+            store(pixels, EXPOSURE * stride + to, load(images.exposure, at) * relative_rate)
+            store(pixels, COUNTS * stride + to, load(images.counts, at))
+            store(pixels, BASE * stride + to, load(images.background, at))
     _close_cut(cuts, cut, n + side * side)
 
 
@@ -228,48 +263,40 @@ def put_hits_first(cuts: Cutouts, cut: int) -> None:
 
 
 @allocating
-def _add_other_light(
+def _add_other_sources(
     cuts: Cutouts,
     psf_tables: PsfTables,
     sources: Doubles,
-    apertures: Doubles,
-    boxes: Integers,
+    reach: Doubles,
     others: Doubles,
     left_out: Integers,
 ) -> None:
     stride = cuts.pixels.shape[1]
-    light, profile = np.empty((1, stride), np.float32), np.empty((2, PROFILE_SIZE), np.float32)
+    unit_counts, profile = (
+        np.empty((1, stride), np.float32),
+        np.empty((2, PROFILE_SIZE), np.float32),
+    )
     for index in range(len(others)):
         other, near = others[index], False
         for s in range(len(sources)):
-            reach = other[WING_RADIUS] + max(apertures[s], boxes[0, s, 3])
-            near |= (other[X] - sources[s, X]) ** 2 + (other[Y] - sources[s, Y]) ** 2 < reach**2
+            apart = other[WING_RADIUS] + reach[s]
+            near |= (other[X] - sources[s, X]) ** 2 + (other[Y] - sources[s, Y]) ** 2 < apart**2
         for skipped in left_out:
             near &= index != skipped
         if not near:
             continue
-        kind = (EXTENDED_LIGHT if other[RADIUS] > 0 else POINT_LIGHT) * stride
+        kind = (EXTENDED_COUNTS if other[CORE_RADIUS] > 0 else POINT_COUNTS) * stride
         for cut in range(psf_tables.order.size):
             start, stop = cuts.start[cut], cuts.start[cut + 1]
-            amplitude = other[AMPLITUDES + psf_tables.group[psf_tables.order[cut]]]
+            amplitude = other[AMPLITUDES + psf_tables.amplitude_index[psf_tables.order[cut]]]
             if amplitude > 0 and stop > start:
-                psf, spot = spot_in(cuts, psf_tables, cut, other[X], other[Y])
-                evaluate_psf(
-                    psf_tables,
-                    psf,
-                    spot,
-                    other[RADIUS],
-                    cuts.pixels,
-                    start,
-                    stop,
-                    light,
-                    np.bool_(False),
-                    profile,
-                )
+                psf, position = position_in_cut(cuts, psf_tables, cut, other[X], other[Y])
+                placed = PlacedSource(psf, position, other[CORE_RADIUS])
+                evaluate_psf(psf_tables, placed, cuts.pixels, (start, stop), unit_counts, profile)
                 for i in range(start, stop, WIDTH):
                     for at in (kind + i, BASE * stride + i):
                         store(
                             cuts.pixels,
                             at,
-                            multiply_add(load(light, i), amplitude, load(cuts.pixels, at)),
+                            multiply_add(load(unit_counts, i), amplitude, load(cuts.pixels, at)),
                         )

@@ -9,16 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.kernels.base.jit import (
-    Doubles,
-    Floats,
-    Integers,
-    Switch,
-    allocating,
-    helper,
-    inlined,
-    kernel,
-)
+from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
 from poissondet.kernels.base.simd import (
     WIDTH,
     any_lane,
@@ -31,21 +23,26 @@ from poissondet.kernels.base.simd import (
     total,
 )
 from poissondet.kernels.fit.amplitudes import Terms, best_amplitude, new_terms, set_terms, summary
-from poissondet.kernels.fit.cutouts import BASE, COUNTS, MIN_COVERAGE, Cutouts, spot_in
+from poissondet.kernels.fit.cutouts import BASE, COUNTS, MIN_COVERAGE, Cutouts, position_in_cut
 from poissondet.kernels.fit.psf_evaluation import (
-    AMPLITUDES,
     BY_RADIUS,
     BY_X,
-    LIGHT,
     PROFILE_SIZE,
-    RADIUS,
+    UNIT_COUNTS,
+    PlacedSource,
     PsfTables,
-    X,
-    Y,
     evaluate_psf,
 )
+from poissondet.kernels.fit.source_row import AMPLITUDES, CORE_RADIUS, X, Y
 
 _MAX_STEPS = 60
+"""Most fits take under ten. One that needs more than this is flagged as not converged."""
+_MAX_LOG_RADIUS_STEP = 0.7
+"""A step may double or halve a core radius. Beyond that the model is far from linear in it."""
+_FIRST_DAMPING = 1e-3
+"""Marquardt's λ starts small, since a fit starts near its end."""
+_DEGENERATE = 1e-7
+"""A parameter is held if the others leave it less of its information than float32 resolves."""
 
 
 class Bounds(NamedTuple):
@@ -62,10 +59,11 @@ class Bounds(NamedTuple):
 class Work(NamedTuple):
     """The state of one evaluation.
 
-    Parameters are ordered (group, source) amplitudes, then x, y and ln(radius) of each source.
+    Parameters are the amplitudes in the order (amplitude, source), then x, y and
+    ln(core radius) of each source.
     """
 
-    light: Floats
+    unit_counts: Floats
     """(source, 4, pixel), as `evaluate_psf` writes it."""
     model: Floats
     residual: Floats
@@ -77,7 +75,7 @@ class Work(NamedTuple):
     terms: Terms
     starts: Integers
     seen: np.ndarray
-    """(source, group): whether that amplitude is fitted."""
+    """(source, amplitude): whether that amplitude is fitted."""
     gradient: Doubles
     fisher: Doubles
 
@@ -91,9 +89,9 @@ def new_work(cuts: Cutouts, psf_tables: PsfTables, sources: Doubles) -> Work:
     seen = np.zeros((n_sources, n_amplitudes), np.bool_)
     for s in range(n_sources):
         for cut in range(psf_tables.order.size):
-            psf[s, cut] = spot_in(cuts, psf_tables, cut, sources[s, X], sources[s, Y])[0]
+            psf[s, cut] = position_in_cut(cuts, psf_tables, cut, sources[s, X], sources[s, Y])[0]
             if cuts.coverage[min(s, len(cuts.coverage) - 1), cut] > MIN_COVERAGE:
-                seen[s, psf_tables.group[psf_tables.order[cut]]] = True
+                seen[s, psf_tables.amplitude_index[psf_tables.order[cut]]] = True
     return Work(
         np.empty((n_sources, 4, n_pixels), np.float32),
         np.empty(n_pixels, np.float32),
@@ -110,27 +108,18 @@ def new_work(cuts: Cutouts, psf_tables: PsfTables, sources: Doubles) -> Work:
 
 
 @helper
-def shine_on_cuts(
-    work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, derivatives: Switch
+def evaluate_psf_on_cuts(
+    work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, derivatives: bool | np.bool_
 ) -> None:
+    """Kernels pass `derivatives` as `np.bool_`: a plain constant would compile its own variant."""
     for s in range(len(sources)):
-        light, radius = work.light[s], sources[s, RADIUS]
+        out = work.unit_counts[s][: BY_RADIUS + 1 if derivatives else 1]
         for cut in range(psf_tables.order.size):
             start, stop, psf = cuts.start[cut], cuts.start[cut + 1], work.psf[s, cut]
             if stop > start:
-                spot = spot_in(cuts, psf_tables, cut, sources[s, X], sources[s, Y])[1]
-                evaluate_psf(
-                    psf_tables,
-                    psf,
-                    spot,
-                    radius,
-                    cuts.pixels,
-                    start,
-                    stop,
-                    light,
-                    derivatives,
-                    work.profile,
-                )
+                position = position_in_cut(cuts, psf_tables, cut, sources[s, X], sources[s, Y])[1]
+                placed = PlacedSource(psf, position, sources[s, CORE_RADIUS])
+                evaluate_psf(psf_tables, placed, cuts.pixels, (start, stop), out, work.profile)
 
 
 @helper
@@ -138,21 +127,23 @@ def evaluate(
     work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, solve: bool
 ) -> float:
     """Fill in the model and return its deviance. `solve` first fits a lone source's amplitudes."""
-    shine_on_cuts(work, cuts, psf_tables, sources, np.bool_(True))
+    evaluate_psf_on_cuts(work, cuts, psf_tables, sources, np.bool_(True))
     base, counts = cuts.pixels[BASE], cuts.pixels[COUNTS]
     if solve:
-        set_terms(work.terms, cuts, work.light[0, LIGHT], base)
+        set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], base)
         for g in range(work.starts.size - 1):
             first, last, guess = work.starts[g], work.starts[g + 1], sources[0, AMPLITUDES + g]
             sources[0, AMPLITUDES + g] = best_amplitude(work.terms, cuts, first, last, guess, 0.0)
 
-    deviance, stride = 0.0, work.light[0].size
+    deviance, stride = 0.0, work.unit_counts[0].size
     for cut in range(psf_tables.order.size):
-        column, misfit = AMPLITUDES + psf_tables.group[psf_tables.order[cut]], splat(0)
+        column, misfit = AMPLITUDES + psf_tables.amplitude_index[psf_tables.order[cut]], splat(0)
         for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
             model = load(base, i)
             for s in range(len(sources)):
-                model = multiply_add(load(work.light, s * stride + i), sources[s, column], model)
+                model = multiply_add(
+                    load(work.unit_counts, s * stride + i), sources[s, column], model
+                )
             model = maximum(model, load(base, i) * 1e-7)
             excess = load(counts, i) - model
             store(work.model, i, model)
@@ -185,28 +176,32 @@ def linearise(work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles
         start, stop, g = (
             cuts.start[cut],
             cuts.start[cut + 1],
-            psf_tables.group[psf_tables.order[cut]],
+            psf_tables.amplitude_index[psf_tables.order[cut]],
         )
         if stop == start:
             continue
         for s in range(n_sources):
-            for row in range(4 if sources[s, RADIUS] > 0 else 3):
+            for row in range(4 if sources[s, CORE_RADIUS] > 0 else 3):
                 p, scale = _parameter(sources, n_amplitudes, g, s, row)
-                light, pull = work.light[s, row], splat(0)
+                unit_counts, pull = work.unit_counts[s, row], splat(0)
                 for i in range(start, stop, WIDTH):
-                    pull = multiply_add(load(light, i), load(work.residual, i), pull)
+                    pull = multiply_add(load(unit_counts, i), load(work.residual, i), pull)
                 work.gradient[p] += scale * total(pull)
                 for t in range(s + 1):
-                    for other in range(row + 1 if t == s else 4 if sources[t, RADIUS] > 0 else 3):
+                    for other in range(
+                        row + 1 if t == s else 4 if sources[t, CORE_RADIUS] > 0 else 3
+                    ):
                         r, other_scale = _parameter(sources, n_amplitudes, g, t, other)
-                        overlap = dot(light, work.light[t, other], work.weight, start, stop)
+                        overlap = dot(
+                            unit_counts, work.unit_counts[t, other], work.weight, start, stop
+                        )
                         work.fisher[max(p, r), min(p, r)] += scale * other_scale * overlap
 
 
 @inlined
 def _parameter(sources: Doubles, n_amplitudes: int, g: int, s: int, row: int) -> tuple[int, float]:
-    """The parameter that a row of light belongs to, and the factor that makes it a derivative."""
-    if row == LIGHT:
+    """The parameter of a row of `unit_counts`, and the factor that makes it a derivative."""
+    if row == UNIT_COUNTS:
         return g * len(sources) + s, 1.0
     return n_amplitudes * len(sources) + 3 * s + row - BY_X, sources[s, AMPLITUDES + g]
 
@@ -226,7 +221,7 @@ def _hold_at_bounds(
                 if a <= lowest:
                     _follow_bound(work, cuts, sources, g, shape)
             free[p] = work.seen[s, g] and (a > lowest or work.gradient[p] > 0)
-        radius, outward = sources[s, RADIUS], work.gradient[shape + 2] > 0
+        radius, outward = sources[s, CORE_RADIUS], work.gradient[shape + 2] > 0
         free[shape] = free[shape + 1] = True
         free[shape + 2] = radius > 0 and (
             radius < bounds.max_radius if outward else radius > bounds.min_radius
@@ -242,9 +237,11 @@ def _follow_bound(work: Work, cuts: Cutouts, sources: Doubles, g: int, shape: in
         start += WIDTH
     for i in range(start, stop):
         if work.terms.q[np.uint64(i)] == q_max:
-            pull = work.gradient[g] * sources[0, AMPLITUDES + g] / work.light[0, LIGHT, i]
-            for row in range(BY_X, BY_RADIUS + (sources[0, RADIUS] > 0)):
-                work.gradient[shape + row - BY_X] -= pull * work.light[0, row, i]
+            pull = (
+                work.gradient[g] * sources[0, AMPLITUDES + g] / work.unit_counts[0, UNIT_COUNTS, i]
+            )
+            for row in range(BY_X, BY_RADIUS + (sources[0, CORE_RADIUS] > 0)):
+                work.gradient[shape + row - BY_X] -= pull * work.unit_counts[0, row, i]
             return
 
 
@@ -265,7 +262,7 @@ def solve_step(
             factor[p, r] = fisher[p, r] if free[p] and free[r] else 0.0
         factor[p, p] *= 1 + damping
     for p in range(size):
-        if not factor[p, p] > 1e-7 * fisher[p, p]:
+        if not factor[p, p] > _DEGENERATE * fisher[p, p]:
             step[p], factor[p, p] = 0.0, np.inf
         factor[p, p] = np.sqrt(factor[p, p])
         step[p] /= factor[p, p]
@@ -287,13 +284,15 @@ def take_step(
 ) -> None:
     n_sources, n_amplitudes = len(sources), sources.shape[1] - AMPLITUDES
     for s in range(n_sources):
-        shape, radius = n_amplitudes * n_sources + 3 * s, sources[s, RADIUS]
+        shape, radius = n_amplitudes * n_sources + 3 * s, sources[s, CORE_RADIUS]
         dx, dy = length * step[shape], length * step[shape + 1]
         shrink = min(1.0, (bounds.step + radius / 2) / max(np.sqrt(dx * dx + dy * dy), 1e-30))
         moved[s, X], moved[s, Y] = sources[s, X] + shrink * dx, sources[s, Y] + shrink * dy
         if radius > 0:
-            radius *= np.exp(min(max(length * step[shape + 2], -0.7), 0.7))
-            moved[s, RADIUS] = min(max(radius, bounds.min_radius), bounds.max_radius)
+            radius *= np.exp(
+                min(max(length * step[shape + 2], -_MAX_LOG_RADIUS_STEP), _MAX_LOG_RADIUS_STEP)
+            )
+            moved[s, CORE_RADIUS] = min(max(radius, bounds.min_radius), bounds.max_radius)
         for g in range(n_amplitudes):
             a = sources[s, AMPLITUDES + g] + length * step[g * n_sources + s]
             moved[s, AMPLITUDES + g] = a if n_sources == 1 else max(a, 0.0)
@@ -310,7 +309,29 @@ def _copy(source: Doubles, target: Doubles) -> None:
 def fit(
     cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, bounds: Bounds
 ) -> tuple[float, bool]:
-    """Move `sources` to the best fit; return the deviance and whether the fit converged."""
+    """The Levenberg-Marquardt fit of positions, core radii and amplitudes, by Fisher scoring.
+
+    It minimises the Poisson deviance of the counts c against the model m = BASE + Σ a S,
+
+        D = 2 Σ [m - c + c ln(c/m)],
+
+    in steps δ that solve (F + λ diag F) δ = ∇ ln L, where F = Σ ∇m ∇mᵀ / m.
+
+    Parameters
+    ----------
+    cuts : the pixels, from `cut_out`
+    sources : (source, column), the start of the fit. They are moved to the best fit in place
+    bounds : the limits of a step and of a core radius, and the gain at which the fit ends
+
+    Returns
+    -------
+    The deviance, and whether the fit converged.
+
+    References
+    ----------
+    Cash 1979, ApJ 228, 939; Levenberg 1944, Q. Appl. Math. 2, 164; Marquardt 1963, SIAM J. Appl.
+    Math. 11, 431.
+    """
     work, alone = new_work(cuts, psf_tables, sources), len(sources) == 1
     if not alone:
         for s in range(len(sources)):
@@ -320,7 +341,7 @@ def fit(
     trial, size = sources.copy(), work.gradient.size
     free, step, factor = np.zeros(size, np.bool_), np.zeros(size), np.zeros((size, size))
     deviance = evaluate(work, cuts, psf_tables, sources, alone)
-    damping, length, improved = 1e-3, 1.0, True
+    damping, length, improved = _FIRST_DAMPING, 1.0, True
 
     for _ in range(_MAX_STEPS):
         if improved:
@@ -347,6 +368,7 @@ def fit(
                 length / (min(overshoot, 5.0) if overshoot > 0.5 else 0.5 if improved else 5.0), 3.0
             )
         elif gain > 0.5 * expected:
+            # Marquardt's rule: less damping while the quadratic model holds, and more if it fails.
             damping /= 5
         else:
             damping = max(damping * (2 if improved else 5), 0.4 if improved else 1.0)

@@ -1,10 +1,11 @@
-"""Where a source lands in each image, and the light that it puts on each pixel."""
+"""Where a source lands in each image, and the counts that it puts on each pixel."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.kernels.base.jit import Doubles, Floats, Integers, Switch, helper, inlined
+from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base.jit import helper, inlined
 from poissondet.kernels.base.simd import (
     WIDTH,
     floor,
@@ -17,11 +18,7 @@ from poissondet.kernels.base.simd import (
     sqrt,
     store,
 )
-
-# A source is one row of numbers. Lengths are in pixels of the field's grid, and RADIUS is 0 for
-# a point. Beyond WING_RADIUS its light is ignored. IS_HALO marks an extended source that may be no
-# more than part of another. From AMPLITUDES on, it has one value per group.
-X, Y, RADIUS, WING_RADIUS, EXCESS_CASH, EXTENT_GAIN, UNSETTLED, IS_HALO, AMPLITUDES = range(9)
+from poissondet.kernels.base.strips import ZONE_PX
 
 # Profiles are sampled evenly in the square root of the radius, out to 575 pixels.
 PROFILE_STEPS = 32
@@ -30,32 +27,35 @@ PROFILE_SIZE = 24 * PROFILE_STEPS
 CORE_RADII = 0.125 * np.sqrt(2) ** np.arange(22)
 
 # Rows that `evaluate_psf` writes: counts of unit amplitude, and their slopes by x, y, ln(radius).
-LIGHT, BY_X, BY_Y, BY_RADIUS = range(4)
+UNIT_COUNTS, BY_X, BY_Y, BY_RADIUS = range(4)
 
 
 class PsfTables(NamedTuple):
     """A field's images, but for their pixels.
 
-    A PSF is a radial profile plus, where that is not enough, a finely sampled table of the rest.
+    A PSF is a radial profile on elliptical contours. Where that is not enough, a finely sampled
+    table holds the residual. PSFs that differ only in their contours share a profile.
     """
 
     order: Integers
-    """The images, with those of one group together."""
+    """The images, with those of one amplitude together."""
     starts: Integers
-    """Where each group starts in `order`, and where the last ends."""
-    group: Integers
+    """Where each amplitude's images start in `order`, and where the last end."""
+    amplitude_index: Integers
     """Per image: which amplitude it takes."""
     warp: Doubles
     """(image, axis, 10): a cubic from the field's grid to the image's pixels."""
     zones: np.ndarray
     """(image, zone row, zone column): which PSF applies."""
     metric: Doubles
-    """(psf, 3): xx, xy and yy of the squared distance, for pixels that are not square."""
+    """(psf, 1 + core radii, 3): xx, xy and yy of the squared distance that a profile follows."""
+    profile_index: Integers
+    """Per PSF: its place in the next two arrays."""
     profiles: Floats
-    """(psf, 1 + core radii, PROFILE_SIZE): the point source, then the extended ones."""
-    rest: Floats
-    rest_layout: Integers
-    """(psf, 3): where its table starts in `rest`, its side, and its samples per pixel."""
+    """(profile, 1 + core radii, PROFILE_SIZE): the point source, then the extended ones."""
+    residual_layout: Integers
+    """(profile, 3): where its table starts in `psf_residual`, its side, and samples per pixel."""
+    psf_residual: Floats
     stamps: Floats
     """The centred PSFs, as `Stamps.mirrored`."""
     half_width: Integers
@@ -71,6 +71,15 @@ class ImagePosition(NamedTuple):
     x_by_y: float
     y_by_x: float
     y_by_y: float
+
+
+class PlacedSource(NamedTuple):
+    """A source as one image sees it."""
+
+    psf: int
+    position: ImagePosition
+    core_radius: float
+    """In pixels of the field's grid."""
 
 
 @helper
@@ -92,9 +101,9 @@ def _cubic(k: Doubles, x: float, y: float) -> tuple[float, float, float]:
 
 
 @inlined
-def magnification(spot: ImagePosition) -> float:
+def magnification(position: ImagePosition) -> float:
     """Image pixels per pixel of the field's grid."""
-    return np.sqrt(abs(spot.x_by_x * spot.y_by_y - spot.x_by_y * spot.y_by_x))
+    return np.sqrt(abs(position.x_by_x * position.y_by_y - position.x_by_y * position.y_by_x))
 
 
 @inlined
@@ -103,43 +112,49 @@ def nearest(coordinate: float) -> int:
 
 
 @helper
-def psf_at(psf_tables: PsfTables, image: int, spot: ImagePosition) -> int:
+def psf_at(psf_tables: PsfTables, image: int, position: ImagePosition) -> int:
     _, rows, columns = psf_tables.zones.shape
-    row = min(max(nearest(spot.y) // WIDTH, 0), rows - 1)
-    column = min(max(nearest(spot.x) // WIDTH, 0), columns - 1)
+    row = min(max(nearest(position.y) // ZONE_PX, 0), rows - 1)
+    column = min(max(nearest(position.x) // ZONE_PX, 0), columns - 1)
     return int(psf_tables.zones[image, row, column])
 
 
 @helper
 def evaluate_psf(
     psf_tables: PsfTables,
-    psf: int,
-    spot: ImagePosition,
-    radius: float,
+    source: PlacedSource,
     pixels: Floats,
-    start: int,
-    stop: int,
+    span: tuple[int, int],
     out: Floats,
-    derivatives: Switch,
-    profile: Floats,
+    scratch: Floats,
 ) -> None:
-    """Write a source's light on columns `start` to `stop` of `pixels` to the same ones of `out`.
+    """The counts S of a source of unit amplitude on a list of pixels, and their derivatives.
 
-    The first three rows of `pixels` are x, y and exposure, in the frame of `spot`. `profile` is
-    room for two profiles.
+        S = exposure × profile(r),  r² = xx dx² + 2 xy dx dy + yy dy²
+
+    The profile is the PSF integrated over a pixel and, for an extended source, convolved with the
+    beta model (1 + r²/core²)^-1.5. It sums to 1 over the whole plane.
+
+    Parameters
+    ----------
+    pixels : (3 or more, pixel), whose first rows are x and y in the frame of the source's
+        position, and the exposure
+    span : the first of those pixels to evaluate, and the end
+    out : (1, pixel) for S alone, or (4, pixel) for its derivatives by x, y and ln(core) too
+    scratch : (2, PROFILE_SIZE)
     """
-    stride, out_stride = pixels.shape[1], out.shape[1]
-    xx, xy, yy = (
-        splat(psf_tables.metric[psf, 0]),
-        splat(psf_tables.metric[psf, 1]),
-        splat(psf_tables.metric[psf, 2]),
-    )
-    table = psf_tables.profiles[psf]
+    psf, position, radius = source
+    stride, out_stride, derivatives = pixels.shape[1], out.shape[1], out.shape[0] > 1
+    table, node, beyond = psf_tables.profiles[psf_tables.profile_index[psf]], 0, 0.0
     if radius > 0:
-        _blend_profiles(table, radius * magnification(spot), profile)
-        table = profile
-    for i in range(start, stop, WIDTH):
-        dx, dy = load(pixels, i) - spot.x, load(pixels, stride + i) - spot.y
+        node, beyond = _blend_profiles(table, radius * magnification(position), scratch)
+        table = scratch
+    low, high = psf_tables.metric[psf, node], psf_tables.metric[psf, node + 1]
+    xx = splat(low[0] + beyond * (high[0] - low[0]))
+    xy = splat(low[1] + beyond * (high[1] - low[1]))
+    yy = splat(low[2] + beyond * (high[2] - low[2]))
+    for i in range(span[0], span[1], WIDTH):
+        dx, dy = load(pixels, i) - position.x, load(pixels, stride + i) - position.y
         pull_x, pull_y = multiply_add(xx, dx, xy * dy), multiply_add(yy, dy, xy * dx)
         square = maximum(multiply_add(pull_x, dx, pull_y * dy), 1e-8)
         steps = minimum(sqrt(sqrt(square)) * PROFILE_STEPS, PROFILE_SIZE - 2)
@@ -151,15 +166,15 @@ def evaluate_psf(
         if derivatives:
             slope = exposure * change * steps / (square * -2)
             by_u, by_v = slope * pull_x, slope * pull_y
-            store(out, BY_X * out_stride + i, by_u * spot.x_by_x + by_v * spot.y_by_x)
-            store(out, BY_Y * out_stride + i, by_u * spot.x_by_y + by_v * spot.y_by_y)
+            store(out, BY_X * out_stride + i, by_u * position.x_by_x + by_v * position.y_by_x)
+            store(out, BY_Y * out_stride + i, by_u * position.x_by_y + by_v * position.y_by_y)
             if radius > 0:
                 inner = look_up(table, PROFILE_SIZE, below)
                 change = look_up(table, PROFILE_SIZE + 1, below) - inner
                 by_radius = multiply_add(change, steps - below, inner)
                 store(out, BY_RADIUS * out_stride + i, exposure * by_radius)
-    if radius == 0 and psf_tables.rest_layout[psf, 1]:
-        _add_rest(psf_tables, psf, spot, pixels, start, stop, out, derivatives)
+    if radius == 0 and psf_tables.residual_layout[psf_tables.profile_index[psf], 1]:
+        _add_psf_residual(psf_tables, source, pixels, span, out)
 
 
 @inlined
@@ -177,8 +192,11 @@ def _spline_weights(t: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
 
 
 @helper
-def _blend_profiles(table: Floats, radius: float, profile: Floats) -> None:
-    """The profile of one core radius, and its derivative by ln(radius)."""
+def _blend_profiles(table: Floats, radius: float, profile: Floats) -> tuple[int, float]:
+    """Write the profile of one core radius, and its derivative by ln(radius).
+
+    Return the row of `table` below that radius, and the fraction of the way to the next.
+    """
     step = np.log(CORE_RADII[1] / CORE_RADII[0])
     place = min(max(np.log(radius / CORE_RADII[0]) / step, 1.0), CORE_RADII.size - 2.001)
     weights, slopes = _spline_weights(place - int(place))
@@ -190,26 +208,21 @@ def _blend_profiles(table: Floats, radius: float, profile: Floats) -> None:
             slope = multiply_add(sample, slopes[k] / step, slope)
         store(profile, i, value)
         store(profile, PROFILE_SIZE + i, slope)
+    return int(place) + 1, place - int(place)
 
 
 @helper
-def _add_rest(
-    psf_tables: PsfTables,
-    psf: int,
-    spot: ImagePosition,
-    pixels: Floats,
-    start: int,
-    stop: int,
-    out: Floats,
-    derivatives: Switch,
+def _add_psf_residual(
+    psf_tables: PsfTables, source: PlacedSource, pixels: Floats, span: tuple[int, int], out: Floats
 ) -> None:
-    first, side, samples = psf_tables.rest_layout[psf]
+    first, side, samples = psf_tables.residual_layout[psf_tables.profile_index[source.psf]]
+    position, derivatives = source.position, out.shape[0] > 1
     # Pixels lie whole numbers apart, so they all share the weights of the one at (0, 0).
-    u, v = side // 2 - spot.x * samples, side // 2 - spot.y * samples
+    u, v = side // 2 - position.x * samples, side // 2 - position.y * samples
     weights_u, slopes_u = _spline_weights(u - np.floor(u))
     weights_v, slopes_v = _spline_weights(v - np.floor(v))
     left, top = int(np.floor(u)) - 1, int(np.floor(v)) - 1
-    for i in range(start, stop):
+    for i in range(span[0], span[1]):
         column, row = left + int(pixels[0, i]) * samples, top + int(pixels[1, i]) * samples
         if not (0 <= column < side - 3 and 0 <= row < side - 3):
             continue
@@ -217,14 +230,14 @@ def _add_rest(
         for j in range(4):
             along, slope = 0.0, 0.0
             for k in range(4):
-                sample = psf_tables.rest[np.uint64(first + (row + j) * side + column + k)]
+                sample = psf_tables.psf_residual[np.uint64(first + (row + j) * side + column + k)]
                 along += weights_u[k] * sample
                 slope += slopes_u[k] * sample
             value += weights_v[j] * along
             by_u += weights_v[j] * slope
             by_v += slopes_v[j] * along
         exposure = pixels[2, i]
-        out[LIGHT, i] = max(out[LIGHT, i] + exposure * value, 0.0)
+        out[UNIT_COUNTS, i] = max(out[UNIT_COUNTS, i] + exposure * value, 0.0)
         if derivatives:
-            out[BY_X, i] -= exposure * samples * (by_u * spot.x_by_x + by_v * spot.y_by_x)
-            out[BY_Y, i] -= exposure * samples * (by_u * spot.x_by_y + by_v * spot.y_by_y)
+            out[BY_X, i] -= exposure * samples * (by_u * position.x_by_x + by_v * position.y_by_x)
+            out[BY_Y, i] -= exposure * samples * (by_u * position.x_by_y + by_v * position.y_by_y)

@@ -1,41 +1,41 @@
-"""Passes over whole images: painting sources, and moving between pixels and cells."""
+"""Passes over whole images: rendering sources, and moving between pixels and blocks."""
 
 import numpy as np
 
-from poissondet.kernels.base.jit import Doubles, Floats, kernel
+from poissondet.common.typing import Doubles, Floats
+from poissondet.kernels.base.jit import kernel
 from poissondet.kernels.base.simd import WIDTH
 from poissondet.kernels.base.strips import PAD
-from poissondet.kernels.fit.cutouts import Pixels
+from poissondet.kernels.fit.cutouts import ImagePixels
 from poissondet.kernels.fit.psf_evaluation import (
-    AMPLITUDES,
     PROFILE_SIZE,
-    RADIUS,
-    WING_RADIUS,
     ImagePosition,
+    PlacedSource,
     PsfTables,
-    X,
-    Y,
     evaluate_psf,
     locate,
     magnification,
     nearest,
     psf_at,
 )
+from poissondet.kernels.fit.source_row import AMPLITUDES, CORE_RADIUS, WING_RADIUS, X, Y
 
 
 @kernel
 def render_sources(
-    scene: Pixels, psf_tables: PsfTables, sources: Doubles, wings_only: bool, out: Floats
+    images: ImagePixels, psf_tables: PsfTables, sources: Doubles, wings_only: bool, out: Floats
 ) -> None:
-    """Add the sources' light to `out`, which is laid out as the scene's counts.
+    """Add the sources' model counts to `out`, which is laid out as `images.counts` is.
 
     `wings_only` caps a point source at its brightness on the edge of its patch.
     """
     profile, middle = np.empty((2, PROFILE_SIZE), np.float32), psf_tables.stamps.shape[1] // 2
     for source in sources:
-        for image in range(psf_tables.group.size):
-            first, left, top, columns, rows = scene.windows[image]
-            rate = source[AMPLITUDES + psf_tables.group[image]] * scene.share[image]
+        for image in range(psf_tables.amplitude_index.size):
+            first, left, top, columns, rows = images.windows[image]
+            rate = (
+                source[AMPLITUDES + psf_tables.amplitude_index[image]] * images.relative_rate[image]
+            )
             at = locate(psf_tables, image, source[X], source[Y])
             x, y, reach = (
                 nearest(at.x),
@@ -52,39 +52,36 @@ def render_sources(
                 for column in range(x1 - x0):
                     i = np.uint64(row * (x1 - x0) + column)
                     pixels[0, i], pixels[1, i], pixels[2, i] = x0 - x + column, y0 - y + row, 1
-            light = np.empty((1, pixels.shape[1]), np.float32)
-            spot = ImagePosition(at.x - x, at.y - y, at.x_by_x, at.x_by_y, at.y_by_x, at.y_by_y)
-            evaluate_psf(
-                psf_tables, psf, spot, source[RADIUS], pixels, 0, n, light, np.bool_(False), profile
-            )
+            unit_counts = np.empty((1, pixels.shape[1]), np.float32)
+            position = ImagePosition(at.x - x, at.y - y, at.x_by_x, at.x_by_y, at.y_by_x, at.y_by_y)
+            placed = PlacedSource(psf, position, source[CORE_RADIUS])
+            evaluate_psf(psf_tables, placed, pixels, (0, n), unit_counts, profile)
             cap = np.float32(np.inf)
-            if wings_only and source[RADIUS] == 0:
+            if wings_only and source[CORE_RADIUS] == 0:
                 cap = psf_tables.stamps[psf, middle, PAD + middle + psf_tables.half_width[psf]]
             for row in range(y1 - y0):
                 start = first + (y0 - top + row) * columns + x0 - left
                 for column in range(x1 - x0):
-                    i, share = (
-                        np.uint64(start + column),
-                        light[0, np.uint64(row * (x1 - x0) + column)],
-                    )
-                    out[i] += np.float32(rate) * min(share, cap) * scene.exposure[i]
+                    i = np.uint64(start + column)
+                    psf_value = unit_counts[0, np.uint64(row * (x1 - x0) + column)]
+                    out[i] += np.float32(rate) * min(psf_value, cap) * images.exposure[i]
 
 
 @kernel
-def sum_cells(
-    counts: Floats, template: Floats, background: Floats, light: Floats, cell: int
+def sum_blocks(
+    counts: Floats, template: Floats, background: Floats, source_counts: Floats, block: int
 ) -> Floats:
-    """(3, image, y, x) per cell: counts less `light`, the template, and the template's maximum.
+    """(3, image, y, x) per block: counts less the sources', the template, and its maximum.
 
-    Pixels are weighted down where the light, which is only a model, rivals the background.
+    Pixels are weighted down where the sources, which are only a model, rival the background.
     """
     n, rows, columns = counts.shape
-    result = np.zeros((3, n, -(-rows // cell), -(-columns // cell)), np.float32)
+    result = np.zeros((3, n, -(-rows // block), -(-columns // block)), np.float32)
     running = np.zeros((3, columns), np.float32)
     net, held, peak = running[0], running[1], running[2]
     for k in range(n):
         for y in range(rows):
-            c, t, b, m = counts[k, y], template[k, y], background[k, y], light[k, y]
+            c, t, b, m = counts[k, y], template[k, y], background[k, y], source_counts[k, y]
             for x in range(columns):
                 weight = b[x] / (b[x] + m[x] + np.float32(1e-37))
                 weight = np.float32(1) if m[x] == 0 else weight * weight
@@ -93,34 +90,34 @@ def sum_cells(
                 held[x] += weight * t[x]
             for x in range(columns):
                 peak[x] = t[x] if t[x] > peak[x] else peak[x]
-            if (y + 1) % cell == 0 or y + 1 == rows:
+            if (y + 1) % block == 0 or y + 1 == rows:
                 for column in range(result.shape[3]):
                     sum_net = sum_held = highest = np.float32(0)
-                    for x in range(column * cell, min((column + 1) * cell, columns)):
+                    for x in range(column * block, min((column + 1) * block, columns)):
                         i = np.uint64(x)
                         sum_net, sum_held = sum_net + net[i], sum_held + held[i]
                         highest = max(highest, peak[i])
                         net[i] = held[i] = peak[i] = 0
-                    at = k, y // cell, column
+                    at = k, y // block, column
                     result[0][at], result[1][at], result[2][at] = sum_net, sum_held, highest
     return result
 
 
 @kernel
-def scale_by_cells(
-    template: Floats, factor: Floats, cell: int, top: int, left: int, out: Floats
+def scale_by_blocks(
+    template: Floats, factor: Floats, block: int, top: int, left: int, out: Floats
 ) -> None:
-    """Write the template, whose corner is (top, left), times the cells' factor, interpolated."""
+    """Write the template, whose corner is (top, left), times the blocks' factor, interpolated."""
     rows, columns = template.shape
     last_row, last_column = factor.shape[0] - 1, factor.shape[1] - 1
     above, below, done = np.zeros(columns, np.float32), np.zeros(columns, np.float32), -1
     for y in range(rows):
-        v = min(max((top + y + 0.5) / cell - 0.5, 0.0), last_row)
+        v = min(max((top + y + 0.5) / block - 0.5, 0.0), last_row)
         if int(v) != done:
             done = int(v)
             upper, lower = factor[done], factor[min(done + 1, last_row)]
             for x in range(columns):
-                u = min(max((left + x + 0.5) / cell - 0.5, 0.0), last_column)
+                u = min(max((left + x + 0.5) / block - 0.5, 0.0), last_column)
                 i, j, part = int(u), min(int(u) + 1, last_column), u - int(u)
                 above[x] = upper[i] + part * (upper[j] - upper[i])
                 below[x] = lower[i] + part * (lower[j] - lower[i])

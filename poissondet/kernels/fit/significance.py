@@ -1,8 +1,11 @@
-"""What each of a few sources is worth, given the others."""
+"""The Cash statistic of each of a few sources, given the others, and what its residuals say."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.kernels.base.jit import Doubles, Floats, helper, kernel
+from poissondet.common.typing import Doubles, Floats
+from poissondet.kernels.base.jit import helper, kernel
 from poissondet.kernels.base.simd import (
     WIDTH,
     load,
@@ -19,32 +22,40 @@ from poissondet.kernels.fit.cutouts import (
     COLUMN,
     COUNTS,
     EXPOSURE,
-    EXTENDED_LIGHT,
-    POINT_LIGHT,
+    EXTENDED_COUNTS,
+    POINT_COUNTS,
     ROW,
     Cutouts,
-    spot_in,
+    position_in_cut,
 )
 from poissondet.kernels.fit.levenberg_marquardt import Work, dot, evaluate, new_work
-from poissondet.kernels.fit.psf_evaluation import (
-    AMPLITUDES,
-    BY_X,
-    BY_Y,
-    LIGHT,
-    RADIUS,
-    PsfTables,
-    X,
-    Y,
-)
+from poissondet.kernels.fit.psf_evaluation import BY_X, BY_Y, UNIT_COUNTS, PsfTables
+from poissondet.kernels.fit.source_row import AMPLITUDES, CORE_RADIUS, X, Y
 
-# Columns of an appraisal:
-# CASH, N_AMPLITUDES  U with the others held and signed amplitudes, and how many of those
-# SYSTEMATIC_CASH           the part of CASH that errors in the others' light could explain
-# SYSTEMATIC_CASH_EXTENDED  the same for an extended source on the light of others, kept apart
-#                     because it may yet be needed as a component of them
-# WIDTH_PULL, WIDTH_INFORMATION  the slope of ln L by ln(size), and its variance
-# STRETCH_X, STRETCH_DIAGONAL    the residuals' quadrupole, which points along a pair
-# BRIGHTNESS          counts per pixel of exposure-weighted background that its whole flux makes
+
+class Significance(NamedTuple):
+    """The columns of `source_significance`, each with one value per source."""
+
+    cash: Doubles
+    """U, with the other sources held and signed amplitudes."""
+    n_amplitudes: Doubles
+    systematic_cash: Doubles
+    """The part of U that errors in the other sources' models could explain."""
+    systematic_cash_extended: Doubles
+    """The same for an extended source on other extended ones. It is kept apart, because the
+    source may yet be needed as a component of them."""
+    width_pull: Doubles
+    """The slope of ln L by ln(width)."""
+    width_information: Doubles
+    """The variance of that slope."""
+    stretch_x: Doubles
+    """With the next, the residuals' quadrupole, which points along a pair."""
+    stretch_diagonal: Doubles
+    brightness: Doubles
+    """The source's whole counts over the background's counts per pixel."""
+
+
+_N_COLUMNS = len(Significance._fields)
 (
     CASH,
     N_AMPLITUDES,
@@ -55,24 +66,42 @@ from poissondet.kernels.fit.psf_evaluation import (
     STRETCH_X,
     STRETCH_DIAGONAL,
     BRIGHTNESS,
-) = range(9)
+) = range(_N_COLUMNS)
 
 
 @kernel
 def source_significance(
-    cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, light_error: float
+    cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, model_error: float
 ) -> tuple[Doubles, Doubles]:
-    """An appraisal of each source, and the signed amplitudes that are best for it.
+    """The likelihood ratio of each source against the model without it, and its allowance.
 
-    `light_error` is the share by which a source's model may be off locally.
+        U = 2 Σ c ln(1 + a S/B) - 2 a Σ S,  at the best signed a of each amplitude
+        systematic U = model_error² (Σ S N/m)² / Σ S²/m
+
+    B holds the background and the other sources, N is those sources' counts, and m is the whole
+    model. docs/derivations.md derives the allowance.
+
+    Parameters
+    ----------
+    cuts : the pixels, from `cut_out`
+    sources : (source, column). A lone source's amplitudes are solved in place
+    model_error : the fraction by which a source's model may be off locally
+
+    Returns
+    -------
+    (source, column) in the order of `Significance`, and the best (source, amplitude) amplitudes.
+
+    References
+    ----------
+    Cash 1979, ApJ 228, 939.
     """
     work = new_work(cuts, psf_tables, sources)
     evaluate(work, cuts, psf_tables, sources, len(sources) == 1)
-    result, amplitudes = np.zeros((len(sources), 9)), np.zeros(work.seen.shape)
+    result, amplitudes = np.zeros((len(sources), _N_COLUMNS)), np.zeros(work.seen.shape)
     rows = np.empty((4, cuts.pixels.shape[1]), np.float32)
     for s in range(len(sources)):
         _set_surroundings(work, cuts, psf_tables, sources, s, rows)
-        set_terms(work.terms, cuts, work.light[s, LIGHT], rows[0])
+        set_terms(work.terms, cuts, work.unit_counts[s, UNIT_COUNTS], rows[0])
         for g in range(work.seen.shape[1]):
             if not work.seen[s, g]:
                 continue
@@ -80,14 +109,14 @@ def source_significance(
             a = amplitudes[s, g] = best_amplitude(work.terms, cuts, first, last, fitted, 0.0)
             result[s, CASH] += 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
             result[s, N_AMPLITUDES] += 1
-            _add_shape_terms(work, cuts, psf_tables, sources, s, g, rows, result[s])
-            result[s, SYSTEMATIC_CASH] += light_error**2 * _borrowed(work, cuts, s, g, rows[1])
-            if sources[s, RADIUS] > 0:
-                result[s, SYSTEMATIC_CASH_EXTENDED] += light_error**2 * _borrowed(
+            _add_shape_terms(work, cuts, psf_tables, (sources[s], s, g), rows[3], result[s])
+            result[s, SYSTEMATIC_CASH] += model_error**2 * _borrowed(work, cuts, s, g, rows[1])
+            if sources[s, CORE_RADIUS] > 0:
+                result[s, SYSTEMATIC_CASH_EXTENDED] += model_error**2 * _borrowed(
                     work, cuts, s, g, rows[2]
                 )
-        if sources[s, RADIUS] == 0:
-            result[s, SYSTEMATIC_CASH] += _pedestal(work, cuts, s, rows, light_error)
+        if sources[s, CORE_RADIUS] == 0:
+            result[s, SYSTEMATIC_CASH] += _pedestal(work, cuts, s, rows, model_error)
     return result, amplitudes
 
 
@@ -95,60 +124,64 @@ def source_significance(
 def _set_surroundings(
     work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, s: int, rows: Floats
 ) -> None:
-    """Rows: the model without source s, the others' doubtful light, and their extended light."""
+    """Rows: the model without source s, the others' doubtful counts, and their extended counts."""
     pixels = cuts.pixels
-    # `_pedestal` takes over half the doubt in the extended light under a point source.
-    doubt = 0.0 if sources[s, RADIUS] > 0 else 0.5
+    # `_pedestal` takes over half the doubt in the extended emission under a point source.
+    doubt = 0.0 if sources[s, CORE_RADIUS] > 0 else 0.5
     for cut in range(psf_tables.order.size):
-        column = AMPLITUDES + psf_tables.group[psf_tables.order[cut]]
+        column = AMPLITUDES + psf_tables.amplitude_index[psf_tables.order[cut]]
         for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
             points, extended = splat(0), splat(0)
             for t in range(len(sources)):
-                light = load(work.light[t], i) * (max(sources[t, column], 0.0) if t != s else 0.0)
-                if sources[t, RADIUS] > 0:
-                    extended = extended + light
+                unit_counts = load(work.unit_counts[t], i) * (
+                    max(sources[t, column], 0.0) if t != s else 0.0
+                )
+                if sources[t, CORE_RADIUS] > 0:
+                    extended = extended + unit_counts
                 else:
-                    points = points + light
+                    points = points + unit_counts
             store(rows[0], i, load(pixels[BASE], i) + points + extended)
-            points = points + load(pixels[POINT_LIGHT], i)
-            extended = extended + load(pixels[EXTENDED_LIGHT], i)
+            points = points + load(pixels[POINT_COUNTS], i)
+            extended = extended + load(pixels[EXTENDED_COUNTS], i)
             store(rows[1], i, multiply_add(extended, doubt, points))
             store(rows[2], i, extended)
 
 
 @helper
 def _borrowed(work: Work, cuts: Cutouts, s: int, g: int, others: Floats) -> float:
-    """The U that one amplitude would have if the others' light were twice what it is taken for."""
-    light, start, stop = (
-        work.light[s, LIGHT],
+    """The U that one amplitude would have if the others were twice as bright as their model."""
+    unit_counts, start, stop = (
+        work.unit_counts[s, UNIT_COUNTS],
         cuts.start[work.starts[g]],
         cuts.start[work.starts[g + 1]],
     )
-    information = dot(light, light, work.weight, start, stop)
+    information = dot(unit_counts, unit_counts, work.weight, start, stop)
     return (
-        dot(light, others, work.weight, start, stop) ** 2 / information if information > 0 else 0.0
+        dot(unit_counts, others, work.weight, start, stop) ** 2 / information
+        if information > 0
+        else 0.0
     )
 
 
 @helper
-def _pedestal(work: Work, cuts: Cutouts, s: int, rows: Floats, light_error: float) -> float:
-    """What freeing that level gains without the source, less what it still gains with it."""
-    light, extended, end = work.light[s, LIGHT], rows[2], cuts.start[-1]
+def _pedestal(work: Work, cuts: Cutouts, s: int, rows: Floats, model_error: float) -> float:
+    """What freeing the level of extended emission gains without the source, less with it."""
+    unit_counts, extended, end = work.unit_counts[s, UNIT_COUNTS], rows[2], cuts.start[-1]
     pull, information, left = splat(0), splat(0), splat(0)
     for i in range(0, end, WIDTH):
-        counts, share = load(cuts.pixels[COUNTS], i), load(extended, i) / load(rows[0], i)
-        pull = pull + counts * share - load(extended, i)
-        information = multiply_add(counts * share, share, information)
+        counts, fraction = load(cuts.pixels[COUNTS], i), load(extended, i) / load(rows[0], i)
+        pull = pull + counts * fraction - load(extended, i)
+        information = multiply_add(counts * fraction, fraction, information)
         left = multiply_add(load(work.residual, i), load(extended, i), left)
-    if not (total(pull) > 0 and light_error > 0):
+    if not (total(pull) > 0 and model_error > 0):
         return 0.0
-    prior = light_error**-2
+    prior = model_error**-2
     remaining = dot(extended, extended, work.weight, cuts.start[0], end) + prior
     for g in range(work.starts.size - 1):
         start, stop = cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]]
-        own = dot(light, light, work.weight, start, stop)
+        own = dot(unit_counts, unit_counts, work.weight, start, stop)
         if own > 0:
-            remaining -= dot(light, extended, work.weight, start, stop) ** 2 / own
+            remaining -= dot(unit_counts, extended, work.weight, start, stop) ** 2 / own
     gain = total(pull) ** 2 / (total(information) + prior)
     return max(gain - total(left) ** 2 / max(remaining, prior), 0.0)
 
@@ -158,29 +191,29 @@ def _add_shape_terms(
     work: Work,
     cuts: Cutouts,
     psf_tables: PsfTables,
-    sources: Doubles,
-    s: int,
-    g: int,
-    rows: Floats,
+    which: tuple[Doubles, int, int],
+    widening: Floats,
     result: Doubles,
 ) -> None:
-    pixels, light, widening = cuts.pixels, work.light[s], rows[3]
-    a = max(sources[s, AMPLITUDES + g], 0.0)
+    """`which` is the source's row, its place in `work`, and one of its amplitudes."""
+    source, s, g = which
+    pixels, unit_counts = cuts.pixels, work.unit_counts[s]
+    a = max(source[AMPLITUDES + g], 0.0)
     for cut in range(work.starts[g], work.starts[g + 1]):
-        spot = spot_in(cuts, psf_tables, cut, sources[s, X], sources[s, Y])[1]
-        area = spot.x_by_x * spot.y_by_y - spot.x_by_y * spot.y_by_x
+        position = position_in_cut(cuts, psf_tables, cut, source[X], source[Y])[1]
+        area = position.x_by_x * position.y_by_y - position.x_by_y * position.y_by_x
         pull, stretch_x, stretch_diagonal = splat(0), splat(0), splat(0)
         exposure, background = splat(0), splat(0)
         for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
-            u, v = load(pixels[COLUMN], i) - spot.x, load(pixels[ROW], i) - spot.y
-            dx = (u * spot.y_by_y - v * spot.x_by_y) / area
-            dy = (v * spot.x_by_x - u * spot.y_by_x) / area
+            u, v = load(pixels[COLUMN], i) - position.x, load(pixels[ROW], i) - position.y
+            dx = (u * position.y_by_y - v * position.x_by_y) / area
+            dy = (v * position.x_by_x - u * position.y_by_x) / area
             by_x, by_y, residual = (
-                load(light[BY_X], i),
-                load(light[BY_Y], i),
+                load(unit_counts[BY_X], i),
+                load(unit_counts[BY_Y], i),
                 load(work.residual, i),
             )
-            by_size = dx * by_x + dy * by_y - 2 * load(light[LIGHT], i)
+            by_size = dx * by_x + dy * by_y - 2 * load(unit_counts[UNIT_COUNTS], i)
             store(widening, i, by_size)
             pull = multiply_add(by_size, residual, pull)
             stretch_x = multiply_add(dx * by_x - dy * by_y, residual, stretch_x)
@@ -188,8 +221,8 @@ def _add_shape_terms(
             exposure = exposure + load(pixels[EXPOSURE], i)
             diffuse = (
                 load(pixels[BASE], i)
-                - load(pixels[POINT_LIGHT], i)
-                - load(pixels[EXTENDED_LIGHT], i)
+                - load(pixels[POINT_COUNTS], i)
+                - load(pixels[EXTENDED_COUNTS], i)
             )
             background = background + where(load(pixels[EXPOSURE], i) > 0, maximum(diffuse, 0), 0)
         result[WIDTH_PULL] += a * total(pull)
@@ -199,9 +232,11 @@ def _add_shape_terms(
             result[BRIGHTNESS] += a * total(exposure) / total(background) / psf_tables.order.size
 
     start, stop = cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]]
-    information = dot(light[LIGHT], light[LIGHT], work.weight, start, stop)
+    information = dot(unit_counts[UNIT_COUNTS], unit_counts[UNIT_COUNTS], work.weight, start, stop)
     if information > 0:
-        shared = dot(light[LIGHT], widening, work.weight, start, stop) ** 2 / information
+        shared = (
+            dot(unit_counts[UNIT_COUNTS], widening, work.weight, start, stop) ** 2 / information
+        )
         result[WIDTH_INFORMATION] += (
             a * a * (dot(widening, widening, work.weight, start, stop) - shared)
         )

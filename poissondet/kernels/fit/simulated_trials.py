@@ -1,8 +1,11 @@
 """Simulated patches at real places of a field, put through the real fit."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from poissondet.kernels.base.jit import Doubles, Floats, Integers, allocating, helper, kernel
+from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base.jit import allocating, helper, kernel
 from poissondet.kernels.base.simd import (
     WIDTH,
     load,
@@ -17,16 +20,24 @@ from poissondet.kernels.base.simd import (
     where,
 )
 from poissondet.kernels.fit.amplitudes import Terms, log_likelihood, set_terms, summary
-from poissondet.kernels.fit.cutouts import BASE, COUNTS, Cutouts, Pixels, cut_out, put_hits_first
+from poissondet.kernels.fit.cutouts import (
+    BASE,
+    COUNTS,
+    Cutouts,
+    ImagePixels,
+    cut_out,
+    put_hits_first,
+)
 from poissondet.kernels.fit.levenberg_marquardt import (
     Bounds,
     Work,
     evaluate,
+    evaluate_psf_on_cuts,
     fit,
     new_work,
-    shine_on_cuts,
 )
-from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, LIGHT, PsfTables, X, Y
+from poissondet.kernels.fit.psf_evaluation import UNIT_COUNTS, PsfTables
+from poissondet.kernels.fit.source_row import AMPLITUDES, X, Y
 
 # Columns of a trial's result. CASH is 0 where the amplitudes sum to zero or less.
 CASH, N_AMPLITUDES, WEIGHT = range(3)
@@ -36,13 +47,24 @@ _BELOW_AIM = 3.5
 _NORMAL_OCTILES = np.array([-1.7, -0.95, -0.5, -0.16, 0.16, 0.5, 0.95, 1.7], np.float32)
 
 
+class SourcePlan(NamedTuple):
+    """The sources that `source_trials` draws."""
+
+    targets: Doubles
+    """`targets[n]` is what the formula's limit adds to the mean U, for n amplitudes."""
+    ratios: Doubles
+    """Per trial: the source's rate over that limit."""
+    factors: Doubles
+    """The multiples of the limit at which ln L is recorded."""
+    fit_position: bool
+
+
 @kernel
 def null_trials(
-    scene: Pixels,
+    images: ImagePixels,
     psf_tables: PsfTables,
     bounds: Bounds,
-    places: Doubles,
-    seeds: Integers,
+    draws: tuple[Doubles, Integers],
     aims: Doubles,
     spacing: float,
 ) -> Doubles:
@@ -50,12 +72,14 @@ def null_trials(
 
     Each patch is drawn with a source whose U is near `aims[n]`, for n amplitudes. It is weighted
     by the inverse likelihood ratio, summed over the amplitudes that could have been drawn and over
-    the 3 x 3 places, `spacing` apart, around the one that the fit ends nearest to.
+    the 3 x 3 places, `spacing` apart, around the one that the fit ends nearest to. `draws` are
+    the place (x, y) and the seed of each trial.
     """
-    result, n_amplitudes = np.zeros((len(places), 3)), psf_tables.group.max() + 1
+    places, seeds = draws
+    result, n_amplitudes = np.zeros((len(places), 3)), psf_tables.amplitude_index.max() + 1
     choices, lanes = np.zeros((n_amplitudes, WIDTH), np.float32), np.zeros(WIDTH, np.float32)
     for trial in range(len(places)):
-        source, cuts, work = _prepare(scene, psf_tables, places[trial], n_amplitudes, seeds[trial])
+        source, cuts, work = _prepare(images, psf_tables, places[trial], n_amplitudes, seeds[trial])
         n = result[trial, N_AMPLITUDES] = work.seen.sum()
         if n == 0:
             continue
@@ -67,15 +91,15 @@ def null_trials(
         fit(cuts, psf_tables, source, bounds)
         column = np.rint((source[0, X] - places[trial, 0]) / spacing)
         row = np.rint((source[0, Y] - places[trial, 1]) / spacing)
-        u = _statistic(work, cuts, psf_tables, source, scene.share)
+        u = _statistic(work, cuts, psf_tables, source, images.relative_rate)
         if u < aims[int(n)] - _BELOW_AIM or max(abs(column), abs(row)) > 1:
             continue
         ratios = 0.0
         for node in range(9):
             source[0, X] = places[trial, 0] + (column + node % 3 - 1) * spacing
             source[0, Y] = places[trial, 1] + (row + node // 3 - 1) * spacing
-            shine_on_cuts(work, cuts, psf_tables, source, np.bool_(False))
-            set_terms(work.terms, cuts, work.light[0, LIGHT], cuts.pixels[BASE])
+            evaluate_psf_on_cuts(work, cuts, psf_tables, source, np.bool_(False))
+            set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], cuts.pixels[BASE])
             ratios += np.exp(_log_mean_ratio(work, cuts, choices, lanes) - u / 2)
         result[trial, CASH], result[trial, WEIGHT] = u, np.exp(-u / 2) / (ratios * spacing**2)
     return result
@@ -83,15 +107,11 @@ def null_trials(
 
 @kernel
 def source_trials(
-    scene: Pixels,
+    images: ImagePixels,
     psf_tables: PsfTables,
     bounds: Bounds,
-    places: Doubles,
-    seeds: Integers,
-    targets: Doubles,
-    ratios: Doubles,
-    factors: Doubles,
-    fit_position: bool,
+    draws: tuple[Doubles, Integers],
+    plan: SourcePlan,
 ) -> Doubles:
     """Sources at `ratios` times the formula's limit, whose target is `targets[n]`.
 
@@ -99,9 +119,13 @@ def source_trials(
     exactly. STEEPNESS is the slope of ln(target) against ln(limit). From LOGS on come the
     ln L at the true place, for `factors` times the limit.
     """
-    result, n_amplitudes = np.zeros((len(places), LOGS + factors.size)), psf_tables.group.max() + 1
+    (places, seeds), (targets, ratios, factors, fit_position) = draws, plan
+    result, n_amplitudes = (
+        np.zeros((len(places), LOGS + factors.size)),
+        psf_tables.amplitude_index.max() + 1,
+    )
     for trial in range(len(places)):
-        source, cuts, work = _prepare(scene, psf_tables, places[trial], n_amplitudes, seeds[trial])
+        source, cuts, work = _prepare(images, psf_tables, places[trial], n_amplitudes, seeds[trial])
         n, first, last = work.seen.sum(), work.starts[0], work.starts[-1]
         if n == 0 or cuts.coverage.max() < 0.5:
             continue
@@ -109,14 +133,14 @@ def source_trials(
         limit, steepness = _formula_limit(work.terms, cuts, targets[n], targets[n] / signal)
         source[0, AMPLITUDES:] = a = ratios[trial] * limit
         _draw_counts(work, cuts, psf_tables, source)
-        _statistic(work, cuts, psf_tables, source, scene.share)
+        _statistic(work, cuts, psf_tables, source, images.relative_rate)
         truth = 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
         for k in range(factors.size):
             other = factors[k] * limit
             result[trial, LOGS + k] = log_likelihood(work.terms, cuts, first, last, other, 0.0)
         if fit_position:
             fit(cuts, psf_tables, source, bounds)
-        u = _statistic(work, cuts, psf_tables, source, scene.share)
+        u = _statistic(work, cuts, psf_tables, source, images.relative_rate)
         result[trial, CASH], result[trial, N_AMPLITUDES], result[trial, NOISE_GAIN] = (
             u,
             n,
@@ -128,29 +152,33 @@ def source_trials(
 
 @allocating
 def _prepare(
-    scene: Pixels, psf_tables: PsfTables, place: Doubles, n_amplitudes: int, seed: int
+    images: ImagePixels, psf_tables: PsfTables, place: Doubles, n_amplitudes: int, seed: int
 ) -> tuple[Doubles, Cutouts, Work]:
     # A seed per trial makes the result the same whichever tile or worker runs it.
     np.random.seed(seed)  # noqa: NPY002
     source = np.zeros((1, AMPLITUDES + n_amplitudes))
     source[0, X], source[0, Y] = place[0], place[1]
-    cuts = cut_out(scene, psf_tables, source, np.zeros(1), source[:0], np.zeros(0, np.int64))
+    cuts = cut_out(images, psf_tables, source, np.zeros(1), source[:0], np.zeros(0, np.int64))
     work = new_work(cuts, psf_tables, source)
-    shine_on_cuts(work, cuts, psf_tables, source, np.bool_(False))
-    set_terms(work.terms, cuts, work.light[0, LIGHT], cuts.pixels[BASE])
+    evaluate_psf_on_cuts(work, cuts, psf_tables, source, np.bool_(False))
+    set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], cuts.pixels[BASE])
     return source, cuts, work
 
 
 @allocating
 def _draw_counts(work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubles) -> None:
     """Photons arrive along the list of pixels, so that an empty pixel costs no random number."""
-    counts, base, light = cuts.pixels[COUNTS], cuts.pixels[BASE], work.light[0, LIGHT]
+    counts, base, unit_counts = (
+        cuts.pixels[COUNTS],
+        cuts.pixels[BASE],
+        work.unit_counts[0, UNIT_COUNTS],
+    )
     wait = np.random.exponential()  # noqa: NPY002
     for cut in range(psf_tables.order.size):
-        a = source[0, AMPLITUDES + psf_tables.group[psf_tables.order[cut]]]
+        a = source[0, AMPLITUDES + psf_tables.amplitude_index[psf_tables.order[cut]]]
         for i in range(cuts.start[cut], cuts.start[cut + 1]):
             at = np.uint64(i)
-            mean, drawn = max(base[at] + a * light[at], 0.0), 0
+            mean, drawn = max(base[at] + a * unit_counts[at], 0.0), 0
             if mean > 10:
                 drawn = np.random.poisson(mean)  # noqa: NPY002
             else:
@@ -164,14 +192,14 @@ def _draw_counts(work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubl
 
 @helper
 def _statistic(
-    work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubles, share: Doubles
+    work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubles, relative_rate: Doubles
 ) -> float:
     evaluate(work, cuts, psf_tables, source, len(source) == 1)
     u, rate = 0.0, 0.0
     for g in range(work.starts.size - 1):
         first, last, a = work.starts[g], work.starts[g + 1], source[0, AMPLITUDES + g]
         u += 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
-        rate += a * share[psf_tables.order[first]]
+        rate += a * relative_rate[psf_tables.order[first]]
     return u if rate > 0 else 0.0
 
 
@@ -179,13 +207,13 @@ def _statistic(
 def _formula_limit(terms: Terms, cuts: Cutouts, target: float, a: float) -> tuple[float, float]:
     base, steepness = cuts.pixels[BASE], 1.0
     for _ in range(30):
-        rest, slope = splat(0), splat(0)
+        remainder, slope = splat(0), splat(0)
         for i in range(0, cuts.start[-1], WIDTH):
             excess = load(terms.q, i) * a
             logarithm = log1p(excess)
-            rest = multiply_add(load(base, i), logarithm - excess, rest)
+            remainder = multiply_add(load(base, i), logarithm - excess, remainder)
             slope = multiply_add(load(base, i) * excess, logarithm, slope)
-        value = max(total(rest + slope), 1e-6)
+        value = max(total(remainder + slope), 1e-6)
         steepness = min(max(total(slope) / value, 1.0), 2.0)
         factor = (target / 2 / value) ** (1 / steepness)
         a *= factor
@@ -222,7 +250,7 @@ def _choose_amplitudes(
 
 @helper
 def _log_mean_ratio(work: Work, cuts: Cutouts, choices: Floats, lanes: Floats) -> float:
-    """ln of the likelihood ratio, averaged over each group's eight amplitudes."""
+    """ln of the likelihood ratio, averaged over the eight choices of each amplitude."""
     counts, result = cuts.pixels[COUNTS], 0.0
     for g in range(work.starts.size - 1):
         if not work.seen[0, g]:

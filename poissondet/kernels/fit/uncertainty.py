@@ -1,8 +1,11 @@
 """The likelihood around a fitted source: errors, upper limits and residuals."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from poissondet.kernels.base.jit import Doubles, Integers, helper, kernel
+from poissondet.common.typing import Doubles, Integers
+from poissondet.kernels.base.jit import helper, kernel
 from poissondet.kernels.fit.amplitudes import (
     Terms,
     best_amplitude,
@@ -15,18 +18,59 @@ from poissondet.kernels.fit.cutouts import (
     COLUMN,
     COUNTS,
     EXPOSURE,
-    EXTENDED_LIGHT,
-    POINT_LIGHT,
+    EXTENDED_COUNTS,
+    POINT_COUNTS,
     ROW,
     Cutouts,
-    spot_in,
+    position_in_cut,
 )
-from poissondet.kernels.fit.levenberg_marquardt import evaluate, linearise, new_work, shine_on_cuts
-from poissondet.kernels.fit.psf_evaluation import LIGHT, PsfTables, X, Y
+from poissondet.kernels.fit.levenberg_marquardt import (
+    evaluate,
+    evaluate_psf_on_cuts,
+    linearise,
+    new_work,
+)
+from poissondet.kernels.fit.psf_evaluation import UNIT_COUNTS, PsfTables
+from poissondet.kernels.fit.source_row import X, Y
 
-# Rows of what `inspect` says of each cut. All but the last two are means weighted by the PSF.
-MEAN_EXPOSURE, MEAN_BASE, MEAN_POINT_LIGHT, MEAN_EXTENDED_LIGHT, PEAK_COUNTS, PEAK_MODEL = range(6)
+
+class Surroundings(NamedTuple):
+    """What `inspect` says of each cut. All but the last two are means weighted by the PSF."""
+
+    exposure: Doubles
+    """The counts per unit of amplitude, over the whole plane."""
+    base: Doubles
+    """Counts per pixel of the background and the other sources."""
+    point_counts: Doubles
+    extended_counts: Doubles
+    peak_counts: Doubles
+    """Those of the brightest pixel within 1.5 pixels."""
+    peak_model: Doubles
+
+
+class Sectors(NamedTuple):
+    """The sums of `inspect` over the four quadrants of each of three rings."""
+
+    counts: Doubles
+    model: Doubles
+    source_counts: Doubles
+
+
+class AmplitudeFits(NamedTuple):
+    """The rows of `solve_runs`, each with one value per run."""
+
+    amplitude: Doubles
+    cash: Doubles
+    fall: Doubles
+    """With the next, the changes of the amplitude that cost 1 in U."""
+    rise: Doubles
+
+
+_EXPOSURE, _BASE, _POINT_COUNTS, _EXTENDED_COUNTS, _PEAK_COUNTS, _PEAK_MODEL = range(
+    len(Surroundings._fields)
+)
 _POSTERIOR_STEPS = 96
+"""The posterior spans about eight standard deviations, so this gives a dozen nodes to each."""
 
 
 @kernel
@@ -58,8 +102,8 @@ def log_likelihood_table(
     result, first = np.zeros((len(places), amplitudes.size)), cuts.start[0]
     for p in range(len(places)):
         moved[0, X], moved[0, Y] = places[p, 0], places[p, 1]
-        shine_on_cuts(work, cuts, psf_tables, moved, np.bool_(False))
-        set_terms(work.terms, cuts, work.light[0, LIGHT], cuts.pixels[BASE])
+        evaluate_psf_on_cuts(work, cuts, psf_tables, moved, np.bool_(False))
+        set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], cuts.pixels[BASE])
         for k in range(amplitudes.size):
             result[p, k] = log_likelihood(
                 work.terms, cuts, first, psf_tables.order.size, amplitudes[k], 0.0
@@ -79,42 +123,48 @@ def likelihood_terms(cuts: Cutouts, psf_tables: PsfTables, source: Doubles) -> T
 def inspect(
     cuts: Cutouts, psf_tables: PsfTables, source: Doubles, ring_edges: Doubles
 ) -> tuple[Doubles, Doubles]:
-    """Each cut's surroundings of a lone source, and its counts, model and light by sector.
+    """The rows of a lone source's `Surroundings` and of its `Sectors`.
 
-    Sectors are the quadrants of three rings, whose two edges are given in image pixels.
+    `ring_edges` are the two radii between the rings, in image pixels.
     """
     work = new_work(cuts, psf_tables, source)
     evaluate(work, cuts, psf_tables, source, len(source) == 1)
-    pixels, light = cuts.pixels, work.light[0, LIGHT]
+    pixels, unit_counts = cuts.pixels, work.unit_counts[0, UNIT_COUNTS]
     by_cut, sectors = np.zeros((6, psf_tables.order.size)), np.zeros((3, 12))
     for cut in range(psf_tables.order.size):
-        spot, weights = spot_in(cuts, psf_tables, cut, source[0, X], source[0, Y])[1], 0.0
+        position, weights = (
+            position_in_cut(cuts, psf_tables, cut, source[0, X], source[0, Y])[1],
+            0.0,
+        )
         for i in range(cuts.start[cut], cuts.start[cut + 1]):
             if pixels[EXPOSURE, i] == 0:
                 continue
-            weight = light[i] / pixels[EXPOSURE, i]
+            weight = unit_counts[i] / pixels[EXPOSURE, i]
             weights += weight
-            by_cut[MEAN_EXPOSURE, cut] += light[i]
-            by_cut[MEAN_BASE, cut] += weight * pixels[BASE, i]
-            by_cut[MEAN_POINT_LIGHT, cut] += weight * pixels[POINT_LIGHT, i]
-            by_cut[MEAN_EXTENDED_LIGHT, cut] += weight * pixels[EXTENDED_LIGHT, i]
-            dx, dy = pixels[COLUMN, i] - spot.x, pixels[ROW, i] - spot.y
+            by_cut[_EXPOSURE, cut] += unit_counts[i]
+            by_cut[_BASE, cut] += weight * pixels[BASE, i]
+            by_cut[_POINT_COUNTS, cut] += weight * pixels[POINT_COUNTS, i]
+            by_cut[_EXTENDED_COUNTS, cut] += weight * pixels[EXTENDED_COUNTS, i]
+            dx, dy = pixels[COLUMN, i] - position.x, pixels[ROW, i] - position.y
             distance = np.sqrt(dx * dx + dy * dy)
             ring = (distance > ring_edges[0]) + (distance > ring_edges[1])
             sector = 4 * ring + 2 * (dx > 0) + (dy > 0)
             sectors[0, sector] += pixels[COUNTS, i]
             sectors[1, sector] += work.model[i]
             sectors[2, sector] += work.model[i] - pixels[BASE, i]
-            if distance < 1.5 and pixels[COUNTS, i] > by_cut[PEAK_COUNTS, cut]:
-                by_cut[PEAK_COUNTS, cut], by_cut[PEAK_MODEL, cut] = pixels[COUNTS, i], work.model[i]
-        for row in range(PEAK_COUNTS):
+            if distance < 1.5 and pixels[COUNTS, i] > by_cut[_PEAK_COUNTS, cut]:
+                by_cut[_PEAK_COUNTS, cut], by_cut[_PEAK_MODEL, cut] = (
+                    pixels[COUNTS, i],
+                    work.model[i],
+                )
+        for row in range(_PEAK_COUNTS):
             by_cut[row, cut] /= max(weights, 1e-30)
     return by_cut, sectors
 
 
 @kernel
 def solve_runs(terms: Terms, cuts: Cutouts, starts: Integers) -> Doubles:
-    """Per run of cuts: its amplitude, its U, and the fall and rise that cost 1 in U."""
+    """The rows of `AmplitudeFits`, with one amplitude for each run of cuts."""
     result, one = np.zeros((4, starts.size - 1)), np.ones(1)
     for run in range(starts.size - 1):
         first, last = starts[run], starts[run + 1]
@@ -181,7 +231,19 @@ def _excursion(
 
 @kernel
 def upper_limit(terms: Terms, cuts: Cutouts, confidence: float) -> float:
-    """The bound on one amplitude for all cuts, under a flat prior on a ≥ 0."""
+    """The Bayesian upper limit on one amplitude for all cuts, under a flat prior on a ≥ 0.
+
+        ∫ L(a) da from 0 to the limit = confidence × ∫ L(a) da from 0 to ∞
+
+    Parameters
+    ----------
+    terms, cuts : the likelihood, from `likelihood_terms`
+    confidence : between 0 and 1
+
+    References
+    ----------
+    Kraft, Burrows & Nousek 1991, ApJ 374, 344, here with the PSF's weights and one-sided.
+    """
     first, last = cuts.start[0], terms.signal.size
     signal = summary(terms, first, last)[0]
     peak = max(best_amplitude(terms, cuts, first, last, 0.0, 0.0), 0.0)
@@ -200,5 +262,5 @@ def upper_limit(terms: Terms, cuts: Cutouts, confidence: float) -> float:
     i = 1
     while below[i] < confidence * below[-1]:
         i += 1
-    slope, rest = logs[i] - logs[i - 1] + 1e-9, confidence * below[-1] - below[i - 1]
-    return start + step * (i - 1 + np.log1p(rest * slope / np.exp(logs[i - 1])) / slope)
+    slope, wanted = logs[i] - logs[i - 1] + 1e-9, confidence * below[-1] - below[i - 1]
+    return start + step * (i - 1 + np.log1p(wanted * slope / np.exp(logs[i - 1])) / slope)

@@ -1,15 +1,16 @@
 """The amplitude fit of Stewart (2009, appendix A) at every pixel.
 
 With q = S/B, the best amplitude solves y(a) = Σ c q / (1 + a q) = Σ S. Only pixels that hold
-counts enter y and U, so the cost falls with the number of photons. `science.reference` does the
-same in plain NumPy.
+counts enter y and U, so the cost falls with the number of photons. `science.maps.numpy_reference`
+does the same in plain NumPy.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.kernels.base.jit import Floats, Integers, helper, inlined, kernel
+from poissondet.common.typing import Floats, Integers
+from poissondet.kernels.base.jit import helper, inlined, kernel
 from poissondet.kernels.base.simd import (
     LN2,
     WIDTH,
@@ -30,6 +31,8 @@ from poissondet.kernels.base.simd import (
 from poissondet.kernels.base.strips import (
     PAD,
     STRIP_ROWS,
+    ZONE_PX,
+    MapInputs,
     Stamps,
     Strip,
     coverage,
@@ -42,6 +45,7 @@ from poissondet.kernels.base.strips import (
 # amplitude is right to 2e-4 of that distance, and a first step leaves a tenth of that.
 _LAST_STEP, _ONLY_STEP = 0.11, 0.04
 _MAX_STEPS = 40
+"""A guard against an endless loop. Two or three steps are usual."""
 _NEAR_POLE = -0.9999995
 """The least a q that float32 can tell from -1."""
 
@@ -57,24 +61,49 @@ class Photons(NamedTuple):
     """(image, row): the number of entries in all earlier rows."""
 
 
+class AmplitudeMaps(NamedTuple):
+    """(y, x) maps that the kernel adds to. Their rows are padded to whole lanes."""
+
+    statistic: Floats
+    amplitude: Floats
+    n_fitted: Floats
+
+
+class _Hits(NamedTuple):
+    """The pixels with counts in any of eight neighbouring patches."""
+
+    counts: Floats
+    q: Floats
+    """(pixel, lane): S/B for a source at the middle of each patch."""
+
+
 @kernel
 def fit_amplitude_map(
     counts: Floats,
-    background: Floats,
-    exposure: Floats,
+    inputs: MapInputs,
     members: Integers,
-    shares: Floats,
     stamps: Stamps,
     min_coverage: float,
-    statistic: Floats,
-    amplitude: Floats,
-    n_fitted: Floats,
+    maps: AmplitudeMaps,
 ) -> None:
-    """Fit one amplitude to the `members` of (image, y, x) cubes, and add to the last three maps.
+    """The Cash map: the likelihood ratio of a source at the middle of each pixel.
 
-    A source gives image k `amplitude * shares[k] * exposure * psf` counts. An image takes part
-    where its coverage exceeds `min_coverage`. Rows of the maps are padded to whole lanes.
+        U = 2 Σ c ln(1 + a S/B) - 2 a Σ S,  at the best a ≥ -min(B/S)
+
+    Parameters
+    ----------
+    counts : (image, y, x)
+    inputs : the background B, and the exposure and relative rates that make S of the PSF
+    members : the images that share the amplitude
+    stamps : the PSF of each zone of each image
+    min_coverage : an image takes part where more of its patch's PSF than this is usable
+    maps : U, a and 1 are added to these wherever an image takes part
+
+    References
+    ----------
+    Cash 1979, ApJ 228, 939; Stewart 2009, A&A 495, 989, appendix A.
     """
+    statistic, amplitude, n_fitted = maps
     _, rows, columns = counts.shape
     side = stamps.mirrored.shape[1]
     reach = side // 2
@@ -88,33 +117,34 @@ def fit_amplitude_map(
     )
     c = np.zeros(members.size * side * (side + PAD), np.float32)
     q = np.zeros(c.size * WIDTH, np.float32)
+    hits = _Hits(c, q)
 
     for top in range(0, rows, STRIP_ROWS):
         for left in range(0, columns, WIDTH):
             usable = 0
             for slot, k in enumerate(members):
                 corner = top - reach, left - reach
-                found = fill_strip(strip, slot, background[k], exposure[k], shares[k], *corner)
+                found = fill_strip(strip, slot, inputs, k, *corner)
                 if found:
                     widest = 0
                     for psf in stamps.zones[
-                        k, top // WIDTH : (top + STRIP_ROWS) // WIDTH, left // WIDTH
+                        k, top // ZONE_PX : (top + STRIP_ROWS) // ZONE_PX, left // ZONE_PX
                     ]:
                         widest = max(widest, stamps.half_width[psf])
-                    _list_photons(photons, strip, slot, counts[k], reach - widest, *corner)
+                    _list_photons(photons, strip, slot, counts[k], reach - widest, corner)
                 usable += found
             if not usable:
                 continue
             for row in range(min(STRIP_ROWS, rows - top)):
                 signal, q_max, n = splat(0), splat(0), 0
                 for slot, k in enumerate(members):
-                    psf = stamps.zones[k, (top + row) // WIDTH, left // WIDTH]
+                    psf = stamps.zones[k, (top + row) // ZONE_PX, left // ZONE_PX]
                     joins = coverage(stamps, psf, strip, slot, row) > min_coverage
                     if any_lane(joins):
                         image_signal, image_q_max = _sum_patch(stamps, psf, strip, slot, row)
                         signal = signal + where(joins, image_signal, 0)
                         q_max = maximum(q_max, where(joins, image_q_max, 0))
-                        n = _gather(photons, stamps, psf, slot, row, where(joins, 1, 0), c, q, n)
+                        n = _gather(photons, stamps, (psf, slot, row), where(joins, 1, 0), hits, n)
                 fitted = q_max > 0
                 if any_lane(fitted):
                     a = solve_amplitudes(c, q, n, signal, q_max)
@@ -127,10 +157,10 @@ def fit_amplitude_map(
 
 @helper
 def _list_photons(
-    photons: Photons, strip: Strip, slot: int, counts: Floats, margin: int, top: int, left: int
+    photons: Photons, strip: Strip, slot: int, counts: Floats, margin: int, corner: tuple[int, int]
 ) -> None:
     """No patch reaches the `margin` columns on either side."""
-    contrast = strip.contrast[slot]
+    contrast, (top, left) = strip.contrast[slot], corner
     listed_counts, listed_contrast = photons.counts[slot], photons.contrast[slot]
     place, before = photons.place[slot], photons.before[slot]
     width = contrast.shape[1]
@@ -158,9 +188,9 @@ def _sum_patch(stamps: Stamps, psf: int, strip: Strip, slot: int, row: int) -> t
     for _ in range(side):
         row_signal, row_max = splat(0), splat(0)
         for i in range(side):
-            share = load_one(stamps.mirrored, in_stamp - i)
-            row_signal = multiply_add(share, load(strip.exposure, in_strip + i), row_signal)
-            row_max = maximum(share * load(strip.contrast, in_strip + i), row_max)
+            psf_value = load_one(stamps.mirrored, in_stamp - i)
+            row_signal = multiply_add(psf_value, load(strip.exposure, in_strip + i), row_signal)
+            row_max = maximum(psf_value * load(strip.contrast, in_strip + i), row_max)
         signal, q_max = signal + row_signal, maximum(row_max, q_max)
         in_stamp += stamps.mirrored.shape[2]
         in_strip += strip.exposure.shape[2]
@@ -169,17 +199,10 @@ def _sum_patch(stamps: Stamps, psf: int, strip: Strip, slot: int, row: int) -> t
 
 @inlined
 def _gather(
-    photons: Photons,
-    stamps: Stamps,
-    psf: int,
-    slot: int,
-    row: int,
-    joins: Lanes,
-    c: Floats,
-    q: Floats,
-    n: int,
+    photons: Photons, stamps: Stamps, patch: tuple[int, int, int], joins: Lanes, hits: _Hits, n: int
 ) -> int:
     """Append the counts and q of every pixel with counts in any of the eight patches."""
+    (psf, slot, row), (c, q) = patch, hits
     _, side, stamp_width = stamps.mirrored.shape
     margin = side // 2 - stamps.half_width[psf]
     origin = (psf * side - row) * stamp_width
@@ -187,9 +210,9 @@ def _gather(
         photons.before[slot, row + margin], photons.before[slot, row + side - margin]
     ):
         at = np.uint64(slot), np.uint64(entry)
-        share = load(stamps.mirrored, origin + photons.place[at])
+        psf_value = load(stamps.mirrored, origin + photons.place[at])
         c[np.uint64(n)] = photons.counts[at]
-        store(q, n * WIDTH, share * photons.contrast[at] * joins)
+        store(q, n * WIDTH, psf_value * photons.contrast[at] * joins)
         n += 1
     return n
 
@@ -244,11 +267,11 @@ def _halley_step(m1: Lanes, m2: Lanes, m3: Lanes, unit: Lanes, signal: Lanes) ->
 @inlined
 def statistic_at(c: Floats, q: Floats, n: int, signal: Lanes, a: Lanes) -> Lanes:
     """U. It overwrites `q`: two short loops keep the processor busier than one long one."""
-    exponents, rest = splat(0), splat(0)
+    exponents, mantissas = splat(0), splat(0)
     for i in range(n):
         exponent, s = reduce_logarithm(maximum(a * load(q, i * WIDTH), _NEAR_POLE))
         exponents = multiply_add(load_one(c, i), exponent, exponents)
         store(q, i * WIDTH, s)
     for i in range(n):
-        rest = multiply_add(load_one(c, i), twice_artanh(load(q, i * WIDTH)), rest)
-    return maximum(2 * (multiply_add(exponents, LN2, rest) - a * signal), 0)
+        mantissas = multiply_add(load_one(c, i), twice_artanh(load(q, i * WIDTH)), mantissas)
+    return maximum(2 * (multiply_add(exponents, LN2, mantissas) - a * signal), 0)

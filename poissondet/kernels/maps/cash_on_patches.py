@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from poissondet.kernels.base.jit import Floats, kernel
+from poissondet.common.typing import Floats
+from poissondet.kernels.base.jit import kernel
 from poissondet.kernels.base.simd import WIDTH, splat, store, total
 from poissondet.kernels.maps.cash_kernel import solve_amplitudes, statistic_at
 

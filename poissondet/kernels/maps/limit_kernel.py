@@ -1,8 +1,11 @@
 """The inverse of the approximate ⟨U⟩ of Stewart (2009, section 4.1) at every pixel."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from poissondet.kernels.base.jit import Floats, Integers, inlined, kernel
+from poissondet.common.typing import Floats, Integers
+from poissondet.kernels.base.jit import inlined, kernel
 from poissondet.kernels.base.simd import (
     WIDTH,
     Lanes,
@@ -20,6 +23,8 @@ from poissondet.kernels.base.simd import (
 )
 from poissondet.kernels.base.strips import (
     STRIP_ROWS,
+    ZONE_PX,
+    MapInputs,
     Stamps,
     Strip,
     coverage,
@@ -31,32 +36,51 @@ from poissondet.kernels.base.strips import (
 # The error left after a relative step d is about d² / 15.
 _LAST_STEP = 0.12
 _MAX_STEPS = 60
+"""A guard against an endless loop. One step is usual."""
+
+
+class LimitMaps(NamedTuple):
+    """(y, x) maps of the source at the limit. Their rows are padded to whole lanes."""
+
+    amplitude: Floats
+    rate_seen: Floats
+    """The sum of the relative rates of the camera-bands that see it."""
+    counts: Floats
+    """What it puts in the patch."""
 
 
 @kernel
 def solve_limit_map(
-    background: Floats,
-    exposure: Floats,
-    channels: Integers,
-    shares: Floats,
+    inputs: MapInputs,
+    camera_bands: Integers,
     stamps: Stamps,
     min_coverage: float,
     targets: Floats,
-    limit: Floats,
-    share_seen: Floats,
-    counts: Floats,
+    maps: LimitMaps,
 ) -> None:
-    """Write the a at which 2 Σ [(B + aS) ln(1 + aS/B) - aS] reaches its target.
+    """The sensitivity map: at each pixel, the amplitude a whose mean U reaches a threshold.
 
-    The target is `targets[n]` where n channels take part, and `share_seen` adds up their shares.
-    Images of one channel have one share. `counts` is what that source puts in the patch. Rows of
-    the maps are padded to whole lanes.
+        2 Σ [(B + aS) ln(1 + aS/B) - aS] = target
+
+    Parameters
+    ----------
+    inputs : the background B, and the exposure and relative rates that make S of the PSF
+    camera_bands : (image), the camera and band of each. Images of one have one relative rate
+    stamps : the PSF of each zone of each image
+    min_coverage : an image takes part where more of its patch's PSF than this is usable
+    targets : `targets[n]` applies where n camera-bands take part
+    maps : written wherever an image takes part
+
+    References
+    ----------
+    Stewart 2009, A&A 495, 989, section 4.1.
     """
+    (background, _, relative_rates), (limit, rate_seen, counts) = inputs, maps
     n_images, rows, columns = background.shape
     reach = stamps.mirrored.shape[1] // 2
     strip = new_strip(n_images, reach)
     joined = np.zeros((n_images, WIDTH), np.float32)
-    seen = np.zeros((channels.max() + 1, WIDTH), np.float32)
+    seen = np.zeros((camera_bands.max() + 1, WIDTH), np.float32)
     target = np.zeros(WIDTH, np.float32)
 
     for top in range(0, rows, STRIP_ROWS):
@@ -64,11 +88,11 @@ def solve_limit_map(
             usable = 0
             for k in range(n_images):
                 corner = top - reach, left - reach
-                usable += fill_strip(strip, k, background[k], exposure[k], shares[k], *corner)
+                usable += fill_strip(strip, k, inputs, k, *corner)
             if not usable:
                 continue
             for row in range(min(STRIP_ROWS, rows - top)):
-                zone = (top + row) // WIDTH, left // WIDTH
+                zone = (top + row) // ZONE_PX, left // ZONE_PX
                 signal, variance, skew = splat(0), splat(0), splat(0)
                 seen[:] = 0
                 for k in range(n_images):
@@ -76,8 +100,8 @@ def solve_limit_map(
                     joins = coverage(stamps, psf, strip, k, row) > min_coverage
                     store(joined, k * WIDTH, where(joins, 1, 0))
                     if any_lane(joins):
-                        at = channels[k] * WIDTH
-                        store(seen, at, where(joins, shares[k], load(seen, at)))
+                        at = camera_bands[k] * WIDTH
+                        store(seen, at, where(joins, relative_rates[k], load(seen, at)))
                         first, second, third = _moments(stamps, psf, strip, k, row)
                         signal = signal + where(joins, first, 0)
                         variance = variance + where(joins, second, 0)
@@ -86,11 +110,11 @@ def solve_limit_map(
                 if not any_lane(moving):
                     continue
 
-                n_channels, share = splat(0), splat(0)
-                for channel in range(seen.shape[0]):
-                    share = share + load(seen, channel * WIDTH)
-                    n_channels = n_channels + where(load(seen, channel * WIDTH) > 0, 1, 0)
-                store(target, 0, n_channels)
+                n_seen, rate = splat(0), splat(0)
+                for index in range(seen.shape[0]):
+                    rate = rate + load(seen, index * WIDTH)
+                    n_seen = n_seen + where(load(seen, index * WIDTH) > 0, 1, 0)
+                store(target, 0, n_seen)
                 for lane in range(WIDTH):
                     target[lane] = targets[int(target[lane])] / 2
                 goal = load(target, 0)
@@ -112,7 +136,7 @@ def solve_limit_map(
                         break
                 at = (top + row) * limit.shape[1] + left
                 store(limit, at, where(signal > 0, a, np.nan))
-                store(share_seen, at, share)
+                store(rate_seen, at, rate)
                 store(counts, at, where(signal > 0, a * signal, 0))
 
 
@@ -127,9 +151,9 @@ def _moments(
     for _ in range(side):
         row_first, row_second, row_third = splat(0), splat(0), splat(0)
         for i in range(side):
-            share = load_one(stamps.mirrored, in_stamp - i)
-            signal = share * load(strip.exposure, in_strip + i)
-            q = share * load(strip.contrast, in_strip + i)
+            psf_value = load_one(stamps.mirrored, in_stamp - i)
+            signal = psf_value * load(strip.exposure, in_strip + i)
+            q = psf_value * load(strip.contrast, in_strip + i)
             row_first = row_first + signal
             row_second = multiply_add(signal, q, row_second)
             row_third = multiply_add(signal, q * q, row_third)
@@ -146,23 +170,24 @@ def _evaluate(
     """Σ [(B + aS) ln(1 + aq) - aS], and its derivative by ln a."""
     side = 2 * stamps.half_width[psf] + 1
     in_stamp, in_strip = patch_start(stamps, psf, strip, slot, row)
-    rest, slope = splat(0), splat(0)
+    remainder, slope = splat(0), splat(0)
     for _ in range(side):
         for i in range(side):
             excess = (
                 a * load_one(stamps.mirrored, in_stamp - i) * load(strip.contrast, in_strip + i)
             )
             background, logarithm = load(strip.background, in_strip + i), log1p(excess)
-            rest = multiply_add(background, logarithm - excess, rest)
+            remainder = multiply_add(background, logarithm - excess, remainder)
             slope = multiply_add(background * excess, logarithm, slope)
         in_stamp += stamps.mirrored.shape[2]
         in_strip += strip.exposure.shape[2]
-    return rest + slope, slope
+    return remainder + slope, slope
 
 
 @inlined
 def _first_guess(signal: Lanes, variance: Lanes, skew: Lanes, goal: Lanes) -> Lanes:
     """The limit of two pixels with the patch's moments: one like its core, one like its wings."""
+    # The two factors make the guess close for a King profile, so that one step mostly ends it.
     q_core = 1.15 * skew / variance
     variance_core = variance / 1.18
     variance_wings = variance - variance_core

@@ -15,8 +15,7 @@ from scipy.ndimage import maximum_filter
 from scipy.special import xlogy
 
 from poissondet.common.typing import Floats
-from poissondet.kernels.fit.psf_evaluation import RADIUS
-from poissondet.kernels.fit.render import sum_cells
+from poissondet.kernels.fit.render import sum_blocks
 from poissondet.science.model.tile_pixels import Levels
 from poissondet.science.model.tile_runner import Tile, Workspace
 
@@ -36,10 +35,10 @@ _MAX_VIGNETTING = 10.0
 def update_background(work: Workspace) -> None:
     """Estimate the level anew, with the known sources taken out."""
     estimated = work.load.estimated
-    may_hold_wings = ~estimated & (work.sources[:, RADIUS].any() and not work.field.is_stack)
+    may_hold_wings = ~estimated & (work.sources.is_extended.any() and not work.field.is_stack)
     if work.levels is None and not (estimated | may_hold_wings).any():
         return
-    counts, template, peak = work.gather_cells("background", _cell_sums)
+    counts, template, peak = work.gather_blocks("background", _cell_sums)
     factor, excess = np.ones_like(counts), np.ones_like(counts[0])
     if estimated.any():
         own = counts[estimated], template[estimated]
@@ -52,7 +51,7 @@ def update_background(work: Workspace) -> None:
     if may_hold_wings.any():
         # A pipeline's map often holds a cluster's outskirts already. Where the counts show that
         # the fitted wings would count them twice, the map gives way by as much as those wings.
-        wings, given, _ = work.gather_cells("background", _wing_sums)[:, may_hold_wings]
+        wings, given, _ = work.gather_blocks("background", _wing_sums)[:, may_hold_wings]
         level = np.ones_like(given)
         _follow_structure(level, counts[may_hold_wings], template[may_hold_wings], _FINEST_CELLS)
         factor[may_hold_wings] = level.clip((1 - wings / given.clip(1e-30)).clip(0.1), 1)
@@ -65,7 +64,7 @@ def _cell_sums(tile: Tile) -> Floats:
 
 
 def _wing_sums(tile: Tile) -> Floats:
-    light = tile.scene.model_image(tile.sources[tile.sources[:, RADIUS] > 0], background=False)
+    light = tile.scene.model_image(tile.sources[tile.sources.is_extended], background=False)
     _, template, background, wings = tile.scene.for_background(light)
     return _own_cells(tile, wings, template, background, np.zeros_like(wings))
 
@@ -73,9 +72,9 @@ def _wing_sums(tile: Tile) -> Floats:
 def _own_cells(
     tile: Tile, counts: Floats, template: Floats, background: Floats, light: Floats
 ) -> Floats:
-    cell = tile.field.sizes.cell
-    rows, columns = tile.inner.in_cells(cell).slices
-    return sum_cells(counts, template, background, light, cell)[..., rows, columns]
+    cell = tile.field.sizes.background_block
+    rows, columns = tile.inner.in_blocks(cell).slices
+    return sum_blocks(counts, template, background, light, cell)[..., rows, columns]
 
 
 def _unvignetted_shape(peak: Floats) -> Floats:

@@ -45,8 +45,8 @@ class BoxMethod(Method):
     def likelihood_map(self, images: Images) -> Array:
         counts, background, exposure = (_box_sums(cube, images.psf) for cube in images[:3])
         # A box method knows no PSF, so it spreads the source evenly over the box.
-        mean_share = [psf.sum() / _box_side(psf) ** 2 for psf in images.psf]
-        u = self._statistic(counts, background, exposure * np.reshape(mean_share, (-1, 1, 1)))
+        mean_psf_value = [psf.sum() / _box_side(psf) ** 2 for psf in images.psf]
+        u = self._statistic(counts, background, exposure * np.reshape(mean_psf_value, (-1, 1, 1)))
         likelihood = np.where(np.isnan(u), 0, self._likelihood(np.nan_to_num(u), background))
         return np.where(background.any(axis=0), likelihood, np.nan)
 

@@ -24,7 +24,7 @@ class Cash(Method):
     def fit(self, patch: Patch, counts: NDArray) -> tuple[Array, Array]:
         """U and the signed amplitude of each of (draw, image, pixel) counts.
 
-        With a free spectrum the amplitude is the images' sum, each for its share of the source.
+        With a free spectrum the amplitude is the images' sum, each for its fraction of the source.
         """
         shape = (self.n_fitted(patch), -1)
         signal = patch.signal.reshape(shape).sum(axis=1)
@@ -46,9 +46,14 @@ class Cash(Method):
         return map_likelihood(u, self.n_fitted(patch))
 
     def likelihood_map(self, images: Images) -> Array:
-        counts, background, exposure, psf, shares = images
+        counts, background, exposure, psf, rate_fractions = images
         u, amplitudes = cash_map(
-            counts, background, psf, exposure, spectrum=self.spectrum, relative_rates=list(shares)
+            counts,
+            background,
+            psf,
+            exposure,
+            spectrum=self.spectrum,
+            relative_rates=list(rate_fractions),
         )
         amplitudes = amplitudes.reshape(-1, *u.shape)
         likelihood = map_likelihood(u, np.isfinite(amplitudes).sum(axis=0).clip(1))

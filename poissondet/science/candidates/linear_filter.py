@@ -38,7 +38,7 @@ class LinearFilter(Method):
         return _gamma_likelihood(np.asarray(u), weighted.sum(), (weights * weighted).sum())
 
     def likelihood_map(self, images: Images) -> Array:
-        counts, background, exposure, psfs, shares = images
+        counts, background, exposure, psfs, rate_fractions = images
         limit = sensitivity_map(
             background,
             psfs,
@@ -46,10 +46,10 @@ class LinearFilter(Method):
             TUNED_LIKELIHOOD,
             "map",
             spectrum="fixed",
-            relative_rates=list(shares),
+            relative_rates=list(rate_fractions),
         )
         contrast = (
-            shares.astype(np.float32)[:, None, None]
+            rate_fractions.astype(np.float32)[:, None, None]
             * exposure
             / np.where(background > 0, background, 1)
         )

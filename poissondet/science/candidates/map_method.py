@@ -24,7 +24,7 @@ class Patch:
 
     @classmethod
     def flat(cls, psf: Array, background: ArrayLike, spectrum: ArrayLike = 1.0) -> Self:
-        """From each image's counts per pixel and its share of the source."""
+        """From each image's counts per pixel and its fraction of the source."""
         signal = np.outer(np.asarray(spectrum), psf)
         return cls(np.outer(np.asarray(background), np.ones(psf.size)), signal)
 
@@ -36,8 +36,8 @@ class Images(NamedTuple):
     background: NDArray[np.float32]
     exposure: NDArray[np.float32]
     psf: NDArray[np.float32]
-    shares: Array
-    """Each image's share of the assumed source's rate."""
+    rate_fractions: Array
+    """Each image's fraction of the assumed source's rate."""
 
     @classmethod
     def cleaned(
@@ -50,8 +50,8 @@ class Images(NamedTuple):
     ) -> Self:
         cubes = np.array(np.broadcast_arrays(counts, background, exposure), np.float32)
         cubes[:, ~(np.isfinite(cubes).all(axis=0) & (cubes[1:] > 0).all(axis=0))] = 0
-        shares = as_shares(relative_rates, cubes.shape[1])
-        return cls(cubes[0], cubes[1], cubes[2], np.asarray(psf, np.float32), shares)
+        rate_fractions = as_shares(relative_rates, cubes.shape[1])
+        return cls(cubes[0], cubes[1], cubes[2], np.asarray(psf, np.float32), rate_fractions)
 
 
 class Method(ABC):

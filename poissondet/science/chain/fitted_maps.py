@@ -7,8 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from poissondet.common.typing import Floats
+from poissondet.kernels.base.strips import MapInputs
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
-from poissondet.kernels.maps.cash_kernel import fit_amplitude_map
+from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, fit_amplitude_map
 from poissondet.science.candidates.peaks import point_maps
 from poissondet.science.chain.select_detections import map_limits
 from poissondet.science.model.tile_runner import Tile, Workspace
@@ -62,12 +63,16 @@ class TileMaps:
 
     def _cash_of_images(self) -> Floats:
         scene = self._scene
-        cubes = self._cubes["counts"], self._cubes["background"], self._cubes["exposure"]
-        shares = as_floats(scene.field.shares / scene.field.shares.max())
-        result = np.empty_like(cubes[0])
+        counts, rates = self._cubes["counts"], scene.field.relative_rates
+        inputs = MapInputs(
+            self._cubes["background"], self._cubes["exposure"], as_floats(rates / rates.max())
+        )
+        result = np.empty_like(counts)
         for image, plane in enumerate(result):
             maps = padded_map((3, *scene.box.shape))
-            fit_amplitude_map(*cubes, np.array([image]), shares, scene.stamps, MIN_COVERAGE, *maps)
+            fit_amplitude_map(
+                counts, inputs, np.array([image]), scene.stamps, MIN_COVERAGE, AmplitudeMaps(*maps)
+            )
             statistic, _, n_fitted = maps[..., : scene.box.shape[1]]
             plane[:] = np.where(n_fitted > 0, statistic, np.nan)
         return result

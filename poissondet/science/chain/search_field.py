@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.records import Columns
-from poissondet.kernels.fit.psf_evaluation import EXCESS_CASH, RADIUS, WING_RADIUS
 from poissondet.science.background.background_map import update_background
 from poissondet.science.candidates.peaks import find_peaks, residual_candidates
 from poissondet.science.fitting.iterative_fit import fit_iteratively
+from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace, Writer
 from poissondet.settings.method_settings import LOWEST_LIKELIHOOD
 
@@ -33,7 +33,7 @@ def search_field(work: Workspace, write: Writer) -> Columns:
         was_empty, candidates = not len(work.sources), work.field.no_sources()
         if search_again:
             step = partial(residual_candidates, likelihood=MODEL_LIKELIHOOD)
-            candidates = np.concatenate(work.each_tile("cash", step))
+            candidates = Sources.concatenate(work.each_tile("cash", step))
         fit_iteratively(work, candidates, MODEL_LIKELIHOOD)
         if work.load.estimated.any():
             work.sources = work.sources[~_is_diffuse(work)]
@@ -50,14 +50,14 @@ def search_field(work: Workspace, write: Writer) -> Columns:
 
 def _is_diffuse(work: Workspace) -> NDArray[np.bool_]:
     """Emission that is wider than any source may be, and fainter than the sky, is part of it."""
-    radius, reach = work.sources[:, RADIUS], work.sources[:, WING_RADIUS]
+    radius, reach = work.sources.core_radius, work.sources.wing_radius
     return (radius > 0.99 * work.field.max_radius) & (reach < _FAINT_REACH_RADII * radius)
 
 
 def _census(work: Workspace) -> tuple[int, float]:
     """The number of strong sources, and the sum of their core radii."""
-    strong = work.sources[work.sources[:, EXCESS_CASH] > _STRONG_CASH]
-    return len(strong), strong[:, RADIUS].sum()
+    strong = work.sources[work.sources.excess_cash > _STRONG_CASH]
+    return len(strong), strong.core_radius.sum()
 
 
 def _store_maps(tile: Tile, write: Writer) -> Columns:

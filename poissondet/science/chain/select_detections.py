@@ -82,7 +82,7 @@ def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Write
         model,
         exposure,
         field.camera_bands.of_image,
-        field.shares,
+        field.relative_rates,
         scene.stamps,
         targets,
         MIN_COVERAGE,

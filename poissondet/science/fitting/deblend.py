@@ -1,32 +1,16 @@
 """Decides what a few neighbouring sources are: which stay, which are two, which are extended.
 
-Every decision compares fits on the same pixels. Each allows for an imperfect PSF: a gain in U
-counts only beyond what an error of `psf_tolerance` in the PSF's width could give.
+Every decision is a likelihood-ratio test between fits on the same pixels. Each allows for an
+imperfect PSF: a gain in U counts only beyond what an error of `psf_tolerance` in the PSF's width
+could give.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
-from numpy.typing import NDArray
 
 from poissondet.common.typing import Doubles
-from poissondet.kernels.fit import significance
-from poissondet.kernels.fit.cutouts import Cutouts, Pixels, cut_out
-from poissondet.kernels.fit.levenberg_marquardt import fit
-from poissondet.kernels.fit.psf_evaluation import (
-    AMPLITUDES,
-    EXCESS_CASH,
-    EXTENT_GAIN,
-    IS_HALO,
-    RADIUS,
-    UNSETTLED,
-    WING_RADIUS,
-    X,
-    Y,
-)
-from poissondet.science.model.field import Field
-from poissondet.science.model.tile_runner import Tile
+from poissondet.kernels.fit.cutouts import Cutouts
+from poissondet.science.fitting.group_fit import MAX_FIT_GROUP, GroupContext, GroupFit
+from poissondet.science.model.sources import Sources
 from poissondet.science.statistics.det_ml import (
     cash_threshold,
     cash_thresholds,
@@ -34,112 +18,55 @@ from poissondet.science.statistics.det_ml import (
     map_threshold,
 )
 
-MAX_GROUP = 6
-"""The most sources in one joint fit, which bounds the cost in crowded fields."""
 _SPLIT_LIKELIHOOD = 6.0
+"""A split needs the usual DET_ML even in a deeper catalogue, or noise would split real sources."""
 _BROAD_SIGMA = 1.5
-"""A point source whose residuals say it is this much too narrow is tried as two, and extended."""
+"""A point source whose residuals say it is this much too narrow is tried as two, and extended.
+An extent needs about twice as much to be accepted, so few are missed and most fits are spared."""
+_SAME_PLACE = 0.3
+"""A source within this many half-light radii of one that has been tried is that one, refitted."""
+_FIRST_CORE = 0.6
+"""In half-light radii: an extent starts at about the PSF's own core radius."""
+_WIDEST_PAIR = 5.0
+"""With a core of more half-light radii than this, two points would have been two candidates."""
+_PAIR_HALF_LIGHTS, _PAIR_CORE_RADII = 0.4, 0.8
+"""A pair starts this far either side of the middle: as wide as the source that it replaces, and
+never so close that the fit cannot tell its members apart."""
 _FAINTEST_WINGS = 0.005
-"""A source's light is followed until it falls to this share of the background."""
-_MAX_REACH_PX = 400
+"""A source is modelled until it falls to this fraction of the background, which is less than the
+background's own error."""
+_MAX_WING_RADIUS_PX = 400
+"""It bounds the cost of a very bright source. Beyond, its wings are as smooth as a background."""
 
 
-@dataclass(frozen=True)
-class GroupFit:
-    """Sources fitted to some cut-outs."""
+def deblend_group(context: GroupContext, sources: Sources, likelihood: float) -> Sources:
+    """Model selection for one fit group, by backward elimination and forward splitting.
 
-    field: Field
-    cuts: Cutouts
-    sources: Doubles
-    deviance: float
-    converged: bool
+    1. The sources are fitted together.
+    2. The weakest is dropped while it is under `likelihood`, or while a close neighbour can take
+       over its counts.
+    3. Each source that is extended or broader than the PSF becomes the best of one point, two
+       points and one beta model, strongest first. Step 2 follows each change.
 
-    @cached_property
-    def _appraised(self) -> tuple[Doubles, Doubles]:
-        return significance.source_significance(
-            self.cuts, self.field.psf_tables, self.sources.copy(), self.field.light_error
-        )
+    Parameters
+    ----------
+    sources : up to `MAX_FIT_GROUP` known sources and candidates
+    likelihood : the least DET_ML of a source that is kept
 
-    @property
-    def appraisal(self) -> Doubles:
-        return self._appraised[0]
-
-    @cached_property
-    def n_parameters(self) -> Doubles:
-        return self.appraisal[:, significance.N_AMPLITUDES] + 2 + (self.sources[:, RADIUS] > 0)
-
-    @property
-    def allowance(self) -> Doubles:
-        """The U that errors in the other sources' light could lend each source."""
-        return self.appraisal[:, significance.SYSTEMATIC_CASH]
-
-    @cached_property
-    def own_cash(self) -> Doubles:
-        """Each source's U beyond its allowance; -inf where its rate is not positive."""
-        positive = self._appraised[1] @ self.field.rate_per_amplitude > 0
-        own = self.appraisal[:, significance.CASH] - self.allowance
-        return np.where(positive & np.isfinite(own), own, -np.inf)
-
-
-class GroupContext:
-    """The surroundings of one group of sources, with every other source held as it is."""
-
-    def __init__(self, tile: Tile, anchor: Doubles, left_out: NDArray[np.int64]) -> None:
-        self.field, self._tile, self._left_out = tile.field, tile, tile.local(left_out)
-        self.half_width, self.half_light, _ = self.field.psf_sizes(anchor[X], anchor[Y]).tolist()
-        self.bounds = self.field.bounds(self.half_light)
-        # Beyond these a cut-out could leave the halo, and the result would depend on the tile.
-        room = self.field.sizes.group_span + self.field.sizes.max_shift_px
-        self._low, self._high = anchor[:2] - room, anchor[:2] + room
-
-    def apertures(self, sources: Doubles) -> Doubles:
-        return self.field.apertures(sources, self.half_width)
-
-    def cut(self, sources: Doubles, pixels: Pixels | None = None) -> Cutouts:
-        """`pixels` stands in for those of the scene."""
-        sources[:, :2] = np.minimum(np.maximum(sources[:, :2], self._low), self._high)
-        pixels, others = pixels or self._tile.scene.pixels, self._tile.sources
-        return cut_out(
-            pixels, self.field.psf_tables, sources, self.apertures(sources), others, self._left_out
-        )
-
-    def fit(self, sources: Doubles, cuts: Cutouts) -> GroupFit:
-        sources = sources.copy()
-        deviance, converged = fit(cuts, self.field.psf_tables, sources, self.bounds)
-        return GroupFit(self.field, cuts, sources, deviance, converged)
-
-    def fit_until_stable(self, sources: Doubles) -> GroupFit:
-        """Fit, and cut again until the cut-outs suit the fitted places and sizes."""
-        sources = sources.copy()
-        for _ in range(4):
-            fitted = self.fit(sources, self.cut(sources))
-            before, after = self.apertures(sources), self.apertures(fitted.sources)
-            moved = np.abs(fitted.sources[:, :2] - np.rint(sources[:, :2])).max(axis=1)
-            if np.all((moved <= 0.7 + 0.1 * before) & (np.abs(after - before) <= 0.15 * before)):
-                break
-            sources = fitted.sources.copy()
-        return fitted
-
-    def is_close(self, sources: Doubles) -> NDArray[np.bool_]:
-        """Whether each overlaps another so much that the other could take over its counts."""
-        distance = np.hypot(*(sources[:, None, :2] - sources[:, :2]).T)
-        np.fill_diagonal(distance, np.inf)
-        radius = sources[:, RADIUS]
-        return (distance < 2.5 * self.half_light + 1.5 * (radius + radius[:, None])).any(axis=1)
-
-
-def deblend_group(context: GroupContext, sources: Doubles, likelihood: float) -> Doubles:
-    """The group's sources after a joint fit, without those under `likelihood`."""
+    Returns
+    -------
+    The fitted sources, with their wing radii and statistics filled in. There may be none.
+    """
     fitted = _prune(context, context.fit_until_stable(sources), likelihood)
     tried: list[Doubles] = []
-    while fitted is not None and len(tried) < 2 * MAX_GROUP:
+    while fitted is not None and len(tried) < 2 * MAX_FIT_GROUP:
         index = _next_to_reshape(context, fitted, tried)
         if index is None:
             break
-        tried.append(fitted.sources[index, :2])
+        tried.append(fitted.sources.xy[index])
         reshaped = _reshape(context, fitted, index, likelihood)
         if reshaped is not fitted:
-            tried += list(reshaped.sources[index : index + 1, :2])
+            tried += list(reshaped.sources.xy[index : index + 1])
             fitted = _prune(context, reshaped, likelihood)
     return sources[:0] if fitted is None else _finish(context, fitted, likelihood)
 
@@ -147,13 +74,13 @@ def deblend_group(context: GroupContext, sources: Doubles, likelihood: float) ->
 def _prune(context: GroupContext, fitted: GroupFit, likelihood: float) -> GroupFit | None:
     """Drop the least needed source and fit again, until every one earns its place."""
     while True:
-        margin = fitted.own_cash - cash_thresholds(likelihood, fitted.n_parameters)
-        if margin.min() < 0:
-            if len(margin) == 1:
+        surplus = fitted.own_cash - cash_thresholds(likelihood, fitted.n_parameters)
+        if surplus.min() < 0:
+            if len(surplus) == 1:
                 return None
-            fitted = context.fit_until_stable(np.delete(fitted.sources, np.argmin(margin), axis=0))
+            fitted = context.fit_until_stable(fitted.sources.without(np.argmin(surplus)))
             continue
-        if len(margin) == 1:
+        if len(surplus) == 1:
             return fitted
         close = np.flatnonzero(context.is_close(fitted.sources))
         for weakest in close[np.argsort(fitted.own_cash[close])][: len(close) - 1]:
@@ -167,12 +94,12 @@ def _prune(context: GroupContext, fitted: GroupFit, likelihood: float) -> GroupF
             return fitted
 
 
-def _merged(sources: Doubles, index: int) -> Doubles:
+def _merged(sources: Sources, index: int) -> Sources:
     """The sources without one, whose nearest neighbour takes over its counts."""
-    rest = np.delete(sources, index, axis=0)
-    heir = np.argmin(np.hypot(*(rest[:, :2] - sources[index, :2]).T))
-    rest[heir, AMPLITUDES:] += sources[index, AMPLITUDES:]
-    return rest
+    others = sources.without(index)
+    heir = np.argmin(others.distance_to(sources.xy[index]))
+    others.amplitudes[heir] += sources.amplitudes[index]
+    return others
 
 
 def _for_fewer(cuts: Cutouts, index: int) -> Cutouts:
@@ -180,36 +107,32 @@ def _for_fewer(cuts: Cutouts, index: int) -> Cutouts:
 
 
 def _split_likelihood(fewer: GroupFit, more: GroupFit, added: int) -> float:
-    gain = fewer.deviance - more.deviance - more.allowance[added]
+    gain = fewer.deviance - more.deviance - more.significance.systematic_cash[added]
     return float(det_ml(gain, more.n_parameters[added]))
 
 
 def _next_to_reshape(context: GroupContext, fitted: GroupFit, tried: list[Doubles]) -> int | None:
     """The strongest source not yet tried that is extended, or broader than the PSF."""
-    doubtful = (fitted.sources[:, RADIUS] > 0) | (_breadth(fitted) > _BROAD_SIGMA)
+    doubtful = fitted.sources.is_extended | (fitted.breadth_sigma > _BROAD_SIGMA)
     for place in tried:
-        doubtful &= np.hypot(*(fitted.sources[:, :2] - place).T) > 0.3 * context.half_light
+        doubtful &= fitted.sources.distance_to(place) > _SAME_PLACE * context.half_light
     return int(np.argmax(np.where(doubtful, fitted.own_cash, -np.inf))) if doubtful.any() else None
-
-
-def _breadth(fitted: GroupFit) -> Doubles:
-    information = np.maximum(fitted.appraisal[:, significance.WIDTH_INFORMATION], 1e-9)
-    return fitted.appraisal[:, significance.WIDTH_PULL] / np.sqrt(information)
 
 
 def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: float) -> GroupFit:
     """The best of one point, two points and one extended source in a source's place."""
-    settings, was_extended = context.field.settings, fitted.sources[index, RADIUS] > 0
+    settings, was_extended = context.field.settings, fitted.sources.is_extended[index]
     wide = fitted
     if not was_extended and settings.extended:
         widened = fitted.sources.copy()
-        widened[index, RADIUS] = 0.6 * context.half_light
+        widened.core_radius[index] = _FIRST_CORE * context.half_light
         wide = context.fit_until_stable(widened)
-    point, gain = weigh_extent(context, wide, index, (wide if was_extended else fitted).sources)
+    point, gain = extent_test(context, wide, index, (wide if was_extended else fitted).sources)
     extended = gain >= map_threshold(settings.min_extent_likelihood, 1)
     extended &= wide.own_cash[index] >= cash_threshold(likelihood, wide.n_parameters[index])
 
-    if len(fitted.sources) < MAX_GROUP and wide.sources[index, RADIUS] < 5 * context.half_light:
+    is_compact = wide.sources.core_radius[index] < _WIDEST_PAIR * context.half_light
+    if len(fitted.sources) < MAX_FIT_GROUP and is_compact:
         pair = _fit_pair(context, wide, index)
         fainter = min((index, len(fitted.sources)), key=lambda member: pair.own_cash[member])
         split = _split_likelihood(point, pair, fainter)
@@ -218,55 +141,79 @@ def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: fl
         if split >= max(likelihood, _SPLIT_LIKELIHOOD) and (
             not extended or pair.deviance < wide.deviance - freedom
         ):
-            pair.sources[[index, -1], EXTENT_GAIN] = 0
+            pair.sources.extent_gain[[index, -1]] = 0
             return context.fit_until_stable(pair.sources)
     if extended == was_extended:
-        fitted.sources[index, EXTENT_GAIN] = gain
+        fitted.sources.extent_gain[index] = gain
         return fitted
     result = wide if extended else context.fit_until_stable(point.sources)
-    result.sources[index, EXTENT_GAIN] = gain
+    result.sources.extent_gain[index] = gain
     return result
 
 
-def weigh_extent(
-    context: GroupContext, wide: GroupFit, index: int, start: Doubles
+def extent_test(
+    context: GroupContext, wide: GroupFit, index: int, start: Sources
 ) -> tuple[GroupFit, float]:
-    """The fit with one source as a point, and the U that its extent gains beyond PSF error."""
+    """The likelihood-ratio test of one source's extent, less the allowance for PSF error.
+
+        gain = D(point) - D(beta model) - psf_tolerance² × I
+
+    D is the deviance, and I the Fisher information on the logarithm of the point's width. The
+    last term is the mean gain from a PSF that is too narrow by `psf_tolerance`;
+    docs/derivations.md derives it.
+
+    Parameters
+    ----------
+    wide : the group's fit with the source extended
+    index : the source's place in the group
+    start : where the fit with that source as a point starts
+
+    Returns
+    -------
+    That fit, and the gain in U, which is at least 0.
+    """
     narrowed = start.copy()
-    narrowed[index, RADIUS] = 0
+    narrowed.core_radius[index] = 0
     point = context.fit(narrowed, wide.cuts)
-    information = point.appraisal[index, significance.WIDTH_INFORMATION]
-    allowance = context.field.settings.psf_tolerance**2 * information
-    allowance += max(wide.allowance[index] - point.allowance[index], 0)
+    allowance = (
+        context.field.settings.psf_tolerance**2 * point.significance.width_information[index]
+    )
+    borrowed = wide.significance.systematic_cash[index] - point.significance.systematic_cash[index]
+    allowance += max(borrowed, 0)
     return point, max(point.deviance - wide.deviance - allowance, 0)
 
 
 def _fit_pair(context: GroupContext, wide: GroupFit, index: int) -> GroupFit:
     """Two points in place of one source, started along the direction that it is stretched in."""
-    angle = (
-        np.arctan2(*wide.appraisal[index, [significance.STRETCH_DIAGONAL, significance.STRETCH_X]])
-        / 2
+    stretch = wide.significance.stretch_diagonal[index], wide.significance.stretch_x[index]
+    angle = np.arctan2(*stretch) / 2
+    offset = max(
+        _PAIR_HALF_LIGHTS * context.half_light, _PAIR_CORE_RADII * wide.sources.core_radius[index]
     )
-    reach = max(0.4 * context.half_light, 0.8 * wide.sources[index, RADIUS])
-    step = reach * np.array([np.cos(angle), np.sin(angle)])
+    step = offset * np.array([np.cos(angle), np.sin(angle)])
     order = [*range(len(wide.sources)), index]
     sources = wide.sources[order]
     for member, sign in ((index, 1), (-1, -1)):
-        sources[member, :2] += sign * step
-        sources[member, RADIUS] = 0
-        sources[member, AMPLITUDES:] /= 2
+        sources.xy[member] += sign * step
+        sources.core_radius[member] = 0
+        sources.amplitudes[member] /= 2
     return context.fit(sources, wide.cuts._replace(coverage=wide.cuts.coverage[order]))
 
 
-def _finish(context: GroupContext, fitted: GroupFit, likelihood: float) -> Doubles:
-    sources, radius = fitted.sources.copy(), fitted.sources[:, RADIUS]
-    sources[:, EXCESS_CASH] = fitted.appraisal[:, significance.CASH] - fitted.n_parameters
-    sources[:, UNSETTLED] = not fitted.converged
-    apart = fitted.own_cash - fitted.appraisal[:, significance.SYSTEMATIC_CASH_EXTENDED]
-    sources[:, IS_HALO] = (radius > 0) & (apart < cash_thresholds(likelihood, fitted.n_parameters))
-    sources[(radius == 0) & (_breadth(fitted) <= _BROAD_SIGMA), EXTENT_GAIN] = 0
-    faintest = _FAINTEST_WINGS / np.maximum(fitted.appraisal[:, significance.BRIGHTNESS], 1e-9)
-    beta_wings = np.cbrt(radius / (2 * np.pi * faintest))
-    reach = np.maximum.reduce([context.field.wing_radius(faintest), beta_wings, 3 * radius])
-    sources[:, WING_RADIUS] = np.clip(reach, context.half_width + 1, _MAX_REACH_PX)
+def _finish(context: GroupContext, fitted: GroupFit, likelihood: float) -> Sources:
+    sources, significance = fitted.sources.copy(), fitted.significance
+    sources.excess_cash = significance.cash - fitted.n_parameters
+    sources.not_converged = not fitted.converged
+    apart = fitted.own_cash - significance.systematic_cash_extended
+    too_weak_apart = apart < cash_thresholds(likelihood, fitted.n_parameters)
+    sources.is_outer_component = sources.is_extended & too_weak_apart
+    sources.extent_gain[~sources.is_extended & (fitted.breadth_sigma <= _BROAD_SIGMA)] = 0
+
+    faintest = _FAINTEST_WINGS / np.maximum(significance.brightness, 1e-9)
+    # Far out, a beta model of unit flux has the brightness core / (2π r³).
+    beta_wings = np.cbrt(sources.core_radius / (2 * np.pi * faintest))
+    radii = [context.field.wing_radius(faintest), beta_wings, 3 * sources.core_radius]
+    sources.wing_radius = np.clip(
+        np.maximum.reduce(radii), context.half_width + 1, _MAX_WING_RADIUS_PX
+    )
     return sources

@@ -1,8 +1,4 @@
-"""Works candidates into a field's list of sources, strongest first.
-
-The work goes in waves. In each, groups of neighbours are refined while every other source stays
-as the last wave left it, so neither the order of the groups nor the tiles can matter.
-"""
+"""Works candidates into a field's list of sources, strongest first."""
 
 from functools import partial
 from typing import NamedTuple
@@ -11,159 +7,187 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from poissondet.common.typing import Doubles
-from poissondet.kernels.fit.prefit import prefit_candidates
-from poissondet.kernels.fit.psf_evaluation import EXCESS_CASH, RADIUS, X, Y
+from poissondet.common.typing import Doubles, Integers
+from poissondet.kernels.fit.prefit import Candidates, prefit_candidates
 from poissondet.science.candidates.peaks import candidate_cut
-from poissondet.science.fitting.deblend import MAX_GROUP, GroupContext, deblend_group
+from poissondet.science.fitting.deblend import deblend_group
+from poissondet.science.fitting.group_fit import MAX_FIT_GROUP, GroupContext
 from poissondet.science.model.field import Field
+from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.statistics.det_ml import cash_thresholds
 
 _MAX_WAVES = 10
+"""Each wave admits sources about ten times weaker than their neighbours; few fields need five."""
+_MERGING_WAVES = 3
+"""The last waves hold no candidate back, so that what earlier ones found twice can merge."""
 _SHADOW = 0.1
-"""A candidate waits if a stronger one's wings could give it this share of its U."""
+"""A candidate waits if a stronger one's wings could give it this fraction of its U."""
+_MAX_SHADOW_PX = 200
+"""It bounds the number of pairs around a very bright source."""
 _LATER_GAIN = 2.5
+"""The U that a point may still gain after its first fit, when its patch moves with it."""
 _CORE_APERTURE = 0.55
-"""This share of an extended source's aperture holds nine tenths of its U."""
+"""This fraction of an extended source's aperture holds nine tenths of its U."""
+_WIDE_EFFICIENCY = 0.85
+"""The fraction of its U that an extended candidate has before its size is fitted."""
+_LINK_HALF_WIDTHS = 1.6
+"""Sources this many patch half-widths apart have patches that overlap by a fifth."""
+_MOVED_PX, _MOVED_CORE_RADII = 0.5, 0.1
+"""A source that changes by less than their sum leaves its neighbours' fits as they are."""
 
 
-class _Group(NamedTuple):
-    sources: Doubles
-    known: NDArray[np.int64]
+class _FitGroup(NamedTuple):
+    sources: Sources
+    known: Integers
     """The places in the field's list of those that were already in it."""
 
 
-def fit_iteratively(work: Workspace, candidates: Doubles, likelihood: float) -> None:
-    """Refit the known sources with the candidates, and keep what reaches `likelihood`."""
+def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> None:
+    """Iterative PSF fitting of a whole field, as in crowded-field photometry.
+
+    The work goes in waves. In each, the candidates are screened against the known sources, those
+    that are not in the wings of a stronger one are admitted, and neighbours are fitted together.
+    Every other source stays as the last wave left it (a block Jacobi iteration), so neither the
+    order of the fit groups nor the tiles can matter.
+
+    Parameters
+    ----------
+    work : its `sources` are refitted with the candidates, and replaced, strongest first
+    candidates : their positions, first core radii and `excess_cash`
+    likelihood : the least DET_ML of a source that is kept
+
+    References
+    ----------
+    Stetson 1987, PASP 99, 191, for the grouping of neighbours and the search of residuals.
+    """
     field = work.field
     stale = np.ones(len(work.sources), bool)
     pending = _in_order(candidates)
     for wave in range(_MAX_WAVES):
         # With no source known yet, a second look at an extended candidate would add nothing.
-        doubtful = (pending[:, RADIUS] == 0) | (len(work.sources) > 0)
+        doubtful = ~pending.is_extended | (len(work.sources) > 0)
         if doubtful.any():
             step, chosen = partial(_screen, likelihood=likelihood), pending[doubtful]
-            pending[doubtful] = work.each_place("screen", step, chosen, chosen)
-            pending = _in_order(pending[np.isfinite(pending[:, EXCESS_CASH])])
-        # The last waves are kept for merging what earlier ones found twice.
-        waiting = _overshadowed(field, pending) & (wave < _MAX_WAVES - 3)
+            pending.rows[doubtful] = work.each_place("screen", step, chosen.xy, chosen)
+            pending = _in_order(pending[np.isfinite(pending.excess_cash)])
+        waiting = _overshadowed(field, pending) & (wave < _MAX_WAVES - _MERGING_WAVES)
         known, admitted, pending = work.sources, pending[~waiting], pending[waiting]
-        everyone = np.concatenate([known, admitted])
+        everyone = Sources.concatenate([known, admitted])
         stale = np.append(stale, np.ones(len(admitted), bool))
-        groups = [members for members in _link(field, everyone) if stale[members].any()]
+        groups = [members for members in _fit_groups(field, everyone) if stale[members].any()]
         if not groups:
             return
-        jobs = [_Group(everyone[members], members[members < len(known)]) for members in groups]
-        anchors = everyone[[members[0] for members in groups]]
+        jobs = [_FitGroup(everyone[members], members[members < len(known)]) for members in groups]
+        anchors = everyone.xy[[members[0] for members in groups]]
         results = work.each_place(
-            "fit", partial(_refine_groups, likelihood=likelihood), anchors, jobs
+            "fit", partial(_deblend_groups, likelihood=likelihood), anchors, jobs
         )
 
-        untouched = np.delete(everyone, np.concatenate(groups), axis=0)
-        sources = np.concatenate([untouched, *results])
+        untouched = everyone.without(np.concatenate(groups))
+        sources = Sources.concatenate([untouched, *results])
         job_of = np.repeat(np.arange(-1, len(results)), [len(untouched), *map(len, results)])
         order = _order(sources)
         work.sources = sources[order]
         stale = _newly_linked(field, work.sources, job_of[order], everyone)
 
 
-def _order(sources: Doubles) -> NDArray[np.int64]:
-    return np.lexsort((sources[:, RADIUS], sources[:, X], sources[:, Y], -sources[:, EXCESS_CASH]))
+def _order(sources: Sources) -> Integers:
+    return np.lexsort((sources.core_radius, sources.x, sources.y, -sources.excess_cash))
 
 
-def _in_order(sources: Doubles) -> Doubles:
+def _in_order(sources: Sources) -> Sources:
     return sources[_order(sources)]
 
 
-def _screen(tile: Tile, candidates: Doubles, likelihood: float) -> Doubles:
-    """The candidates after a fit against the known sources; a lost case has no strength."""
+def _screen(tile: Tile, candidates: Sources, likelihood: float) -> Doubles:
+    """The candidates' rows after a fit against the known sources. A lost case has a U of NaN."""
     field, candidates = tile.field, candidates.copy()
-    half_width, half_light, efficiency = field.psf_sizes(candidates[:, X], candidates[:, Y]).T
+    sizes = field.psf_sizes(candidates.x, candidates.y)
+    pending = Candidates(
+        candidates.rows,
+        apertures=_CORE_APERTURE * field.apertures(candidates, sizes.half_width),
+        steps=np.maximum(sizes.half_light, 1),
+        worth_fitting=candidate_cut(sizes.corner_efficiency, likelihood, 1),
+    )
     cash, n = prefit_candidates(
-        tile.scene.pixels,
-        field.psf_tables,
-        candidates,
-        _CORE_APERTURE * field.apertures(candidates, half_width),
-        np.maximum(half_light, 1),
-        tile.sources,
-        field.light_error,
-        candidate_cut(efficiency, likelihood, 1),
+        tile.scene.pixels, field.psf_tables, pending, tile.sources.rows, field.model_error
     ).T
-    # A point's patch may yet move with it, and an extended one has yet to find its size.
-    needed = cash_thresholds(likelihood, n + 2) - _LATER_GAIN
-    needed = np.where(candidates[:, RADIUS] > 0, candidate_cut(0.85, likelihood, n), needed)
-    candidates[:, EXCESS_CASH] = np.where((cash >= needed) & (n > 0), cash - n, np.nan)
-    return candidates
+    needed = np.where(
+        candidates.is_extended,
+        candidate_cut(_WIDE_EFFICIENCY, likelihood, n),
+        cash_thresholds(likelihood, n + 2) - _LATER_GAIN,
+    )
+    candidates.excess_cash = np.where((cash >= needed) & (n > 0), cash - n, np.nan)
+    return candidates.rows
 
 
-def _refine_groups(tile: Tile, groups: list[_Group], likelihood: float) -> list[Doubles]:
+def _deblend_groups(tile: Tile, groups: list[_FitGroup], likelihood: float) -> list[Sources]:
     return [
-        deblend_group(GroupContext(tile, sources[0], known), sources, likelihood)
+        deblend_group(GroupContext(tile, sources.xy[0], known), sources, likelihood)
         for sources, known in groups
     ]
 
 
-def _overshadowed(field: Field, candidates: Doubles) -> NDArray[np.bool_]:
-    """Which candidates, given strongest first, may be no more than a stronger one's light."""
+def _overshadowed(field: Field, candidates: Sources) -> NDArray[np.bool_]:
+    """Which candidates, given strongest first, may be no more than a stronger one's wings."""
     waiting = np.zeros(len(candidates), bool)
     if len(candidates) < 2:
         return waiting
-    strength = np.maximum(candidates[:, EXCESS_CASH], 1)
-    size = (
-        np.maximum(field.psf_sizes(candidates[:, X], candidates[:, Y])[:, 1], 1)
-        + candidates[:, RADIUS]
-    )
-    shadows = size * np.sqrt((strength / (_SHADOW * strength.min())) ** (2 / 3) - 1)
-    strong, weak = _pairs_within(candidates, np.minimum(shadows, 200))
-    square = np.sum((candidates[strong, :2] - candidates[weak, :2]) ** 2, axis=1)
-    lent = strength[strong] * (1 + square / size[strong] ** 2) ** -1.5
-    waiting[weak[(strong < weak) & (lent > _SHADOW * strength[weak])]] = True
+    cash = np.maximum(candidates.excess_cash, 1)
+    half_light = field.psf_sizes(candidates.x, candidates.y).half_light
+    size = np.maximum(half_light, 1) + candidates.core_radius
+    # Every source is taken to have the wings of a beta model, which fall as r⁻³.
+    shadows = size * np.sqrt((cash / (_SHADOW * cash.min())) ** (2 / 3) - 1)
+    strong, weak = _pairs_within(candidates, np.minimum(shadows, _MAX_SHADOW_PX))
+    square = np.sum((candidates.xy[strong] - candidates.xy[weak]) ** 2, axis=1)
+    lent = cash[strong] * (1 + square / size[strong] ** 2) ** -1.5
+    waiting[weak[(strong < weak) & (lent > _SHADOW * cash[weak])]] = True
     return waiting
 
 
-def _pairs_within(sources: Doubles, reach: Doubles) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Every (i, j) where j, which may be i, lies within i's reach."""
-    near = cKDTree(sources[:, :2]).query_ball_point(sources[:, :2], reach)
-    return np.repeat(np.arange(len(sources)), list(map(len, near))), np.concatenate(near).astype(
-        int
-    )
+def _pairs_within(sources: Sources, radii: Doubles) -> tuple[Integers, Integers]:
+    """Every (i, j) where j, which may be i, lies within i's radius."""
+    near = cKDTree(sources.xy).query_ball_point(sources.xy, radii)
+    firsts = np.repeat(np.arange(len(sources)), list(map(len, near)))
+    return firsts, np.concatenate(near).astype(int)
 
 
-def _neighbours(field: Field, sources: Doubles) -> NDArray[np.int64]:
+def _neighbours(field: Field, sources: Sources) -> Integers:
     """(pair, 2): sources near enough to need a joint fit, the closest first."""
     if len(sources) < 2:
         return np.zeros((0, 2), int)
-    patch = field.psf_sizes(sources[:, X], sources[:, Y])[:, 0]
-    reach = np.minimum(1.6 * patch + sources[:, RADIUS], field.sizes.group_span)
-    one, other = _pairs_within(sources, reach)
+    half_width = field.psf_sizes(sources.x, sources.y).half_width
+    radii = np.minimum(_LINK_HALF_WIDTHS * half_width + sources.core_radius, field.sizes.group_span)
+    one, other = _pairs_within(sources, radii)
     one, other = one[one != other], other[one != other]
-    closeness = np.hypot(*(sources[one, :2] - sources[other, :2]).T) / reach[one]
+    closeness = np.hypot(*(sources.xy[one] - sources.xy[other]).T) / radii[one]
     return np.column_stack([one, other])[np.lexsort((other, one, closeness))]
 
 
-def _link(field: Field, sources: Doubles) -> list[NDArray[np.int64]]:
-    """Groups, joined closest first for as long as they stay small and compact."""
+def _fit_groups(field: Field, sources: Sources) -> list[Integers]:
+    """Single-linkage clustering, but for links that would make a group too large or too wide."""
     group_of = [[index] for index in range(len(sources))]
     for one, other in _neighbours(field, sources):
         if group_of[one] is group_of[other]:
             continue
         joined = sorted(group_of[one] + group_of[other])
-        span = np.abs(sources[joined, :2] - sources[joined[0], :2]).max()
-        if len(joined) <= MAX_GROUP and span <= field.sizes.group_span:
+        span = np.abs(sources.xy[joined] - sources.xy[joined[0]]).max()
+        if len(joined) <= MAX_FIT_GROUP and span <= field.sizes.group_span:
             for index in joined:
                 group_of[index] = joined
     return [np.array(group) for index, group in enumerate(group_of) if group[0] == index]
 
 
 def _newly_linked(
-    field: Field, sources: Doubles, job_of: NDArray[np.int64], before: Doubles
+    field: Field, sources: Sources, job_of: Integers, before: Sources
 ) -> NDArray[np.bool_]:
     """Sources that have just moved or changed next to one that was fitted apart from them."""
     stale = np.zeros(len(sources), bool)
     pairs = _neighbours(field, sources)
     pairs = pairs[job_of[pairs[:, 0]] != job_of[pairs[:, 1]]].ravel()
     if len(pairs):
-        shift = cKDTree(before[:, :3]).query(sources[pairs, :3])[0]
-        stale[pairs[shift > 0.5 + 0.1 * sources[pairs, RADIUS]]] = True
+        old, new = (np.column_stack([each.xy, each.core_radius]) for each in (before, sources))
+        change = cKDTree(old).query(new[pairs])[0]
+        stale[pairs[change > _MOVED_PX + _MOVED_CORE_RADII * sources.core_radius[pairs]]] = True
     return stale

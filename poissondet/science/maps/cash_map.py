@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from poissondet.errors import InputError
-from poissondet.kernels.maps.cash_kernel import fit_amplitude_map
+from poissondet.kernels.base.strips import MapInputs
+from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, fit_amplitude_map
 from poissondet.science.maps.array_checks import (
     Spectrum,
     as_cube,
@@ -59,10 +60,9 @@ def cash_map(
         groups, shares = groups.reshape(-1, 1), np.ones(n_images)
     statistic = padded_map((rows, columns))
     amplitude, n_fitted = padded_map((2, len(groups), rows, columns))
+    inputs = MapInputs(background, exposure, as_floats(shares))
     for members, *maps in zip(groups, amplitude, n_fitted, strict=True):
-        fit_amplitude_map(
-            cube, background, exposure, members, as_floats(shares), stamps, 0.0, statistic, *maps
-        )
+        fit_amplitude_map(cube, inputs, members, stamps, 0.0, AmplitudeMaps(statistic, *maps))
     unfitted = n_fitted == 0
     amplitude[unfitted] = np.nan
     statistic[unfitted.all(axis=0)] = np.nan

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common.typing import Floats
 from poissondet.errors import InputError
-from poissondet.kernels.base.strips import Stamps
-from poissondet.kernels.maps.limit_kernel import solve_limit_map
+from poissondet.kernels.base.strips import MapInputs, Stamps
+from poissondet.kernels.maps.limit_kernel import LimitMaps, solve_limit_map
 from poissondet.science.maps.array_checks import (
     Spectrum,
     as_cube,
@@ -111,17 +111,8 @@ def solve_limits(
     scale = np.float32(2.0 ** np.frexp(largest)[1])
     shape = background.shape[1:]
     limit, share_seen, counts = padded_map(shape, np.nan), padded_map(shape), padded_map(shape)
-    solve_limit_map(
-        background,
-        exposure,
-        channels,
-        as_floats(shares) / scale,
-        stamps,
-        min_coverage,
-        as_floats(targets),
-        limit,
-        share_seen,
-        counts,
-    )
+    inputs = MapInputs(background, exposure, as_floats(shares) / scale)
+    maps = LimitMaps(limit, share_seen, counts)
+    solve_limit_map(inputs, channels, stamps, min_coverage, as_floats(targets), maps)
     real = np.s_[:, : shape[1]]
     return Limits(limit[real] / scale, share_seen[real] * scale, counts[real])

@@ -11,16 +11,13 @@ from poissondet.columns.field_columns import PHOTOMETRY, detection_columns
 from poissondet.columns.flags import Flag
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
-from poissondet.kernels.fit.psf_evaluation import (
-    AMPLITUDES,
-    EXTENT_GAIN,
-    RADIUS,
-    UNSETTLED,
-    WING_RADIUS,
-    X,
-    Y,
+from poissondet.science.fitting.deblend import extent_test
+from poissondet.science.fitting.group_fit import (
+    CLOSE_HALF_LIGHTS,
+    MAX_FIT_GROUP,
+    GroupContext,
+    GroupFit,
 )
-from poissondet.science.fitting.deblend import MAX_GROUP, GroupContext, GroupFit, weigh_extent
 from poissondet.science.geometry.grid import unit_vectors
 from poissondet.science.measurement.fit_errors import ShapeErrors, shape_errors
 from poissondet.science.measurement.marginal_likelihood import marginal_likelihood
@@ -28,6 +25,7 @@ from poissondet.science.measurement.merge_components import group_components, le
 from poissondet.science.measurement.photometry import Photometry
 from poissondet.science.measurement.quality_flags import fit_sigma, own_flags
 from poissondet.science.model.field import Field
+from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.model.tiles import Box
 from poissondet.science.statistics import flux_likelihood
@@ -36,14 +34,16 @@ from poissondet.science.statistics.det_ml import det_ml, map_likelihood
 _BEYOND_GRID_PX = 2.5
 """A source in the last row of pixels may be fitted this far outside it."""
 _MUCH_BRIGHTER = 10.0
+"""A tenth of a neighbour's wings, which its model may well be off by, then matches the source."""
 
 
 class SourceToMeasure(NamedTuple):
-    """A source to describe."""
+    """A catalogue source, which may have several components."""
 
-    parts: NDArray[np.int64]
+    members: NDArray[np.int64]
     """Its place in the field's list, then those of any further components of it."""
     excess: float
+    """The background there, over that of the field's quiet parts."""
     known_error: float | None
     """Given for a source whose place and size were fitted elsewhere, and are held."""
 
@@ -53,70 +53,85 @@ class Measurement(NamedTuple):
 
     values: dict[str, float]
     by_image: Columns
-    source: Doubles
-    parts: NDArray[np.int64]
+    source: Sources
+    """The one source that its components were fitted as."""
+    members: NDArray[np.int64]
 
 
 def measure_sources(work: Workspace, held_errors: Sequence[float] = ()) -> list[Measurement]:
     """The last fit of each source alone, on its own patch, with all the others held.
 
-    With `held_errors`, only that many of the last sources are described, where they stand.
+    It gives the catalogue's row: position, rates, extent, their errors, the flags, and
+
+        DET_ML = -ln Q(ν/2, U/2),
+
+    where Q is the regularised upper incomplete gamma function, and ν counts the fitted parameters.
+
+    Parameters
+    ----------
+    work : the field, with its final background and sources
+    held_errors : position errors in pixels. If given, only that many of the last sources are
+        measured, where they stand
+
+    References
+    ----------
+    Cash 1979, ApJ 228, 939; Watson et al. 2009, A&A 493, 339, for the convention of DET_ML.
     """
-    families = list(
-        np.arange(-len(held_errors), 0)[:, None] + len(work.sources)
-    ) or group_components(work.field, work.sources)
-    heads = work.sources[[parts[0] for parts in families]]
-    excess = np.ones(len(heads))
+    held = np.arange(-len(held_errors), 0)[:, None] + len(work.sources)
+    components = list(held) or group_components(work.field, work.sources)
+    places = work.sources.xy[[members[0] for members in components]]
+    excess = np.ones(len(places))
     if work.levels is not None:
         rows, columns = work.levels.excess.shape
-        cells = heads[:, :2] // work.field.sizes.cell
-        excess = work.levels.excess[
-            cells[:, 1].clip(0, rows - 1).astype(int), cells[:, 0].clip(0, columns - 1).astype(int)
-        ]
-    errors: Sequence[float | None] = held_errors or [None for _ in families]
-    subjects = list(map(SourceToMeasure, families, excess, errors))
-    return [found for found in work.each_place("describe", _describe_all, heads, subjects) if found]
+        column, row = (places // work.field.sizes.background_block).astype(int).T
+        excess = work.levels.excess[row.clip(0, rows - 1), column.clip(0, columns - 1)]
+    errors: Sequence[float | None] = held_errors or [None for _ in components]
+    wanted = list(map(SourceToMeasure, components, excess, errors))
+    return [found for found in work.each_place("describe", _measure_all, places, wanted) if found]
 
 
-def _describe_all(tile: Tile, subjects: Sequence[SourceToMeasure]) -> list[Measurement | None]:
-    return [_describe(tile, subject) for subject in subjects]
+def _measure_all(tile: Tile, wanted: Sequence[SourceToMeasure]) -> list[Measurement | None]:
+    return [_measure(tile, target) for target in wanted]
 
 
-def _describe(tile: Tile, subject: SourceToMeasure) -> Measurement | None:
-    own = tile.local(subject.parts)
+def _measure(tile: Tile, target: SourceToMeasure) -> Measurement | None:
+    own = tile.local(target.members)
     start = tile.sources[own[:1]]
-    context = GroupContext(tile, start[0], subject.parts)
-    if 0 < start[0, RADIUS] < least_radius(tile.field, context.half_light):
-        start[0, [RADIUS, EXTENT_GAIN]] = 0
-    is_held = subject.known_error is not None
+    context = GroupContext(tile, start.xy[0], target.members)
+    if 0 < start.core_radius[0] < least_radius(tile.field, context.half_light):
+        start.core_radius = start.extent_gain = 0
+    is_held = target.known_error is not None
     fitted = (
         GroupFit(tile.field, context.cut(start), start, np.nan, True)
         if is_held
         else context.fit_until_stable(start)
     )
-    source, radius = fitted.sources[0], fitted.sources[0, RADIUS]
-    if len(subject.parts) > 1 and radius > 0:
-        source[EXTENT_GAIN] = weigh_extent(context, fitted, 0, fitted.sources)[1]
+    source, radius = fitted.sources, fitted.sources.core_radius[0]
+    if len(target.members) > 1 and radius > 0:
+        source.extent_gain = extent_test(context, fitted, 0, fitted.sources)[1]
     photometry = Photometry(tile.field, fitted.cuts, fitted.sources, context.half_light + radius)
     if not photometry.n_amplitudes:
         return None
 
-    distance = np.hypot(*(tile.sources[:, :2] - source[:2]).T)
+    distance = tile.sources.distance_to(source.xy[0])
     distance[own] = np.inf
-    if subject.known_error is None:
-        errors = _errors_among_neighbours(tile, context, fitted, subject, distance)
+    if target.known_error is None:
+        errors = _errors_among_neighbours(tile, context, fitted, target, distance)
     else:
-        errors = ShapeErrors(subject.known_error, subject.known_error, np.nan, None)
+        errors = ShapeErrors(target.known_error, target.known_error, np.nan, None)
 
     nu = photometry.n_amplitudes + 2 + (radius > 0)
     values = photometry.totals(errors.amplitude_covariance) | photometry.hardness()
     values |= photometry.assumed()
     if radius == 0 and values["ASSUMED_RATE"] > 0:
         error_px = np.hypot(errors.x, errors.y)
-        values |= marginal_likelihood(context, fitted, photometry.assumed_fit[0], error_px)
+        values |= marginal_likelihood(
+            context, fitted, float(photometry.assumed_fit.amplitude), error_px
+        )
+    extent_gain = source.extent_gain[0]
     values |= {
-        "X_IMA": source[X] + 1,
-        "Y_IMA": source[Y] + 1,
+        "X_IMA": source.x[0] + 1,
+        "Y_IMA": source.y[0] + 1,
         "X_IMA_ERR": errors.x,
         "Y_IMA_ERR": errors.y,
         "CASH": photometry.cash,
@@ -124,35 +139,34 @@ def _describe(tile: Tile, subject: SourceToMeasure) -> Measurement | None:
         "DET_ML": float(det_ml(photometry.cash, nu)),
         "EXT": radius,
         "EXT_ERR": radius * errors.log_radius if radius > 0 else np.nan,
-        "EXT_ML": float(map_likelihood(source[EXTENT_GAIN], 1)) if source[EXTENT_GAIN] else 0.0,
+        "EXT_ML": float(map_likelihood(extent_gain, 1)) if extent_gain else 0.0,
         "FIT_SIGMA": fit_sigma(photometry),
     }
     if not tile.field.settings.extended:
         values["EXT_ML"] = np.nan
-    brighter = (
-        tile.sources[:, AMPLITUDES:] @ tile.field.rate_per_amplitude
-        > _MUCH_BRIGHTER * values["RATE"]
-    )
-    outshone = np.any(
-        brighter & (distance < tile.sources[:, WING_RADIUS]) & (tile.sources[:, RADIUS] == 0)
-    )
+    brighter = tile.field.rates(tile.sources) > _MUCH_BRIGHTER * values["RATE"]
+    outshone = np.any(brighter & (distance < tile.sources.wing_radius) & ~tile.sources.is_extended)
     flags = own_flags(
-        photometry, values, outshone=bool(outshone), excess=subject.excess if radius == 0 else 1
+        photometry, values, outshone=bool(outshone), excess=target.excess if radius == 0 else 1
     )
-    if source[UNSETTLED] or not fitted.converged or not np.isfinite(errors.x + values["RATE_ERR"]):
+    if (
+        source.not_converged[0]
+        or not fitted.converged
+        or not np.isfinite(errors.x + values["RATE_ERR"])
+    ):
         flags |= Flag.NOT_CONVERGED
-    return Measurement(values | {"FLAGS": flags}, photometry.by_image(), source, subject.parts)
+    return Measurement(values | {"FLAGS": flags}, photometry.by_image(), source, target.members)
 
 
 def _errors_among_neighbours(
-    tile: Tile, context: GroupContext, fitted: GroupFit, subject: SourceToMeasure, distance: Doubles
+    tile: Tile, context: GroupContext, fitted: GroupFit, target: SourceToMeasure, distance: Doubles
 ) -> ShapeErrors:
-    reach = min(2.5 * context.half_light + fitted.sources[0, RADIUS], tile.field.sizes.group_span)
-    close = np.flatnonzero(distance < reach)
-    close = close[np.argsort(distance[close], kind="stable")][: MAX_GROUP - 1]
+    radius = CLOSE_HALF_LIGHTS * context.half_light + fitted.sources.core_radius[0]
+    close = np.flatnonzero(distance < min(radius, tile.field.sizes.group_span))
+    close = close[np.argsort(distance[close], kind="stable")][: MAX_FIT_GROUP - 1]
     if len(close):
-        anchor = tile.sources[tile.local(subject.parts)[0]]
-        context = GroupContext(tile, anchor, np.append(subject.parts, tile.index[close]))
+        anchor = tile.sources.xy[tile.local(target.members)[0]]
+        context = GroupContext(tile, anchor, np.append(target.members, tile.index[close]))
     return shape_errors(context, fitted, tile.sources[close])
 
 
@@ -162,7 +176,7 @@ def detections_among(
     """Those that reach the threshold with a positive rate, at a place on the grid and the sky."""
     if not rows:
         return []
-    x, y = np.array([row.source[:2] for row in rows]).T
+    x, y = np.array([row.source.xy[0] for row in rows]).T
     near = Box(0, field.grid.shape[0], 0, field.grid.shape[1]).distance(x, y) < _BEYOND_GRID_PX
     placed = near & np.isfinite(field.grid.metric(x, y)).all(axis=-1)
     return [
@@ -208,6 +222,6 @@ def _put_on_sky(field: Field, table: Columns) -> None:
         places = np.column_stack([x, y])
         blended = (
             cKDTree(places).query(places, k=2, p=np.inf)[0][:, 1]
-            <= field.psf_sizes(x, y)[:, 0] + 0.5
+            <= field.psf_sizes(x, y).half_width + 0.5
         )
         table["FLAGS"] += blended * Flag.BLENDED

@@ -6,10 +6,10 @@ import numpy as np
 
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
-from poissondet.kernels.fit.psf_evaluation import EXCESS_CASH, RADIUS
 from poissondet.science.candidates.peaks import as_candidates
-from poissondet.science.fitting.deblend import GroupContext
+from poissondet.science.fitting.group_fit import GroupContext
 from poissondet.science.measurement.photometry import Photometry
+from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
 
 FORCED_COLUMNS = (
@@ -27,25 +27,34 @@ _WELL_PLACED = 64.0
 
 
 def forced_photometry(work: Workspace, x: Doubles, y: Doubles, confidence: float) -> Columns:
-    """A point source at each position, with the field's other sources held. NaN where unseen."""
+    """Forced photometry: a point source at each position, with the field's other sources held.
+
+    Parameters
+    ----------
+    x, y : (position), in pixels of the field's grid from 0
+    confidence : that of the Bayesian upper limits, between 0 and 1
+
+    Returns
+    -------
+    `FORCED_COLUMNS`, with a row for each position. It is NaN where no image sees the position.
+    """
     places = as_candidates(work.field, x, y, np.zeros(len(x)))
     rows: list[Doubles] = work.each_place(
-        "limits", partial(_force_all, confidence=confidence), places, places
+        "limits", partial(_force_all, confidence=confidence), places.xy, places
     )
     return dict(zip(FORCED_COLUMNS, np.array(rows).reshape(-1, len(FORCED_COLUMNS)).T, strict=True))
 
 
-def _force_all(tile: Tile, places: Doubles, confidence: float) -> Doubles:
+def _force_all(tile: Tile, places: Sources, confidence: float) -> Doubles:
     rows = np.full((len(places), len(FORCED_COLUMNS)), np.nan)
-    half_lights = tile.field.psf_sizes(places[:, 0], places[:, 1])[:, 1]
-    slack = np.sqrt(
-        _WELL_PLACED / tile.sources[:, EXCESS_CASH].clip(_WELL_PLACED / 4, _WELL_PLACED)
-    )
-    for row, place, half_light in zip(rows, places, half_lights, strict=True):
+    half_lights = tile.field.psf_sizes(places.x, places.y).half_light
+    slack = np.sqrt(_WELL_PLACED / tile.sources.excess_cash.clip(_WELL_PLACED / 4, _WELL_PLACED))
+    for index, (row, half_light) in enumerate(zip(rows, half_lights, strict=True)):
+        place = places[index]
         # A known point source this close may be the very one that is asked about.
-        same = np.hypot(*(tile.sources[:, :2] - place[:2]).T) < max(half_light, 1) * slack
-        context = GroupContext(tile, place, tile.index[same & (tile.sources[:, RADIUS] == 0)])
-        photometry = Photometry(tile.field, context.cut(place[None]), place[None], half_light)
+        same = tile.sources.distance_to(place.xy[0]) < max(half_light, 1) * slack
+        context = GroupContext(tile, place.xy[0], tile.index[same & ~tile.sources.is_extended])
+        photometry = Photometry(tile.field, context.cut(place), place, half_light)
         if photometry.n_amplitudes:
             values = photometry.forced(confidence)
             row[:] = [values[name] for name in FORCED_COLUMNS]

@@ -1,52 +1,71 @@
 """Which components of a field's model are listed as one source."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from poissondet.common.typing import Doubles
-from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, IS_HALO, RADIUS, WING_RADIUS, X, Y
+from poissondet.common.typing import Doubles, Integers
 from poissondet.science.model.field import Field
+from poissondet.science.model.sources import Sources
 
-_SAME_HALO = 1.5
-"""Extended components closer than this many of the larger core radius are one source."""
-_CUSP_SHARE = 0.05
-"""A point at the centre of an extended source, with less of its rate than this, is its cusp."""
+_SAME_SOURCE = 1.5
+"""Extended components closer than this many of the larger core radius are one source. Two equal
+beta models show two peaks from about one core radius apart."""
+_CUSP_FRACTION = 0.05
+"""A point at the centre of an extended source, with less of its rate than this, is its cusp. A
+cool core leaves about that much over a beta model."""
+_CENTRE_CORE_RADII = 0.3
+"""The centre is where a beta model is within about a tenth of its peak."""
 _LOST_WINGS = 2.5
-"""Extended light of up to this many times what a PSF image lacks may be a point's own wings."""
+"""Extended emission of up to this many times what a PSF image lacks may be a point's own wings.
+What it lacks is only an extrapolation from its rim."""
+_MAX_LOST_CORE = 0.7
+"""In half-light radii. However cropped the PSF image, a wider core is real."""
 
 
-def group_components(field: Field, sources: Doubles) -> list[NDArray[np.int64]]:
-    """The components of each source, its head first. A cluster may need a core, halo and lobes."""
-    parts = {index: [index] for index in range(len(sources))}
-    radius, rate = sources[:, RADIUS], sources[:, AMPLITUDES:] @ field.rate_per_amplitude
-    half_light = field.psf_sizes(sources[:, X], sources[:, Y])[:, 1]
+def group_components(field: Field, sources: Sources) -> list[Integers]:
+    """The members of each catalogue source, its primary component first.
+
+    A bright cluster needs several beta models, for its core, its outskirts and its lobes. An
+    extended component joins the nearest stronger primary if it lies within `_SAME_SOURCE` core
+    radii of it, is significant only as its outskirts, or makes no peak of its own. A point joins
+    one if it is its cusp.
+
+    Parameters
+    ----------
+    sources : the field's components, strongest first
+
+    Returns
+    -------
+    For each catalogue source, its members' places in `sources`.
+    """
+    members = {index: [index] for index in range(len(sources))}
+    radius, rate = sources.core_radius, field.rates(sources)
+    half_light = field.psf_sizes(sources.x, sources.y).half_light
     core = np.hypot(radius, half_light / np.sqrt(3))
     wings = _lost_wings(field, sources, rate, half_light)
     for index, point in wings.items():
-        parts[point] += parts.pop(index)
-    heads: list[int] = []
+        members[point] += members.pop(index)
+    primaries: list[int] = []
     for index in np.argsort(radius == 0, kind="stable").tolist():
         if index in wings:
             continue
-        distance = np.hypot(*(sources[heads, :2] - sources[index, :2]).T)
+        distance = sources[primaries].distance_to(sources.xy[index])
         if radius[index] > 0:
-            belongs = distance < _SAME_HALO * np.maximum(radius[heads], radius[index])
-            belongs |= bool(sources[index, IS_HALO]) & (
-                distance < sources[heads, WING_RADIUS] + radius[index]
+            belongs = distance < _SAME_SOURCE * np.maximum(radius[primaries], radius[index])
+            belongs |= bool(sources.is_outer_component[index]) & (
+                distance < sources.wing_radius[primaries] + radius[index]
             )
-            apart = np.hypot(*(sources[:, :2] - sources[index, :2]).T)
-            slopes = _slope(rate * (radius > 0), core, apart)
+            slopes = _slope(rate * (radius > 0), core, sources.distance_to(sources.xy[index]))
             steepest = _slope(rate[index], core[index], core[index] / 2)
-            # A lobe makes no peak of its own on the slope of the rest.
-            belongs |= np.array([slopes[parts[head]].sum() for head in heads]) > steepest
+            # A lobe makes no peak of its own on the slope of the others.
+            belongs |= np.array([slopes[members[other]].sum() for other in primaries]) > steepest
         else:
-            belongs = distance < np.maximum(half_light[index], 0.3 * radius[heads])
-            belongs &= rate[index] < _CUSP_SHARE * rate[heads]
+            centre = np.maximum(half_light[index], _CENTRE_CORE_RADII * radius[primaries])
+            belongs = (distance < centre) & (rate[index] < _CUSP_FRACTION * rate[primaries])
         if belongs.any():
-            parts[heads[np.where(belongs, distance, np.inf).argmin()]] += parts.pop(index)
+            members[primaries[np.where(belongs, distance, np.inf).argmin()]] += members.pop(index)
         elif radius[index] > 0:
-            heads.append(index)
-    return [np.array(members) for members in parts.values()]
+            primaries.append(index)
+    return [np.array(places) for places in members.values()]
 
 
 def _slope(rate: Doubles, core: Doubles, distance: Doubles) -> Doubles:
@@ -55,14 +74,13 @@ def _slope(rate: Doubles, core: Doubles, distance: Doubles) -> Doubles:
 
 
 def _lost_wings(
-    field: Field, sources: Doubles, rate: Doubles, half_light: Doubles
+    field: Field, sources: Sources, rate: Doubles, half_light: Doubles
 ) -> dict[int, int]:
     """The extended components that only make up for a cropped PSF, and the point of each."""
     owners = {}
-    for index in np.flatnonzero((sources[:, RADIUS] > 0) & (field.cut_off > 0)).tolist():
-        distance = np.hypot(*(sources[:, :2] - sources[index, :2]).T)
-        could_own = (sources[:, RADIUS] == 0) & (distance < half_light + sources[index, RADIUS])
-        could_own &= rate[index] < _LOST_WINGS * field.cut_off * rate
+    for index in np.flatnonzero(sources.is_extended & (field.cut_off > 0)).tolist():
+        near = sources.distance_to(sources.xy[index]) < half_light + sources.core_radius[index]
+        could_own = near & ~sources.is_extended & (rate[index] < _LOST_WINGS * field.cut_off * rate)
         if could_own.any():
             owners[index] = int(np.argmax(rate * could_own))
     return owners
@@ -70,4 +88,4 @@ def _lost_wings(
 
 def least_radius(field: Field, half_light_px: float) -> float:
     """A smaller core may be no more than the wings that a cropped PSF lacks."""
-    return min(_LOST_WINGS / 2 * field.cut_off, 0.7) * half_light_px
+    return min(_LOST_WINGS / 2 * field.cut_off, _MAX_LOST_CORE) * half_light_px

@@ -1,4 +1,4 @@
-"""A field as the method sees it: its images' PSFs, places and shares, without their pixels."""
+"""A field as the method sees it: its images' PSFs, places and rates, without their pixels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,15 +12,9 @@ from poissondet.common.records import ImageInfo
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.base.strips import Stamps
 from poissondet.kernels.fit.levenberg_marquardt import Bounds
-from poissondet.kernels.fit.psf_evaluation import (
-    AMPLITUDES,
-    PROFILE_SIZE,
-    PROFILE_STEPS,
-    RADIUS,
-    WING_RADIUS,
-    PsfTables,
-)
+from poissondet.kernels.fit.psf_evaluation import PROFILE_SIZE, PROFILE_STEPS, PsfTables
 from poissondet.science.geometry.grid import Grid
+from poissondet.science.model.sources import Sources
 from poissondet.science.model.spectrum import CameraBands, assign_camera_bands
 from poissondet.science.model.tiles import TILE_STEP_PX
 from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfShape
@@ -31,9 +25,27 @@ from poissondet.settings.method_settings import SearchSettings
 PsfKey = tuple[PsfShape, Pixel]
 IDENTITY_WARP = np.eye(2, 10, 1)
 
-# Pixel shapes within this of each other share a PSF table.
 _PIXEL_STEP = 0.04
+"""Pixel shapes within this of each other share a PSF table. A width is then off by 2% at most."""
 _MAX_PIXEL_SHAPES = 300
+"""An all-sky projection gets coarser steps, so that its tables are built in about a second."""
+_APERTURE_CORE_RADII, _APERTURE_HALF_WIDTHS = 3.0, 1.3
+"""Three core radii hold two thirds of a beta model and nearly all its U; the PSF adds its own."""
+_APERTURE_WING_RADII = 0.3
+"""Wings fall as r⁻³, so at this fraction of the wing radius they are a fifth of the background."""
+_SETTLED_GAIN = 0.004
+"""A fit that stops this far short in U is 0.06 standard deviations from its best values."""
+
+
+class PsfSizes(NamedTuple):
+    """The PSF at some positions, as the mean over the images. Lengths are in the grid's pixels."""
+
+    half_width: Doubles
+    """That of the patch."""
+    half_light: Doubles
+    """The radius that holds half the flux."""
+    corner_efficiency: Doubles
+    """The fraction of U that the Cash map recovers of a source on a pixel's corner."""
 
 
 class Sizes(NamedTuple):
@@ -41,8 +53,8 @@ class Sizes(NamedTuple):
 
     patch: int
     """The typical half-width."""
-    cell: int
-    """Side of the cells that the background is estimated on."""
+    background_block: int
+    """Side of the blocks that the background is estimated on."""
     max_aperture: float
     group_span: float
     """How far a source of a joint fit may lie from the first."""
@@ -86,15 +98,19 @@ class Field:
         return int(self.amplitude_index.max()) + 1
 
     @cached_property
-    def shares(self) -> Doubles:
+    def relative_rates(self) -> Doubles:
         """Each image's rate per unit of amplitude."""
-        return self.camera_bands.shares[self.camera_bands.of_image] / self.exposure_scale
+        return self.camera_bands.rate_fractions[self.camera_bands.of_image] / self.exposure_scale
 
     @cached_property
     def rate_per_amplitude(self) -> Doubles:
         """The summed rate per unit of each amplitude."""
-        shares = self.camera_bands.shares / self.exposure_scale
-        return shares if self.settings.spectrum == "free" else shares.sum(keepdims=True)
+        rates = self.camera_bands.rate_fractions / self.exposure_scale
+        return rates if self.settings.spectrum == "free" else rates.sum(keepdims=True)
+
+    def rates(self, sources: Sources) -> Doubles:
+        """Each source's rate, summed over the cameras and bands."""
+        return sources.amplitudes @ self.rate_per_amplitude
 
     @cached_property
     def tables(self) -> list[PsfTable]:
@@ -121,7 +137,8 @@ class Field:
 
     @cached_property
     def _psf_sizes(self) -> Doubles:
-        # A stack's map loses as much again by moving counts to the nearest cell.
+        """(psf, size), in the order of `PsfSizes`."""
+        # A stack's map loses as much again by moving counts to the nearest grid pixel.
         power = 2 if self.is_stack else 1
         return np.array(
             [(len(t.stamp) // 2, t.half_light_px, t.corner_efficiency**power) for t in self.tables]
@@ -129,7 +146,7 @@ class Field:
 
     @property
     def lowest_efficiency(self) -> float:
-        return float(self._psf_sizes[:, 2].min())
+        return float(PsfSizes(*self._psf_sizes.T).corner_efficiency.min())
 
     @cached_property
     def _zone_sizes(self) -> Floats:
@@ -139,30 +156,27 @@ class Field:
         total /= self.n_images
         return total
 
-    def psf_sizes(self, x: Any, y: Any) -> Doubles:
-        """Patch half-width, half-light radius and corner efficiency, along the last axis."""
+    def psf_sizes(self, x: Any, y: Any) -> PsfSizes:
+        """At one position on the field's grid, or at a list of them."""
         rows, columns = self.grid_zones.shape[1:]
         row = np.minimum(np.maximum((y + 0.5) // ZONE_PX, 0), rows - 1).astype(int)
         column = np.minimum(np.maximum((x + 0.5) // ZONE_PX, 0), columns - 1).astype(int)
-        return self._zone_sizes[row, column].astype(float)
+        return PsfSizes(*self._zone_sizes[row, column].astype(float).T)
 
-    def apertures(self, sources: Doubles, half_width: Doubles | float) -> Doubles:
-        """The radius that an extended source is fitted within; 0 for a point.
-
-        It takes in the wings of a bright one, down to about a fifth of the background.
-        """
-        radius = sources[:, RADIUS]
-        wanted = np.maximum(3 * radius + 1.3 * half_width, 0.3 * sources[:, WING_RADIUS])
-        return np.minimum(wanted, self.sizes.max_aperture) * (radius > 0)
+    def apertures(self, sources: Sources, half_width: Doubles | float) -> Doubles:
+        """The radius that an extended source is fitted within; 0 for a point."""
+        core = _APERTURE_CORE_RADII * sources.core_radius + _APERTURE_HALF_WIDTHS * half_width
+        wanted = np.maximum(core, _APERTURE_WING_RADII * sources.wing_radius)
+        return np.minimum(wanted, self.sizes.max_aperture) * sources.is_extended
 
     @property
-    def light_error(self) -> float:
+    def model_error(self) -> float:
         """How far a source's model may be off locally: twice the tolerance in its width."""
         return 2 * self.settings.psf_tolerance
 
     @cached_property
     def cut_off(self) -> float:
-        """The most light that any PSF lacks for being given as a small image."""
+        """The most flux that any PSF lacks for being given as a small image."""
         return max(shape.cut_off if isinstance(shape, PsfImage) else 0 for shape, _ in self.psfs)
 
     @cached_property
@@ -172,10 +186,11 @@ class Field:
             int(np.median(half_widths[self.grid_zones[:, ::4, ::4]])),
             half_widths.max(),
         )
+        # With a usual PSF the three add up to a margin of 96 pixels. Wider PSFs need more.
         aperture, span, max_shift_px = max(56, 3 * widest), max(24, 2 * widest), max(14, widest)
         return Sizes(
             patch=typical,
-            cell=8 if typical <= 10 else 16 if typical <= 20 else 32,
+            background_block=8 if typical <= 10 else 16 if typical <= 20 else 32,
             max_aperture=float(aperture),
             group_span=float(span),
             max_shift_px=float(max_shift_px),
@@ -186,7 +201,8 @@ class Field:
     def max_radius(self) -> float:
         return self.sizes.max_aperture / 2
 
-    def bounds(self, half_light_px: float, settled_gain: float = 0.004) -> Bounds:
+    def bounds(self, half_light_px: float, settled_gain: float = _SETTLED_GAIN) -> Bounds:
+        # A step stays on the source's peak. A smaller core would widen the PSF by under a tenth.
         step, min_radius = max(half_light_px, 0.7), max(0.25 * half_light_px, 0.2)
         return Bounds(step, min_radius, self.max_radius, settled_gain)
 
@@ -200,8 +216,8 @@ class Field:
         """The radius beyond which a source of unit flux is fainter than this in every pixel."""
         return ((PROFILE_SIZE - np.searchsorted(self._wings, brightness)) / PROFILE_STEPS) ** 2
 
-    def no_sources(self) -> Doubles:
-        return np.zeros((0, AMPLITUDES + self.n_amplitudes))
+    def no_sources(self) -> Sources:
+        return Sources.zeros(0, self.n_amplitudes)
 
 
 def single_visit(
@@ -270,17 +286,18 @@ def _pixel_shapes(grid: Grid, zones: tuple[int, ...]) -> tuple[list[Pixel], NDAr
 @lru_cache(maxsize=2)
 def _pack_profiles(
     psfs: tuple[PsfKey, ...], half_width: int | None
-) -> tuple[Doubles, Floats, Floats, NDArray[np.int64]]:
+) -> tuple[Doubles, NDArray[np.int64], Floats, NDArray[np.int64], Floats]:
+    """The fields of `PsfTables` from `metric` to `psf_residual`."""
     tables = [psf_table(*key, half_width) for key in psfs]
-    starts = np.cumsum([0] + [table.rest.size for table in tables])
+    starts = np.cumsum([0] + [table.residual.size for table in tables])
+    layout = [
+        (start, len(table.residual), table.samples_per_pixel)
+        for start, table in zip(starts, tables, strict=False)
+    ]
     return (
         np.array([table.metric for table in tables]),
+        np.arange(len(tables)),
         np.array([table.profiles for table in tables]),
-        np.concatenate([table.rest.ravel() for table in tables]),
-        np.array(
-            [
-                (start, len(t.rest), t.samples_per_pixel)
-                for start, t in zip(starts, tables, strict=False)
-            ]
-        ),
+        np.array(layout),
+        np.concatenate([table.residual.ravel() for table in tables]),
     )

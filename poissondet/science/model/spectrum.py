@@ -1,4 +1,4 @@
-"""How a source of the assumed spectrum shares its rate among images, and rates become fluxes."""
+"""How a source of the assumed spectrum divides its rate among images, and rates become fluxes."""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -19,19 +19,19 @@ _CROSS_SECTION_CM2, _CROSS_SECTION_SLOPE = 2.0e-22, -2.3
 
 @dataclass(frozen=True)
 class CameraBands:
-    """A channel is one camera in one band. Its images, from any visit, share a source's rate."""
+    """A camera-band is one camera in one band. A source has one rate in all its images."""
 
     of_image: NDArray[np.int64]
-    shares: NDArray[np.float64]
-    """Each channel's part of the rate summed over all of them, under the assumed spectrum."""
+    rate_fractions: NDArray[np.float64]
+    """Each one's fraction of the rate summed over all of them, under the assumed spectrum."""
     band: NDArray[np.int64]
-    """Each channel's place in `bands`."""
+    """Each one's place in `bands`."""
     bands: tuple[Band | None, ...]
     """By rising energy. Images that state no band are taken to share one."""
     ecf: NDArray[np.float64]
     """Per image; NaN where it is not known."""
     flux_per_rate: float
-    """FLUX over the rate summed over all channels; NaN where there is no FLUX."""
+    """FLUX over the rate summed over all camera-bands; NaN where there is no FLUX."""
     description: str
     no_flux_reason: str | None
 
@@ -57,14 +57,14 @@ def assign_camera_bands(
     bands = tuple(sorted({image.nominal_band for image in firsts}, key=lambda band: band or (0, 0)))
     band = np.array([bands.index(image.nominal_band) for image in firsts])
     ecf = np.array([image.ecf or np.nan for image in images])
-    channel_ecf = np.bincount(of_image, ecf) / np.bincount(of_image)
+    mean_ecf = np.bincount(of_image, ecf) / np.bincount(of_image)
 
-    rates, description = _relative_rates(firsts, channel_ecf, settings)
-    shares = rates / rates.sum()
+    rates, description = _relative_rates(firsts, mean_ecf, settings)
+    fractions = rates / rates.sum()
     reason = _why_no_flux(images, bands)
-    band_fluxes = np.bincount(band, shares) / np.bincount(band, channel_ecf)
+    band_fluxes = np.bincount(band, fractions) / np.bincount(band, mean_ecf)
     flux_per_rate = np.nan if reason else float(band_fluxes.sum())
-    return CameraBands(of_image, shares, band, bands, ecf, flux_per_rate, description, reason)
+    return CameraBands(of_image, fractions, band, bands, ecf, flux_per_rate, description, reason)
 
 
 def _keys(visit: Sequence[ImageInfo]) -> list[Hashable]:
@@ -91,7 +91,7 @@ def _relative_rates(
         rates = np.array(settings.relative_rates)
         return rates, "relative rates " + ", ".join(f"{rate:.3g}" for rate in rates)
     power_law = f"photon index {settings.photon_index:g}, N_H {settings.nh_cm2:g}"
-    bands = [channel.band_kev for channel in camera_bands if channel.band_kev]
+    bands = [image.band_kev for image in camera_bands if image.band_kev]
     if np.isfinite(ecf).all():
         banded = len(bands) == len(camera_bands)
         return ecf * ([moment(band, 1, settings) for band in bands] if banded else 1), power_law

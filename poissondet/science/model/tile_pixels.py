@@ -1,4 +1,4 @@
-"""The pixels of one tile and its halo, in memory."""
+"""The pixels of one tile and its margin, in memory."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,11 +9,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.common.typing import Doubles, Floats
+from poissondet.common.typing import Floats
 from poissondet.kernels.base.strips import Stamps
-from poissondet.kernels.fit.cutouts import Pixels
-from poissondet.kernels.fit.render import render_sources, scale_by_cells
+from poissondet.kernels.fit.cutouts import ImagePixels
+from poissondet.kernels.fit.render import render_sources, scale_by_blocks
 from poissondet.science.model.field import Field
+from poissondet.science.model.sources import Sources
 from poissondet.science.model.tiles import Box
 from poissondet.science.psf.psf_models import ZONE_PX
 
@@ -29,7 +30,7 @@ class Cubes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The estimated part of the background: per cell, the factor on each image's template."""
+    """The estimated part of the background: per block, the factor on each image's template."""
 
     factor: Floats | None
     """(image, y, x); a stack has one map for all its images. None where they are applied."""
@@ -37,15 +38,21 @@ class Levels:
     """(y, x): the level over that of the field's quiet parts."""
 
 
-class Scene(ABC):
-    """`pixels` serves the fit. The rest gives the map kernels cubes on the field's grid.
+def window_row(start: int, box: Box) -> tuple[int, ...]:
+    """The row of `ImagePixels.windows` for a box of an image whose pixels begin at `start`."""
+    rows, columns = box.shape
+    return start, box.left, box.top, columns, rows
 
-    A model or light is a flat array, laid out as `pixels.counts` is.
+
+class Scene(ABC):
+    """`pixels` serves the fit. The methods give the map kernels cubes on the field's grid.
+
+    A model is a flat array, laid out as `pixels.counts` is.
     """
 
     field: Field
     box: Box
-    pixels: Pixels
+    pixels: ImagePixels
 
     @abstractmethod
     def cubes(self, model: Floats) -> tuple[Floats, Floats, Floats]:
@@ -56,8 +63,8 @@ class Scene(ABC):
         """A model and exposure, for the sensitivity map."""
 
     @abstractmethod
-    def for_background(self, light: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Counts, template, background and light, with a plane for each map of `Levels`."""
+    def for_background(self, source_counts: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Counts, template, background and sources' counts, with a plane per map of `Levels`."""
 
     @abstractmethod
     def set_levels(self, factors: Floats) -> None: ...
@@ -79,19 +86,19 @@ class Scene(ABC):
         return True
 
     def model_image(
-        self, sources: Doubles, *, background: bool = True, wings_only: bool = False
+        self, sources: Sources, *, background: bool = True, wings_only: bool = False
     ) -> Floats:
-        """The sources' light, by default on top of the background."""
+        """The sources' model counts, by default on top of the background."""
         base = self.pixels.background
         if background and not len(sources):
             return base
         model = base.copy() if background else np.zeros(base.shape, np.float32)
-        render_sources(self.pixels, self.field.psf_tables, sources, wings_only, model)
+        render_sources(self.pixels, self.field.psf_tables, sources.rows, wings_only, model)
         return model
 
     @cached_property
     def stamps(self) -> Stamps:
-        rows, columns = self.box.in_cells(ZONE_PX).slices
+        rows, columns = self.box.in_blocks(ZONE_PX).slices
         return self.field.stamps._replace(zones=self.field.stamps.zones[:, rows, columns].copy())
 
 
@@ -104,12 +111,9 @@ class VisitScene(Scene):
         self._template = cubes.exposure if estimated.all() else None
         self._counts, self._exposure, given = cubes
         self._background = np.zeros(cubes.counts.shape, np.float32) if given is None else given
-        rows, columns = box.shape
-        windows = [
-            (k * rows * columns, box.left, box.top, columns, rows) for k in range(field.n_images)
-        ]
+        windows = [window_row(k * cubes.counts[0].size, box) for k in range(field.n_images)]
         flat = self._counts.ravel(), self._exposure.ravel(), self._background.ravel()
-        self.pixels = Pixels(*flat, np.array(windows), field.shares)
+        self.pixels = ImagePixels(*flat, np.array(windows), field.relative_rates)
 
     def cubes(self, model: Floats) -> tuple[Floats, Floats, Floats]:
         return self._counts, *self.smooth_cubes(model)
@@ -117,8 +121,13 @@ class VisitScene(Scene):
     def smooth_cubes(self, model: Floats) -> tuple[Floats, Floats]:
         return model.reshape(self._counts.shape), self._exposure
 
-    def for_background(self, light: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        return self._counts, self._templates(), self._background, light.reshape(self._counts.shape)
+    def for_background(self, source_counts: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        return (
+            self._counts,
+            self._templates(),
+            self._background,
+            source_counts.reshape(self._counts.shape),
+        )
 
     def _templates(self) -> Floats:
         if self._template is None:
@@ -127,12 +136,12 @@ class VisitScene(Scene):
         return self._template
 
     def set_levels(self, factors: Floats) -> None:
-        cell, top, left = self.field.sizes.cell, self.box.top, self.box.left
+        block, top, left = self.field.sizes.background_block, self.box.top, self.box.left
         for template, factor, out in zip(self._templates(), factors, self._background, strict=True):
-            # One more cell all round carries a slope on past the middles of the outer cells.
+            # One more block all round carries a slope on past the middles of the outer blocks.
             level = np.pad(factor, 1, "edge")
             sloped = np.maximum(np.pad(factor, 1, "reflect", reflect_type="odd"), level / 2)
-            scale_by_cells(template, sloped, cell, top + cell, left + cell, out)
+            scale_by_blocks(template, sloped, block, top + block, left + block, out)
 
     def background_planes(self) -> Floats:
         return self._background

@@ -1,6 +1,6 @@
 """Runs each step of the method on the tiles of a field, here or on other workers.
 
-A step sees only its tile, the halo and what it is handed, and the steps meet in small tables. So
+A step sees only its tile, the margin and what it is handed, and the steps meet in small tables. So
 the same code serves one tile and many, with the same result.
 """
 
@@ -13,14 +13,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.typing import Doubles, Spread
-from poissondet.kernels.fit.psf_evaluation import WING_RADIUS, X, Y
 from poissondet.science.model.field import Field
+from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_pixels import Levels, Loader, Scene
 from poissondet.science.model.tiles import Box, plan_tiles
 
 T = TypeVar("T")
 Writer = Callable[[str, Box, NDArray[np.float32]], None]
 """Stores one tile of a named map."""
+
+
+_WING_SLACK = 1.5
+"""A source is rendered on a square, whose corners lie √2 wing radii out."""
 
 
 def in_turn(stage: str, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
@@ -34,8 +38,8 @@ class Tile:
 
     box: Box
     scene: Scene
-    sources: Doubles
-    """Those of the field's sources whose light may reach the scene, in the field's order."""
+    sources: Sources
+    """Those of the field's sources whose wings may reach the scene, in the field's order."""
     index: NDArray[np.int64]
     """Their places in the field's list."""
 
@@ -76,8 +80,8 @@ class Workspace:
         places: Doubles,
         items: Any,
     ) -> list[T]:
-        """Give each tile the items whose places (x, y, ...) it holds; return a result per item."""
-        owners, boxes = self.tiling.owner(places[:, X], places[:, Y]), self.tiling.boxes
+        """Give each tile the items whose (item, 2) places it holds; return a result per item."""
+        owners, boxes = self.tiling.owner(*places.T[:2]), self.tiling.boxes
         parts = {owner: np.flatnonzero(owners == owner) for owner in np.unique(owners)}
         jobs = [
             (boxes[owner], partial(_with_items, step, _take(items, part)))
@@ -89,8 +93,8 @@ class Workspace:
                 results[index] = result
         return results
 
-    def gather_cells(self, stage: str, step: Callable[[Tile], NDArray[Any]]) -> NDArray[Any]:
-        """Join each tile's (..., y, x) cells into those of the field."""
+    def gather_blocks(self, stage: str, step: Callable[[Tile], NDArray[Any]]) -> NDArray[Any]:
+        """Join each tile's (..., y, x) blocks into those of the field."""
         parts, across = self.each_tile(stage, step), -(-self.tiling.shape[1] // self.tiling.side)
         return np.block([parts[start : start + across] for start in range(0, len(parts), across)])
 
@@ -102,8 +106,8 @@ class Workspace:
             ]
         items = []
         for box, step in jobs:
-            beyond = box.distance(self.sources[:, X], self.sources[:, Y]) - self.field.sizes.margin
-            index = np.flatnonzero(beyond < 1.5 * self.sources[:, WING_RADIUS] + 2)
+            beyond = box.distance(self.sources.x, self.sources.y) - self.field.sizes.margin
+            index = np.flatnonzero(beyond < _WING_SLACK * self.sources.wing_radius + 2)
             items.append((box, step, self.sources[index], index))
         return (
             self._spread(stage, partial(_on_tile, self.field, self.load, self.levels), items)
@@ -125,7 +129,9 @@ def _apply(levels: Levels | None, scene: Scene) -> None:
 
 
 def _take(items: Any, part: NDArray[np.int64]) -> Any:
-    return items[part] if isinstance(items, np.ndarray) else [items[index] for index in part]
+    return (
+        items[part] if isinstance(items, np.ndarray | Sources) else [items[index] for index in part]
+    )
 
 
 def _with_items(step: Callable[[Tile, Any], T], items: Any, tile: Tile) -> T:
@@ -136,7 +142,7 @@ def _on_tile(
     field: Field,
     load: Loader,
     levels: Levels | None,
-    item: tuple[Box, Callable[[Tile], T], Doubles, NDArray[np.int64]],
+    item: tuple[Box, Callable[[Tile], T], Sources, NDArray[np.int64]],
 ) -> T:
     box, step, sources, index = item
     scene = load(field, box.grown(field.sizes.margin, field.grid.shape))

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 TILE_STEP_PX = 32
-"""Tiles and halos are multiples of this, so every zone, cell and bin lies whole in a tile."""
+"""Tiles and margins are multiples of this, so every zone, block and bin lies whole in a tile."""
 
 # A task holds about six float32 copies of its images, and nine of the grid.
 _WHOLE_FIELD_PIXELS = 48_000_000
@@ -47,9 +47,9 @@ class Box(NamedTuple):
             self.right - outer.left,
         )
 
-    def in_cells(self, cell: int) -> "Box":
+    def in_blocks(self, side: int) -> "Box":
         return Box(
-            self.top // cell, -(-self.bottom // cell), self.left // cell, -(-self.right // cell)
+            self.top // side, -(-self.bottom // side), self.left // side, -(-self.right // side)
         )
 
     def distance(self, x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -14,12 +14,10 @@ from pydantic import Field, PositiveFloat
 from scipy.special import gammaln
 
 from poissondet.common.records import Record
-
-ZONE_PX = 8
-"""The PSF is constant within square zones of this side, counted from pixel (0, 0)."""
+from poissondet.kernels.base.strips import ZONE_PX as ZONE_PX
 
 Gaussians = tuple[NDArray[np.float64], NDArray[np.float64]]
-"""Shares of the whole flux, and widths in arcsec."""
+"""Fractions of the whole flux, and widths in arcsec."""
 
 
 class RoundPsf(Record):
@@ -29,10 +27,10 @@ class RoundPsf(Record):
     def gaussians(self) -> Gaussians: ...
 
     def enclosed(self, radius_arcsec: ArrayLike) -> NDArray[np.float64]:
-        """The share of the flux within each radius."""
-        shares, sigmas = self.gaussians()
+        """The fraction of the flux within each radius."""
+        fractions, sigmas = self.gaussians()
         scaled = np.asarray(radius_arcsec, dtype=float)[..., None] / sigmas
-        return -np.expm1(-0.5 * scaled**2) @ shares
+        return -np.expm1(-0.5 * scaled**2) @ fractions
 
 
 class Gaussian(RoundPsf):
@@ -54,20 +52,20 @@ class King(RoundPsf):
         shape = self.slope - 1
         step = 0.6 / np.sqrt(max(shape, 1))
         log_t = np.arange(-20, np.log(shape + 6 * np.sqrt(shape) + 15), step)
-        shares = step * np.exp(shape * log_t - np.exp(log_t) - gammaln(shape))
-        kept = shares > 1e-12
-        return shares[kept], self.core_arcsec * np.sqrt(0.5 * np.exp(-log_t[kept]))
+        fractions = step * np.exp(shape * log_t - np.exp(log_t) - gammaln(shape))
+        kept = fractions > 1e-12
+        return fractions[kept], self.core_arcsec * np.sqrt(0.5 * np.exp(-log_t[kept]))
 
 
 class Blend(RoundPsf):
-    """A sum of round shapes. The shares add up to 1."""
+    """A sum of round shapes. The fractions add up to 1."""
 
     parts: tuple[tuple[PositiveFloat, King | Gaussian], ...]
 
     def gaussians(self) -> Gaussians:
-        terms = [(share, *part.gaussians()) for share, part in self.parts]
+        terms = [(fraction, *part.gaussians()) for fraction, part in self.parts]
         return (
-            np.concatenate([share * shares for share, shares, _ in terms]),
+            np.concatenate([fraction * fractions for fraction, fractions, _ in terms]),
             np.concatenate([sigmas for _, _, sigmas in terms]),
         )
 
@@ -90,7 +88,7 @@ class PsfImage(Record):
         centre_xy: tuple[float, float] | None = None,
         pixel_arcsec: float | None = None,
     ) -> Self:
-        """`values` is each pixel's share of the flux; the source is at its middle by default."""
+        """`values` is each pixel's fraction of the flux; the source is at its middle by default."""
         rows, columns = values.shape
         return cls(
             float32_bytes=values.astype("<f4").tobytes(),

@@ -68,7 +68,7 @@ class Calibrator:
 
     def __init__(self, work: Workspace) -> None:
         self._work = work
-        self._usable, self._shared, odd = work.gather_cells("calibrate", _survey_zones)
+        self._usable, self._shared, odd = work.gather_blocks("calibrate", _survey_zones)
         # Each field draws its own numbers, so that the errors of a survey's fields average out.
         self._seed = zlib.crc32(odd.tobytes())
 
@@ -170,7 +170,7 @@ class Calibrator:
 
 def limit_targets(field: Field, likelihood: float, stage: Stage = "peak") -> Doubles:
     return mean_statistic_targets(
-        likelihood, stage, field.settings.spectrum, len(field.camera_bands.shares)
+        likelihood, stage, field.settings.spectrum, len(field.camera_bands.rate_fractions)
     )
 
 
@@ -190,7 +190,7 @@ def _survey_zones(tile: Tile) -> NDArray[np.bool_]:
 
 def _by_psf_size(field: Field, items: Doubles) -> list[tuple[float, NDArray[np.int64]]]:
     """The items in classes of like half-light radius, since a kernel takes one for all."""
-    classes = np.rint(3 * np.log2(field.psf_sizes(items[:, 0], items[:, 1])[:, 1]))
+    classes = np.rint(3 * np.log2(field.psf_sizes(items[:, 0], items[:, 1]).half_light))
     return [(2 ** (value / 3), np.flatnonzero(classes == value)) for value in np.unique(classes)]
 
 
@@ -204,8 +204,7 @@ def _null_trials(tile: Tile, items: Doubles, likelihood: float) -> Doubles:
             tile.scene.pixels,
             field.psf_tables,
             field.bounds(half_light, _SETTLED_GAIN),
-            places,
-            seeds,
+            (places, seeds),
             aims,
             spacing,
         )
@@ -221,8 +220,9 @@ def _source_trials(tile: Tile, items: Doubles, targets: Doubles, fit_position: b
         places = items[part] if fit_position else np.rint(items[part])
         seeds, ratios = items[part, 2].astype(np.int64), items[part, 3]
         bounds = field.bounds(half_light, _SETTLED_GAIN)
+        plan = simulated_trials.SourcePlan(targets, ratios, FACTORS, fit_position)
         results[part] = simulated_trials.source_trials(
-            pixels, field.psf_tables, bounds, places, seeds, targets, ratios, FACTORS, fit_position
+            pixels, field.psf_tables, bounds, (places, seeds), plan
         )
     return results
 

@@ -9,10 +9,8 @@ from scipy.special import chdtrc
 
 from poissondet.columns.field_columns import LIGHT_CURVES
 from poissondet.common.typing import Doubles
-from poissondet.kernels.fit.cutouts import Pixels
-from poissondet.kernels.fit.psf_evaluation import RADIUS
-from poissondet.kernels.fit.uncertainty import MEAN_BASE
-from poissondet.science.fitting.deblend import GroupContext
+from poissondet.kernels.fit.cutouts import ImagePixels
+from poissondet.science.fitting.group_fit import GroupContext
 from poissondet.science.measurement.detection_table import Measurement
 from poissondet.science.measurement.photometry import Photometry
 from poissondet.science.model.tile_runner import Tile, Workspace
@@ -29,7 +27,7 @@ class LightCurve(NamedTuple):
 
 
 def light_curves(work: Workspace, found: Sequence[Measurement]) -> list[LightCurve]:
-    places = np.array([row.source for row in found]).reshape(-1, work.sources.shape[1])
+    places = np.array([row.source.xy[0] for row in found]).reshape(-1, 2)
     return work.each_place("light curves", _follow_all, places, found)
 
 
@@ -39,9 +37,11 @@ def _follow_all(tile: Tile, found: Sequence[Measurement]) -> list[LightCurve]:
     return [_follow(tile, visits, row) for row in found]
 
 
-def _follow(tile: Tile, visits: Sequence[tuple[int, Pixels]], found: Measurement) -> LightCurve:
-    context, source = GroupContext(tile, found.source, found.parts), found.source[None].copy()
-    core_px = context.half_light + source[0, RADIUS]
+def _follow(
+    tile: Tile, visits: Sequence[tuple[int, ImagePixels]], found: Measurement
+) -> LightCurve:
+    context, source = GroupContext(tile, found.source.xy[0], found.members), found.source.copy()
+    core_px = context.half_light + source.core_radius[0]
     whole = Photometry(tile.field, context.cut(source), source, core_px)
     each = {
         first_image: Photometry(tile.field, context.cut(source, pixels), source, core_px)
@@ -49,20 +49,21 @@ def _follow(tile: Tile, visits: Sequence[tuple[int, Pixels]], found: Measurement
     }
     each = {first_image: visit for first_image, visit in each.items() if visit.n_amplitudes}
     spectrum, n_sets = _shared_spectrum(whole, list(each.values()))
-    mean, tied_cash = whole.fit_one_amplitude(spectrum)[:2]
+    tied = whole.fit_one_amplitude(spectrum)
+    mean, tied_cash = float(tied.amplitude), float(tied.cash)
 
     rows, free_cash, counts = {}, 0.0, []
     for first_image, visit in each.items():
         values = visit.forced(CONFIDENCE)
-        nu = visit.n_amplitudes + 2 + (source[0, RADIUS] > 0)
+        nu = visit.n_amplitudes + 2 + source.is_extended[0]
         values["DET_ML"] = float(det_ml(visit.cash, nu)) * (values["RATE"] > 0)
         rows[first_image] = {
             column.name: values.get(column.name, np.nan) for column in LIGHT_CURVES
         }
-        amplitude, cash = visit.fit_one_amplitude(spectrum)[:2]
-        free_cash += cash * (amplitude > 0)
-        under_core = np.pi * core_px**2 * visit.by_cut[MEAN_BASE].sum()
-        counts.append(under_core + max(mean, 0) * float(visit.weights[1] @ spectrum))
+        own = visit.fit_one_amplitude(spectrum)
+        free_cash += float(own.cash * (own.amplitude > 0))
+        under_core = np.pi * core_px**2 * visit.surroundings.base.sum()
+        counts.append(under_core + max(mean, 0) * float(visit.per_amplitude.counts @ spectrum))
     gain = free_cash - tied_cash * (mean > 0)
     return LightCurve(rows, _chance_if_constant(gain, np.array(counts), len(counts) - n_sets))
 
@@ -74,11 +75,11 @@ def _shared_spectrum(whole: Photometry, visits: Sequence[Photometry]) -> tuple[D
     are made equal, if they are known.
     """
     spectrum = whole.spectrum()
-    seen = np.array([visit.weights[1] > 0 for visit in visits]).reshape(-1, spectrum.size)
+    seen = np.array([visit.per_amplitude.counts > 0 for visit in visits]).reshape(-1, spectrum.size)
     if seen.all(axis=0).any():
         return spectrum, 1
     n_sets, labels = connected_components(seen @ seen.T)
-    fluxes = np.array([visit.weights[2] @ spectrum for visit in visits])
+    fluxes = np.array([visit.per_amplitude.flux @ spectrum for visit in visits])
     if n_sets == 1 or not np.all(fluxes > 0):
         return spectrum, n_sets
     for label in range(n_sets):

@@ -10,7 +10,6 @@ from scipy.spatial import cKDTree
 from poissondet.columns.field_columns import LIGHT_CURVES
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Integers
-from poissondet.kernels.fit.psf_evaluation import EXTENT_GAIN, RADIUS, X, Y
 from poissondet.science.candidates.peaks import as_candidates
 from poissondet.science.geometry import healpix
 from poissondet.science.measurement.detection_table import (
@@ -19,6 +18,7 @@ from poissondet.science.measurement.detection_table import (
     measure_sources,
     tabulate,
 )
+from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.stacking.light_curves import LightCurve, light_curves
 from poissondet.science.statistics.det_ml import map_threshold
@@ -45,7 +45,7 @@ def select_in_stack(
     found = detections_among(work.field, measure_sources(work), likelihood)
     n_joint = len(found)
     transients, strongest = _match(
-        work, np.array([row.source[:2] for row in found]).reshape(-1, 2), visit_detections
+        work, np.array([row.source.xy[0] for row in found]).reshape(-1, 2), visit_detections
     )
     if transients:
         found = _add_transients(
@@ -53,7 +53,7 @@ def select_in_stack(
         )
         first = len(work.sources) - len(transients)
         strongest = strongest[
-            [*range(n_joint), *(n_joint + row.parts[0] - first for row in found[n_joint:])]
+            [*range(n_joint), *(n_joint + row.members[0] - first for row in found[n_joint:])]
         ]
     best = np.append(visit_detections["DET_ML"], 0)[strongest]
     for number, (row, visit_likelihood) in enumerate(zip(found, best, strict=True)):
@@ -80,9 +80,9 @@ def _owners(
     Each aligns its visits itself, so the fitted place will not do. It is the place where a visit
     saw the source, or else the fitted one with the alignment undone.
     """
-    weights = np.nan_to_num([row.by_image["EXPOSURE"] for row in found]) * work.field.shares
+    weights = np.nan_to_num([row.by_image["EXPOSURE"] for row in found]) * work.field.relative_rates
     shifts = weights @ cell.shifts / weights.sum(axis=1, keepdims=True)
-    sky = np.array(work.field.grid.to_sky(*([row.source[:2] for row in found] - shifts).T))
+    sky = np.array(work.field.grid.to_sky(*([row.source.xy[0] for row in found] - shifts).T))
     seen = strongest < len(visit_detections["RA"])
     sky[:, seen] = [visit_detections[name][strongest[seen]] for name in ("RA", "DEC")]
     return healpix.pixels_at(sky[0], sky[1], cell.order)
@@ -108,7 +108,7 @@ def _match(
     """The sightings that are new sources, and the strongest sighting of each of `places` and of
     those. A place that has none gets the number of sightings."""
     seen = np.column_stack([visit_detections["X"], visit_detections["Y"]])
-    half_light = np.maximum(work.field.psf_sizes(*seen.T)[:, 1], 1)
+    half_light = np.maximum(work.field.psf_sizes(*seen.T).half_light, 1)
     reach = (
         np.clip(_MATCH_SIGMA * visit_detections["ERROR"], half_light, 2 * half_light)
         + visit_detections["RADIUS"]
@@ -127,14 +127,14 @@ def _match(
 def _add_transients(work: Workspace, found: list[Measurement], seen: Columns) -> list[Measurement]:
     """They stay where their visits saw them, in place of any fainter trace in the joint fit."""
     added = as_candidates(work.field, seen["X"], seen["Y"], seen["DET_ML"])
-    added[:, RADIUS] = np.minimum(seen["RADIUS"], work.field.max_radius)
-    added[:, EXTENT_GAIN] = [map_threshold(value, 1) for value in np.nan_to_num(seen["EXT_ML"])]
-    half_light = work.field.psf_sizes(work.sources[:, X], work.sources[:, Y])[:, 1]
-    kept = cKDTree(added[:, :2]).query(work.sources[:, :2])[0] > 2 * half_light
+    added.core_radius = np.minimum(seen["RADIUS"], work.field.max_radius)
+    added.extent_gain = [map_threshold(value, 1) for value in np.nan_to_num(seen["EXT_ML"])]
+    half_light = work.field.psf_sizes(work.sources.x, work.sources.y).half_light
+    kept = cKDTree(added.xy).query(work.sources.xy)[0] > 2 * half_light
     for row in found:
-        kept[row.parts] = True
-    work.sources, new_index = np.concatenate([work.sources[kept], added]), np.cumsum(kept) - 1
-    found = [row._replace(parts=new_index[row.parts]) for row in found]
+        kept[row.members] = True
+    work.sources, new_index = Sources.concatenate([work.sources[kept], added]), np.cumsum(kept) - 1
+    found = [row._replace(members=new_index[row.members]) for row in found]
     return found + measure_sources(work, held_errors=seen["ERROR"].tolist())
 
 

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from poissondet.common.records import Placement
 from poissondet.common.typing import Floats
-from poissondet.kernels.fit.cutouts import Pixels
-from poissondet.kernels.fit.render import scale_by_cells
+from poissondet.kernels.fit.cutouts import ImagePixels
+from poissondet.kernels.fit.render import scale_by_blocks
 from poissondet.science.geometry import healpix
 from poissondet.science.model.field import Field
-from poissondet.science.model.tile_pixels import Cubes, Scene
+from poissondet.science.model.tile_pixels import Cubes, Scene, window_row
 from poissondet.science.model.tiles import Box
 from poissondet.science.stacking.warp import nearest_pixels, warped_box
 
@@ -74,7 +74,7 @@ class StackScene(Scene):
                 lands_on = nearest_pixels(np.array(member.placement.backward), window, box)
                 self._windows.append(_Window(member, window, end, lands_on))
                 for image in member.images:
-                    layout[image] = end, window.left, window.top, columns, rows
+                    layout[image] = window_row(end, window)
                     end += rows * columns
         counts, exposure, self._template = np.zeros((3, end), np.float32)
         for each in self._windows:
@@ -83,9 +83,11 @@ class StackScene(Scene):
             own, usable = (cubes.counts, cubes.exposure, cubes.background), cubes.exposure > 0
             for target, cube in zip((counts, exposure, self._template), own, strict=True):
                 each.of(target)[:] = (cube * usable).reshape(len(cube), -1)
-        self.pixels = Pixels(counts, exposure, self._template.copy(), layout, field.shares)
+        self.pixels = ImagePixels(
+            counts, exposure, self._template.copy(), layout, field.relative_rates
+        )
 
-    def of_each_visit(self) -> Iterator[tuple[int, Pixels]]:
+    def of_each_visit(self) -> Iterator[tuple[int, ImagePixels]]:
         """Each visit's first image, and the pixels with those of every other visit hidden."""
         for window in self._windows:
             layout, images = np.zeros_like(self.pixels.windows), window.member.images
@@ -137,7 +139,9 @@ class StackScene(Scene):
 
     def set_levels(self, factors: Floats) -> None:
         ones, factor = np.ones((2, *self.box.shape), np.float32)
-        scale_by_cells(ones, factors[0], self.field.sizes.cell, self.box.top, self.box.left, factor)
+        scale_by_blocks(
+            ones, factors[0], self.field.sizes.background_block, self.box.top, self.box.left, factor
+        )
         for window in self._windows:
             chosen, own = (
                 np.array(window.member.estimated),

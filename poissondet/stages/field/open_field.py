@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from poissondet.common.records import Columns
-from poissondet.common.typing import Doubles, Floats, Spread
-from poissondet.kernels.fit.psf_evaluation import AMPLITUDES
+from poissondet.common.typing import Floats, Spread
 from poissondet.science.model.field import Field, single_visit
+from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_pixels import Cubes, Levels, VisitLoader
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.model.tiles import Box, fits_in_memory
@@ -95,10 +95,10 @@ def open_visit(
     return work
 
 
-def write_sources(store: FieldStore, name: str, sources: Doubles) -> None:
-    names = [*_MODEL_COLUMNS, *(f"AMPLITUDE_{g}" for g in range(sources.shape[1] - AMPLITUDES))]
-    store.write_table(name, dict(zip(names, sources.T, strict=True)))
+def write_sources(store: FieldStore, name: str, sources: Sources) -> None:
+    names = [*_MODEL_COLUMNS, *(f"AMPLITUDE_{g}" for g in range(sources.amplitudes.shape[1]))]
+    store.write_table(name, dict(zip(names, sources.rows.T, strict=True)))
 
 
-def as_sources(table: Columns) -> Doubles:
-    return np.ascontiguousarray(np.array(list(table.values())).T)
+def as_sources(table: Columns) -> Sources:
+    return Sources(np.ascontiguousarray(np.array(list(table.values())).T))

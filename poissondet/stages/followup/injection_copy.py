@@ -56,7 +56,7 @@ def run_copy(
         _run_stack(copy, store, rng, settings, spread)
     else:
         field = visit_field(copy.real, copy.real.read_record(Ingested), settings)
-        additions = _as_seen(copy.sources, field.warps[0], field.shares)
+        additions = _as_seen(copy.sources, field.warps[0], field.relative_rates)
         _run_visit(copy.real, store, additions, rng, settings, spread)
     outcome = injection_statistics.match(
         copy.sources or _NO_SOURCES, store.read_table("detections")
@@ -70,7 +70,9 @@ def _run_stack(
 ) -> None:
     aligned = copy.real.read_record(Aligned)
     work, ingested = open_stack(copy.real, settings, in_turn, searched=False)
-    shares = np.split(work.field.shares, np.cumsum([len(one.images) for one in ingested])[:-1])
+    shares = np.split(
+        work.field.relative_rates, np.cumsum([len(one.images) for one in ingested])[:-1]
+    )
     for visit, placement, own in zip(aligned.visits, aligned.placements, shares, strict=True):
         real, made = (FieldStore(output, visit.name) for output in (copy.real.output, store.output))
         additions = _as_seen(copy.sources, np.array(placement.forward), own)
@@ -131,7 +133,7 @@ def _write_counts(
             grid = Grid.from_wcs(record.grid.wcs()[box.slices], box.shape)
             x, y = (additions.places - (box.left, box.top)).T
             for k, image in enumerate(images):
-                psf = PsfMap(record.psf_shapes, zones[image][box.in_cells(ZONE_PX).slices])
+                psf = PsfMap(record.psf_shapes, zones[image][box.in_blocks(ZONE_PX).slices])
                 counts[k] += source_counts(
                     rng, exposure[k], psf, grid, SimulatedSources(x, y, additions.rates[image])
                 )

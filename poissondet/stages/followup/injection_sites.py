@@ -63,7 +63,7 @@ def place_sources(
 ) -> list[Columns]:
     """For each seed a copy's X, Y, LIMIT, MATCH_RADIUS, RATIO and AMPLITUDE, on the field's grid.
 
-    An image's rate is the amplitude times its share in `Field.shares`.
+    An image's rate is the amplitude times its share in `Field.relative_rates`.
     """
     work, copies = _open(store, settings, spread), []
     field = work.field
@@ -99,7 +99,9 @@ def _look_up(store: FieldStore, field: Field, places: Doubles) -> Columns:
     limits = np.asarray(store.array("sensitivity").vindex[row, column] if len(row) else [], float)
     covered = np.isfinite(limits)
     x, y = places[covered].T
-    radii = injection_statistics.MATCH_HALF_LIGHT_RADII * np.maximum(field.psf_sizes(x, y)[:, 1], 1)
+    radii = injection_statistics.MATCH_HALF_LIGHT_RADII * np.maximum(
+        field.psf_sizes(x, y).half_light, 1
+    )
     return {"X": x, "Y": y, "LIMIT": limits[covered], "MATCH_RADIUS": radii}
 
 
@@ -121,7 +123,7 @@ def _shares_seen(tile: Tile, places: Doubles, targets: Doubles) -> Doubles:
         model,
         exposure,
         field.camera_bands.of_image,
-        field.shares,
+        field.relative_rates,
         scene.stamps,
         targets,
         MIN_COVERAGE,

@@ -8,7 +8,7 @@ import poissondet
 from benchmarks import fits, sky
 from poissondet.columns.flags import Flag
 from poissondet.science.candidates import peaks
-from poissondet.science.fitting import deblend, iterative_fit
+from poissondet.science.fitting import group_fit, iterative_fit
 from poissondet.science.maps import numpy_reference
 from poissondet.science.psf.psf_models import King
 from poissondet.science.psf.psf_tables import psf_stamp
@@ -152,8 +152,8 @@ def test_each_flag_is_raised_where_it_should_be():
 
 
 def test_a_fit_that_fails_flags_its_row(monkeypatch):
-    fit = deblend.fit
-    monkeypatch.setattr(deblend, "fit", lambda *arguments: (fit(*arguments)[0], False))
+    fit = group_fit.fit
+    monkeypatch.setattr(group_fit, "fit", lambda *arguments: (fit(*arguments)[0], False))
     table = sky.detect(sky.draw(np.random.default_rng(8), (40, 40), 0.1, (20, 20), 100))
     assert table["FLAGS"][0] == Flag.NOT_CONVERGED
 

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from scipy.signal import fftconvolve
 
-from poissondet.kernels.fit.psf_evaluation import AMPLITUDES, RADIUS, WING_RADIUS
 from poissondet.science.candidates.peaks import as_candidates
 from poissondet.science.chain.in_memory import array_field, clean_cubes, workspace
 from poissondet.science.geometry.grid import Grid
@@ -32,7 +31,11 @@ def painted(psf, x, y, radius=0, grid=None):
     cubes = clean_cubes(np.zeros((41, 41)), 1, None)
     field = array_field(cubes, psf, Settings(), grid or Grid.tangent(0, 0, 4, (41, 41)))
     source = as_candidates(field, np.array([20 + x]), np.array([20 + y]), np.zeros(1))
-    source[0, [RADIUS, WING_RADIUS, AMPLITUDES]] = radius, 30, 1 / field.shares[0]
+    source.core_radius, source.wing_radius, source.amplitudes = (
+        radius,
+        30,
+        1 / field.relative_rates[0],
+    )
     [light] = workspace(field, cubes, [True]).each_tile(
         "", lambda tile: tile.scene.model_image(source, background=False)
     )

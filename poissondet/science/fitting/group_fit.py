@@ -1,0 +1,128 @@
+"""The joint fit of a few neighbouring sources, with every other source held as it is."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.common.typing import Doubles
+from poissondet.kernels.fit.cutouts import Cutouts, ImagePixels, cut_out
+from poissondet.kernels.fit.levenberg_marquardt import fit
+from poissondet.kernels.fit.significance import Significance, source_significance
+from poissondet.science.model.field import Field
+from poissondet.science.model.sources import Sources
+from poissondet.science.model.tile_runner import Tile
+
+MAX_FIT_GROUP = 6
+"""The most sources in one joint fit, which bounds the cost in crowded fields."""
+CLOSE_HALF_LIGHTS = 2.5
+"""Points within this many half-light radii overlap enough to trade counts in a fit."""
+_CLOSE_CORE_RADII = 1.5
+"""A core radius adds about that: a beta model's half-light radius is √3 of it."""
+_MAX_CUTS = 4
+"""A fit that still moves after this many new cut-outs is swinging between two of them."""
+_CENTRED_PX = 0.7
+"""A patch stays while its source is this near its middle: a little over half a pixel, so that a
+source on the border of two pixels does not swing between them."""
+_APERTURE_SHIFT, _APERTURE_GROWTH = 0.1, 0.15
+"""An aperture stays while its source moves, and its radius changes, by less than these fractions
+of that radius. The pixels at stake lie in the faint wings."""
+
+
+@dataclass(frozen=True)
+class GroupFit:
+    """Sources fitted to some cut-outs."""
+
+    field: Field
+    cuts: Cutouts
+    sources: Sources
+    deviance: float
+    converged: bool
+
+    @cached_property
+    def _significance_and_amplitudes(self) -> tuple[Significance, Doubles]:
+        table, amplitudes = source_significance(
+            self.cuts, self.field.psf_tables, self.sources.rows.copy(), self.field.model_error
+        )
+        return Significance(*table.T), amplitudes
+
+    @property
+    def significance(self) -> Significance:
+        return self._significance_and_amplitudes[0]
+
+    @cached_property
+    def n_parameters(self) -> Doubles:
+        return self.significance.n_amplitudes + 2 + self.sources.is_extended
+
+    @cached_property
+    def own_cash(self) -> Doubles:
+        """Each source's U beyond its systematic part; -inf where its rate is not positive."""
+        positive = self._significance_and_amplitudes[1] @ self.field.rate_per_amplitude > 0
+        own = self.significance.cash - self.significance.systematic_cash
+        return np.where(positive & np.isfinite(own), own, -np.inf)
+
+    @property
+    def breadth_sigma(self) -> Doubles:
+        """The score test of each source being broader than its model, in standard deviations."""
+        information = np.maximum(self.significance.width_information, 1e-9)
+        return self.significance.width_pull / np.sqrt(information)
+
+
+class GroupContext:
+    """The surroundings of one fit group.
+
+    Parameters
+    ----------
+    anchor_xy : the position that decides the group's tile and PSF sizes
+    left_out : the places in the field's list of the sources that are being fitted, not held
+    """
+
+    def __init__(self, tile: Tile, anchor_xy: Doubles, left_out: NDArray[np.int64]) -> None:
+        self.field, self._tile, self._left_out = tile.field, tile, tile.local(left_out)
+        sizes = self.field.psf_sizes(*anchor_xy)
+        self.half_width, self.half_light = float(sizes.half_width), float(sizes.half_light)
+        self.bounds = self.field.bounds(self.half_light)
+        # Beyond these a cut-out could leave the margin, and the result would depend on the tile.
+        room = self.field.sizes.group_span + self.field.sizes.max_shift_px
+        self._low, self._high = anchor_xy - room, anchor_xy + room
+
+    def apertures(self, sources: Sources) -> Doubles:
+        return self.field.apertures(sources, self.half_width)
+
+    def cut(self, sources: Sources, pixels: ImagePixels | None = None) -> Cutouts:
+        """The sources' patches and apertures. `pixels` stands in for those of the scene."""
+        sources.xy = np.minimum(np.maximum(sources.xy, self._low), self._high)
+        return cut_out(
+            pixels or self._tile.scene.pixels,
+            self.field.psf_tables,
+            sources.rows,
+            self.apertures(sources),
+            self._tile.sources.rows,
+            self._left_out,
+        )
+
+    def fit(self, sources: Sources, cuts: Cutouts) -> GroupFit:
+        sources = sources.copy()
+        deviance, converged = fit(cuts, self.field.psf_tables, sources.rows, self.bounds)
+        return GroupFit(self.field, cuts, sources, deviance, converged)
+
+    def fit_until_stable(self, sources: Sources) -> GroupFit:
+        """Fit, and cut again until the cut-outs suit the fitted places and sizes."""
+        sources = sources.copy()
+        for _ in range(_MAX_CUTS):
+            fitted = self.fit(sources, self.cut(sources))
+            before, after = self.apertures(sources), self.apertures(fitted.sources)
+            moved = np.abs(fitted.sources.xy - np.rint(sources.xy)).max(axis=1)
+            stayed = moved <= _CENTRED_PX + _APERTURE_SHIFT * before
+            if np.all(stayed & (np.abs(after - before) <= _APERTURE_GROWTH * before)):
+                break
+            sources = fitted.sources.copy()
+        return fitted
+
+    def is_close(self, sources: Sources) -> NDArray[np.bool_]:
+        """Whether each overlaps another so much that the other could take over its counts."""
+        distance = np.hypot(*(sources.xy[:, None] - sources.xy).T)
+        np.fill_diagonal(distance, np.inf)
+        cores = sources.core_radius + sources.core_radius[:, None]
+        return (distance < CLOSE_HALF_LIGHTS * self.half_light + _CLOSE_CORE_RADII * cores).any(1)
