@@ -12,14 +12,15 @@ from poissondet.common import locations
 from poissondet.errors import InputError
 from poissondet.inputs.formats.specs import FieldSpec, ImageSpec, Plan
 from poissondet.inputs.psf.psf_choice import located_psf
+from poissondet.inputs.tables.delimited import MissingHeaderError
 from poissondet.inputs.tables.table_reader import (
-    MissingHeaderError,
     cells,
+    column_name,
     is_null,
     place,
     read_table,
 )
-from poissondet.inputs.tables.text import key_of, number
+from poissondet.inputs.tables.text import as_spreadsheet_text, key_of, number
 
 PATH_COLUMNS = ("counts", "exposure", "background", "mask")
 COLUMNS = ("field", *PATH_COLUMNS, "psf", "instrument", "e_min_kev", "e_max_kev", "ecf")
@@ -47,7 +48,9 @@ def read_manifest(path: str) -> Plan:
             f"{path} is no image or event list, and has no column {missing[0]}. {_CURE}"
         )
     notes = [_unknown_column(path, key, names) for key in names if key not in COLUMNS]
-    columns = {key: cells(table, name) for key, name in names.items() if key in COLUMNS}
+    columns = {
+        key: cells(table, name) for key in COLUMNS if (name := column_name(table, key, path))
+    }
     folder = locations.parent(path)
     images: defaultdict[str, list[ImageSpec]] = defaultdict(list)
     for index, values in enumerate(zip(*columns.values(), strict=True)):
@@ -72,10 +75,11 @@ def manifest_text(fields: Sequence[FieldSpec], folder: str) -> str:
             text.write(f"# {' '.join(field.problem.split())}\n")
         for image in field.images:
             paths = [_relative(getattr(image, key), folder) for key in (*PATH_COLUMNS, "psf")]
+            texts = (field.name, *paths, image.instrument)
             for index, band in enumerate(image.bands_kev or [("", "")]):
                 ecf = image.ecfs[index % len(image.ecfs)] if image.ecfs else ""
                 text.write("# " if field.problem else "")
-                writer.writerow([field.name, *paths, image.instrument, *band, ecf])
+                writer.writerow([*(as_spreadsheet_text(each or "") for each in texts), *band, ecf])
     return text.getvalue()
 
 

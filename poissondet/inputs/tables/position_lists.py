@@ -5,51 +5,51 @@ from collections.abc import Sequence
 from os import PathLike
 
 import numpy as np
-from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
-from numpy.typing import NDArray
 
+from poissondet.common.typing import Doubles
 from poissondet.errors import InputError
-from poissondet.inputs.tables.table_reader import MissingHeaderError, cells, place, read_table
-from poissondet.inputs.tables.text import key_of, number, plain
+from poissondet.inputs.formats.header_wcs import degrees_per
+from poissondet.inputs.tables import ds9
+from poissondet.inputs.tables.angles import degrees, halves
+from poissondet.inputs.tables.delimited import MissingHeaderError
+from poissondet.inputs.tables.position_columns import frames_of_rows, position_columns
+from poissondet.inputs.tables.table_reader import cells, column_name, place, read_table
+from poissondet.inputs.tables.text import key_of, shown_name
 
-_HEAD = r"((sc|src|source)_)?"
-_TAIL = r"_?(j?2000|icrs)?_?(deg|degrees?|hms|dms|hours?|h|rad)?"
-_RA = re.compile(rf"{_HEAD}(ra|r_a|right_?ascension|alpha){_TAIL}")
-_DEC = re.compile(rf"{_HEAD}(dec?|decl|declination|delta){_TAIL}")
-_GLON, _GLAT = (re.compile(rf"({names})(_deg)?") for names in ("glon|l|lii", "glat|b|bii"))
-_NAMES = ("name", "source_name", "src_name", "iauname", "designation", "object", "target")
-_NAMES_OF_NUMBERS = ("source", "id", "source_id", "src_id", "srcid")
-_SEXAGESIMAL = re.compile(
-    r"""([+-]?)\s*(\d+)\s*([:hd°\s])\s*(\d+(?:[.,]\d+)?)\s*"""
-    r"""(?:[:m'′’\s]\s*(?:(\d+(?:[.,]\d*)?)\s*(?:s|"|''|′′|”)?)?)?"""
+_NAME_COLUMNS = (
+    r"name|(source|src|object|obj|target|iau)_?name|main_id|identifier|designation",
+    r"object|target|label",
+    r"source|(source|src|obj|object)?_?id|id_src|detuid",
+    r"\w+_name",
 )
+"""The columns that may name a position, from the likeliest on."""
+_UNIT_IN_NAME = re.compile(r"_(h|hrs?|hours?|rad|radians?)(_1)?$")
 _CURE = "Name its columns RA and DEC (ICRS), or GLON and GLAT."
 
 
 def read_positions(path: str | PathLike[str]) -> Table:
-    """`NAME`, and `RA` and `DEC` in ICRS degrees. Without names, the row numbers from 1."""
-    path = str(path)
+    """The positions that a table, a DS9 file or a bare list holds, as `positions_of` gives them."""
     try:
-        table = read_table(path, lambda keys: _coordinate_keys(keys) is not None)
+        table = read_table(path, lambda keys: position_columns(keys) is not None, _without_header)
     except MissingHeaderError as error:
         raise InputError(f"{error} {_CURE}") from None
-    columns = {key_of(name): name for name in table.colnames}
-    keys = _coordinate_keys(list(columns))
-    if keys is None:
-        raise InputError(f"{path} has no columns of positions. {_CURE}")
-    if len(table) == 0:
-        raise InputError(f"{path} lists no positions. Add a row for each.")
-    is_equatorial = _RA.fullmatch(keys[0]) is not None
-    lon = _degrees(table, columns[keys[0]], path, (-180, 360), may_be_hours=is_equatorial)
-    lat = _degrees(table, columns[keys[1]], path, (-90, 90), may_be_hours=False)
-    if not is_equatorial:
-        sky = SkyCoord(lon, lat, unit="deg", frame="galactic").icrs
-        lon, lat = sky.ra.deg, sky.dec.deg
-    name_key = next((key for key in _NAMES + _NAMES_OF_NUMBERS if key in columns), None)
-    names = cells(table, columns[name_key]) if name_key else [""] * len(table)
-    return positions_of(SkyCoord(lon, lat, unit="deg"), names)
+    return positions_in(table, shown_name(str(path)))
+
+
+def typed_positions(texts: Sequence[str]) -> Table:
+    """Positions typed as `RA DEC` in ICRS, each of which may have a name before or after it."""
+    rows = []
+    for text in texts:
+        if (row := _named_position(text)) is None:
+            raise InputError(
+                f'{text!r} is not a position. Give RA and Dec in degrees, as in "150.1 -2.3", '
+                'or as in "10:00:24 -02:18:00".'
+            )
+        rows.append(row)
+    names, ra, dec = zip(*rows, strict=True)
+    return positions_of(SkyCoord(list(ra), list(dec), unit="deg"), names)
 
 
 def positions_of(coords: SkyCoord, names: Sequence[str] = ()) -> Table:
@@ -60,61 +60,129 @@ def positions_of(coords: SkyCoord, names: Sequence[str] = ()) -> Table:
     return Table({"NAME": numbered, "RA": ra, "DEC": dec}, units={"RA": "deg", "DEC": "deg"})
 
 
-def _coordinate_keys(keys: list[str]) -> tuple[str, str] | None:
-    for patterns in ((_RA, _DEC), (_GLON, _GLAT)):
-        lon, lat = ([key for key in keys if pattern.fullmatch(key)] for pattern in patterns)
-        if lon and lat:
-            return min(lon, key=len), min(lat, key=len)
+def positions_in(table: Table, path: str) -> Table:
+    """The positions of a table that was read from `path`, as `positions_of` gives them."""
+    whole = [column for column in table.itercols() if isinstance(column, SkyCoord)]
+    if not whole and position_columns(map(key_of, table.colnames)) is None:
+        raise InputError(f"{path} has no columns of positions. {_CURE}")
+    if len(table) == 0:
+        raise InputError(f"{path} lists no positions. Add a row for each.")
+    positions = positions_of(whole[0] if whole else _coordinates(table, path), _names(table, path))
+    if (unknown := np.flatnonzero(~np.isfinite(positions["RA"] + positions["DEC"]))).size:
+        raise InputError(f"{place(table, unknown[0], path)} has no position. Remove that row.")
+    return positions
+
+
+def _names(table: Table, path: str) -> list[str]:
+    keys = [key_of(name) for name in table.colnames]
+    for pattern in _NAME_COLUMNS:
+        if found := [key for key in keys if re.fullmatch(f"({pattern})(_1)?", key)]:
+            return cells(table, str(column_name(table, min(found, key=len), path)))
+    return []
+
+
+def _coordinates(table: Table, path: str) -> SkyCoord:
+    columns = position_columns(map(key_of, table.colnames))
+    assert columns
+    lon_name, lat_name = (str(column_name(table, key, path)) for key in (columns.lon, columns.lat))
+    may_be_hours = columns.system != "gal"
+    if lon_name == lat_name:
+        parted = [halves(cell) for cell in cells(table, lon_name)]
+        lon = np.array([degrees(text, may_be_hours=may_be_hours) for text, _ in parted])
+        lat = np.array([degrees(text, may_be_hours=False) for _, text in parted])
+    else:
+        lon = _degrees(table, lon_name, path, may_be_hours=may_be_hours)
+        lat = _degrees(table, lat_name, path, may_be_hours=False)
+    for name, is_right, advice in (
+        (lon_name, _is_longitude(lon), f"0 to 360, or {'hh' if may_be_hours else 'dd'}:mm:ss"),
+        (lat_name, np.abs(lat) <= 90, "-90 to 90, or dd:mm:ss"),
+    ):
+        if not is_right.all():
+            row = int(np.argmin(is_right))
+            raise InputError(
+                f"{place(table, row, path)}: {name} is {cells(table, name)[row]!r}. "
+                f"Give degrees from {advice}."
+            )
+    for frame, rows in frames_of_rows(table, columns, path):
+        sky = SkyCoord(lon[rows], lat[rows], unit="deg", frame=frame).icrs
+        lon[rows], lat[rows] = sky.ra.deg, sky.dec.deg
+    return SkyCoord(lon, lat, unit="deg")
+
+
+def _is_longitude(lon: Doubles | float) -> np.ndarray:
+    return np.asarray((lon >= -180) & (lon <= 360))
+
+
+def _degrees(table: Table, name: str, path: str, *, may_be_hours: bool) -> Doubles:
+    """A column in degrees, by its own unit or the one in its name. NaN where it has no angle."""
+    column = table[name]
+    in_name = _UNIT_IN_NAME.search(key_of(name))
+    unit = str(column.unit or "") or (in_name[1] if in_name else "")
+    is_sexagesimal = ":" in unit or unit in ("hms", "dms")
+    per_unit = 1.0 if is_sexagesimal else degrees_per(unit, f"Column {name} of {path}")
+    if column.dtype.kind in "iuf" and column.ndim == 1:
+        return np.ma.filled(np.ma.array(column, dtype=float), np.nan).view(np.ndarray) * per_unit
+    return np.array(
+        [
+            degrees(cell, may_be_hours=may_be_hours, degrees_per_unit=per_unit)
+            for cell in cells(table, name)
+        ]
+    )
+
+
+def _without_header(text: str, path: str) -> Table | None:
+    """The table of a DS9 file, or of lines that each hold just a position. None for other text."""
+    if ds9.is_region_file(text):
+        return _centres_of_shapes(text, path)
+    lines = [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+    rows = []
+    for number, line in lines:
+        if line.startswith("#"):
+            if any(position_columns(map(key_of, line[1:].split(d))) for d in (None, *",;\t|")):
+                return None  # The header is behind a comment mark, and may state other units.
+        elif row := _named_position(line):
+            rows.append(row)
+        elif rows:
+            raise InputError(f"{path}, line {number}: {line[:60]!r} is not a position. {_CURE}")
+        else:
+            return None
+    return Table(rows=rows, names=("NAME", "RA", "DEC")) if rows else None
+
+
+def _named_position(text: str) -> tuple[str, float, float] | None:
+    """A name, RA and Dec. A name may lead or follow, and is told from a number by a letter."""
+    word = r"""("[^"]*"|(?![\d.,:+\-hmsd°'"]+(?:\s|$))[^\s,;|]*[^\W\d][^\s,;|]*)"""
+    gap = r"[\s,;|]+"
+    readings = [("", text)]
+    if before := re.fullmatch(f"{word}{gap}(.+)", text):
+        readings.append((before[1], before[2]))
+    if after := re.fullmatch(f"(.+?){gap}{word}", text):
+        readings.append((after[2], after[1]))
+    for name, position in readings:
+        lon, lat = halves(position)
+        ra, dec = degrees(lon, may_be_hours=True), degrees(lat, may_be_hours=False)
+        if _is_longitude(ra) and abs(dec) <= 90:
+            return name.strip('"'), ra, dec
     return None
 
 
-def _degrees(
-    table: Table, name: str, path: str, allowed: tuple[int, int], *, may_be_hours: bool
-) -> NDArray[np.float64]:
-    column = table[name]
-    per_unit = _degrees_per_unit(column.unit, key_of(name), f"Column {name} of {path}")
-    if column.dtype.kind in "iuf" and column.ndim == 1:
-        values = np.ma.filled(np.ma.array(column, dtype=float), np.nan) * per_unit
-    else:
-        values = np.array([_angle(cell, per_unit, may_be_hours) for cell in cells(table, name)])
-    wrong = np.flatnonzero(~((values >= allowed[0]) & (values <= allowed[1])))
-    if wrong.size:
+def _centres_of_shapes(text: str, path: str) -> Table:
+    shapes = [shape for shape in ds9.read_shapes(text, path) if shape.kind not in ds9.ANNOTATIONS]
+    for shape in shapes:
+        if shape.frame not in ds9.SKY_FRAMES:
+            raise InputError(
+                f"{shape.where} is in {shape.frame} coordinates. Save the regions in fk5 or icrs."
+            )
+        if shape.kind == "polygon":
+            raise InputError(f"{shape.where} is a polygon, which has no one position. Remove it.")
+    lon, lat = np.reshape([shape.sky_degrees() for shape in shapes], (-1, 2)).T
+    if not (is_right := _is_longitude(lon) & (np.abs(lat) <= 90)).all():
         raise InputError(
-            f"{place(table, wrong[0], path)}: {name} is {cells(table, name)[wrong[0]]!r}. Give "
-            f"degrees from {max(allowed[0], -90 * (allowed[1] == 90))} to {allowed[1]}, or "
-            f"{'hh' if may_be_hours else 'dd'}:mm:ss."
+            f"{shapes[np.argmin(is_right)].where} has no position on the sky. Mend it."
         )
-    return np.asarray(values)
-
-
-def _degrees_per_unit(unit: units.UnitBase | None, key: str, where: str) -> float:
-    stated = str(unit or "").lower() or key.rpartition("_")[2]
-    if stated in ("h", "hour", "hours", "hourangle"):
-        return 15
-    if stated == "rad":
-        return float(np.degrees(1))
-    if not unit or stated.startswith("deg") or ":" in stated:
-        return 1
-    if not unit.is_equivalent(units.deg):
-        raise InputError(f"{where} is in {unit}, which is no angle. Give degrees.")
-    return float(unit.to(units.deg))
-
-
-def _angle(cell: str, per_unit: float, may_be_hours: bool) -> float:
-    """NaN for what is no angle."""
-    text = plain(cell.replace("º", "°")).lower().lstrip("'")
-    try:
-        if decimal := re.fullmatch(r"(.*\d)\s*(°|d|deg|h)", text):
-            return number(decimal[1]) * (15 if decimal[2] == "h" else 1)
-        return number(text) * per_unit
-    except ValueError:
-        match = _SEXAGESIMAL.fullmatch(text)
-    if not match or (match[3] == "h" and not may_be_hours):
-        return np.nan
-    whole, minutes = int(match[2]), number(match[4])
-    seconds = number((match[5] or "0").rstrip(",."))
-    if minutes >= 60 or seconds > 60:
-        return np.nan
-    in_hours = may_be_hours and match[3] not in "d°"
-    size = (whole + minutes / 60 + seconds / 3600) * (15 if in_hours else 1)
-    return -size if match[1] == "-" else size
+    frames = np.array([shape.frame for shape in shapes])
+    for frame in set(frames):
+        rows = frames == frame
+        sky = SkyCoord(lon[rows], lat[rows], unit="deg", frame=ds9.SKY_FRAMES[frame]).icrs
+        lon[rows], lat[rows] = sky.ra.deg, sky.dec.deg
+    return Table({"NAME": [shape.label for shape in shapes], "RA": lon, "DEC": lat})

@@ -11,15 +11,16 @@ from numpy.typing import NDArray
 from poissondet.columns.column import FLUX_UNIT
 from poissondet.common.records import Columns
 from poissondet.errors import InputError
-from poissondet.inputs.tables.position_lists import read_positions
+from poissondet.inputs.tables.delimited import MissingHeaderError
+from poissondet.inputs.tables.position_lists import positions_in
 from poissondet.inputs.tables.table_reader import (
-    MissingHeaderError,
     cells,
+    column_name,
     is_null,
     place,
     read_table,
 )
-from poissondet.inputs.tables.text import key_of, number
+from poissondet.inputs.tables.text import number
 
 _RULES = {
     "RA": ("deg", -360, 720),
@@ -43,11 +44,11 @@ def read_sources(sources: Any) -> Columns:
             table = read_table(where, lambda keys: "flux" in keys or "rate" in keys)
         except MissingHeaderError:
             raise InputError(f"{where} {_NEEDS}") from None
-        positions = read_positions(where)
+        positions = positions_in(table, where)
         found = {name: np.array(positions[name]) for name in ("RA", "DEC")}
     else:
         where, table = "The table of sources", Table(sources)
-    given = {key_of(name).upper(): name for name in table.colnames}
+    given = {key: name for key in _RULES if (name := column_name(table, key.lower(), where))}
     for key in ("RA", "DEC", "FLUX" if "FLUX" in given else "RATE", *_OPTIONAL):
         if key in found:
             continue

@@ -1,53 +1,81 @@
-"""The one reader of users' tables: delimited text, ECSV, FITS, Parquet and VOTable."""
+"""The one reader of users' tables, in whichever format they come."""
 
-import csv
 import io
-import itertools
 import re
-import shlex
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from os import PathLike
+from typing import Any
 
 import numpy as np
+from astropy.io import fits
 from astropy.table import Table
+from astropy.table.meta import get_header_from_yaml
 
 from poissondet.common import locations
 from poissondet.errors import InputError
 from poissondet.inputs.formats.fits_reader import FITS_MARK
-from poissondet.inputs.tables.text import decode, from_spreadsheet_text, key_of, read_bytes
+from poissondet.inputs.tables.delimited import HeaderTest, MissingHeaderError, read_delimited
+from poissondet.inputs.tables.spreadsheets import ZIP_MARK, sheet_texts
+from poissondet.inputs.tables.text import decode, key_of, read_bytes, shown_name
 
-HeaderTest = Callable[[list[str]], bool]
-_DELIMITERS = (",", ";", "\t", "|", " ")
-_HEADER_SEARCH_LINES = 200
-"""VizieR's preamble, the longest that is common, has a line for each column."""
-_ANGLE_UNITS = dict.fromkeys(("deg", "degree", "degrees"), "deg") | {"rad": "rad"}
-_ANGLE_UNITS |= dict.fromkeys(("h", "hour", "hours"), "hourangle")
-_ANGLE_UNITS |= dict.fromkeys(("h_m_s", "d_m_s", "hms", "dms", "hh_mm_ss", "dd_mm_ss"), "")
-"""A first row that holds two of these is one of units."""
 _NULLS = frozenset({"", "--", "-", "nan", "na", "n/a", "#n/a", "null", "none"})
+_FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX", "EPOCH")
+_IPAC = re.compile(r"\s*(\\.*\n\s*)*(\|.*\|[ \t]*\n)+[^|]*(\n|\Z)")
+"""Keywords behind a backslash, then lines of names between bars, then a row with no bar."""
+
+TextReader = Callable[[str, str], Table | None]
+"""Takes a file's text and name, and gives its table if it knows the form."""
 
 
-def read_table(path: str | PathLike[str], is_header: HeaderTest | None = None) -> Table:
-    """A table in any of the formats. The cells of delimited text stay text.
+def read_table(
+    path: str | PathLike[str], is_header: HeaderTest, other_text: TextReader | None = None
+) -> Table:
+    """A table from delimited text, .xlsx, ECSV, FITS, IPAC, Parquet or VOTable.
 
-    `is_header` knows the header by the `key_of` its names, so that title rows can be passed over.
-    `meta["lines"]` holds each row's line in a text file.
+    The cells of delimited text and spreadsheets stay text, and `meta["lines"]` holds each row's
+    line. Whatever the file says of its coordinate frame is in `meta`, under the keywords of FITS.
+
+    Parameters
+    ----------
+    path
+        A path or URL, or `-` for standard input. `[NAME]` at its end picks an HDU or a sheet.
+    is_header
+        Knows the header by the `key_of` its names, so that title rows can be passed over.
+    other_text
+        Is tried on plain text before it is taken for a delimited table.
     """
-    path, extension = locations.split_extension(str(path))
-    content = read_bytes(path)
+    path, part = locations.split_extension(str(path))
+    content, path = read_bytes(path), shown_name(path)
     if content.startswith(FITS_MARK):
-        hdu = int(extension) if extension and extension.isdigit() else extension
-        return _through_astropy(path, io.BytesIO(content), format="fits", hdu=hdu)
+        return _fits(path, content, part)
     if content.startswith(b"PAR1"):
         return _parquet(path, content)
+    if content.startswith(ZIP_MARK):
+        return _workbook(path, sheet_texts(content, path), part, is_header)
     text = decode(content, path)
     if text.lstrip().startswith("# %ECSV"):
-        return _through_astropy(path, text.lstrip().split("\n"), format="ascii.ecsv")
+        with _parsing(path):
+            table = Table.read(text.lstrip().split("\n"), format="ascii.ecsv")
+        table.meta.pop("lines", None)
+        return table
     if "<VOTABLE" in text[:2000]:
-        return _through_astropy(path, io.BytesIO(content), format="votable")
-    return _delimited(path, text, is_header or (lambda names: len(names) > 1))
+        return _votable(path, content)
+    if _IPAC.match(text.rstrip()):
+        return _ipac(path, text)
+    table = other_text(text, path) if other_text else None
+    return read_delimited(path, text, is_header) if table is None else table
+
+
+def column_name(table: Table, key: str, path: str) -> str | None:
+    """The name of the column whose `key_of` is this, if there is one."""
+    names = [name for name in table.colnames if key_of(name) == key]
+    # VizieR adds _RAJ2000, in degrees, to a catalogue's own RAJ2000.
+    names = [name for name in names if f"_{name}" not in names]
+    if len(names) > 1:
+        raise InputError(f"{path} has two columns named {key}. Remove or rename one.")
+    return names[0] if names else None
 
 
 def cells(table: Table, name: str) -> list[str]:
@@ -70,124 +98,93 @@ def place(table: Table, row: int, path: str) -> str:
     return f"{path}, line {lines[row]}" if lines else f"{path}, row {row + 1}"
 
 
-def _through_astropy(path: str, source: object, **options: object) -> Table:
+@contextmanager
+def _parsing(path: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
-            table = Table.read(source, **options)
+            yield
     except Exception as error:  # Each format has exceptions of its own.
         cause = " ".join(str(error).split())[:200].rstrip(".")
         raise InputError(f"{path} cannot be read as a table ({cause}). Save it again.") from None
-    table.meta.pop("lines", None)
+
+
+def _fits(path: str, content: bytes, extension: str | None) -> Table:
+    with _parsing(path), fits.open(io.BytesIO(content), character_as_bytes=True) as hdus:
+        for hdu in hdus:
+            for column in getattr(hdu, "columns", ()):
+                # eSASS gives unsigned bytes a null of -99, which astropy cannot hold.
+                if column.format.endswith("B") and not 0 <= (column.null or 0) <= 255:
+                    column.null = None
+        chosen = int(extension) if extension and extension.isdigit() else extension
+        table = Table.read(hdus, format="fits", hdu=chosen).copy()
+        if not any(key in table.meta for key in _FRAME_KEYS):
+            table.meta |= {key: hdus[0].header[key] for key in _FRAME_KEYS if key in hdus[0].header}
+    return table
+
+
+def _votable(path: str, content: bytes) -> Table:
+    from astropy.io import votable
+
+    with _parsing(path):
+        document = votable.parse(io.BytesIO(content), verify="ignore")
+        first = document.get_first_table()
+        table = first.to_table(use_names_over_ids=True)
+        systems = {system.ID: system for system in document.iter_coosys()}
+    for number, field in enumerate(first.fields, 1):
+        # A file's only system holds for all columns, whether or not they refer to it.
+        system = next(iter(systems.values())) if len(systems) == 1 else systems.get(field.ref)
+        if name := re.search("ICRS|FK[45]", str(system and system.system)):
+            table.meta |= {f"RADE{number}": name[0], f"EQUI{number}": system.equinox or ""}
+    return table
+
+
+def _ipac(path: str, text: str) -> Table:
+    with _parsing(path):
+        # A minus sign that strays under a bar belongs to the number on its right.
+        table = Table.read(text.split("\n"), format="ascii.ipac", definition="right")
+    table.meta = {key: entry["value"] for key, entry in table.meta.get("keywords", {}).items()}
     return table
 
 
 def _parquet(path: str, content: bytes) -> Table:
     import pyarrow.parquet  # Slow to import, and astropy's own reader needs pandas too.
 
-    try:
-        table = pyarrow.parquet.read_table(io.BytesIO(content))
-    except (OSError, pyarrow.ArrowException):
-        raise InputError(f"{path} cannot be read as a Parquet table. Save it again.") from None
-    return Table({name: table[name].to_numpy() for name in table.column_names})
+    with _parsing(path):
+        stored = pyarrow.parquet.read_table(io.BytesIO(content))
+        table = Table({name: stored[name].to_numpy() for name in stored.column_names})
+        if described := (stored.schema.metadata or {}).get(b"table_meta_yaml"):
+            _describe(table, get_header_from_yaml(described.decode().split("\n")))
+    return table
 
 
-def _delimited(path: str, text: str, is_header: HeaderTest) -> Table:
-    lines = text.split("\n")
-    start, delimiter, names = _find_header(path, lines, is_header)
-    keys = [key_of(name) for name in names]
-    # VizieR adds _RAJ2000, in degrees, to a catalogue's own RAJ2000.
-    kept = ["" if f"_{name}" in names else key for name, key in zip(names, keys, strict=True)]
-    if twice := [key for key, count in Counter(kept).items() if key and count > 1]:
-        raise InputError(f"{path} has two columns named {twice[0]}. Remove or rename one.")
-    width = max(n for n, key in enumerate(keys, 1) if key)
-    rows, numbers = [], []
-    for line, row in _rows(path, lines, start + 1, delimiter):
-        is_rule = not "".join(row).strip("-=:+")
-        is_header_again = row[0].lower() == names[0].lower() and list(map(key_of, row)) == keys
-        if is_rule or is_header_again:
-            continue
-        # Where spaces or too few cells hide which column is empty, nothing can be trusted.
-        if any(row[width:]) or (delimiter == " " and len(row) != width):
-            raise InputError(
-                f"{path}, line {line} has {len(row)} cells under {width} column names. "
-                "Put quotes round any cell that holds the separator, such as a decimal comma."
-            )
-        rows.append(row[:width] + [""] * (width - len(row)))
-        numbers.append(line)
-    stated = [_ANGLE_UNITS.get(key_of(cell)) for cell in rows[0]] if rows else []
-    units = {}
-    if sum(unit is not None for unit in stated) >= 2:
-        units = {
-            name: unit for name, unit, key in zip(names, stated, kept, strict=False) if unit and key
-        }
-        rows, numbers = rows[1:], numbers[1:]
-    columns = {
-        name: np.array([from_spreadsheet_text(row[n]) for row in rows], dtype=object)
-        for n, name in enumerate(names)
-        if kept[n]
-    }
-    return Table(columns, units=units, meta={"lines": numbers})
+def _describe(table: Table, header: dict[str, Any]) -> None:
+    """Add the units and the frame that astropy noted when it wrote a Parquet file."""
+    for column in header["datatype"]:
+        table[column["name"]].unit = column.get("unit")
+    meta = header.get("meta", {})
+    table.meta |= {key: meta[key] for key in _FRAME_KEYS if key in meta}
+    for mixin in meta.get("__serialized_columns__", {}).values():
+        if mixin.get("frame") in ("fk4", "fk5"):
+            table.meta["RADESYS"] = mixin["frame"]
+            table.meta["EQUINOX"] = mixin["equinox"].jyear if "equinox" in mixin else ""
 
 
-def _find_header(path: str, lines: list[str], is_header: HeaderTest) -> tuple[int, str, list[str]]:
-    """The first line that passes the test. One behind a # counts only if no other does."""
-    head = list(enumerate(lines[:_HEADER_SEARCH_LINES]))
-    bare = [(n, line) for n, line in head if not line.lstrip().startswith("#")]
-    behind_mark = [(n, line.lstrip("# ")) for n, line in head if line.lstrip().startswith("#")]
-    # A title may hold the same words as the header, so spaces are the last resort.
-    for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1:]):
-        for n, line in itertools.chain(bare, reversed(behind_mark)):
-            splits = [(d, _split(line[:100_000], d)) for d in delimiters]
-            for delimiter, names in sorted(splits, key=lambda split: -len(split[1])):
-                if any(keys := [key_of(name) for name in names]) and is_header(keys):
-                    return n, delimiter, names
-    if not any(line.strip() for line in lines):
-        raise InputError(f"{path} is empty. Check the path.")
-    first = next((line for _, line in bare if line.strip()), "")
-    raise MissingHeaderError(
-        f"{path} lacks the column names that are needed; it starts {first[:60]!r}."
-    )
-
-
-class MissingHeaderError(InputError):
-    """The caller knows which names were expected."""
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter != " ":
-        row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        return [cell.strip() for cell in row]
-    if '"' not in line or line.count('"') % 2:
-        return line.split()
-    words = shlex.shlex(line, posix=True)
-    words.whitespace_split, words.quotes, words.escape, words.commenters = True, '"', "", ""
-    return list(words)
-
-
-def _rows(
-    path: str, lines: list[str], start: int, delimiter: str
-) -> Iterator[tuple[int, list[str]]]:
-    line_number = start
-    # "#1" may be a name, so a comment needs its space or must lack the separator.
-    comment = re.compile(rf"\s*#(\s|[^{re.escape(delimiter)}]*$)")
-
-    def content() -> Iterator[str]:
-        nonlocal line_number
-        for line in lines[start:]:
-            line_number += 1
-            if line.strip() and not comment.match(line):
-                yield line + "\n"
-
-    if delimiter == " ":
-        rows: Iterator[list[str]] = (_split(line, " ") for line in content())
-    else:
-        rows = csv.reader(content(), delimiter=delimiter, skipinitialspace=True)
-    try:
-        previous = start
-        for row in rows:
-            if any(cell.count("\n") and cell.endswith("\n") for cell in row[-1:]):
-                raise InputError(f"{path}: a quote after line {previous} is never closed.")
-            previous = line_number
-            yield line_number, [cell.strip() for cell in row]
-    except csv.Error as error:
-        raise InputError(f"{path}, line {line_number}: {error}. Check its quotes.") from None
+def _workbook(path: str, sheets: dict[str, str], name: str | None, is_header: HeaderTest) -> Table:
+    """The named sheet, or the only one that has the needed columns."""
+    if name is not None and name not in sheets:
+        raise InputError(f"{path} has no sheet {name}. Its sheets are {', '.join(sheets)}.")
+    tables, lack = {}, MissingHeaderError(f"{path} is empty.")
+    for title, text in sheets.items():
+        if text.strip() and name in (None, title):
+            try:
+                tables[title] = read_delimited(path, text, is_header)
+            except MissingHeaderError as error:
+                lack = error
+    if len(tables) > 1:
+        raise InputError(
+            f"{path} has such a table on the sheets {' and '.join(tables)}. "
+            f"Choose one, as in {path}[{next(iter(tables))}]."
+        )
+    if not tables:
+        raise lack
+    return tables.popitem()[1]

@@ -3,8 +3,11 @@
 import codecs
 import math
 import re
+import sys
 import unicodedata
+from pathlib import Path
 
+from poissondet.common import files
 from poissondet.errors import InputError
 from poissondet.inputs.formats.size_limits import MAX_TEXT_BYTES
 from poissondet.inputs.formats.stream import Stream
@@ -15,23 +18,47 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+STANDARD_INPUT = "-"
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_OTHER_ALPHABET = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
+"""Western words have accents only here and there, and Windows-1252 never uses five bytes."""
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _INVISIBLE = str.maketrans("\u00a0\u202f", "  ", "\ufeff\u200b\u200e\u200f\u2060\x1a")
 
 
+def shown_name(path: str) -> str:
+    """What messages call a file."""
+    return "Standard input" if path == STANDARD_INPUT else path
+
+
 def read_bytes(path: str) -> bytes:
-    parts: list[bytes] = []
-    size = 0
+    """The whole of a small file, or of a pipe."""
+    with files.reading(path):
+        if path == STANDARD_INPUT:
+            content = sys.stdin.buffer.read(MAX_TEXT_BYTES + 1) if sys.stdin else b""
+        elif Path(path).is_fifo():
+            with files.open_file(path) as pipe:
+                content = pipe.read(MAX_TEXT_BYTES + 1)
+        else:
+            content = _decompressed(path)
+    if len(content) > MAX_TEXT_BYTES:
+        raise _too_long(path)
+    return content
+
+
+def _decompressed(path: str) -> bytes:
+    content = bytearray()
     with Stream(path) as stream:
-        too_long = stream.size_hint() > MAX_TEXT_BYTES
-        while not too_long and (part := stream.read(size, 1 << 24)):
-            parts.append(part)
-            size += len(part)
-            too_long = size > MAX_TEXT_BYTES
-    if too_long:
-        raise InputError(f"{path} is past the limit of {MAX_TEXT_BYTES / 1e6:g} MB. Split it.")
-    return b"".join(parts)
+        if stream.size_hint() > MAX_TEXT_BYTES:
+            raise _too_long(path)
+        while len(content) <= MAX_TEXT_BYTES and (part := stream.read(len(content), 1 << 24)):
+            content += part
+    return bytes(content)
+
+
+def _too_long(path: str) -> InputError:
+    limit = f"{MAX_TEXT_BYTES / 1e6:g} MB"
+    return InputError(f"{shown_name(path)} is past the limit of {limit}. Split it.")
 
 
 def read_text(path: str) -> str:
@@ -39,9 +66,9 @@ def read_text(path: str) -> str:
 
 
 def decode(content: bytes, path: str) -> str:
-    """Unicode in any of its encodings, with plain line ends. A code page is never guessed."""
+    """Unicode in any of its encodings, or else Windows-1252, with plain line ends."""
     if content.startswith(_SPREADSHEETS):
-        raise InputError(f"{path} is a spreadsheet or a zip archive. Save it as CSV, or unpack it.")
+        raise InputError(f"{path} is a zip archive or an old spreadsheet. Save it as CSV.")
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
     head = content[:200]
     if encoding == "utf-8" and head.count(0) > len(head) / 4:
@@ -49,11 +76,14 @@ def decode(content: bytes, path: str) -> str:
     try:
         text = content.decode(encoding).rstrip("\0")
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path} is not UTF-8 or UTF-16 text (line {line} has the byte "
-            f"0x{content[error.start]:02x}). Save it with the encoding UTF-8."
-        ) from None
+        is_marked = encoding != "utf-8" or content.startswith(codecs.BOM_UTF8)
+        if is_marked or _OTHER_ALPHABET.search(content):
+            line = content.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path} is not UTF-8, UTF-16 or Windows-1252 text (line {line} has the byte "
+                f"0x{content[error.start]:02x}). Save it with the encoding UTF-8."
+            ) from None
+        text = content.decode("cp1252")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Check the path.")
     return re.sub(r"\r+\n?", "\n", text).translate(_INVISIBLE)

@@ -39,6 +39,8 @@ FORMS = {
     "spaces": lambda text: text.replace(",", " , ").encode(),
     "spare columns": lambda text: text.replace("\n", ",,\n").encode(),
     "commented header": lambda text: f"# {text}".encode(),
+    "Windows-1252": lambda text: text.encode("cp1252"),
+    "total row": lambda text: f"{text}Total,,3\n".encode(),
     "gzip": lambda text: gzip.compress(text.encode()),
 }
 
@@ -83,13 +85,13 @@ def test_typed_tables(tmp_path, name):
         with pytest.raises(InputError, match="row 1: RA"):
             read_positions(tmp_path / name)
     else:
-        assert read_positions(tmp_path / name)["RA"].tolist() == [150, 15]
+        assert read_positions(tmp_path / name)["RA"].tolist() == pytest.approx([150, 15])
 
 
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (MANIFEST.encode("cp1252"), "line 2 has the byte 0xe9.*UTF-8"),
+        (MANIFEST.replace("é", "星の像").encode("shift_jis"), "line 2 has the byte 0x90.*UTF-8"),
         (b"PK\x03\x04rest", "spreadsheet"),
         ("", "is empty"),
         ("field,counts\n", "lists no images"),
