@@ -11,9 +11,9 @@ import numpy as np
 
 from benchmarks import sky
 from poissondet.science.chain.in_memory import array_field, clean_cubes, find_sources, workspace
-from poissondet.science.chain.select_detections import map_limits
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.psf_models import King
+from poissondet.science.sensitivity.limit_maps import map_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.settings import Settings
 
@@ -48,7 +48,7 @@ def completeness(background, n_images, n_side, seed=2, spacing=40):
     maps = {}
 
     def predict(work):
-        correction, curve, _ = Calibrator(work).completeness(settings.min_likelihood)
+        correction, curve, *_ = Calibrator(work).completeness(settings.min_likelihood)
         map_limits(
             work,
             settings.min_likelihood,

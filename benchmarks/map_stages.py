@@ -5,10 +5,10 @@ import time
 import numpy as np
 from scipy.spatial import KDTree
 
+from poissondet import sensitivity_map
 from poissondet.api.detect import detect
 from poissondet.science.comparison.studies import PIXEL_ARCSEC, PSF, stamp
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.maps.sensitivity_map import sensitivity_map
 from poissondet.science.psf.psf_models import PsfMap
 from poissondet.science.simulation.photons import SimulatedSources, source_counts
 

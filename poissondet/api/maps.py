@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from poissondet.errors import InputError
 from poissondet.science.maps import cash_map as cash
-from poissondet.science.maps import sensitivity_map as sensitivity
 from poissondet.science.maps.array_checks import Spectrum, as_psfs, check_image_axes, check_matches
 from poissondet.science.maps.cash_map import CashMap
-from poissondet.science.maps.sensitivity_map import Stage
+from poissondet.science.maps.sensitivity_map import DetectionRule, FitStage, formula_limits
 
 
 def cash_map(
@@ -65,7 +64,7 @@ def sensitivity_map(
     psf: ArrayLike,
     exposure: ArrayLike | None = None,
     likelihood: float = 6.0,
-    stage: Stage = "peak",
+    stage: FitStage = "peak",
     *,
     spectrum: Spectrum = "free",
     relative_rates: Sequence[float] | None = None,
@@ -92,19 +91,18 @@ def sensitivity_map(
     -------
     A (y, x) map of the rate summed over the images; NaN where no pixel is usable.
     """
-    options: dict[str, Any] = {"likelihood": likelihood, "stage": stage, "spectrum": spectrum}
-    options["relative_rates"] = relative_rates
+    rule = DetectionRule(likelihood, stage, spectrum, relative_rates)
     if not _any_lazy(background, exposure):
         if calibrated:
             from poissondet.science.chain.in_memory import calibrated_sensitivity_map
 
-            return calibrated_sensitivity_map(background, psf, exposure, **options)
-        return sensitivity.sensitivity_map(background, psf, exposure, **options)
+            return calibrated_sensitivity_map(background, psf, exposure, rule)
+        return formula_limits(background, psf, exposure, rule).amplitude
     if calibrated:
         raise InputError("calibrated=True needs NumPy arrays; call .compute() on the Dask ones.")
     shape = max(np.shape(background), np.shape(exposure), key=len)  # type: ignore[arg-type]
     arrays = {"background": background, "exposure": exposure}
-    return _by_tiles(partial(_limit_plane, **options), arrays, shape, psf)[0]
+    return _by_tiles(partial(_limit_plane, rule=rule), arrays, shape, psf)[0]
 
 
 def _any_lazy(*arrays: Any) -> bool:
@@ -116,8 +114,8 @@ def _cash_planes(counts: Any, background: Any, exposure: Any, **options: Any) ->
     return np.concatenate([statistic[None], amplitude.reshape(-1, *statistic.shape)])
 
 
-def _limit_plane(background: Any, exposure: Any, **options: Any) -> NDArray[Any]:
-    return sensitivity.sensitivity_map(background, exposure=exposure, **options)[None]
+def _limit_plane(background: Any, exposure: Any, psf: Any, rule: DetectionRule) -> NDArray[Any]:
+    return formula_limits(background, psf, exposure, rule).amplitude[None]
 
 
 def _by_tiles(

@@ -211,10 +211,10 @@ class Survey:
 
     @contextmanager
     def _open_field(self, store: FieldStore) -> Iterator["Workspace"]:
-        from poissondet.stages.followup.position_limits import _open_finished
+        from poissondet.stages.field.open_field import open_finished
 
         with self._reading_store():
-            yield _open_finished(store, store.read_record(Measured))
+            yield open_finished(store)
 
     def _detections_of(self, field: str) -> Table:
         """A field's rows of detections.fits, each with its source's NAME from the catalogue."""

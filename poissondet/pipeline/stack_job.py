@@ -144,9 +144,9 @@ def _align(
 
 
 def _search(settings: Settings, store: FieldStore, spread: Spread) -> Record:
-    from poissondet.stages.field.stack_stages import search_stack
+    from poissondet.stages.field.search import search
 
-    return search_stack(store, settings, with_kernels(spread))
+    return search(store, settings, with_kernels(spread))
 
 
 def _measure(settings: Settings, store: FieldStore, spread: Spread) -> Record:

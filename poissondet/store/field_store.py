@@ -134,6 +134,9 @@ class FieldStore:
         values = {type(record).__name__.lower(): record.model_dump(mode="json")}
         write_group(self.path, self.attributes() | values)
 
+    def has_record(self, kind: type[Record]) -> bool:
+        return kind.__name__.lower() in self.attributes()
+
     def read_record(self, kind: type[R]) -> R:
         name, attributes = kind.__name__.lower(), self.attributes()
         if name not in attributes:

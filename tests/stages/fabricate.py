@@ -8,7 +8,7 @@ from poissondet.common.records import DetectionCurve, ImageInfo
 from poissondet.pipeline.survey_merge import build_survey
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.statistics import flux_likelihood
-from poissondet.science.statistics.flux_nodes import FACTORS
+from poissondet.science.statistics.flux_nodes import MULTIPLES
 from poissondet.settings import Settings
 from poissondet.stages.field.publish import publish
 from poissondet.store.field_outcome import FieldOutcome
@@ -26,8 +26,8 @@ CELL_DEG2 = 1e-3
 def evidence_of(snr):
     """Exact if each cell of the sky measures a normal vector about a source's signal-to-noise
     ratio in three dimensions, whose direction stands for the position."""
-    along = np.maximum(snr**2 * FACTORS[:, None], 1e-9)
-    logs = along * (1 - FACTORS[:, None] / 2) + np.log(-np.expm1(-2 * along) / (2 * along))
+    along = np.maximum(snr**2 * MULTIPLES[:, None], 1e-9)
+    logs = along * (1 - MULTIPLES[:, None] / 2) + np.log(-np.expm1(-2 * along) / (2 * along))
     return dict(zip(flux_likelihood.COLUMNS, [*logs, np.full(snr.size, CELL_DEG2)], strict=True))
 
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from poissondet.science.candidates.map_method import Array, Images, Method, Patch
 from poissondet.science.maps.numpy_reference import invert_mean_statistic
-from poissondet.science.maps.sensitivity_map import sensitivity_map
+from poissondet.science.maps.sensitivity_map import DetectionRule, formula_limits
 from poissondet.science.statistics.det_ml import det_ml, map_threshold
 
 TUNED_LIKELIHOOD = 8.0
@@ -39,15 +39,8 @@ class LinearFilter(Method):
 
     def likelihood_map(self, images: Images) -> Array:
         counts, background, exposure, psfs, rate_fractions = images
-        limit = sensitivity_map(
-            background,
-            psfs,
-            exposure,
-            TUNED_LIKELIHOOD,
-            "map",
-            spectrum="fixed",
-            relative_rates=list(rate_fractions),
-        )
+        rule = DetectionRule(TUNED_LIKELIHOOD, "map", "fixed", list(rate_fractions))
+        limit = formula_limits(background, psfs, exposure, rule).amplitude
         contrast = (
             rate_fractions.astype(np.float32)[:, None, None]
             * exposure

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 
-from poissondet.science.maps.array_checks import as_shares
+from poissondet.science.maps.array_checks import as_rate_fractions
 
 Array = NDArray[np.float64]
 
@@ -50,7 +50,7 @@ class Images(NamedTuple):
     ) -> Self:
         cubes = np.array(np.broadcast_arrays(counts, background, exposure), np.float32)
         cubes[:, ~(np.isfinite(cubes).all(axis=0) & (cubes[1:] > 0).all(axis=0))] = 0
-        rate_fractions = as_shares(relative_rates, cubes.shape[1])
+        rate_fractions = as_rate_fractions(relative_rates, cubes.shape[1])
         return cls(cubes[0], cubes[1], cubes[2], np.asarray(psf, np.float32), rate_fractions)
 
 

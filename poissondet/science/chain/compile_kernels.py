@@ -64,10 +64,10 @@ def _use_every_kernel() -> None:
         find_sources,
         workspace,
     )
-    from poissondet.science.chain.select_detections import map_limits
     from poissondet.science.measurement.forced_photometry import forced_photometry
     from poissondet.science.psf.psf_models import Gaussian
     from poissondet.science.psf.psf_tables import psf_stamp
+    from poissondet.science.sensitivity.limit_maps import map_limits
     from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
     from poissondet.settings import Settings
 

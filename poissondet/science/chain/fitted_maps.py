@@ -11,10 +11,10 @@ from poissondet.kernels.base.strips import MapInputs
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
 from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, fit_amplitude_map
 from poissondet.science.candidates.peaks import point_maps
-from poissondet.science.chain.select_detections import map_limits
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.model.tiles import Box, plan_tiles
 from poissondet.science.psf.psf_stamps import as_floats, padded_map
+from poissondet.science.sensitivity.limit_maps import map_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.settings.method_settings import SelectionSettings
 

@@ -12,13 +12,12 @@ from poissondet.science.chain.search_field import search_field
 from poissondet.science.chain.select_detections import choose_threshold, fit_peaks, select
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.maps.array_checks import (
-    Spectrum,
     as_cube,
     as_psfs,
     check_image_axes,
     plain_array,
 )
-from poissondet.science.maps.sensitivity_map import Stage, formula_limits
+from poissondet.science.maps.sensitivity_map import DetectionRule, formula_limits
 from poissondet.science.measurement.detection_table import tabulate
 from poissondet.science.model.field import Field, single_visit
 from poissondet.science.model.tile_pixels import Cubes, VisitLoader
@@ -74,25 +73,18 @@ def array_field(
 
 
 def calibrated_sensitivity_map(
-    background: ArrayLike,
-    psf: ArrayLike,
-    exposure: ArrayLike | None,
-    *,
-    likelihood: float,
-    stage: Stage,
-    spectrum: Spectrum,
-    relative_rates: Sequence[float] | None,
+    background: ArrayLike, psf: ArrayLike, exposure: ArrayLike | None, rule: DetectionRule
 ) -> Floats:
     """The formula's map, times the correction that simulations on the same arrays call for."""
-    limits = formula_limits(background, psf, exposure, likelihood, stage, spectrum, relative_rates)
+    limits = formula_limits(background, psf, exposure, rule)
     if np.isnan(limits.amplitude).all():
         return limits.amplitude
     shape = max(np.shape(background), np.shape(exposure), key=len)  # type: ignore[arg-type]
     cubes = clean_cubes(np.zeros(shape), background, exposure)
-    rates = None if relative_rates is None else tuple(relative_rates)
-    field = array_field(cubes, psf, SearchSettings(spectrum=spectrum, relative_rates=rates))
+    rates = None if rule.relative_rates is None else tuple(rule.relative_rates)
+    field = array_field(cubes, psf, SearchSettings(spectrum=rule.spectrum, relative_rates=rates))
     calibrator = Calibrator(workspace(field, cubes, [True] * field.n_images))
-    correction = calibrator.completeness(likelihood, stage=stage).correction
+    correction = calibrator.completeness(rule.likelihood, stage=rule.stage).correction
     return (limits.amplitude * correction(limits.counts)).astype(np.float32)
 
 

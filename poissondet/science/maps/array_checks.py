@@ -51,7 +51,7 @@ def as_psfs(psf: ArrayLike, n_images: int) -> NDArray[np.float64]:
     return np.pad(np.broadcast_to(array, (n_images, *array.shape[-2:])), [(0, 0), *margins])
 
 
-def as_shares(relative_rates: Sequence[float] | None, n_images: int) -> NDArray[np.float64]:
+def as_rate_fractions(relative_rates: Sequence[float] | None, n_images: int) -> NDArray[np.float64]:
     """Each image's part of a source's summed rate."""
     rates = np.ones(n_images) if relative_rates is None else np.asarray(relative_rates, float)
     if rates.shape != (n_images,) or not np.all(np.isfinite(rates) & (rates > 0)):

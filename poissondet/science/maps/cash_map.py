@@ -13,7 +13,7 @@ from poissondet.science.maps.array_checks import (
     Spectrum,
     as_cube,
     as_psfs,
-    as_shares,
+    as_rate_fractions,
     check_choice,
     check_image_axes,
     plain_array,
@@ -39,7 +39,25 @@ def cash_map(
     spectrum: Spectrum = "free",
     relative_rates: Sequence[float] | None = None,
 ) -> CashMap:
-    """`poissondet.cash_map` for arrays in memory."""
+    """The Cash statistic of a point source at every pixel (Cash 1979, ApJ 228, 939; Stewart 2009).
+
+        U = 2 Σ c ln(1 + a S/B) − 2 a Σ S,    at the best amplitude a
+
+    The sums run over the patch about the pixel, and S is the exposure times the PSF.
+
+    Parameters
+    ----------
+    counts : (y, x) or (image, y, x)
+        c. A pixel that is not finite is left out.
+    background
+        B, in counts per pixel. It broadcasts against `counts`, as `exposure` does.
+    psf : (2M + 1, 2M + 1), or one for each image
+        The fraction of a source's counts on each pixel of the patch.
+    exposure
+        In the inverse unit of the amplitudes; 1 by default.
+    spectrum, relative_rates
+        `free` fits an amplitude to each image. `fixed` fits one in all, with these ratios.
+    """
     counts = plain_array(counts)
     check_image_axes(counts.shape, "counts")
     check_choice(spectrum, ("free", "fixed"), "spectrum")
@@ -54,14 +72,14 @@ def cash_map(
 
     n_images, rows, columns = cube.shape
     stamps = uniform_stamps(as_psfs(psf, n_images), (rows, columns))
-    shares = as_shares(relative_rates, n_images)
-    groups = np.arange(n_images)[None]
+    fractions = as_rate_fractions(relative_rates, n_images)
+    amplitude_sets = np.arange(n_images)[None]
     if spectrum == "free":
-        groups, shares = groups.reshape(-1, 1), np.ones(n_images)
+        amplitude_sets, fractions = amplitude_sets.reshape(-1, 1), np.ones(n_images)
     statistic = padded_map((rows, columns))
-    amplitude, n_fitted = padded_map((2, len(groups), rows, columns))
-    inputs = MapInputs(background, exposure, as_floats(shares))
-    for members, *maps in zip(groups, amplitude, n_fitted, strict=True):
+    amplitude, n_fitted = padded_map((2, len(amplitude_sets), rows, columns))
+    inputs = MapInputs(background, exposure, as_floats(fractions))
+    for members, *maps in zip(amplitude_sets, amplitude, n_fitted, strict=True):
         fit_amplitude_map(cube, inputs, members, stamps, 0.0, AmplitudeMaps(statistic, *maps))
     unfitted = n_fitted == 0
     amplitude[unfitted] = np.nan

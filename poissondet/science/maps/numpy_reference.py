@@ -1,7 +1,7 @@
 """The Cash map and the sensitivity map in plain NumPy, one patch at a time.
 
 These say what the kernels compute, and the tests hold the kernels to them. They take
-(image, y, x) cubes and a (image, 2M + 1, 2M + 1) PSF that includes each image's share.
+(image, y, x) cubes and a (image, 2M + 1, 2M + 1) PSF times each image's fraction of the rate.
 """
 
 from collections.abc import Iterator
@@ -70,8 +70,8 @@ def _patches(
         top, bottom = max(y - m, 0), min(y + m + 1, rows)
         left, right = max(x - m, 0), min(x + m + 1, columns)
         window = np.s_[:, top:bottom, left:right]
-        shares = psf[:, top - y + m : bottom - y + m, left - x + m : right - x + m]
+        psf_values = psf[:, top - y + m : bottom - y + m, left - x + m : right - x + m]
         usable = (exposure[window] > 0) & (background[window] > 0)
-        signal = (exposure[window] * shares)[usable]
+        signal = (exposure[window] * psf_values)[usable]
         if np.any(signal > 0):
             yield (y, x), window, usable, signal

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from poissondet.common.typing import Floats
+from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.errors import InputError
 from poissondet.kernels.base.strips import MapInputs, Stamps
 from poissondet.kernels.maps.limit_kernel import LimitMaps, solve_limit_map
@@ -14,7 +14,7 @@ from poissondet.science.maps.array_checks import (
     Spectrum,
     as_cube,
     as_psfs,
-    as_shares,
+    as_rate_fractions,
     check_choice,
     check_image_axes,
     plain_array,
@@ -22,44 +22,47 @@ from poissondet.science.maps.array_checks import (
 from poissondet.science.psf.psf_stamps import as_floats, padded_map, uniform_stamps
 from poissondet.science.statistics.det_ml import cash_threshold, map_threshold
 
-Stage = Literal["peak", "map"]
+FitStage = Literal["peak", "map"]
 
 
-class Limits(NamedTuple):
+class SourceAtLimit(NamedTuple):
     """Maps of the source at the limit."""
 
     amplitude: Floats
-    share_seen: Floats
-    """The summed shares of the channels that see it."""
+    rate_seen: Floats
+    """Its rate per unit of amplitude, summed over the cameras and bands that see it."""
     counts: Floats
     """Its counts within the patch."""
 
 
-def sensitivity_map(
-    background: ArrayLike,
-    psf: ArrayLike,
-    exposure: ArrayLike | None = None,
-    likelihood: float = 6.0,
-    stage: Stage = "peak",
-    *,
-    spectrum: Spectrum = "free",
-    relative_rates: Sequence[float] | None = None,
-) -> Floats:
-    """`poissondet.sensitivity_map` for arrays in memory."""
-    return formula_limits(
-        background, psf, exposure, likelihood, stage, spectrum, relative_rates
-    ).amplitude
+class DetectionRule(NamedTuple):
+    """When a source counts as detected. The names are those of `poissondet.sensitivity_map`."""
+
+    likelihood: float = 6.0
+    stage: FitStage = "peak"
+    spectrum: Spectrum = "free"
+    relative_rates: Sequence[float] | None = None
+
+
+class LimitModel(NamedTuple):
+    """The source whose limit is sought."""
+
+    camera_band: Integers
+    """Of each image."""
+    relative_rates: Doubles
+    """Each image's rate per unit of amplitude."""
+    stamps: Stamps
+    targets: Doubles
+    """From `mean_statistic_targets`: entry n applies where n cameras and bands see a pixel."""
+    min_coverage: float = 0.0
+    """An image takes part where this fraction of its PSF is on usable pixels."""
 
 
 def formula_limits(
-    background: ArrayLike,
-    psf: ArrayLike,
-    exposure: ArrayLike | None,
-    likelihood: float,
-    stage: Stage,
-    spectrum: Spectrum,
-    relative_rates: Sequence[float] | None,
-) -> Limits:
+    background: ArrayLike, psf: ArrayLike, exposure: ArrayLike | None, rule: DetectionRule
+) -> SourceAtLimit:
+    """`poissondet.sensitivity_map` for arrays in memory."""
+    likelihood, stage, spectrum, relative_rates = rule
     background = plain_array(background)
     shape = max(background.shape, np.shape(exposure), key=len)  # type: ignore[arg-type]
     check_image_axes(shape, "background")
@@ -68,26 +71,25 @@ def formula_limits(
     cube = as_floats(as_cube(background, shape, "background"))
     exposure = as_floats(as_cube(1.0 if exposure is None else exposure, shape, "exposure"))
     n_images, rows, columns = cube.shape
-    return solve_limits(
-        cube,
-        exposure,
+    model = LimitModel(
         np.arange(n_images),
-        as_shares(relative_rates, n_images),
+        as_rate_fractions(relative_rates, n_images),
         uniform_stamps(as_psfs(psf, n_images), (rows, columns)),
         mean_statistic_targets(likelihood, stage, spectrum, n_images),
     )
+    return solve_limits(cube, exposure, model)
 
 
 def mean_statistic_targets(
-    likelihood: float, stage: Stage, spectrum: Spectrum, n_channels: int
+    likelihood: float, stage: FitStage, spectrum: Spectrum, n_camera_bands: int
 ) -> NDArray[np.float64]:
-    """What the source itself must add to ⟨U⟩, for each number of channels from 0 on.
+    """What the source itself must add to ⟨U⟩, for each number of cameras and bands from 0 on.
 
     Fitting noise adds the rest: 1 for each fitted parameter.
     """
     if not 0 < likelihood < np.inf:
         raise InputError(f"likelihood is {likelihood}; give a positive number, such as 6.")
-    amplitudes = np.arange(n_channels + 1).clip(1, n_channels if spectrum == "free" else 1)
+    amplitudes = np.arange(n_camera_bands + 1).clip(1, n_camera_bands if spectrum == "free" else 1)
     fitted = amplitudes + (2 if stage == "peak" else 0)
     threshold = cash_threshold if stage == "peak" else map_threshold
     targets = np.array([threshold(likelihood, int(nu)) - nu for nu in fitted])
@@ -96,23 +98,34 @@ def mean_statistic_targets(
     return targets
 
 
-def solve_limits(
-    background: Floats,
-    exposure: Floats,
-    channels: NDArray[np.int64],
-    shares: NDArray[np.float64],
-    stamps: Stamps,
-    targets: NDArray[np.float64],
-    min_coverage: float = 0.0,
-) -> Limits:
-    """The formula's limit, where `targets[n]` applies to a pixel that n channels see."""
+def solve_limits(background: Floats, exposure: Floats, model: LimitModel) -> SourceAtLimit:
+    """The sensitivity map of Stewart (2009, A&A 495, 989, section 4.1).
+
+    At each pixel it is the amplitude a at which a source's mean Cash statistic meets the threshold:
+
+        ⟨U⟩ ≈ ν + 2 Σ (B + aS) ln(1 + aS/B) − 2 a Σ S
+
+    The sums run over the patch in all images. S is the exposure times the PSF times the image's
+    relative rate, and ν is the number of fitted parameters, where the paper has 1.
+
+    Parameters
+    ----------
+    background : (image, y, x)
+        B, in counts per pixel.
+    exposure : (image, y, x)
+        In the inverse unit of the rates; 0 on unusable pixels.
+    model
+        The PSFs, the spectrum and the threshold.
+    """
     # A power of two keeps exposures in cm² s within float32 and changes no bit of the result.
-    largest = np.max(exposure, where=np.isfinite(exposure), initial=0) * shares.max()
+    largest = np.max(exposure, where=np.isfinite(exposure), initial=0) * model.relative_rates.max()
     scale = np.float32(2.0 ** np.frexp(largest)[1])
     shape = background.shape[1:]
-    limit, share_seen, counts = padded_map(shape, np.nan), padded_map(shape), padded_map(shape)
-    inputs = MapInputs(background, exposure, as_floats(shares) / scale)
-    maps = LimitMaps(limit, share_seen, counts)
-    solve_limit_map(inputs, channels, stamps, min_coverage, as_floats(targets), maps)
+    limit, rate_seen, counts = padded_map(shape, np.nan), padded_map(shape), padded_map(shape)
+    inputs = MapInputs(background, exposure, as_floats(model.relative_rates) / scale)
+    maps = LimitMaps(limit, rate_seen, counts)
+    solve_limit_map(
+        inputs, model.camera_band, model.stamps, model.min_coverage, as_floats(model.targets), maps
+    )
     real = np.s_[:, : shape[1]]
-    return Limits(limit[real] / scale, share_seen[real] * scale, counts[real])
+    return SourceAtLimit(limit[real] / scale, rate_seen[real] * scale, counts[real])

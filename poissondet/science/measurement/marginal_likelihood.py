@@ -25,7 +25,7 @@ def marginal_likelihood(
     Parameters
     ----------
     fitted : the source, fitted alone
-    amplitude : its best one for the assumed spectrum. L is taken at `flux_nodes.FACTORS` times it
+    amplitude : its best one for the assumed spectrum. L is taken at `flux_nodes.MULTIPLES` times it
     error_px : the radial error of its position
 
     Returns
@@ -40,11 +40,11 @@ def marginal_likelihood(
         context.field.psf_tables,
         fitted.sources.rows,
         places,
-        amplitude * flux_nodes.FACTORS,
+        amplitude * flux_nodes.MULTIPLES,
     )
     logs = logsumexp(table, axis=0, b=fractions[:, None])
     # Far too bright a source does least badly half off the patch. That kink would spoil the curve.
-    bright = flux_nodes.FACTORS > 1
+    bright = flux_nodes.MULTIPLES > 1
     logs[bright] = table[0, bright] + np.minimum.accumulate((logs - table[0])[bright])
     return dict(zip(flux_likelihood.COLUMNS, [*logs, np.pi * radius**2], strict=True))
 

@@ -6,14 +6,15 @@ been drawn. So the curve needs no model, and holds far below the faintest trial.
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import logsumexp
+from scipy.special import chndtr, logsumexp
 
 from poissondet.common.records import DetectionCurve
 from poissondet.common.typing import Doubles
 from poissondet.science.statistics import flux_nodes
 
 _ROOT_RATIOS = (0.5, 1.8)
-"""Sources are drawn evenly in the square root of their ratio to the formula's limit."""
+"""Sources are drawn evenly in the square root of their ratio to the formula's limit, in which
+the noise is even. This range holds all but the last 1% of the rise of the curve."""
 _CURVE_RATIOS = np.linspace(0, 3.5, 71) ** 2
 
 
@@ -25,11 +26,23 @@ def ratios_to_draw(spread: ArrayLike) -> Doubles:
 def measure_curves(
     logs: Doubles, found: NDArray[np.bool_], limits: Doubles
 ) -> tuple[DetectionCurve, DetectionCurve]:
-    """The chance of detection, and its net gain of detections.
+    """The detection curve and the net detection curve, by multiple importance sampling.
 
-    `logs` is each trial's ln L at `FACTORS` times the formula's limit, and `limits` its true limit
-    in that unit. The net curve leaves out the false detections that an undetected source would
-    cause by merely raising the background, since the background holds it already.
+        P(s) = mean(found × Λ(s) / ⟨Λ(r)⟩),    over the trials; r runs over the rates that are drawn
+        C(s) = (P(s) − P(0)) / (1 − P(0))
+        C_net(s) = C(s) − s P′(0) (1 − C(s))
+
+    The net curve leaves out the false detections that an undetected source would cause by merely
+    raising the background, since the background holds it already (docs/derivations.md).
+
+    Parameters
+    ----------
+    logs : (trial, flux node)
+        ln Λ, at `flux_nodes.MULTIPLES` times the formula's limit.
+    found : (trial,)
+        Whether the fit reached the threshold.
+    limits : (trial,)
+        The true limit over the formula's.
     """
     drawn = flux_nodes.interpolate(logs, ratios_to_draw(np.linspace(0.01, 0.99, 50))[None])
     log_drawn = logsumexp(drawn, axis=1) + np.log(len(logs) / drawn.shape[1])
@@ -49,6 +62,15 @@ def measure_curves(
     # Below this the detections' own likelihoods end, and the net curve must end with them.
     reach = (_CURVE_RATIOS / flux_nodes.LEAST).clip(max=1)
     return _as_curve(chance * reach), _as_curve(net * (reach == 1))
+
+
+def asymptotic_curve(target: float, nu: int) -> DetectionCurve:
+    """The curve for many counts, where U is a noncentral χ² with ν degrees of freedom.
+
+    `target` is what a source at the limit adds to the mean of U.
+    """
+    missed = chndtr(target + nu, nu, target * _CURVE_RATIOS**2)
+    return _as_curve(1 - missed / missed[0])
 
 
 def _as_curve(chances: Doubles) -> DetectionCurve:

@@ -18,6 +18,8 @@ from poissondet.science.stacking.stack_pixels import StackScene
 from poissondet.science.statistics.det_ml import det_ml
 
 CONFIDENCE = 0.9
+_FEWEST_COUNTS = 0.7
+"""It caps the correction near a quarter, about the most that G's mean exceeds its χ² value."""
 
 
 class LightCurve(NamedTuple):
@@ -88,11 +90,23 @@ def _shared_spectrum(whole: Photometry, visits: Sequence[Photometry]) -> tuple[D
 
 
 def _chance_if_constant(gain: float, counts: Doubles, freedom: int) -> float:
-    """A likelihood-ratio test of one rate per visit, none negative, against one for all.
+    """A likelihood-ratio test of one rate per visit, none negative, against one rate for all.
 
-    Williams' factor allows for the ratio running above χ² when visits hold few counts.
+        P = Q(k/2, G / 2q),    q = 1 + Σ 1 / (6 m k)
+
+    The factor q (Williams 1976, Biometrika 63, 33) allows for G running above χ² when visits hold
+    few counts. Its expansion fails below about one count, so m is held above `_FEWEST_COUNTS`.
+
+    Parameters
+    ----------
+    gain
+        G, the U that the free rates gain.
+    counts : (visit,)
+        m, the counts that a constant source and the background put under the PSF's core.
+    freedom
+        k, the number of rates that are freed.
     """
     if freedom < 1:
         return np.nan
-    factor = 1 + np.sum(1 / (6 * np.maximum(counts, 0.7))) / freedom
+    factor = 1 + np.sum(1 / (6 * np.maximum(counts, _FEWEST_COUNTS))) / freedom
     return float(chdtrc(freedom, max(gain, 0) / factor))

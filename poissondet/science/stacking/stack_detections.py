@@ -25,9 +25,10 @@ from poissondet.science.statistics.det_ml import map_threshold
 from poissondet.science.survey.merge_detections import VARIABLE_BELOW
 
 _MATCH_SIGMA = 3.5
+"""One true pair in 450 lies further apart, but the half-light radius is always allowed."""
 
 
-class Cell(NamedTuple):
+class OwnedCell(NamedTuple):
     """The HEALPix pixel that a piece of a mosaic answers for."""
 
     order: int
@@ -37,7 +38,7 @@ class Cell(NamedTuple):
 
 
 def select_in_stack(
-    work: Workspace, likelihood: float, visit_detections: Columns, cell: Cell | None
+    work: Workspace, likelihood: float, visit_detections: Columns, cell: OwnedCell | None
 ) -> list[Measurement]:
     """`visit_detections` are the visits' own detections: X, Y, ERROR and RADIUS on the common
     grid, with DET_ML, EXT_ML and their own RA and DEC."""
@@ -73,7 +74,7 @@ def _owners(
     found: Sequence[Measurement],
     visit_detections: Columns,
     strongest: NDArray[np.int64],
-    cell: Cell,
+    cell: OwnedCell,
 ) -> Integers:
     """The cell of each source, on which the pieces on both sides of a border must agree.
 
@@ -105,8 +106,8 @@ def _strongest_first(work: Workspace, visit_detections: Columns, likelihood: flo
 def _match(
     work: Workspace, places: Doubles, visit_detections: Columns
 ) -> tuple[list[int], NDArray[np.int64]]:
-    """The sightings that are new sources, and the strongest sighting of each of `places` and of
-    those. A place that has none gets the number of sightings."""
+    """The visits' detections that are new sources, and the strongest detection of each of `places`
+    and of those. A place that has none gets the number of detections."""
     seen = np.column_stack([visit_detections["X"], visit_detections["Y"]])
     half_light = np.maximum(work.field.psf_sizes(*seen.T).half_light, 1)
     reach = (

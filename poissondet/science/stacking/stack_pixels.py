@@ -57,7 +57,7 @@ class StackLoader:
 
 
 class StackScene(Scene):
-    """The fit reads each image's own pixels. The maps move whole counts to the nearest cell.
+    """The fit reads each image's own pixels. The maps move whole counts to the nearest grid pixel.
 
     The template is the sum of the visits' own backgrounds. One factor corrects them all for the
     sources that only the stack resolves.
@@ -114,7 +114,7 @@ class StackScene(Scene):
         return plane
 
     def _sampled(self, window: _Window, planes: Floats) -> Floats:
-        """(image, pixel) values at the pixel nearest to each cell, which has no moiré."""
+        """(image, pixel) values at the pixel nearest to each grid pixel, which has no moiré."""
         nearest = nearest_pixels(np.array(window.member.placement.forward), self.box, window.box)
         return np.pad(planes, [(0, 0), (0, 1)])[:, nearest].reshape(-1, *self.box.shape)
 

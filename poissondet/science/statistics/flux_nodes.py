@@ -13,7 +13,6 @@ _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _NODES.size - 1))
 
 MULTIPLES = np.append(1e-7, np.interp(_NODES, (-1, 1), _ROOTS) ** 4)
 """The flux nodes. The first gives the slope at zero, and the rest are Chebyshev nodes."""
-FACTORS = MULTIPLES
 
 
 def slope_at_zero(logs: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -9,17 +9,21 @@ from poissondet.common.typing import Spread
 from poissondet.science.chain.select_detections import (
     choose_threshold,
     fit_peaks,
-    map_limits,
     select,
 )
 from poissondet.science.measurement.detection_table import tabulate
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.psf.psf_models import Gaussian, King, PsfImage, PsfShape
+from poissondet.science.sensitivity.limit_maps import map_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.settings import Settings
 from poissondet.settings.method_settings import LOWEST_LIKELIHOOD, SearchSettings
-from poissondet.stages.field.open_field import as_sources, open_visit, prepare_maps, write_sources
+from poissondet.stages.field.open_field import (
+    open_workspace,
+    prepare_maps,
+    write_sources,
+)
 from poissondet.store.field_store import FieldStore
 from poissondet.store.stage_records import Ingested, Measured
 
@@ -28,8 +32,7 @@ RATE_UNITS = {"s": "ct / s", "cm2 s": "ph / (s cm2)", "": "ct"}
 
 def measure(store: FieldStore, settings: Settings, spread: Spread) -> Measured:
     ingested = store.read_record(Ingested)
-    work = open_visit(store, ingested, settings, spread, searched=True)
-    work.sources = as_sources(store.read_table("model"))
+    work = open_workspace(store, settings, spread, after="search")
     calibrator = Calibrator(work)
     likelihood, false_rate = choose_threshold(calibrator, settings)
     n_detections = store_detections(store, work, likelihood)
@@ -62,14 +65,13 @@ def store_selection(
 ) -> dict[str, Any]:
     """Store the maps of the limit, and return the parts of `Measured` that describe them."""
     field, has_flux = work.field, work.field.camera_bands.no_flux_reason is None
-    correction, curve, net_curve = calibrator.completeness(
-        likelihood, corrected=settings.limit == "calibrated"
-    )
+    completeness = calibrator.completeness(likelihood, corrected=settings.limit == "calibrated")
     names = ["sensitivity", "picture"] + ["flux_limit"] * has_flux
-    map_limits(work, likelihood, correction, prepare_maps(store, work, names))
+    map_limits(work, likelihood, completeness.correction, prepare_maps(store, work, names))
     write_sources(store, "sources", work.sources)
 
     warnings = [warning for visit in visits for warning in visit.warnings]
+    warnings += completeness.warnings
     if not has_flux and np.isfinite(field.camera_bands.ecf).any():
         warnings.append(f"There are no fluxes, because {field.camera_bands.no_flux_reason}.")
     if settings.false_per_field is not None and likelihood <= LOWEST_LIKELIHOOD:
@@ -86,8 +88,8 @@ def store_selection(
         "has_flux": has_flux,
         "flux_band_kev": field.camera_bands.flux_band_kev,
         "min_likelihood": likelihood,
-        "detection_curve": curve,
-        "net_curve": net_curve,
+        "detection_curve": completeness.curve,
+        "net_curve": completeness.net_curve,
         "search_settings": settings.values_of(SearchSettings),
         "selection_cards": _selection_cards(field, likelihood, settings, given),
         "warnings": tuple(dict.fromkeys(warnings)),

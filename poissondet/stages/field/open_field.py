@@ -2,25 +2,32 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from poissondet.common.records import Columns
 from poissondet.common.typing import Floats, Spread
 from poissondet.science.model.field import Field, single_visit
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_pixels import Cubes, Levels, VisitLoader
-from poissondet.science.model.tile_runner import Workspace
+from poissondet.science.model.tile_runner import Workspace, in_turn
 from poissondet.science.model.tiles import Box, fits_in_memory
 from poissondet.science.psf.psf_stamps import as_floats
+from poissondet.science.stacking.common_grid import stack_field
+from poissondet.science.stacking.stack_pixels import Member, StackLoader
 from poissondet.settings import Settings
 from poissondet.settings.method_settings import SearchSettings
 from poissondet.store.field_store import FieldStore
-from poissondet.store.stage_records import Ingested
+from poissondet.store.stage_records import Aligned, Ingested, Measured
+
+DoneStage = Literal["ingest", "search", "measure"]
+"""For a stack, the alignment takes the place of `ingest`."""
 
 CUBE_AXES = ("image", "y", "x")
 _CHUNK_PIXELS = 8_000_000
+"""32 MB: an XMM observation of 15 images is then one file for each array."""
 _LARGE_FIELD_CHUNK_PX = 1024
+"""A tile with its margin then reads little that it does not need."""
 _MODEL_COLUMNS = ("X", "Y", "RADIUS", "REACH", "STRENGTH", "EXTENT_GAIN", "UNSETTLED", "IS_HALO")
 
 
@@ -82,10 +89,31 @@ def visit_field(store: FieldStore, record: Ingested, settings: SearchSettings) -
     )
 
 
-def open_visit(
-    store: FieldStore, record: Ingested, settings: Settings, spread: Spread, *, searched: bool
+def open_workspace(
+    store: FieldStore, settings: Settings, spread: Spread, *, after: DoneStage
 ) -> Workspace:
-    """Once `searched`, the background is the stored one."""
+    """A visit or a stack, with the background and the sources that a stage left."""
+    searched = after != "ingest"
+    is_stack = store.has_record(Aligned)
+    work = (_open_stack if is_stack else _open_visit)(store, settings, spread, searched)
+    if searched:
+        table = store.read_table("model" if after == "search" else "sources")
+        work.sources = Sources(np.ascontiguousarray(np.array(list(table.values())).T))
+    return work
+
+
+def open_finished(store: FieldStore) -> Workspace:
+    """A finished field, in this process and with the settings that it was fitted with."""
+    settings = Settings(**store.read_record(Measured).search_settings.model_dump())
+    return open_workspace(store, settings, in_turn, after="measure")
+
+
+def visit_stores(stack: FieldStore) -> list[FieldStore]:
+    return [FieldStore(stack.output, visit.name) for visit in stack.read_record(Aligned).visits]
+
+
+def _open_visit(store: FieldStore, settings: Settings, spread: Spread, searched: bool) -> Workspace:
+    record = store.read_record(Ingested)
     given = np.array(record.background_given) | searched
     background = "background" if searched else "given_background" if given.any() else None
     load = VisitLoader(CubeReader(store, background), ~given)
@@ -95,10 +123,24 @@ def open_visit(
     return work
 
 
+def _open_stack(store: FieldStore, settings: Settings, spread: Spread, searched: bool) -> Workspace:
+    aligned = store.read_record(Aligned)
+    fields, images, members, first = [], [], [], 0
+    for visit, placement in zip(visit_stores(store), aligned.placements, strict=True):
+        record = visit.read_record(Ingested)
+        fields.append(visit_field(visit, record, settings))
+        images.append(record.images)
+        own = range(first, first := first + len(record.images))
+        estimated = tuple(not given for given in record.background_given)
+        read = CubeReader(visit, "background")
+        members.append(Member(read, record.grid.shape, own, estimated, placement))
+    field = stack_field(aligned.grid, fields, images, aligned.placements)
+    work = Workspace(field, StackLoader(tuple(members), aligned.cell), spread, settings.tile_size)
+    if searched and work.load.estimated.any():
+        work.levels = Levels(as_floats(store.read("level")), as_floats(store.read("excess")))
+    return work
+
+
 def write_sources(store: FieldStore, name: str, sources: Sources) -> None:
     names = [*_MODEL_COLUMNS, *(f"AMPLITUDE_{g}" for g in range(sources.amplitudes.shape[1]))]
     store.write_table(name, dict(zip(names, sources.rows.T, strict=True)))
-
-
-def as_sources(table: Columns) -> Sources:
-    return Sources(np.ascontiguousarray(np.array(list(table.values())).T))

@@ -4,14 +4,17 @@ from poissondet.common.typing import Spread
 from poissondet.science.chain.search_field import search_field
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.settings import Settings
-from poissondet.stages.field.open_field import open_visit, prepare_maps, write_sources
+from poissondet.stages.field.open_field import (
+    open_workspace,
+    prepare_maps,
+    write_sources,
+)
 from poissondet.store.field_store import FieldStore
-from poissondet.store.stage_records import Ingested, Searched
+from poissondet.store.stage_records import Searched
 
 
 def search(store: FieldStore, settings: Settings, spread: Spread) -> Searched:
-    record = store.read_record(Ingested)
-    return store_search(store, open_visit(store, record, settings, spread, searched=False))
+    return store_search(store, open_workspace(store, settings, spread, after="ingest"))
 
 
 def store_search(store: FieldStore, work: Workspace) -> Searched:

@@ -1,8 +1,8 @@
-"""The stages of a stack: align its visits, search them together, and measure what is found."""
+"""The stages of a stack: align its visits, and after the search measure what is found."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate
 
 import numpy as np
 
@@ -10,21 +10,21 @@ from poissondet.common.records import Columns
 from poissondet.common.typing import Spread
 from poissondet.science.chain.select_detections import choose_threshold, fit_peaks
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.model.tile_pixels import Levels
 from poissondet.science.model.tile_runner import Workspace
-from poissondet.science.psf.psf_stamps import as_floats
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.science.stacking.astrometry import measure_shifts
-from poissondet.science.stacking.common_grid import place, stack_field
+from poissondet.science.stacking.common_grid import place
 from poissondet.science.stacking.overlap_groups import Piece
-from poissondet.science.stacking.stack_detections import Cell, select_in_stack, tabulate_stack
-from poissondet.science.stacking.stack_pixels import Member, StackLoader
+from poissondet.science.stacking.stack_detections import OwnedCell, select_in_stack, tabulate_stack
 from poissondet.settings import Settings
 from poissondet.stages.field.measure import store_selection
-from poissondet.stages.field.open_field import CubeReader, as_sources, visit_field
-from poissondet.stages.field.search import store_search
+from poissondet.stages.field.open_field import (
+    open_workspace,
+    visit_field,
+    visit_stores,
+)
 from poissondet.store.field_store import FieldStore
-from poissondet.store.stage_records import Aligned, Ingested, Measured, Searched, Visit
+from poissondet.store.stage_records import Aligned, Ingested, Measured, Visit
 
 _ALIGNING_LIKELIHOOD = 10.0
 """Fainter detections are too often false, or misplaced, to align visits by."""
@@ -34,7 +34,7 @@ _MATCH_HALF_LIGHT_RADII = 2.0
 def align(names: Sequence[str], piece: Piece, settings: Settings, store: FieldStore) -> Aligned:
     stores = [FieldStore(store.output, name) for name in names]
     ingested = [visit.read_record(Ingested) for visit in stores]
-    seen = _sightings(stores, piece.grid)
+    seen = _visit_detections(stores, piece.grid)
     good = (seen["DET_ML"] >= _ALIGNING_LIKELIHOOD) & (seen["FLAGS"] == 0) & (seen["RADIUS"] == 0)
     first, pixel_arcsec = visit_field(stores[0], ingested[0], settings), piece.grid.pixel_arcsec()
     half_light = np.median(
@@ -76,26 +76,22 @@ def align(names: Sequence[str], piece: Piece, settings: Settings, store: FieldSt
     )
 
 
-def search_stack(store: FieldStore, settings: Settings, spread: Spread) -> Searched:
-    return store_search(store, open_stack(store, settings, spread, searched=False)[0])
-
-
 def measure_stack(store: FieldStore, settings: Settings, spread: Spread) -> Measured:
     aligned = store.read_record(Aligned)
-    work, ingested = open_stack(store, settings, spread, searched=True)
-    work.sources = as_sources(store.read_table("model"))
-    stores = [FieldStore(store.output, visit.name) for visit in aligned.visits]
+    work = open_workspace(store, settings, spread, after="search")
+    stores = visit_stores(store)
+    ingested = [visit.read_record(Ingested) for visit in stores]
     singles = [visit.read_record(Measured) for visit in stores]
     routes: list[Callable[[float], float]] = [
-        partial(_false_in_visit, single, share)
-        for single, share in zip(singles, aligned.shares, strict=True)
+        partial(_false_in_visit, single, area_fraction)
+        for single, area_fraction in zip(singles, aligned.shares, strict=True)
     ]
     calibrator = Calibrator(work)
     # Sky that one visit alone sees has that visit's false rate, which ends at its own threshold.
     lowest = max(single.min_likelihood for single in singles)
     likelihood, false_rate = choose_threshold(calibrator, settings, routes, lowest)
 
-    n_detections = store_stack_detections(store, work, ingested, likelihood)
+    n_detections = store_stack_detections(store, work, likelihood)
     numbers = np.array([false_rate(likelihood), *(route(likelihood) for route in routes)])
     errors = [
         rate.relative_error if rate else 0
@@ -110,21 +106,19 @@ def measure_stack(store: FieldStore, settings: Settings, spread: Spread) -> Meas
     )
 
 
-def store_stack_detections(
-    store: FieldStore, work: Workspace, ingested: Sequence[Ingested], likelihood: float
-) -> int:
+def store_stack_detections(store: FieldStore, work: Workspace, likelihood: float) -> int:
     """Fit a searched stack's peaks, store its tables, and return the number of detections."""
     aligned = store.read_record(Aligned)
-    stores = [FieldStore(store.output, visit.name) for visit in aligned.visits]
+    stores = visit_stores(store)
     fit_peaks(work, store.read_table("peaks"), likelihood)
     joint_sources = work.sources
-    visit_detections = _sightings(stores, aligned.grid)
+    visit_detections = _visit_detections(stores, aligned.grid)
     offsets = np.array([visit.offset_arcsec or (0, 0) for visit in aligned.visits])
     shifts = offsets * (-1, 1) / aligned.grid.pixel_arcsec()
     for axis, shift in zip("XY", shifts[visit_detections["VISIT"].astype(int)].T, strict=True):
         visit_detections[axis] += shift
-    n_images = [len(record.images) for record in ingested]
-    cell = Cell(*aligned.cell, np.repeat(shifts, n_images, axis=0)) if aligned.cell else None
+    n_images = [len(visit.read_record(Ingested).images) for visit in stores]
+    cell = OwnedCell(*aligned.cell, np.repeat(shifts, n_images, axis=0)) if aligned.cell else None
     found = select_in_stack(work, likelihood, visit_detections, cell)
     first_images = [0, *accumulate(n_images)]
     tables = tabulate_stack(work, found, first_images, [visit.mjd for visit in aligned.visits])
@@ -135,43 +129,12 @@ def store_stack_detections(
     return len(found)
 
 
-def open_stack(
-    store: FieldStore, settings: Settings, spread: Spread, *, searched: bool
-) -> tuple[Workspace, list[Ingested]]:
-    aligned = store.read_record(Aligned)
-    stores = [FieldStore(store.output, visit.name) for visit in aligned.visits]
-    ingested = [visit.read_record(Ingested) for visit in stores]
-    fields = [
-        visit_field(visit, record, settings) for visit, record in zip(stores, ingested, strict=True)
-    ]
-    field = stack_field(
-        aligned.grid, fields, [record.images for record in ingested], aligned.placements
-    )
-    spans = pairwise([0, *accumulate(len(record.images) for record in ingested)])
-    members = tuple(
-        Member(
-            CubeReader(visit, "background"),
-            record.grid.shape,
-            range(*span),
-            tuple(not given for given in record.background_given),
-            placement,
-        )
-        for visit, record, span, placement in zip(
-            stores, ingested, spans, aligned.placements, strict=True
-        )
-    )
-    work = Workspace(field, StackLoader(members, aligned.cell), spread, settings.tile_size)
-    if searched and work.load.estimated.any():
-        work.levels = Levels(as_floats(store.read("level")), as_floats(store.read("excess")))
-    return work, ingested
-
-
-def _false_in_visit(single: Measured, share: float, likelihood: float) -> float:
+def _false_in_visit(single: Measured, area_fraction: float, likelihood: float) -> float:
     assert single.false_rate is not None
-    return share * single.false_rate(likelihood)
+    return area_fraction * single.false_rate(likelihood)
 
 
-def _sightings(stores: Sequence[FieldStore], grid: Grid) -> Columns:
+def _visit_detections(stores: Sequence[FieldStore], grid: Grid) -> Columns:
     """Every visit's own detections, in pixels of the common grid and before any shift."""
     tables = [store.read_table("detections") for store in stores]
     joined = {

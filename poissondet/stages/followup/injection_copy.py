@@ -17,9 +17,14 @@ from poissondet.science.simulation.photons import SimulatedSources, source_count
 from poissondet.science.stacking.warp import apply_warp
 from poissondet.settings import Settings
 from poissondet.stages.field.measure import store_detections
-from poissondet.stages.field.open_field import CUBE_AXES, as_sources, open_visit, visit_field
+from poissondet.stages.field.open_field import (
+    CUBE_AXES,
+    open_workspace,
+    visit_field,
+    visit_stores,
+)
 from poissondet.stages.field.search import search
-from poissondet.stages.field.stack_stages import open_stack, search_stack, store_stack_detections
+from poissondet.stages.field.stack_stages import store_stack_detections
 from poissondet.store.field_store import FieldStore
 from poissondet.store.stage_records import Aligned, Ingested, Measured
 
@@ -69,26 +74,28 @@ def _run_stack(
     copy: Copy, store: FieldStore, rng: np.random.Generator, settings: Settings, spread: Spread
 ) -> None:
     aligned = copy.real.read_record(Aligned)
-    work, ingested = open_stack(copy.real, settings, in_turn, searched=False)
-    shares = np.split(
+    work = open_workspace(copy.real, settings, in_turn, after="ingest")
+    ingested = [visit.read_record(Ingested) for visit in visit_stores(copy.real)]
+    relative_rates = np.split(
         work.field.relative_rates, np.cumsum([len(one.images) for one in ingested])[:-1]
     )
-    for visit, placement, own in zip(aligned.visits, aligned.placements, shares, strict=True):
+    for visit, placement, own in zip(
+        aligned.visits, aligned.placements, relative_rates, strict=True
+    ):
         real, made = (FieldStore(output, visit.name) for output in (copy.real.output, store.output))
         additions = _as_seen(copy.sources, np.array(placement.forward), own)
         _run_visit(real, made, additions, rng, settings, spread)
     store.write_record(aligned)
-    search_stack(store, settings, spread)
-    work, ingested = open_stack(store, settings, spread, searched=True)
-    work.sources = as_sources(store.read_table("model"))
-    store_stack_detections(store, work, ingested, copy.real.read_record(Measured).min_likelihood)
+    search(store, settings, spread)
+    work = open_workspace(store, settings, spread, after="search")
+    store_stack_detections(store, work, copy.real.read_record(Measured).min_likelihood)
 
 
-def _as_seen(sources: Columns | None, warp: Doubles, shares: Doubles) -> _Additions | None:
+def _as_seen(sources: Columns | None, warp: Doubles, relative_rates: Doubles) -> _Additions | None:
     if sources is None:
         return None
     places = apply_warp(warp, np.column_stack([sources["X"], sources["Y"]]))
-    return _Additions(places, np.outer(shares, sources["AMPLITUDE"]))
+    return _Additions(places, np.outer(relative_rates, sources["AMPLITUDE"]))
 
 
 def _run_visit(
@@ -107,8 +114,7 @@ def _run_visit(
     _write_counts(real, store, record, additions, rng)
     store.write_record(record)
     search(store, settings, spread)
-    work = open_visit(store, record, settings, spread, searched=True)
-    work.sources = as_sources(store.read_table("model"))
+    work = open_workspace(store, settings, spread, after="search")
     store_detections(store, work, real.read_record(Measured).min_likelihood)
 
 

@@ -7,26 +7,30 @@ import numpy as np
 
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Spread
-from poissondet.kernels.fit.cutouts import MIN_COVERAGE
-from poissondet.science.maps.sensitivity_map import solve_limits
 from poissondet.science.model.field import Field
-from poissondet.science.model.tile_runner import Tile, Workspace, in_turn
+from poissondet.science.model.tile_runner import Tile, in_turn
+from poissondet.science.sensitivity.limit_maps import scene_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import limit_targets
 from poissondet.science.simulation import injection_statistics
 from poissondet.science.simulation.injection_plan import InjectionArea
 from poissondet.settings import Settings
-from poissondet.stages.field.open_field import open_visit
-from poissondet.stages.field.stack_stages import open_stack
+from poissondet.stages.field.open_field import (
+    open_workspace,
+)
 from poissondet.store.field_store import FieldStore
-from poissondet.store.stage_records import Ingested, Measured
+from poissondet.store.stage_records import Measured
 
 _N_PROBES = 20_000
+"""They measure the clear area to better than 1%."""
 _HIGHEST_OVER_MEDIAN_LIMIT = 100.0
 """A source made for a sliver of exposure would drown its neighbours in its wings."""
 
 
 def find_injection_area(store: FieldStore, settings: Settings) -> InjectionArea:
-    measured, field = store.read_record(Measured), _open(store, settings, in_turn).field
+    measured, field = (
+        store.read_record(Measured),
+        open_workspace(store, settings, in_turn, after="measure").field,
+    )
     rows, columns = field.grid.shape
     probe_px = np.sqrt(rows * columns / _N_PROBES)
     probes = _look_up(
@@ -63,9 +67,9 @@ def place_sources(
 ) -> list[Columns]:
     """For each seed a copy's X, Y, LIMIT, MATCH_RADIUS, RATIO and AMPLITUDE, on the field's grid.
 
-    An image's rate is the amplitude times its share in `Field.relative_rates`.
+    An image's rate is the amplitude times its entry in `Field.relative_rates`.
     """
-    work, copies = _open(store, settings, spread), []
+    work, copies = open_workspace(store, settings, spread, after="measure"), []
     field = work.field
     for rng in map(np.random.default_rng, seeds):
         sources = _look_up(
@@ -79,18 +83,12 @@ def place_sources(
 
     places = np.concatenate([np.column_stack([copy["X"], copy["Y"]]) for copy in copies])
     targets = limit_targets(field, store.read_record(Measured).min_likelihood)
-    step = partial(_shares_seen, targets=targets)
-    seen: Doubles = np.array(work.each_place("shares", step, places, places))
+    step = partial(_rates_seen, targets=targets)
+    seen: Doubles = np.array(work.each_place("rates", step, places, places))
     ends = np.cumsum([len(copy["X"]) for copy in copies])
-    for copy, shares in zip(copies, np.split(seen, ends[:-1]), strict=True):
-        copy["AMPLITUDE"] = copy["RATIO"] * copy["LIMIT"] / shares
+    for copy, rates in zip(copies, np.split(seen, ends[:-1]), strict=True):
+        copy["AMPLITUDE"] = copy["RATIO"] * copy["LIMIT"] / rates
     return copies
-
-
-def _open(store: FieldStore, settings: Settings, spread: Spread) -> Workspace:
-    if store.read_record(Measured).visits:
-        return open_stack(store, settings, spread, searched=True)[0]
-    return open_visit(store, store.read_record(Ingested), settings, spread, searched=True)
 
 
 def _look_up(store: FieldStore, field: Field, places: Doubles) -> Columns:
@@ -115,18 +113,9 @@ def _allowed(store: FieldStore, field: Field, sources: Columns, highest_limit: f
     )
 
 
-def _shares_seen(tile: Tile, places: Doubles, targets: Doubles) -> Doubles:
-    """The limit sums only the cameras and bands that cover its pixel. These are their shares."""
-    field, scene = tile.field, tile.scene
-    model, exposure = scene.smooth_cubes(scene.pixels.background)
-    limits = solve_limits(
-        model,
-        exposure,
-        field.camera_bands.of_image,
-        field.relative_rates,
-        scene.stamps,
-        targets,
-        MIN_COVERAGE,
-    )
+def _rates_seen(tile: Tile, places: Doubles, targets: Doubles) -> Doubles:
+    """The rate per unit of amplitude in the cameras and bands that the limit sums at each place."""
+    scene = tile.scene
+    limits = scene_limits(scene, scene.pixels.background, targets)
     column, row = np.rint(places).astype(int).T
-    return limits.share_seen[row - scene.box.top, column - scene.box.left].astype(float)
+    return limits.rate_seen[row - scene.box.top, column - scene.box.left].astype(float)

@@ -5,12 +5,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common.records import Columns
 from poissondet.science.measurement.forced_photometry import FORCED_COLUMNS, forced_photometry
-from poissondet.science.model.tile_runner import Workspace, in_turn
-from poissondet.settings import Settings
-from poissondet.stages.field.open_field import as_sources, open_visit
-from poissondet.stages.field.stack_stages import open_stack
+from poissondet.stages.field.open_field import (
+    open_finished,
+)
 from poissondet.store.field_store import FieldStore
-from poissondet.store.stage_records import Ingested, Measured
+from poissondet.store.stage_records import Measured
 
 
 def measure_positions(
@@ -30,9 +29,7 @@ def measure_positions(
         x, y = x[covered], y[covered]
         if measured.has_flux:
             table["LIMIT_FLUX"][covered] = _values_at(store, "flux_limit", x, y)
-        for name, values in forced_photometry(
-            _open_finished(store, measured), x, y, confidence
-        ).items():
+        for name, values in forced_photometry(open_finished(store), x, y, confidence).items():
             table[name][covered] = values
     return {"COVERED": covered.astype(float)} | table
 
@@ -45,13 +42,3 @@ def _values_at(
     return np.asarray(
         store.array(name).vindex[np.rint(y).astype(int), np.rint(x).astype(int)], float
     )
-
-
-def _open_finished(store: FieldStore, measured: Measured) -> Workspace:
-    settings = Settings(**measured.search_settings.model_dump())
-    if measured.visits:
-        work = open_stack(store, settings, in_turn, searched=True)[0]
-    else:
-        work = open_visit(store, store.read_record(Ingested), settings, in_turn, searched=True)
-    work.sources = as_sources(store.read_table("sources"))
-    return work

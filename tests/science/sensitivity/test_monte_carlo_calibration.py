@@ -2,17 +2,24 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
+from astropy.table import Table
 from scipy.stats import gamma, poisson
 
+import poissondet
 from benchmarks import calibration, sky
 from poissondet.science.chain.in_memory import array_field, clean_cubes, find_sources, workspace
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.measurement.forced_photometry import forced_photometry
 from poissondet.science.psf.psf_models import Gaussian
 from poissondet.science.psf.psf_tables import psf_stamp
-from poissondet.science.sensitivity.completeness import measure_curves, ratios_to_draw
+from poissondet.science.sensitivity.completeness import (
+    asymptotic_curve,
+    measure_curves,
+    ratios_to_draw,
+)
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
-from poissondet.science.statistics.flux_nodes import FACTORS
+from poissondet.science.statistics.flux_nodes import MULTIPLES
 from poissondet.settings import Settings
 
 
@@ -99,7 +106,7 @@ def test_the_curve_from_weighted_trials_equals_the_share_found(level, limit_coun
     random, background = np.random.default_rng(1), 40 * level
     threshold = poisson.isf(1e-3, background)
     counts = random.poisson(background + limit_counts * ratios_to_draw(random.random(40_000)))
-    signal = limit_counts * FACTORS
+    signal = limit_counts * MULTIPLES
     logs = counts[:, None] * np.log1p(signal / background) - signal
     curve, net = measure_curves(logs, counts > threshold, np.full(counts.size, 1.1))
 
@@ -118,3 +125,22 @@ def test_a_negative_forced_rate_has_the_error_of_blank_sky(level):
     found = forced_photometry(work, *sky.lattice(random, 300, 14).T, 0.9)
     assert np.min(found["RATE"] / found["RATE_ERR"]) > -4
     assert found["RATE_ERR"].min() == pytest.approx(found["RATE"].std(), rel=0.15)
+
+
+def test_a_field_too_narrow_to_calibrate_says_so(client, tmp_path):
+    exposure = np.zeros((48, 48))
+    exposure[:, 20] = 1000
+    header = Grid.tangent(10, 10, 4, exposure.shape).wcs().to_header()
+    fits.writeto(tmp_path / "img.fits", np.random.default_rng(0).poisson(exposure / 100), header)
+    fits.writeto(tmp_path / "exp.fits", exposure, header)
+    options = {"exposure": tmp_path / "exp.fits", "psf": "gauss:6", "progress": False}
+    poissondet.run(tmp_path / "img.fits", tmp_path / "out", client=client, **options)
+    assert "too few to calibrate" in Table.read(tmp_path / "out/fields.ecsv")["WARNINGS"][0]
+
+
+def test_the_asymptotic_curve_is_that_of_simulated_sources_of_many_counts():
+    work = known_background(np.zeros((300, 300)), 100)
+    measured = Calibrator(work).completeness(6.0)
+    ratios = [0.5, 1, 1.5]
+    assert not measured.warnings
+    assert asymptotic_curve(11.34, 3)(ratios) == pytest.approx(measured.curve(ratios), abs=0.04)

@@ -1,0 +1,54 @@
+"""A field's sensitivity maps, made with its catalogue's threshold, patches and background."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter, minimum_filter
+
+from poissondet.common.typing import Doubles, Floats
+from poissondet.kernels.fit.cutouts import MIN_COVERAGE
+from poissondet.science.maps.sensitivity_map import LimitModel, SourceAtLimit, solve_limits
+from poissondet.science.model.tile_pixels import Scene
+from poissondet.science.model.tile_runner import Tile, Workspace, Writer
+from poissondet.science.sensitivity.monte_carlo_calibration import Correction, limit_targets
+
+
+def map_limits(work: Workspace, likelihood: float, correction: Correction, write: Writer) -> None:
+    """Store `sensitivity`, `picture` and, where there are fluxes, `flux_limit`."""
+    targets = limit_targets(work.field, likelihood)
+    work.each_tile(
+        "sensitivity", partial(_map_tile, targets=targets, correction=correction, write=write)
+    )
+
+
+def scene_limits(scene: Scene, background: Floats, targets: Doubles) -> SourceAtLimit:
+    """The formula's limits on a background that is laid out as the scene's counts are."""
+    field = scene.field
+    model = LimitModel(
+        field.camera_bands.of_image, field.relative_rates, scene.stamps, targets, MIN_COVERAGE
+    )
+    return solve_limits(*scene.smooth_cubes(background), model)
+
+
+def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Writer) -> None:
+    field, scene, inner = tile.field, tile.scene, tile.inner.slices
+    limits = scene_limits(scene, scene.model_image(tile.sources, wings_only=True), targets)
+    footprint = _with_gaps_closed(scene.depth() > 0, field.sizes.patch // 2 + 1) & scene.owned()
+    amplitude = np.full(tile.box.shape, np.nan, np.float32)
+    inside = footprint[inner]
+    amplitude[inside] = limits.amplitude[inner][inside] * correction(limits.counts[inner][inside])
+    write("sensitivity", tile.box, amplitude * limits.rate_seen[inner])
+    if field.camera_bands.no_flux_reason is None:
+        write(
+            "flux_limit",
+            tile.box,
+            amplitude * np.float32(field.camera_bands.flux_per_rate / field.exposure_scale),
+        )
+    write("picture", tile.box, scene.picture()[inner])
+
+
+def _with_gaps_closed(usable: NDArray[np.bool_], reach: int) -> NDArray[np.bool_]:
+    """Sources in a narrow gap are found from their wings, so the gap is part of the survey."""
+    grown = maximum_filter(np.pad(usable, reach), 2 * reach + 1)
+    return np.asarray(minimum_filter(grown, 2 * reach + 1)[reach:-reach, reach:-reach])
