@@ -167,7 +167,7 @@ def test_one_empty_band_is_a_warning_and_all_an_error(tmp_path):
     field = read(
         manifest(tmp_path, "field,counts,exposure", "f,a.fits,e.fits", "f,b.fits,none.fits")
     )
-    assert field.exposure.any(axis=(1, 2)).tolist() == [True, False]
+    assert [info.label for info in field.infos] == ["a.fits"]
     assert "b.fits has no usable pixel" in field.warnings
     with pytest.raises(InputError, match="no usable pixel"):
         read(tmp_path / "b.fits", exposure=str(tmp_path / "none.fits"))

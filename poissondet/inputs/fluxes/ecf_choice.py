@@ -4,14 +4,18 @@ import numpy as np
 
 from poissondet.common.typing import Band
 from poissondet.inputs.fluxes.ecf_tables import tabulated_ecf
-from poissondet.inputs.formats.header_dates import start_mjd
 from poissondet.inputs.loading import energy_bands
 from poissondet.inputs.loading.band_planes import Layer
 from poissondet.inputs.loading.exposure_units import exposure_time_s
+from poissondet.inputs.missions import chandra
 from poissondet.science.model.spectrum import moment
 from poissondet.settings.method_settings import SpectrumSettings
 
 ERG_PER_KEV = 1.602176634e-9
+_ONE_ENERGY = (
+    "Chandra's exposure maps are for one energy in each band, so fluxes may be off by up to 40%. "
+    "Make the maps with spectral weights (make_instmap_weights), or give ecf."
+)
 
 
 def image_ecf(
@@ -53,16 +57,22 @@ def _ecf(
     if layer.ecf or not layer.band or not exposure_unit:
         return layer.ecf
     if exposure_unit == "cm2 s":
+        is_acis = layer.instrument_name == "ACIS"
+        if is_acis and layer.exposure and not chandra.is_weighted(layer.exposure.cards):
+            warnings.append(_ONE_ENERGY)
         return photon_ecf(layer.band, spectrum)
     if not (layer.instrument and layer.instrument.ecf_table):
         return None
-    table = layer.instrument.ecf_table(layer.cards, start_mjd(layer.cards))
-    is_plain = table is not None and not energy_bands.has_gaps(layer.cards)
+    table = layer.instrument.ecf_table(layer.cards, layer.band)
+    is_plain = (
+        table is not None
+        and len(energy_bands.parts_of(layer.band, layer.cards, layer.instrument)) == 1
+    )
     factor = tabulated_ecf(table, layer.band, spectrum) if table and is_plain else None
     if factor is None:
         warnings.append(
             f"No ECF is tabulated for {layer.instrument.name} "
             f"in {energy_bands.band_text(layer.band)} "
-            "with this filter and spectrum, so there are no fluxes. Give ecf."
+            "with this filter, selection of events and spectrum, so there are no fluxes. Give ecf."
         )
     return factor

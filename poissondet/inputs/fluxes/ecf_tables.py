@@ -28,13 +28,13 @@ def tabulated_ecf(table: EcfTable, band: Band, spectrum: SpectrumSettings) -> fl
     log_column = np.log10(max(spectrum.nh_cm2, 1))
     if not indices[0] <= spectrum.photon_index <= indices[-1] or log_column > log_columns[-1]:
         return None
-    factors = reduce(getitem, (*table.before, key, *table.after), content)
+    factors: Any = reduce(getitem, (*table.before, key, *table.after), content)
     at_index = [np.interp(spectrum.photon_index, indices, row) for row in factors]
     return float(np.interp(log_column, log_columns, at_index)) * _ECFXA_UNIT
 
 
 @cache
 def _parsed(file: str) -> dict[str, Any]:
-    """One of ecfxa's nested tables. Its classes take ten times as long over them."""
+    """One of ecfxa's nested tables. Its classes would also parse those for unabsorbed fluxes."""
     packed = resources.files("ecfxa.data") / f"{file}_ecfs.json.gz"
     return from_json(igzip.decompress(packed.read_bytes()))

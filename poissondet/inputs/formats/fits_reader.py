@@ -7,8 +7,8 @@ tile compression.
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from poissondet.common.locations import split_extension
 from poissondet.errors import InputError
 from poissondet.inputs.formats import size_limits
+from poissondet.inputs.formats.header_cards import Cards, parse_cards
 from poissondet.inputs.formats.stream import Stream
 
 BLOCK_BYTES = 2880
@@ -33,54 +34,12 @@ Rows = Callable[[int, int], NDArray[Any]]
 _PIXEL_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 
 
-class Cards:
-    """A header. Values are parsed when asked for, and a broken card harms no other."""
-
-    def __init__(self, raw: dict[str, str]) -> None:
-        self.raw = raw
-
-    @classmethod
-    def of(cls, values: Mapping[str, Any]) -> "Cards":
-        """From an astropy header, or the `meta` of a table."""
-        return cls(
-            {str(k).upper(): "'" + str(v).replace("'", "''") + "'" for k, v in values.items()}
-        )
-
-    def text(self, *keys: str) -> str:
-        """The first of these keys' values that is not blank."""
-        for key in keys:
-            raw = self.raw.get(key, "").strip()
-            if raw.startswith("'"):
-                value = raw[1:].replace("''", "\0").split("'")[0].replace("\0", "'").strip()
-            else:
-                value = raw.split("/")[0].strip()
-            if value:
-                return value
-        return ""
-
-    def number(self, *keys: str) -> float | None:
-        """The first of these keys' values that is a finite number."""
-        for key in keys:
-            with suppress(ValueError):
-                if key in self.raw and math.isfinite(
-                    value := float(self.text(key).replace("D", "E"))
-                ):
-                    return value
-        return None
-
-    def whole(self, key: str, default: int = 0) -> int:
-        value = self.number(key)
-        return default if value is None else int(value)
-
-    def over(self, other: "Cards") -> "Cards":
-        return Cards(other.raw | self.raw)
-
-
 @dataclass(frozen=True)
 class Hdu:
     file: "FitsFile"
     index: int
     own_cards: Cards
+    header_offset: int
     data_offset: int
 
     @property
@@ -278,7 +237,7 @@ class FitsFile:
                 return False
             if len(block) < BLOCK_BYTES:
                 raise InputError(f"{self.path} is cut short. Fetch it again.")
-            if _parse_cards(block.decode("latin-1"), raw):
+            if parse_cards(block.decode("latin-1"), raw):
                 break
         else:
             raise InputError(
@@ -286,7 +245,7 @@ class FitsFile:
                 f"{size_limits.MAX_HEADER_BYTES / 1e6:g} MB. Remove its HISTORY cards, or fetch "
                 "it again if it is damaged."
             )
-        hdu = Hdu(self, len(self._hdus), Cards(raw), offset + BLOCK_BYTES)
+        hdu = Hdu(self, len(self._hdus), Cards(raw), start, offset + BLOCK_BYTES)
         if hdu.is_image:
             check_image_size(hdu.path, hdu.shape[-2:])
         self._next_offset = hdu.data_offset - (-hdu.data_bytes // BLOCK_BYTES) * BLOCK_BYTES
@@ -337,16 +296,6 @@ def check_image_size(path: str, shape: tuple[int, ...]) -> None:
             f"{size_limits.MAX_SIDE_PX:,} a side and {size_limits.MAX_PIXELS:,} in all. "
             "Cut it into fields, or use larger pixels."
         )
-
-
-def _parse_cards(block: str, raw: dict[str, str]) -> bool:
-    """Add a block's cards to `raw`, and say whether it ends the header."""
-    for at in range(0, BLOCK_BYTES, 80):
-        if block[at + 8] == "=":
-            raw.setdefault(block[at : at + 8].rstrip().upper(), block[at + 9 : at + 80])
-        elif block.startswith("END     ", at):
-            return True
-    return False
 
 
 def _row_layout(table: Hdu, columns: list[str]) -> np.dtype[np.void]:

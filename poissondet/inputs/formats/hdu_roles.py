@@ -15,7 +15,7 @@ _WORDS: dict[Role, str] = {
     "mask": r"\w*mask|detmsk|msk",
     "other": r"flux|rate|sens\w*|smooth\w*|adapt\w*|model|resid\w*|sig|snr|err|errors?",
     "background": r"backgr\w*|back|b[kc]+g(?:map|img|rnd|d)?|bgd?(?:map)?|bk",
-    "exposure": r"expos\w*|expo?(?:map|img)?|expim\w*|m?ex|emap",
+    "exposure": r"expos\w*|b?expo?(?:map|img|cube)?|expim\w*|m?ex|emap",
     "counts": r"counts?(?:map)?|cts|cnts|cmap|ccube|img|ima?|images?|sk|sci|data",
 }
 # "exp1" numbers an exposure, and "keV" is often written against the next word.
@@ -26,9 +26,9 @@ _CAPITAL = re.compile(r"(?<=[a-z]{2})(?=[A-Z][a-z])")
 _ALSO_IN_TARGETS = ("ex", "sig")
 """As in EX Lup and Sig Ori. They give a role only at the end of a name."""
 _EVENTS = re.compile(r"evt|event|evli", re.IGNORECASE)
-_SOURCE_MASK = re.compile(r"cheese|(src|source)s?_?mask", re.IGNORECASE)
+SOURCE_MASK = re.compile(r"cheese|(src|source)s?_?mask", re.IGNORECASE)
 """Hides the very sources that are sought."""
-_SUFFIX = re.compile(r"(\.(fits?|fts|ftz|fz|gz|bz2|xz))+$", re.IGNORECASE)
+_SUFFIX = re.compile(r"(\.(fits?|fts|ftz|fz|gz|bz2|xz|Z))+$", re.IGNORECASE)
 
 
 def stem(file_name: str) -> str:
@@ -41,16 +41,18 @@ def _lowered(name: str) -> str:
 
 
 def role_of_name(name: str) -> Role | None:
-    if _SOURCE_MASK.search(name):
-        return "other"
+    return next(iter(roles_in_name(name)), None)
+
+
+def roles_in_name(name: str) -> list[Role]:
+    """Every role that a word of the name suggests, the likeliest first."""
+    if SOURCE_MASK.search(name):
+        return ["other"]
     words = _WORD.findall(_lowered(name))
     for index, word in enumerate(words):
         if word in _ALSO_IN_TARGETS and not all(map(_ANY_ROLE.fullmatch, words[index:])):
             words[index] = ""
-    for role, pattern in _WORDS.items():
-        if any(re.fullmatch(pattern, word) for word in words):
-            return role
-    return None
+    return [role for role, form in _WORDS.items() if any(re.fullmatch(form, w) for w in words)]
 
 
 def name_without_role(name: str) -> tuple[str, ...]:
@@ -67,6 +69,8 @@ def role_of_header(hdu: Hdu) -> Role | None:
     stated = " ".join(cards.text(key) for key in ("CONTENT", "HDUCLAS2")).upper()
     if cards.number("ECF") and cards.text("BUNIT").lower() in ("arcsec", "logical", "physical"):
         return "psf"
+    if "APEDX" in cards.raw and hdu.n_planes > 1:
+        return "psf"
     marks: dict[str, Role] = {"MASK": "mask", "BACKGROUND": "background", "SENSITIV": "other"}
     marks |= {"BKG": "background", "EXPOSURE": "exposure", "EXPMAP": "exposure"}
     return next((role for mark, role in marks.items() if mark in stated), None)
@@ -77,14 +81,21 @@ def is_event_list(hdu: Hdu) -> bool:
         return False
     columns = set(hdu.column_names)
     says_events = "EVENT" in hdu.name + hdu.own_cards.text("HDUCLAS1").upper() or "EVT" in hdu.name
+    says_events &= not hdu.name.startswith("REJ")  # ROSAT keeps the rejected events too.
     return says_events and ({"X", "Y"} <= columns or {"RA", "DEC"} <= columns)
+
+
+def is_region_table(hdu: Hdu) -> bool:
+    """Such as the outlines of Chandra's chips in a fov1 file."""
+    return hdu.is_table and {"X", "Y", "SHAPE"} <= set(hdu.column_names)
 
 
 def find_hdu(files: FitsFiles, location: str, role: Role) -> Hdu:
     """The image, or for counts also the event list, that a path means in this role."""
 
     def fits_role(hdu: Hdu) -> bool:
-        return hdu.is_image or (role == "counts" and is_event_list(hdu))
+        is_other_form = {"counts": is_event_list, "mask": is_region_table}.get(role)
+        return hdu.is_image or bool(is_other_form and is_other_form(hdu))
 
     if named := files.named(location):
         if not fits_role(named):

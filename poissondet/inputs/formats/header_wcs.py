@@ -1,5 +1,6 @@
 """From header cards to a grid on the sky."""
 
+import itertools
 import re
 import warnings
 from functools import lru_cache
@@ -26,6 +27,9 @@ FRAME_TOLERANCE_ARCSEC = 0.05
 """Tools label the same grid FK5 or ICRS, which differ by 0.03 arcsec."""
 
 
+_COLUMN_KEYS = {"TCTYP": "CTYPE", "TCRVL": "CRVAL", "TCRPX": "CRPIX", "TCDLT": "CDELT"}
+_COLUMN_KEYS |= {"TCUNI": "CUNIT", "TCROT": "CROTA"}
+_MATRIX_KEYS = {"TP": "PC", "TPC": "PC", "TC": "CD", "TCD": "CD"}
 _SYSTEM_NAMES = {"J2000": "FK5", "B1950": "FK4"}
 _ANGLE_UNITS = {
     r"|deg.*": "deg",
@@ -154,3 +158,27 @@ def disagreement(grid: Grid, other: Grid) -> str | None:
     if shift_px <= max(GRID_TOLERANCE_PX, FRAME_TOLERANCE_ARCSEC / grid.pixel_arcsec()):
         return None
     return f"shifted by up to {shift_px:.3g} pixels" if np.isfinite(shift_px) else "other skies"
+
+
+@lru_cache(maxsize=64)
+def corner_within(grid: Grid, wider: Grid) -> tuple[int, int] | None:
+    """The row and column at which `wider` holds the pixels of `grid`; None if it does not."""
+    middle = (np.array(grid.shape[::-1]) - 1) // 2
+    corner = np.rint(np.array(wider.to_pixel(*grid.to_sky(*middle))) - middle)[::-1]
+    if not np.all((corner >= 0) & (corner + grid.shape <= wider.shape)):
+        return None
+    wcs = wider.wcs()
+    wcs.wcs.crpix = wcs.wcs.crpix - corner[::-1]
+    is_same = disagreement(Grid.from_wcs(wcs, grid.shape), grid) is None
+    return (int(corner[0]), int(corner[1])) if is_same else None
+
+
+def column_cards(table: Hdu, x: str = "X", y: str = "Y") -> Cards:
+    """The WCS of two columns of a table, as the cards that an image would have."""
+    cards = table.cards
+    axes = list(enumerate((table.column_names.index(name) + 1 for name in (x, y)), 1))
+    keys = {f"{own}{n}": f"{key}{i}" for own, key in _COLUMN_KEYS.items() for i, n in axes}
+    for (i, n), (j, k) in itertools.product(axes, axes):
+        keys |= {f"{own}{n}_{k}": f"{key}{i}_{j}" for own, key in _MATRIX_KEYS.items()}
+    found = Cards({key: cards.raw[own] for own, key in keys.items() if own in cards.raw})
+    return found.over(Cards.of(frame_cards(cards, axes[0][1])))

@@ -8,5 +8,7 @@ MAX_FITS_BYTES = 32 * 10**9
 MAX_HEADER_BYTES = 10 * 10**6
 MAX_EVENTS = 100_000_000
 MAX_PSF_PIXELS = 4096**2
+MAX_TABLE_BYTES = 500 * 10**6
+"""Of a calibration table, such as a response matrix."""
 MAX_TEXT_BYTES = 256 * 10**6
 """Of a manifest, position list, recipe or region file, once decompressed."""

@@ -6,15 +6,46 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import IO, Any
 
 from isal import igzip, isal_zlib
+from uncompresspy import LZWFile
 
 from poissondet.common import files
 from poissondet.errors import InputError
 
 GZIP_MARK = b"\x1f\x8b"
-_DECOMPRESSORS: dict[bytes, Any] = {GZIP_MARK: igzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+
+
+class _UnixCompressed(LZWFile):
+    """A .Z file, as the ROSAT archive has them. The library reports damage as a ValueError."""
+
+    def __init__(self, raw: IO[bytes]) -> None:
+        with self._damage_as_end():
+            super().__init__(raw, warn_truncation=False)
+
+    def read(self, size: int = -1) -> bytes:
+        with self._damage_as_end():
+            return bytes(super().read(size))
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        with self._damage_as_end():
+            return int(super().seek(offset, whence))
+
+    @contextmanager
+    def _damage_as_end(self) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, IndexError) as error:
+            raise EOFError(error) from None
+
+
+_DECOMPRESSORS: dict[bytes, Any] = {
+    GZIP_MARK: igzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+    b"\x1f\x9d": _UnixCompressed,
+}
 _DAMAGE: Any = (
     EOFError,
     igzip.BadGzipFile,

@@ -1,25 +1,27 @@
 """The bands that each counts file holds, and the maps that go with them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from poissondet.common import locations
-from poissondet.common.typing import Band
+from poissondet.common.typing import Band, Doubles
 from poissondet.errors import InputError
 from poissondet.inputs import missions
 from poissondet.inputs.formats import hdu_roles
-from poissondet.inputs.formats.data_subspace import filter_on
+from poissondet.inputs.formats.data_subspace import Ranges, kept_ranges
 from poissondet.inputs.formats.fits_reader import FITS_MARK, Cards, FitsFiles, Hdu
 from poissondet.inputs.formats.size_limits import MAX_IMAGES_PER_FIELD
 from poissondet.inputs.formats.specs import ImageSpec
 from poissondet.inputs.formats.stream import Stream
-from poissondet.inputs.loading import energy_bands
+from poissondet.inputs.loading import energy_bands, exposure_cubes
 from poissondet.inputs.loading.events import Events
+from poissondet.inputs.missions import xmm
 from poissondet.inputs.missions.instrument import Instrument
 
 _MAP_WORDS = {"exposure": "an exposure map", "background": "a background map", "mask": "a mask"}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layer:
     """One band of one counts file. No pixel has been read."""
 
@@ -32,7 +34,9 @@ class Layer:
     exposure: Hdu | None
     background: Hdu | None
     mask: Hdu | str | None
-    """An image, or the path of a region file."""
+    """An image, a table of polygons, or the path of a DS9 region file."""
+    cube_kev: Doubles | None
+    """The energy of each plane, where the exposure is a cube such as Fermi's."""
     band: Band | None = None
     ecf: float | None = None
     index: int = 0
@@ -61,13 +65,10 @@ class Layer:
         return self.cards.text("EXP_ID", "EXPIDSTR", "TSTART")
 
     @property
-    def has_exposure_at_edges(self) -> bool:
-        """Fermi's exposure cubes hold a plane for each edge of a band."""
-        return (
-            self.exposure is not None
-            and self.exposure.n_planes == self.n_bands + 1
-            and any(hdu.name == "ENERGIES" for hdu in self.exposure.file.hdus())
-        )
+    def exposure_name(self) -> str | None:
+        """As XMM has them, such as S001."""
+        product = missions.recognise(self.hdu.file.path)
+        return self.cards.text("EXPIDSTR") or (product.part if product else None)
 
     def plane_of(self, hdu: Hdu, *, may_share: bool = True) -> int:
         if hdu.n_planes == self.n_bands:
@@ -81,25 +82,47 @@ class Layer:
 
 
 def layers_of(specs: tuple[ImageSpec, ...], files: FitsFiles, warnings: list[str]) -> list[Layer]:
+    """Each band of each counts file: an image, a cube's planes, or the bands of an event list."""
     _check_number(len(specs), specs[0])
     layers: list[Layer] = []
     events: dict[str, Events] = {}
     for spec in specs:
-        whole = _whole_file(spec, files, events)
+        whole = _whole_file(spec, files, events, warnings)
         _check_number(len(layers) + (1 if whole.events else whole.hdu.n_planes), spec)
-        listed = _event_bands(whole, warnings) if whole.events else _image_bands(whole, warnings)
-        ecfs = spec.ecfs or (None,)
-        if len(ecfs) not in (1, len(listed)):
+        if whole.events:
+            bands = _event_bands(whole, whole.events, warnings)
+        else:
+            bands = dict(enumerate(_image_bands(whole, warnings)))
+        n_bands, ecfs = len(spec.bands_kev or bands), spec.ecfs or (None,)
+        if len(ecfs) not in (1, n_bands):
             raise InputError(
-                f"ecf has {len(ecfs)} values for the {len(listed)} bands of {spec.counts}. "
+                f"ecf has {len(ecfs)} values for the {n_bands} bands of {spec.counts}. "
                 "Give one, or one for each band."
             )
         layers += [
-            replace(whole, band=band, ecf=ecfs[n % len(ecfs)], index=n, n_bands=len(listed))
-            for n, band in enumerate(listed)
+            replace(whole, band=band, ecf=ecfs[n % len(ecfs)], index=n, n_bands=n_bands)
+            for n, band in bands.items()
         ]
     _check_number(len(layers), specs[0])
     return layers
+
+
+def with_sound_background(layers: list[Layer], warnings: list[str]) -> list[Layer]:
+    """One image's layers, without a background that was made for other exposures than theirs.
+
+    XMM's pipeline makes one background for a camera, from the exposures that its header lists.
+    """
+    present = {layer.exposure_name for layer in layers}
+    maps = list(dict.fromkeys(layer.background for layer in layers if layer.background))
+    covered = {name for hdu in maps for name in xmm.exposures_covered(hdu.cards)}
+    if not covered or None in present or covered == present:
+        return layers
+    camera = f"{layers[0].instrument_name} " if layers[0].instrument_name else ""
+    warnings.append(
+        f"The {camera}background maps cover the exposures {', '.join(sorted(covered))}, but the "
+        f"images are of {', '.join(sorted(map(str, present)))}. The background is estimated."
+    )
+    return [replace(layer, background=None) for layer in layers]
 
 
 def grouped_exposures(layers: list[Layer]) -> list[list[Layer]]:
@@ -152,9 +175,9 @@ def _check_distinct(one: Layer, other: Layer) -> None:
         )
 
 
-def _chips(cards: Cards) -> tuple[str, ...]:
+def _chips(cards: Cards) -> tuple[Ranges, ...]:
     """Filters other than on energy, by which two images of one exposure may be disjoint."""
-    return tuple(filter_on(cards, column) for column in ("CCD_ID", "CCDNR"))
+    return tuple(kept_ranges(cards, column) for column in ("CCD_ID", "CCDNR"))
 
 
 def _check_number(count: int, spec: ImageSpec) -> None:
@@ -165,7 +188,9 @@ def _check_number(count: int, spec: ImageSpec) -> None:
         )
 
 
-def _whole_file(spec: ImageSpec, files: FitsFiles, events: dict[str, Events]) -> Layer:
+def _whole_file(
+    spec: ImageSpec, files: FitsFiles, events: dict[str, Events], warnings: list[str]
+) -> Layer:
     hdu = hdu_roles.find_hdu(files, spec.counts, "counts")
     cards, product = hdu.cards, missions.recognise(hdu.file.path)
     if (role := hdu_roles.role_of_header(hdu)) in _MAP_WORDS:
@@ -178,7 +203,8 @@ def _whole_file(spec: ImageSpec, files: FitsFiles, events: dict[str, Events]) ->
     if name is None or missions.instrument_named(name):
         name = instrument.name if instrument else cards.text("INSTRUME") or None
     if hdu.is_table and hdu.path not in events:
-        events[hdu.path] = Events(hdu, instrument)
+        events[hdu.path] = Events(hdu, instrument, warnings)
+    exposure = hdu_roles.find_hdu(files, spec.exposure, "exposure") if spec.exposure else None
     return Layer(
         spec,
         hdu,
@@ -186,11 +212,12 @@ def _whole_file(spec: ImageSpec, files: FitsFiles, events: dict[str, Events]) ->
         events.get(hdu.path),
         instrument,
         name,
-        exposure=hdu_roles.find_hdu(files, spec.exposure, "exposure") if spec.exposure else None,
+        exposure=exposure,
         background=hdu_roles.find_hdu(files, spec.background, "background")
         if spec.background
         else None,
         mask=_mask(spec.mask, files) if spec.mask else None,
+        cube_kev=exposure_cubes.plane_energies_kev(exposure) if exposure else None,
     )
 
 
@@ -226,27 +253,56 @@ def _image_bands(layer: Layer, warnings: list[str]) -> list[Band | None]:
     return list(given)
 
 
-def _event_bands(layer: Layer, warnings: list[str]) -> list[Band | None]:
-    """The chosen bands, or else the instrument's, within what the list was filtered to."""
-    kept = energy_bands.band_of(layer.cards, layer.instrument)
-    wanted = layer.spec.bands_kev
-    if wanted is None:
-        if not (layer.instrument and layer.events and layer.events.has_energies):
-            return [kept]
-        usual = layer.instrument.bands_kev
-        wanted = tuple(band for band in usual if not kept or energy_bands.overlap(band, kept))
-        if not wanted:
-            return [kept]
-    listed: list[Band | None] = []
-    for band in wanted:
-        if kept and not energy_bands.overlap(band, kept):
-            raise InputError(
-                f"{layer.path} holds only {energy_bands.band_text(kept)}, and nothing of "
-                f"{energy_bands.band_text(band)}. Choose bands_kev within it."
-            )
-        cut = (max(band[0], kept[0]), min(band[1], kept[1])) if kept else band
-        if is_cut := not energy_bands.same_band(cut, band):
-            held, asked = energy_bands.band_text(cut), energy_bands.band_text(band)
-            warnings.append(f"{layer.path} holds only {held} of {asked}.")
-        listed.append(cut if is_cut else band)
-    return listed
+def _event_bands(layer: Layer, events: Events, warnings: list[str]) -> dict[int, Band | None]:
+    """The chosen bands, or else the usual ones, each cut to what the list holds.
+
+    The keys are their places among the chosen bands, of which a list may lack some.
+    """
+    wanted = layer.spec.bands_kev or _usual_bands(layer, events)
+    if not wanted:
+        return {0: _band_kept(layer, events, None)}
+    span = (min(low for low, _ in wanted), max(high for _, high in wanted))
+    kept = _band_kept(layer, events, span) or span
+    bands: dict[int, Band | None] = {}
+    for n, band in enumerate(wanted):
+        asked = energy_bands.band_text(band)
+        if energy_bands.overlap(band, kept):
+            cut = (max(band[0], kept[0]), min(band[1], kept[1]))
+            if is_cut := not energy_bands.same_band(cut, band):
+                warnings.append(
+                    f"{layer.path} holds only {energy_bands.band_text(cut)} of {asked}."
+                )
+            bands[n if layer.spec.bands_kev else len(bands)] = cut if is_cut else band
+        elif layer.spec.bands_kev:
+            warnings.append(f"{layer.path} holds nothing of {asked}.")
+    if not bands and layer.spec.bands_kev:
+        raise InputError(
+            f"{layer.path} holds only {energy_bands.band_text(kept)}, and nothing of "
+            f"{energy_bands.band_text(span)}. Choose bands_kev within it."
+        )
+    return bands or {0: kept}
+
+
+def _usual_bands(layer: Layer, events: Events) -> Sequence[Band]:
+    if events.energy_kev is None:
+        return ()
+    if layer.cube_kev is not None:
+        n_planes = layer.background.n_planes if layer.background else None
+        if n_planes == 1:
+            return [(layer.cube_kev[0], layer.cube_kev[-1])]
+        return exposure_cubes.bands_between(layer.cube_kev, n_planes)
+    return layer.instrument.bands_kev if layer.instrument else ()
+
+
+def _band_kept(layer: Layer, events: Events, wanted: Band | None) -> Band | None:
+    """What a list was cut to: by its header or its name, and then by its own energies."""
+    kept, energies = energy_bands.band_of(layer.cards, layer.instrument), events.energy_kev
+    if energies is None:
+        return kept
+    named = energy_bands.band_in_name(locations.name(layer.hdu.file.path))
+    if named and events.count and energy_bands.holds(named, energies.min(), energies.max()):
+        kept = named
+    if wanted is None or (kept and not energy_bands.overlap(kept, wanted)):
+        return kept
+    span = (max(kept[0], wanted[0]), min(kept[1], wanted[1])) if kept else wanted
+    return energy_bands.band_filled(energies, span)

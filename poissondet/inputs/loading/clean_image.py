@@ -49,6 +49,20 @@ class OpenImage:
     def has_background(self) -> bool:
         return self.background is not None
 
+    def has_usable_pixel(self) -> bool:
+        """By the maps alone. It reads no further than the first such pixel."""
+        maps = [self.exposure] * self.exposure_is_mapped + self.masks
+        maps += [self.background] if self.background else []
+        return any(
+            np.all([rows(*span) > 0 for rows in maps], axis=0).any()
+            for span in spans(0, *self.grid.shape)
+        )
+
+    @property
+    def has_photons(self) -> bool:
+        """On its usable pixels. Known once the strips have been read."""
+        return self._totals["counts"] > 0
+
     def strips(self, height: int) -> Iterator[Strip]:
         """Counts, exposure and any background. All are 0 on a pixel that must not be used."""
         n_rows, width = self.grid.shape

@@ -11,20 +11,27 @@ from numpy.typing import NDArray
 from poissondet.common.records import ImageInfo
 from poissondet.errors import InputError
 from poissondet.inputs.fluxes.ecf_choice import image_ecf
-from poissondet.inputs.formats import hdu_roles, header_wcs
+from poissondet.inputs.formats.checksums import checksum_fault
 from poissondet.inputs.formats.fits_reader import FitsFiles, Hdu, Rows
 from poissondet.inputs.formats.header_dates import start_mjd
 from poissondet.inputs.formats.specs import FieldSpec
 from poissondet.inputs.loading import exposure_maps
-from poissondet.inputs.loading.band_planes import Layer, grouped_exposures, layers_of
+from poissondet.inputs.loading.band_planes import (
+    Layer,
+    grouped_exposures,
+    layers_of,
+    with_sound_background,
+)
 from poissondet.inputs.loading.clean_image import OpenImage
-from poissondet.inputs.loading.events import grid_round
+from poissondet.inputs.loading.exposure_cubes import plane_weights
 from poissondet.inputs.loading.exposure_units import exposure_time_s, unit_of_map
+from poissondet.inputs.loading.field_grid import common_grid, rows_on
+from poissondet.inputs.loading.recorded_outlines import chip_rows, cone_rows
 from poissondet.inputs.loading.region_masks import region_rows
 from poissondet.inputs.missions.instrument import Instrument
 from poissondet.inputs.psf import psf_choice
 from poissondet.inputs.psf.psf_files import psf_from_file
-from poissondet.science.geometry.grid import Grid
+from poissondet.inputs.psf.psf_request import PsfRequest
 from poissondet.science.psf.psf_models import PsfMap
 from poissondet.settings.method_settings import SpectrumSettings
 
@@ -68,18 +75,38 @@ class OpenField:
         self._spectrum, self._files = spectrum, files
         self.warnings: list[str] = Warnings()
         self._layers = layers_of(spec.images, files, self.warnings)
-        self.grid = _common_grid(self._layers, self.warnings)
+        self.grid = common_grid(self._layers, self.warnings)
         self._footprint = cache(self._infer_footprint)
         self._unit_of_map = cache(partial(unit_of_map, warnings=self.warnings))
         self._empty: set[int] = set()
         self.exposure_unit = self._common_unit()
-        groups = grouped_exposures(self._layers)
-        self.images = tuple(self._image(index, group) for index, group in enumerate(groups))
+        self._check_sums()
+        groups = [with_sound_background(g, self.warnings) for g in grouped_exposures(self._layers)]
+        self.images = self._exposed([self._image(index, g) for index, g in enumerate(groups)])
+
+    def _check_sums(self) -> None:
+        listed = ((each.hdu, each.exposure, each.background, each.mask) for each in self._layers)
+        for hdu in dict.fromkeys(hdu for hdus in listed for hdu in hdus):
+            if isinstance(hdu, Hdu) and (fault := checksum_fault(hdu)):
+                self.warnings.append(fault)
+
+    def _exposed(self, images: list[OpenImage]) -> tuple[OpenImage, ...]:
+        """An image with no exposure must not lend the field its band, or its camera."""
+        # Relative rates are listed by image, so then every image keeps its place.
+        if len(images) == 1 or getattr(self._spectrum, "relative_rates", None):
+            return tuple(images)
+        exposed = tuple(image for image in images if image.has_usable_pixel())
+        for image in images:
+            if exposed and not any(image is other for other in exposed):
+                self.warnings.append(f"{image.info.label} has no usable pixel, and is left out.")
+        return exposed or tuple(images)
 
     def _image(self, index: int, layers: list[Layer]) -> OpenImage:
         first = layers[0]
         maps = {layer.exposure or n: layer for n, layer in enumerate(layers)}.values()
         backgrounds = {layer.background: layer for layer in layers if layer.background}
+        masks = {layer.mask: layer for layer in layers if layer.mask}
+        cone = cone_rows(self.grid, first.cards)
         step = first.hdu.own_cards.number("BSCALE") or 0
         return OpenImage(
             info=ImageInfo(
@@ -95,11 +122,15 @@ class OpenField:
             counts=_summed([self._counts(layer) for layer in layers]),
             exposure=_summed([self._exposure(layer) for layer in maps]),
             background=_summed(
-                [hdu.rows(each.plane_of(hdu, may_share=False)) for hdu, each in backgrounds.items()]
+                [
+                    rows_on(self.grid, hdu, {each.plane_of(hdu, may_share=False): 1})
+                    for hdu, each in backgrounds.items()
+                ]
             )
             if backgrounds
             else None,
-            masks=[self._mask(layer, layer.mask) for layer in layers if layer.mask],
+            masks=[self._mask(each, mask) for mask, each in masks.items()]
+            + ([cone] if cone else []),
             exposure_is_mapped=first.exposure is not None,
             rounding=abs(step) if abs(step) < _COARSEST_ROUNDING else 0,
             warn=self.warnings.append,
@@ -126,9 +157,11 @@ class OpenField:
 
     def _mask(self, layer: Layer, mask: Hdu | str) -> Rows:
         if isinstance(mask, str):
-            on_grid = layer.exposure if layer.events and layer.exposure else layer.hdu
-            return region_rows(mask, self.grid, on_grid.cards)
-        rows = mask.rows(layer.plane_of(mask))
+            physical = layer.events.physical_cards(self.grid) if layer.events else None
+            return region_rows(mask, self.grid, physical or layer.cards)
+        if mask.is_table:
+            return chip_rows(mask, self.grid, layer.cards)
+        rows = rows_on(self.grid, mask, {layer.plane_of(mask): 1})
         return lambda start, stop: np.abs(rows(start, stop).astype(float)) > 0
 
     def _unit(self, layer: Layer) -> tuple[str, float]:
@@ -150,11 +183,7 @@ class OpenField:
     def _exposure(self, layer: Layer) -> Rows:
         unit, factor = self._unit(layer)
         if layer.exposure:
-            if layer.has_exposure_at_edges:
-                rows = _summed([layer.exposure.rows(layer.index + side) for side in (0, 1)])
-                factor /= 2
-            else:
-                rows = layer.exposure.rows(layer.plane_of(layer.exposure))
+            rows = rows_on(self.grid, layer.exposure, self._exposure_planes(layer, layer.exposure))
             return rows if factor == 1 else lambda start, stop: rows(start, stop) * factor
         source = "background" if layer.background else "counts"
         self.warnings.append(
@@ -172,6 +201,13 @@ class OpenField:
         return lambda start, stop: (
             exposure_maps.enlarged(self._footprint(key), shape, binning)(start, stop) * factor
         )
+
+    def _exposure_planes(self, layer: Layer, hdu: Hdu) -> dict[int, float]:
+        if layer.cube_kev is not None and layer.band:
+            return plane_weights(hdu, layer.cube_kev, layer.band, self._spectrum)
+        if layer.cube_kev is not None and hdu.n_planes == layer.n_bands + 1:
+            return {layer.index: 0.5, layer.index + 1: 0.5}
+        return {layer.plane_of(hdu): 1}
 
     def _infer_footprint(self, key: object) -> NDArray[np.float32]:
         """From every photon that a camera has, whatever its band."""
@@ -195,8 +231,16 @@ class OpenField:
                 f"{layer.path} names no instrument whose PSF is known. "
                 f"Give --psf, or a psf column in the manifest: {psf_choice.CHOICES}."
             )
-        hdu = hdu_roles.find_hdu(self._files, text, "psf")
-        return psf_from_file(hdu, self.grid, layer.instrument, self.warnings, layer.plane_of(hdu))
+        request = PsfRequest(
+            self.grid,
+            layer.cards,
+            layer.band,
+            layer.instrument,
+            self._spectrum,
+            layer.plane_of,
+            self.warnings,
+        )
+        return psf_from_file(self._files, text, request)
 
 
 def _footprint_key(layer: Layer) -> object:
@@ -207,27 +251,3 @@ def _summed(readers: list[Rows]) -> Callable[[int, int], NDArray[Any]]:
     if len(readers) == 1:
         return readers[0]
     return lambda start, stop: reduce(np.add, (rows(start, stop).astype(float) for rows in readers))
-
-
-def _common_grid(layers: list[Layer], warnings: list[str]) -> Grid:
-    """That of the images and maps, which must agree; events are binned on it."""
-    images = [layer.hdu for layer in layers if layer.events is None]
-    maps = [hdu for each in layers for hdu in (each.exposure, each.background, each.mask)]
-    hdus = list(dict.fromkeys(images + [hdu for hdu in maps if isinstance(hdu, Hdu)]))
-    if not hdus:
-        lists = dict.fromkeys(layer.events for layer in layers if layer.events is not None)
-        return grid_round(list(lists), layers[0].spec.bin_arcsec)
-    grid = header_wcs.grid_of(hdus[0])
-    for hdu in hdus[1:]:
-        if hdu in images or header_wcs.has_sky(hdu.cards):
-            fault = header_wcs.disagreement(header_wcs.grid_of(hdu), grid)
-        else:
-            rows, columns = hdu.shape[-2:]
-            fault = header_wcs.disagreement(Grid(header=grid.header, shape=(rows, columns)), grid)
-            warnings.append(f"{hdu.path} has no WCS, and is taken to share that of the counts.")
-        if fault:
-            raise InputError(
-                f"{hdu.path} and {hdus[0].path} are on different grids ({fault}). "
-                "Make a field's images and maps on one grid, or list them as separate fields."
-            )
-    return grid

@@ -1,5 +1,6 @@
 """eROSITA, and the sky tiles of its first data release."""
 
+from poissondet.common.typing import Band
 from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.formats.hdu_roles import Role
 from poissondet.inputs.missions.instrument import (
@@ -15,13 +16,13 @@ from poissondet.science.psf.psf_models import King
 _BANDS = {"1": (0.2, 0.6), "2": (0.6, 2.3), "3": (2.3, 5), "4": (0.2, 2.3)}
 _BANDS |= {"5": (0.2, 0.5), "6": (0.5, 1), "7": (1, 2)}
 _ROLES: dict[str, Role] = {"image": "counts", "eventlist": "events", "exposuremap": "exposure"}
-_ROLES |= {"backgrimage": "background", "detectionmask": "mask"}
+_ROLES |= {"backgrimage": "background", "detectionmask": "mask", "psfmap": "psf"}
 
 
-def _ecf_table(cards: Cards, mjd: float | None) -> EcfTable | None:
+def _ecf_table(cards: Cards, band: Band) -> EcfTable | None:
     from ecfxa import eROSITA
 
-    is_one_telescope = cards.text("INSTRUME").upper().startswith("TM")
+    is_one_telescope = cards.text("INSTRUME").upper().startswith(("TM", "FM"))
     return None if is_one_telescope else EcfTable("erosita", eROSITA.ebands, ("e1",))
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from poissondet.common.typing import Band
 from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.formats.hdu_roles import Role
-from poissondet.inputs.formats.header_dates import mjd_of
+from poissondet.inputs.formats.header_dates import mjd_of, start_mjd
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.psf_models import Blend, Gaussian, King
 
 RoundShape = King | Gaussian | Blend
-FITS_ENDING = r"(\.(fits?|ftz))?(\.(gz|fz|bz2))?"
+FITS_ENDING = r"(\.(fits?|ftz))?(\.(gz|fz|bz2|xz|Z))?"
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,8 @@ class Instrument:
     psf_caveat: str | None = None
     psf_of_width: Callable[[float], RoundShape] | None = None
     """The shapes, by a width in arcsec, among which a radius map chooses."""
-    ecf_table: Callable[[Cards, float | None], EcfTable | None] | None = None
-    """Of the header and the date."""
+    ecf_table: Callable[[Cards, Band], EcfTable | None] | None = None
+    """Of an image's header and band."""
     sum_of: tuple[str, ...] = ()
     exposure_is_time: bool = True
 
@@ -65,13 +65,17 @@ class Product:
     """Which of one camera's exposures."""
     band_kev: Band | None = None
     reason: str = ""
-    """Why a file of role `other` is not used."""
+    """Why a file of role `other` is not used, or one of a higher `rank` is passed over."""
+    rank: int = 0
+    """Among files that could stand in for each other, those of the lowest rank are used."""
     is_faulty: bool = False
     """It might have been meant as counts, but cannot be."""
     grid: Grid | None = None
+    is_smooth: bool = False
+    """A map that may be interpolated, and so need not be on the grid of its counts."""
     band_is_from_name: bool = False
     prefers_events: bool = False
-    """The mission's images are previews, with no energy filter."""
+    """The images are previews, with no energy filter or no known one."""
 
 
 @dataclass(frozen=True)
@@ -85,8 +89,10 @@ def unused(path: str, reason: str) -> Product:
     return Product(path, "other", reason=reason)
 
 
-def epoch_at(epochs: dict[str, tuple[str, object]], mjd: float) -> str:
-    """The last of ecfxa's calibration epochs to start before a date."""
+def epoch_at(epochs: dict[str, tuple[str, object]], cards: Cards, usual: str) -> str:
+    """The last of ecfxa's calibration epochs to start before an observation, if it has a date."""
+    if (mjd := start_mjd(cards)) is None:
+        return usual
     started = [name for name, (start, _) in epochs.items() if (mjd_of(start) or 0) <= mjd]
     return started[-1] if started else next(iter(epochs))
 

@@ -2,7 +2,8 @@
 
 import re
 
-from poissondet.inputs.formats.data_subspace import filter_on
+from poissondet.common.typing import Band
+from poissondet.inputs.formats.data_subspace import EVERYTHING, kept_ranges
 from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.formats.hdu_roles import Role
 from poissondet.inputs.missions.instrument import (
@@ -17,16 +18,16 @@ from poissondet.inputs.missions.instrument import (
 from poissondet.science.psf.psf_models import King
 
 _ROLES: dict[str, Role] = {"sk.img": "counts", "ex.img": "exposure", "cl.evt": "events"}
-_GRADES = {"": "012", "0:12": "012", "0:4": "04", "0:0": "0", "0": "0"}
+_GRADES = {EVERYTHING: "012", ((0, 12),): "012", ((0, 4),): "04", ((0, 0),): "0"}
 
 
-def _ecf_table(cards: Cards, mjd: float | None) -> EcfTable | None:
+def _ecf_table(cards: Cards, band: Band) -> EcfTable | None:
     from ecfxa import SwiftXRT
 
-    grades = _GRADES.get(filter_on(cards, "GRADE"))
+    grades = _GRADES.get(kept_ranges(cards, "GRADE"))
     if grades is None or cards.text("DATAMODE") not in ("PHOTON", ""):
         return None
-    epoch = "e6" if mjd is None else epoch_at(SwiftXRT.epochs, mjd)
+    epoch = epoch_at(SwiftXRT.epochs, cards, "e6")
     return EcfTable("swift", SwiftXRT.ebands, ("pc", epoch, grades))
 
 

@@ -4,6 +4,8 @@ import math
 import re
 from functools import partial
 
+from poissondet.common.typing import Band
+from poissondet.inputs.formats.data_subspace import alternatives
 from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.formats.hdu_roles import Role
 from poissondet.inputs.missions.instrument import (
@@ -22,6 +24,11 @@ _ROLES: dict[str, Role] = {"IMAGE_": "counts", "OIMAGE": "counts", "DETMSK": "ma
 _ROLES |= {"EXPMAP": "exposure", "OEXPMP": "exposure", "BKGMAP": "background"}
 _BANDS = {"1": (0.2, 0.5), "2": (0.5, 1), "3": (1, 2), "4": (2, 4.5), "5": (4.5, 12)}
 _BANDS |= {"6": (0.2, 2), "7": (2, 12), "8": (0.2, 12), "9": (0.5, 4.5)}
+_LAST_PATTERN = {"PN": 4, "M1": 12, "M2": 12}
+"""The usual selection, which the tabulated factors are for: doubles for pn, quadruples for MOS."""
+_SINGLES_BELOW_KEV = 0.5
+"""Below this nearly every event is a single, and the pipeline keeps no others of the pn's."""
+_CHANNEL_KEV = 0.005
 _PN_MODES = {"PrimeFullWindowExtended": "ef", "PrimeLargeWindow": "lw", "PrimeSmallWindow": "sw"}
 
 _ON_AXIS = {"PN": (6.73, 1.69), "M1": (5.18, 1.51), "M2": (5.03, 1.51)}
@@ -61,11 +68,11 @@ def _summed_psf(energy_kev: float, off_axis_arcmin: float) -> Blend:
     )
 
 
-def _ecf_table(camera: str, cards: Cards, mjd: float | None) -> EcfTable | None:
+def _ecf_table(camera: str, cards: Cards, band: Band) -> EcfTable | None:
     from ecfxa import XMMEPIC
 
     blocking_filter = cards.text("FILTER").capitalize().rstrip("12")
-    if blocking_filter not in XMMEPIC.filters:
+    if blocking_filter not in XMMEPIC.filters or _lacks_patterns(camera, cards, band):
         return None
     if camera == "PN":
         epochs, usual, mode = (
@@ -75,8 +82,25 @@ def _ecf_table(camera: str, cards: Cards, mjd: float | None) -> EcfTable | None:
         )
     else:
         epochs, usual, mode = XMMEPIC.epochs["emos"], "e13", "im"
-    epoch = usual if mjd is None else epoch_at(epochs, mjd)
+    epoch = epoch_at(epochs, cards, usual)
     return EcfTable("xmm", XMMEPIC.ebands, (camera, epoch, mode), (blocking_filter,))
+
+
+def _lacks_patterns(camera: str, cards: Cards, band: Band) -> bool:
+    """Whether events of fewer patterns were kept than the tabulated factors assume."""
+    for patterns, energies_ev in alternatives(cards, "PATTERN", "PI"):
+        has_all = any(low <= 0 and high >= _LAST_PATTERN[camera] for low, high in patterns)
+        least_kev = max(band[0], _SINGLES_BELOW_KEV)
+        spans = (min(high / 1e3, band[1]) - max(low / 1e3, least_kev) for low, high in energies_ev)
+        if not has_all and any(span > _CHANNEL_KEV for span in spans):
+            return True
+    return False
+
+
+def exposures_covered(background: Cards) -> list[str]:
+    """Those that a pipeline background was made from, such as S001."""
+    keys = (key for key in background.raw if re.fullmatch(r"(PN|M1|M2)EXID\d\d", key))
+    return [background.text(key) for key in keys]
 
 
 def _recognise(path: str, name: str) -> Product | None:
@@ -93,7 +117,7 @@ def _recognise(path: str, name: str) -> Product | None:
         observation,
         _CAMERAS[camera],
         part=None if part == "X000" else part,
-        band_kev=None if kind == "DETMSK" else _BANDS.get(band),
+        band_kev=_BANDS.get(band),
     )
 
 

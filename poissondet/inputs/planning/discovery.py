@@ -2,9 +2,10 @@
 
 import math
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 from poissondet.common import locations
@@ -12,8 +13,16 @@ from poissondet.inputs import missions
 from poissondet.inputs.formats import hdu_roles
 from poissondet.inputs.formats.specs import FieldSpec, Ignored, ImageSpec, Plan
 from poissondet.inputs.loading import energy_bands
+from poissondet.inputs.missions.chandra import thresholded
 from poissondet.inputs.missions.instrument import Product
-from poissondet.inputs.planning.classify import describe, fault_as_counts, maps_inside
+from poissondet.inputs.planning.classify import (
+    LAST_RANK,
+    band_of_events,
+    describe,
+    fault_as_counts,
+    maps_inside,
+    reconsidered,
+)
 from poissondet.inputs.planning.pairing import MAP_ROLES, Paired, pair
 from poissondet.settings.input_settings import ImageSettings
 
@@ -57,11 +66,15 @@ def discover(named: list[str], in_folders: list[str], settings: ImageSettings) -
         describe(path, _role_of_folder(path) if namesakes[locations.name(path)] > 1 else None)
         for path in paths
     ]
+    is_named = set(named).__contains__
     for index, each in enumerate(products):
-        if each.is_faulty and each.path in named:
+        if each.is_faulty and is_named(each.path):
             products[index] = Product(each.path, "counts")  # Its field fails with the cause.
         elif each.is_faulty:
             found.notes.append(f"{each.path} {each.reason}, and is not used.")
+        elif each.role == "other" and is_named(each.path):
+            products[index] = reconsidered(each)
+    products = _without_other_instruments(products)
     found.reasons |= {each.path: each.reason for each in products if each.role == "other"}
     counts = [each for each in products if each.role in ("counts", "events")]
     maps = [each for each in products if each.role in MAP_ROLES]
@@ -73,6 +86,10 @@ def discover(named: list[str], in_folders: list[str], settings: ImageSettings) -
     for each in maps:
         if each.path not in used:
             found.reasons.setdefault(each.path, f"the {each.role} of no image that is used")
+    if left := [each.path for each in counts if is_named(each.path) and each.path not in used]:
+        more = f" Nor are {len(left) - 1} more of the counts named; `poissondet scan` says why."
+        reason = found.reasons.get(left[0], "a copy")
+        found.notes.append(f"{left[0]} is not used: {reason}.{more * (len(left) > 1)}")
     if found.named_bands:
         found.notes.append(_band_note(found.named_bands))
     return Plan(
@@ -94,10 +111,12 @@ class _Discovery:
         """A file beside its own compressed copy, or under a second name, counts once."""
         first: dict[str, str] = {}
         kept = []
-        for path in sorted(set(paths)):
-            unpacked = path.removesuffix(".gz").removesuffix(".bz2").removesuffix(".fz")
-            keys = [unpacked, _real_path(path)]
-            if original := next((first[key] for key in keys if key in first), None):
+        listed = set(paths)
+        for path in sorted(listed):
+            keys = [re.sub(r"\.(gz|bz2|xz|fz|Z)$", "", path), _real_path(path)]
+            if thresholded(path) != path and thresholded(path) in listed:
+                self.reasons[path] = "its thresholded copy is used"
+            elif original := next((first[key] for key in keys if key in first), None):
                 self.reasons[path] = f"a copy of {original}"
             else:
                 first |= dict.fromkeys(keys, path)
@@ -159,12 +178,14 @@ class _Discovery:
         return images
 
     def _of_camera(self, images: list[Paired], problems: list[str]) -> list[Paired]:
-        events = [each for each in images if each.counts.role == "events"]
-        binned = [each for each in images if each.counts.role == "counts"]
+        events, binned = (self._of_lowest_rank(images, role) for role in ("events", "counts"))
+        images = events + binned
         if events and binned:
             chosen = self.settings.bands_kev
             lacks_bands = chosen and not all(each.counts.band_kev for each in binned)
-            if events[0].counts.prefers_events or lacks_bands:
+            are_previews = events[0].counts.prefers_events or binned[0].counts.prefers_events
+            is_better = (events[0].counts.rank == LAST_RANK, not (are_previews or lacks_bands))
+            if is_better < (binned[0].counts.rank == LAST_RANK, True):
                 images = self._drop(images, binned, "its photons are taken from the event list")
             else:
                 images = self._drop(images, events, "its photons are taken from the images")
@@ -176,11 +197,20 @@ class _Discovery:
         kept = [each for own in parts.values() for each in self._disjoint(own, problems)]
         return sorted(kept, key=lambda each: (each.counts.band_kev or (0, 0), each.counts.path))
 
+    def _of_lowest_rank(self, images: list[Paired], role: hdu_roles.Role) -> list[Paired]:
+        images = [each for each in images if each.counts.role == role]
+        lowest = min((each.counts.rank for each in images), default=0)
+        for each in [each for each in images if each.counts.rank > lowest]:
+            images = self._drop(images, [each], each.counts.reason)
+        return images
+
     def _disjoint(self, images: list[Paired], problems: list[str]) -> list[Paired]:
         """Of one exposure's images, those that cover most energies with no overlap."""
         if len(images) == 1:
             return images
         for each in list(images):
+            if each.counts.role == "events" and not each.counts.band_kev:
+                each.counts = replace(each.counts, band_kev=band_of_events(each.counts.path))
             if each.counts.grid and (fault := fault_as_counts(each.counts.path)):
                 twins = [o for o in images if o is not each and _may_overlap(each, o)]
                 images = self._drop(images, [each] if twins else [], fault)
@@ -233,6 +263,19 @@ class _Discovery:
             self.named_bands.append(product.path)
         inside = maps_inside(product.path) if product.grid and not _has_exposure(image) else {}
         return ImageSpec(counts=product.path, bands_kev=band and (band,), **inside | image.maps)
+
+
+def _without_other_instruments(products: list[Product]) -> list[Product]:
+    """A pattern such as `pps/*` also names an observation's optical images, which stay out."""
+    observations = {each.observation for each in products if each.rank < LAST_RANK} - {None}
+    return [
+        replace(each, role="other")
+        if each.rank == LAST_RANK
+        and each.observation in observations
+        and not missions.instrument_named(each.instrument or "")
+        else each
+        for each in products
+    ]
 
 
 def _role_of_folder(path: str) -> hdu_roles.Role | None:

@@ -55,7 +55,7 @@ def pair(counts: list[Product], maps: list[Product]) -> list[Paired]:
 def _choose_map(
     result: Paired, role: str, best: list[Product], found: list[Product], claimed: set[str]
 ) -> None:
-    free = [each for each in found if each.path not in claimed]
+    free = _of_lowest_rank([each for each in found if each.path not in claimed])
     if len(best) == 1:
         result.maps[role] = best[0].path
     elif not best and len(free) == 1:
@@ -64,8 +64,19 @@ def _choose_map(
             f"{free[0].path} is taken as the {role} of {locations.name(result.counts.path)}: "
             "their names differ, but no other file fits."
         )
+    elif len(best) > 1 and role == "mask" and all(map(_is_outline, best)):
+        result.notes.append(f"{result.counts.path} has several outlines, and none is used.")
     elif doubts := best or free or (found if role == "exposure" else []):
         result.doubts[role] = [each.path for each in doubts]
+
+
+def _is_outline(mask: Product) -> bool:
+    """Chandra has a fov1 file for each interval of an observation. None is needed."""
+    return "_fov1." in mask.path
+
+
+def _of_lowest_rank(maps: list[Product]) -> list[Product]:
+    return [each for each in maps if each.rank == min(other.rank for other in maps)]
 
 
 @lru_cache(maxsize=1 << 16)
@@ -108,13 +119,23 @@ def _agree(image: Product, other: Product, *, check_grid: bool) -> bool:
         ours, theirs = getattr(image, key), getattr(other, key)
         if ours and theirs and ours != theirs:
             return False
-    has_bands = image.role == "counts" and image.band_kev and other.band_kev
     # Names that match are believed over the bands read into them.
-    if check_grid and has_bands and not energy_bands.same_band(image.band_kev, other.band_kev):  # type: ignore[arg-type]
+    if not check_grid:
+        return True
+    if image.role == "counts" and other.role != "mask" and _band_distance(image, other):
         return False
-    return not (
-        check_grid and image.grid and other.grid and header_wcs.disagreement(image.grid, other.grid)
-    )
+    if not image.grid or not other.grid or other.is_smooth:
+        return True
+    is_same = header_wcs.disagreement(image.grid, other.grid) is None
+    return is_same or header_wcs.corner_within(image.grid, other.grid) is not None
+
+
+def _band_distance(image: Product, other: Product) -> float:
+    """0 for the same band, or where either is not known."""
+    ours, theirs = image.band_kev, other.band_kev
+    if not ours or not theirs or energy_bands.same_band(ours, theirs):
+        return 0
+    return abs(ours[0] - theirs[0]) + abs(ours[1] - theirs[1])
 
 
 def _is_tied(image: Product, other: Product) -> bool:
@@ -130,7 +151,11 @@ def _best_named(image: Product, found: list[Product]) -> list[Product]:
     for each in found:
         short, long = sorted((_words(image.path), _words(each.path)), key=len)
         remaining = iter(long)
-        if image.observation and each.observation and not (image.grid or each.grid):
+        is_from_archive = image.observation and each.observation and not each.grid
+        if is_from_archive and each.role == "mask":
+            # A camera's masks hardly differ between bands, so the nearest serves any band.
+            distance = _band_distance(image, each) if image.band_kev else sum(each.band_kev or ())
+        elif is_from_archive and not image.grid:
             unstated = (each.part != image.part) + (each.band_kev != image.band_kev)
             distance = unstated if image.role == "counts" else int(each.part != image.part)
         elif all(word in remaining for word in short):
@@ -142,5 +167,5 @@ def _best_named(image: Product, found: list[Product]) -> list[Product]:
         else:
             continue
         shared = os.path.commonpath([locations.parent(p.path) + "/." for p in (image, each)])
-        ranked[distance, -len(shared)].append(each)
+        ranked[each.rank, distance, -len(shared)].append(each)
     return ranked[min(ranked)] if ranked else []
