@@ -1,3 +1,6 @@
-"""The release of the code. The output format has a version of its own, in `store`."""
+"""The versions of the code and of its arithmetic. The output format has its own, in `store`."""
 
 __version__ = "1.0.0"
+
+ALGORITHM_VERSION = 1
+"""Raise it with any change of results, so that stored stages are redone."""

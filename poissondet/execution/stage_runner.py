@@ -11,8 +11,8 @@ from poissondet.execution.failures import Failure, failure_of
 from poissondet.execution.jobs import Job, Summary
 from poissondet.execution.tile_tasks import spread
 from poissondet.execution.worker_setup import check_node
-from poissondet.science.version import ALGORITHM_VERSION
 from poissondet.store.checkpoints import Checkpoints, digest
+from poissondet.version import ALGORITHM_VERSION
 
 
 @dataclass(frozen=True)

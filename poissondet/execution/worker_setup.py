@@ -5,8 +5,7 @@ from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from poissondet.errors import RunError
-from poissondet.science.version import ALGORITHM_VERSION
-from poissondet.version import __version__
+from poissondet.version import ALGORITHM_VERSION, __version__
 
 if TYPE_CHECKING:
     from poissondet.common.typing import Spread

@@ -28,7 +28,6 @@ from poissondet.products.report.page import write_report
 from poissondet.science.simulation import injection_plan, injection_statistics
 from poissondet.science.simulation.injection_plan import InjectionArea
 from poissondet.science.simulation.injection_statistics import Outcome
-from poissondet.science.version import ALGORITHM_VERSION
 from poissondet.settings import Settings
 from poissondet.settings.cluster_settings import ClusterSettings
 from poissondet.stages.followup.injection_copy import Copy, run_copy
@@ -37,6 +36,7 @@ from poissondet.store import output_folder
 from poissondet.store.field_store import FieldStore
 from poissondet.store.lock import Lock, locked
 from poissondet.store.stage_records import Measured
+from poissondet.version import ALGORITHM_VERSION
 
 FEWEST_SOURCES, MOST_SOURCES = 10, 100_000
 

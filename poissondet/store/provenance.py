@@ -7,12 +7,11 @@ from importlib.metadata import version
 from typing import Any, Self
 
 from poissondet.common.records import Record
-from poissondet.science.version import ALGORITHM_VERSION
 from poissondet.settings import Settings
 from poissondet.settings.cluster_settings import ClusterSettings
 from poissondet.store.checkpoints import Checkpoints
 from poissondet.store.field_store import FieldStore
-from poissondet.version import __version__
+from poissondet.version import ALGORITHM_VERSION, __version__
 
 FORMAT_VERSION = 1
 """Of the output folder. It rises when an older release could misread what a newer one wrote."""

@@ -14,7 +14,7 @@ from astropy.table import Table
 
 import poissondet
 from poissondet.products.mock_survey import write_mock_survey
-from poissondet.science.version import ALGORITHM_VERSION
+from poissondet.version import ALGORITHM_VERSION
 
 FROZEN = Path(__file__).with_name("golden.npz")
 ROUNDING = 2e-3

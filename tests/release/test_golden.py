@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from poissondet.science.version import ALGORITHM_VERSION
+from poissondet.version import ALGORITHM_VERSION
 from tests.release import golden
 
 
