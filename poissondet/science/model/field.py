@@ -17,6 +17,7 @@ from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.spectrum import CameraBands, assign_camera_bands
 from poissondet.science.model.tiles import TILE_STEP_PX
+from poissondet.science.psf.psf_maps import unstretched
 from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfShape
 from poissondet.science.psf.psf_stamps import pack_stamps
 from poissondet.science.psf.psf_tables import Pixel, PsfTable, psf_table
@@ -288,15 +289,18 @@ def _pack_profiles(
     psfs: tuple[PsfKey, ...], half_width: int | None
 ) -> tuple[Doubles, NDArray[np.int64], Floats, NDArray[np.int64], Floats]:
     """The fields of `PsfTables` from `metric` to `psf_residual`."""
-    tables = [psf_table(*key, half_width) for key in psfs]
+    metric = np.array([psf_table(*key, half_width).metric for key in psfs])
+    numbers: dict[PsfKey, int] = {}
+    index = [numbers.setdefault((unstretched(shape), pixel), len(numbers)) for shape, pixel in psfs]
+    tables = [psf_table(*key, half_width) for key in numbers]
     starts = np.cumsum([0] + [table.residual.size for table in tables])
     layout = [
         (start, len(table.residual), table.samples_per_pixel)
         for start, table in zip(starts, tables, strict=False)
     ]
     return (
-        np.array([table.metric for table in tables]),
-        np.arange(len(tables)),
+        metric,
+        np.array(index),
         np.array([table.profiles for table in tables]),
         np.array(layout),
         np.concatenate([table.residual.ravel() for table in tables]),

@@ -70,6 +70,26 @@ class Blend(RoundPsf):
         )
 
 
+RoundShape = King | Gaussian | Blend
+
+
+class Elliptical(Record):
+    """A round shape, stretched along one axis and squeezed along the other at constant area."""
+
+    round: RoundShape
+    axis_ratio: float = Field(ge=1)
+    angle_deg: float
+    """Of the long axis, from the image's x axis towards its y axis."""
+
+    def gaussians(self) -> Gaussians:
+        """Their widths are the geometric means of both axes."""
+        return self.round.gaussians()
+
+    def enclosed(self, radius_arcsec: ArrayLike) -> NDArray[np.float64]:
+        """The fraction of the flux within the contour that has the area of each circle."""
+        return self.round.enclosed(radius_arcsec)
+
+
 class PsfImage(Record):
     """A tabulated shape, with the axes of the counts image. Its values are used as given."""
 
@@ -109,16 +129,24 @@ class PsfImage(Record):
         return float(2 * rim.mean() * values.size / values.sum()) if min(self.shape) > 3 else 0.0
 
 
-PsfShape = King | Gaussian | Blend | PsfImage
+PsfShape = King | Gaussian | Blend | Elliptical | PsfImage
 
 
 @dataclass(frozen=True)
 class PsfMap:
-    """The PSF of each zone of one image. Each shape costs a table, so keep them to tens."""
+    """The PSF of each zone of one image.
+
+    A round shape or an image costs milliseconds and 70 kB, so keep them to tens. The ellipses of
+    one round shape share most of that.
+    """
 
     shapes: tuple[PsfShape, ...]
     zones: NDArray[np.int16]
     """Index into `shapes`, laid out as `zone_centres` is."""
+    axis_xy: tuple[float, float] | None = None
+    """The optical axis, in pixels from 0, if it is known."""
+    is_built_in: bool = False
+    """It is an instrument's usual PSF, not one that the user gave."""
 
     @classmethod
     def uniform(cls, shape: PsfShape, image_shape: tuple[int, int]) -> Self:

@@ -1,6 +1,6 @@
 """A PSF shape on pixels of a given size: its integrals, its patch, and the fitter's tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -8,23 +8,40 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from poissondet.common.typing import Doubles
+from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.fit.psf_evaluation import CORE_RADII, PROFILE_SIZE, PROFILE_STEPS
-from poissondet.science.psf.psf_models import Gaussians, King, PsfImage, PsfShape
+from poissondet.science.psf.psf_maps import Stretches, stretch_of
+from poissondet.science.psf.psf_models import (
+    Elliptical,
+    Gaussians,
+    King,
+    PsfImage,
+    PsfShape,
+    RoundShape,
+)
 from poissondet.settings.method_settings import MAX_PATCH_HALF_WIDTH_PX
 
 BETA_MODEL = King(core_arcsec=1, slope=1.5)
 """An extended source of unit core radius."""
 
-# A patch is the smallest that holds this much of Σ S², the information at high background.
+PIXEL_VARIANCE = 1 / 12
+"""That of a photon's place within its pixel, along one axis."""
+RADII = (np.arange(PROFILE_SIZE) / PROFILE_STEPS) ** 2
+"""At which profiles are sampled, in pixels."""
+
 _PATCH_INFORMATION = 0.997
+"""A patch is the smallest that holds this much of Σ S², which U follows at high background."""
 _MIN_HALF_WIDTH = 2
-# A round PSF needs no table beside its profile if that is this close, relative to its peak.
+"""However sharp the PSF, a fit must be able to move to the next pixel."""
 _PROFILE_ACCURACY = 0.01
+"""A round PSF needs no table beside its profile if that is this close, relative to its peak."""
 _MAX_TABLE_HALF_WIDTH = 160
-_PIXEL_VARIANCE = 1 / 12
-_RADII = (np.arange(PROFILE_SIZE) / PROFILE_STEPS) ** 2
-_VARIANCES = _PIXEL_VARIANCE * 2 ** (np.arange(216) / 8)
+"""It bounds the memory of a PSF image's table."""
+_SAMPLES_PER_HALF_LIGHT, _MAX_SAMPLES_PER_PIXEL = 8, 12
+"""A cubic through that many samples of the residual is good to 0.1% of the PSF's peak."""
+_VARIANCES_PER_OCTAVE = 8
+"""A Gaussian that is split between two of these is off by 0.1%."""
+_VARIANCES = PIXEL_VARIANCE * 2 ** (np.arange(216) / _VARIANCES_PER_OCTAVE)
 
 
 class Pixel(NamedTuple):
@@ -43,6 +60,12 @@ class Pixel(NamedTuple):
     def metric(self) -> Doubles:
         x, y = self.x_arcsec, self.y_arcsec
         return np.array([x * x, x * y * self.cosine, y * y]) / self.arcsec**2
+
+    @property
+    def to_sky(self) -> Doubles:
+        """(2, 2): from steps in x and y to square axes along and across x, in units of `arcsec`."""
+        x, y, sine = self.x_arcsec, self.y_arcsec, np.sqrt(1 - self.cosine**2)
+        return np.array([[x, y * self.cosine], [0, y * sine]]) / self.arcsec
 
     def distance(self, dx: Doubles, dy: Doubles) -> Doubles:
         """In units of `arcsec`, on the grid of two axes."""
@@ -66,7 +89,10 @@ class PsfTable:
 
 
 def psf_stamp(
-    shape: PsfShape, pixel_arcsec: float, half_width: int, offset_xy: tuple[float, float] = (0, 0)
+    shape: RoundShape | PsfImage,
+    pixel_arcsec: float,
+    half_width: int,
+    offset_xy: tuple[float, float] = (0, 0),
 ) -> Doubles:
     """Each pixel's fraction of a source that lies `offset_xy` pixels from the stamp's middle."""
     steps = np.arange(-half_width, half_width + 1.0)
@@ -74,9 +100,88 @@ def psf_stamp(
     return _integrate(shape, pixel, steps - offset_xy[0], steps - offset_xy[1])
 
 
-@lru_cache(maxsize=1024)
 def psf_table(shape: PsfShape, pixel: Pixel, half_width: int | None = None) -> PsfTable:
-    """`half_width` fixes the patch, which otherwise follows the PSF."""
+    """What the kernels need of a PSF on pixels of one shape.
+
+    A round PSF is a sum of Gaussians, and so is a beta model. Each Gaussian is integrated over
+    pixels exactly, and the convolution of two is the Gaussian with the sum of their variances.
+
+    Parameters
+    ----------
+    half_width : that of the patch, in pixels. By default the patch is the smallest that holds
+        99.7% of Σ S²
+    """
+    if isinstance(shape, Elliptical):
+        return _elliptical_table(shape, pixel, half_width)
+    return _own_table(shape, pixel, half_width)
+
+
+def blurred_stretch(
+    stretch: Stretches | complex, variance: Doubles | float, blur: Doubles | float
+) -> Stretches:
+    """That of a Gaussian of `variance`, convolved with a round one of variance `blur`."""
+    size = np.abs(stretch)
+    ratio = (variance * np.exp(size) + blur) / (variance * np.exp(-size) + blur)
+    return np.asarray(0.5 * np.log(ratio) * np.exp(1j * np.angle(stretch)))
+
+
+def stretch_metric(stretch: Stretches) -> Doubles:
+    """(..., 2, 2): M of determinant 1, for which dᵀ M d is constant on the ellipses."""
+    size, direction = np.abs(stretch), np.exp(1j * np.angle(stretch))
+    even, odd = np.cosh(size), np.sinh(size) * direction
+    return np.moveaxis(
+        [[even - odd.real, -odd.imag], [-odd.imag, even + odd.real]], (0, 1), (-2, -1)
+    )
+
+
+def peak_variance(profiles: NDArray[np.floating]) -> Doubles:
+    """That of the Gaussian with each profile's peak, less the pixel's part of it."""
+    return np.maximum(1 / (2 * np.pi * profiles[..., 0].astype(float)) - PIXEL_VARIANCE, 0)
+
+
+@lru_cache(maxsize=8192)
+def _elliptical_table(shape: Elliptical, pixel: Pixel, half_width: int | None) -> PsfTable:
+    """The round shape's profiles on elliptical contours.
+
+    The pixel and an extended source's core are round, so each rounds the contours a little.
+    """
+    table = _own_table(shape.round, pixel, half_width)
+    blur = PIXEL_VARIANCE + np.append(0, CORE_RADII) ** 2
+    stretch = blurred_stretch(stretch_of(shape), peak_variance(table.profiles[0]), blur)
+    matrices = pixel.to_sky.T @ stretch_metric(stretch) @ pixel.to_sky
+    metric = matrices.reshape(-1, 4)[:, [0, 1, 3]]
+    # The long axis grows as the root of the ratio. Half of that loses under 1% of Σ S².
+    m = half_width or round(len(table.stamp) // 2 * np.exp(np.abs(stretch[0]) / 4))
+    m = min(m, MAX_PATCH_HALF_WIDTH_PX)
+
+    steps = np.arange(-m, m + 1.0) + np.array([[0], [0.5], [-0.5]])
+    dx, dy = steps[:, None, :], steps[[0, 1, 1], :, None]
+    square = metric[0, 0] * dx**2 + 2 * metric[0, 1] * dx * dy + metric[0, 2] * dy**2
+    stamp, *corners = np.interp(square**0.25, np.sqrt(RADII), table.profiles[0])
+    if table.residual.size:
+        whole_pixels = table.residual[
+            2 : -2 : table.samples_per_pixel, 2 : -2 : table.samples_per_pixel
+        ]
+        stamp = np.maximum(stamp + _cropped(np.pad(whole_pixels, m), m), 0)
+    efficiency = min(_efficiency(stamp, corners), table.corner_efficiency)
+    return replace(table, stamp=stamp.copy(), metric=metric, corner_efficiency=efficiency)
+
+
+def _cropped(square: NDArray[np.floating], half_width: int) -> NDArray[np.floating]:
+    middle = slice(len(square) // 2 - half_width, len(square) // 2 + half_width + 1)
+    return square[middle, middle]
+
+
+def _efficiency(stamp: Doubles, corners: list[Doubles]) -> float:
+    return float(
+        min(
+            np.sum(stamp * corner) ** 2 / np.sum(stamp**2) / np.sum(corner**2) for corner in corners
+        )
+    )
+
+
+@lru_cache(maxsize=1024)
+def _own_table(shape: RoundShape | PsfImage, pixel: Pixel, half_width: int | None) -> PsfTable:
     steps = np.arange(-2.0 * MAX_PATCH_HALF_WIDTH_PX, 2 * MAX_PATCH_HALF_WIDTH_PX + 1)
     centred = _integrate(shape, pixel, steps, steps)
     m, middle = half_width or _choose_half_width(centred), len(steps) // 2
@@ -87,14 +192,14 @@ def psf_table(shape: PsfShape, pixel: Pixel, half_width: int | None = None) -> P
         for dx, dy in ((0.5, 0.5), (-0.5, 0.5))
     ]
 
-    fractions, sigmas = _gaussians(shape, pixel)
-    variances = (sigmas / pixel.arcsec) ** 2 + _PIXEL_VARIANCE
+    fractions, sigmas = as_gaussians(shape, pixel)
+    variances = (sigmas / pixel.arcsec) ** 2 + PIXEL_VARIANCE
     profiles = _profiles(fractions, variances)
-    enclosed = -np.expm1(-0.5 * _RADII[::4, None] ** 2 / variances) @ fractions
-    half_light = float(np.interp(0.5 * fractions.sum(), enclosed, _RADII[::4]))
+    enclosed = -np.expm1(-0.5 * RADII[::4, None] ** 2 / variances) @ fractions
+    half_light = float(np.interp(0.5 * fractions.sum(), enclosed, RADII[::4]))
     if isinstance(shape, PsfImage):
         profiles[0] = 0
-    samples = int(np.clip(np.ceil(8 / half_light), 1, 12))
+    samples = int(np.clip(np.ceil(_SAMPLES_PER_HALF_LIGHT / half_light), 1, _MAX_SAMPLES_PER_PIXEL))
     return PsfTable(
         stamp=stamp,
         metric=np.tile(pixel.metric, (len(profiles), 1)),
@@ -102,13 +207,11 @@ def psf_table(shape: PsfShape, pixel: Pixel, half_width: int | None = None) -> P
         residual=_residual(shape, pixel, profiles[0], samples),
         samples_per_pixel=samples,
         half_light_px=half_light,
-        corner_efficiency=min(
-            np.sum(stamp * corner) ** 2 / np.sum(stamp**2) / np.sum(corner**2) for corner in corners
-        ),
+        corner_efficiency=_efficiency(stamp, corners),
     )
 
 
-def _integrate(shape: PsfShape, pixel: Pixel, dx: Doubles, dy: Doubles) -> Doubles:
+def _integrate(shape: RoundShape | PsfImage, pixel: Pixel, dx: Doubles, dy: Doubles) -> Doubles:
     """The fraction of the flux on pixels centred at each (dy, dx) from the source."""
     if isinstance(shape, PsfImage):
         scale_x, scale_y = _image_pixels_per_pixel(shape, pixel)
@@ -117,7 +220,7 @@ def _integrate(shape: PsfShape, pixel: Pixel, dx: Doubles, dy: Doubles) -> Doubl
         return np.maximum(down @ shape.values @ across.T, 0)
     fractions, sigmas = shape.gaussians()
     if pixel.cosine:
-        variances = (sigmas / pixel.arcsec) ** 2 + _PIXEL_VARIANCE
+        variances = (sigmas / pixel.arcsec) ** 2 + PIXEL_VARIANCE
         return _gaussian(pixel.distance(dx, dy)[..., None], variances) @ fractions
 
     def along(offsets: Doubles, side_arcsec: float) -> Doubles:
@@ -161,7 +264,7 @@ def _choose_half_width(centred: Doubles) -> int:
     return int(np.clip(half_width, _MIN_HALF_WIDTH, MAX_PATCH_HALF_WIDTH_PX))
 
 
-def _gaussians(shape: PsfShape, pixel: Pixel) -> Gaussians:
+def as_gaussians(shape: RoundShape | PsfImage, pixel: Pixel) -> Gaussians:
     """For an image, the round shape that has its enclosed fractions."""
     if not isinstance(shape, PsfImage):
         return shape.gaussians()
@@ -173,7 +276,7 @@ def _gaussians(shape: PsfShape, pixel: Pixel) -> Gaussians:
     # Soft apertures see a Gaussian on pixels as they see it on the plane.
     apertures = np.geomspace(0.7, 2 * max(shape.shape), 40) ** 2
     seen = [np.exp(-0.5 * radii**2 / aperture) @ shape.values.ravel() for aperture in apertures]
-    response = apertures[:, None] / (apertures[:, None] + sigmas**2 + _PIXEL_VARIANCE)
+    response = apertures[:, None] / (apertures[:, None] + sigmas**2 + PIXEL_VARIANCE)
     fractions = nnls(response, np.array(seen), maxiter=10000)[0]
     return fractions[fractions > 0], sigmas[fractions > 0] * (shape.pixel_arcsec or pixel.arcsec)
 
@@ -184,32 +287,44 @@ def _gaussian(radius: Doubles, variance: Doubles) -> Doubles:
 
 @cache
 def _gaussian_profiles() -> NDArray[np.float32]:
-    profiles = _gaussian(_RADII, _VARIANCES[:, None])
+    profiles = _gaussian(RADII, _VARIANCES[:, None])
     profiles[:, -2:] = 0
     return np.where(profiles > 1e-20, profiles, 0).astype(np.float32)
 
 
-def _profiles(fractions: Doubles, variances: Doubles) -> NDArray[np.float32]:
+def radial_profiles(fractions: Doubles, variances: Doubles, size: int = PROFILE_SIZE) -> Floats:
+    """(profile, radius): sums of Gaussians, at the first `size` of `RADII`.
+
+    Parameters
+    ----------
+    fractions, variances : (profile, term). The variances are in pixels² and hold the pixel's own
+    """
+    place = _VARIANCES_PER_OCTAVE * np.log2(variances / _VARIANCES[0])
+    place = np.clip(place, 0, _VARIANCES.size - 1.001)
+    below, total = place.astype(int), len(variances) * _VARIANCES.size
+    index = (below + _VARIANCES.size * np.arange(len(variances))[:, None]).ravel()
+    weights = np.bincount(index, (fractions * (1 + below - place)).ravel(), total)
+    weights += np.bincount(index + 1, (fractions * (place - below)).ravel(), total)
+    return weights.reshape(len(variances), -1).astype(np.float32) @ _gaussian_profiles()[:, :size]
+
+
+def _profiles(fractions: Doubles, variances: Doubles) -> Floats:
     """The PSF alone and convolved with each beta model: sums of Gaussians add their variances."""
     beta_fractions, beta_sigmas = BETA_MODEL.gaussians()
     radii = np.append(0, CORE_RADII)[:, None, None]
-    place = 8 * np.log2((variances[:, None] + (radii * beta_sigmas) ** 2) / _VARIANCES[0])
-    place = np.clip(place, 0, _VARIANCES.size - 1.001)
-    below = place.astype(int)
-    index = (below + _VARIANCES.size * np.arange(len(radii))[:, None, None]).ravel()
-    pair_fractions, size = fractions[:, None] * beta_fractions, len(radii) * _VARIANCES.size
-    weights = np.bincount(index, (pair_fractions * (1 + below - place)).ravel(), size)
-    weights += np.bincount(index + 1, (pair_fractions * (place - below)).ravel(), size)
-    return weights.reshape(len(radii), -1).astype(np.float32) @ _gaussian_profiles()
+    pairs = variances[:, None] + (radii * beta_sigmas) ** 2
+    return radial_profiles(
+        np.outer(fractions, beta_fractions).ravel(), pairs.reshape(len(radii), -1)
+    )
 
 
 def _residual(
-    shape: PsfShape, pixel: Pixel, profile: NDArray[np.float32], samples: int
+    shape: RoundShape | PsfImage, pixel: Pixel, profile: NDArray[np.float32], samples: int
 ) -> NDArray[np.float32]:
     """What the radial profile misses, finely sampled, with a margin for the interpolation."""
 
     def missed(steps: Doubles) -> Doubles:
-        radial = np.interp(np.sqrt(pixel.distance(steps, steps)), np.sqrt(_RADII), profile)
+        radial = np.interp(np.sqrt(pixel.distance(steps, steps)), np.sqrt(RADII), profile)
         return _integrate(shape, pixel, steps, steps) - radial
 
     if isinstance(shape, PsfImage):

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from poissondet.errors import InputError
 from poissondet.science.geometry.grid import Grid, Pair
-from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfMap, PsfShape
+from poissondet.science.psf.psf_models import ZONE_PX, Elliptical, PsfImage, PsfMap, PsfShape
 
 MAX_PHOTONS = 10**9
 """More would take over a quarter of an hour for one image."""
@@ -127,6 +127,10 @@ def _psf_offsets(rng: np.random.Generator, shape: PsfShape, metric: NDArray[np.f
     term = rng.choice(fractions.size, count, p=fractions / fractions.sum())
     if not isinstance(shape, PsfImage):
         east, north = shape.gaussians()[1][term] * rng.standard_normal((2, count))
+        if isinstance(shape, Elliptical):
+            long, short = east * shape.axis_ratio**0.5, north / shape.axis_ratio**0.5
+            turned = (long + 1j * short) * np.exp(1j * np.radians(shape.angle_deg))
+            east, north = turned.real, turned.imag
         return _to_pixels((east, north), metric)
     row, column = np.unravel_index(term, shape.shape)
     x = column - shape.centre_xy[0] + rng.uniform(-0.5, 0.5, count)

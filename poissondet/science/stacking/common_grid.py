@@ -10,6 +10,7 @@ from poissondet.errors import InputError
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.field import Field, pair_with_pixels
 from poissondet.science.model.spectrum import assign_camera_bands
+from poissondet.science.psf.psf_maps import psf_map_of, stretch_of
 from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfShape, zone_centres
 from poissondet.science.stacking.warp import apply_warp, fit_warp
 
@@ -45,16 +46,10 @@ def stack_field(
     numbers = {
         key: n for n, key in enumerate(dict.fromkeys(key for visit in visits for key in visit.psfs))
     }
-    shapes = {
-        shape: n
-        for n, shape in enumerate(
-            dict.fromkeys(_anywhere(shape, pixel.arcsec) for shape, pixel in numbers)
-        )
-    }
-    shape_of = np.array([shapes[_anywhere(shape, pixel.arcsec)] for shape, pixel in numbers])
     largest = np.max([visit.zones.shape[1:] for visit in visits], axis=0)
     centres = np.stack(zone_centres(common.shape), axis=-1)
 
+    shapes: dict[PsfShape, int] = {}
     zones, shape_zones = [], []
     for visit, placement in zip(visits, placements, strict=True):
         own = np.array([numbers[key] for key in visit.psfs], np.int32)[visit.zones]
@@ -63,7 +58,9 @@ def stack_field(
         )
         at = (apply_warp(np.array(placement.forward), centres.reshape(-1, 2)) + 0.5) // ZONE_PX
         column, row = at.clip(0, np.array(own.shape[:0:-1]) - 1).astype(int).T
-        shape_zones.append(shape_of[own[:, row, column]].reshape(-1, *centres.shape[:2]))
+        seen = _on_common_axes(visit, placement, common)
+        shape_of = np.array([shapes.setdefault(shape, len(shapes)) for shape in seen])
+        shape_zones.append(shape_of[visit.zones[:, row, column]].reshape(-1, *centres.shape[:2]))
     grid_psfs, grid_zones = pair_with_pixels(common, list(shapes), np.concatenate(shape_zones))
     grid_numbers = np.array([numbers.setdefault(key, len(numbers)) for key in grid_psfs], np.int32)
 
@@ -79,6 +76,19 @@ def stack_field(
         exposure_scale=max(visit.exposure_scale for visit in visits),
         is_stack=True,
     )
+
+
+def _on_common_axes(visit: Field, placement: Placement, common: Grid) -> list[PsfShape]:
+    """The shape of each of a visit's PSFs, on a grid whose axes may be turned or mirrored."""
+    shapes = [_anywhere(shape, pixel.arcsec) for shape, pixel in visit.psfs]
+    steps = np.array(common.shape[::-1]) / 2 + np.array([[0, 0], [1, 0], [0, 1]])
+    origin, along_x, along_y = apply_warp(np.array(placement.forward), steps) @ np.array([1, 1j])
+    own = np.array([stretch_of(shape) for shape in shapes])
+    turned = own * np.exp(-2j * np.angle(along_x - origin))
+    if ((along_y - origin) / (along_x - origin)).imag < 0:
+        turned = turned.conj()
+    seen = psf_map_of(shapes, np.arange(len(shapes)), turned - own)
+    return [seen.shapes[index] for index in seen.zones]
 
 
 def _anywhere(shape: PsfShape, pixel_arcsec: float) -> PsfShape:

@@ -14,7 +14,7 @@ from poissondet.science.chain.select_detections import (
 from poissondet.science.measurement.detection_table import tabulate
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import Workspace
-from poissondet.science.psf.psf_models import Gaussian, King, PsfImage, PsfShape
+from poissondet.science.psf.psf_models import Elliptical, Gaussian, King, PsfImage, PsfShape
 from poissondet.science.sensitivity.limit_maps import map_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.settings import Settings
@@ -125,6 +125,8 @@ def _selection_cards(
 
 
 def _psf_name(shape: PsfShape) -> str:
+    if isinstance(shape, Elliptical):
+        return f"elliptical {_psf_name(shape.round)}"
     if isinstance(shape, King):
         return f"king:{shape.core_arcsec:.4g},{shape.slope:.4g}"
     if isinstance(shape, Gaussian):

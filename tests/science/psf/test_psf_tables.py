@@ -5,7 +5,7 @@ from scipy.signal import fftconvolve
 from poissondet.science.candidates.peaks import as_candidates
 from poissondet.science.chain.in_memory import array_field, clean_cubes, workspace
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.psf.psf_models import Gaussian, King, PsfImage
+from poissondet.science.psf.psf_models import Elliptical, Gaussian, King, PsfImage
 from poissondet.science.psf.psf_tables import Pixel, psf_stamp, psf_table
 from poissondet.settings import Settings
 
@@ -100,3 +100,39 @@ def test_stretched_and_sheared_pixels_see_a_round_psf_as_an_ellipse(matrix):
     expected = integrated(brightness, 20, 0.3, 0.1)
     found = painted(KING, 0.3, 0.1, grid=Grid.from_wcs(wcs, (41, 41)))
     np.testing.assert_allclose(found, expected, rtol=0.04)
+
+
+def misfit_per_photon(found, expected):
+    """The χ² that each photon adds. A round model of an ellipse of 2:1 gives about 0.1."""
+    return np.sum((found - expected) ** 2 / expected)
+
+
+def elliptical_king(dx, dy, ratio, angle_deg):
+    turned = (dx + 1j * dy) * np.exp(-1j * np.radians(angle_deg))
+    return king(turned.real**2 / ratio + turned.imag**2 * ratio)
+
+
+@pytest.mark.parametrize(("ratio", "angle_deg"), [(1.3, 0), (2, 30), (2.6, 125)])
+def test_an_elliptical_psf_in_the_fit_and_in_the_maps(ratio, angle_deg):
+    shape = Elliptical(round=KING, axis_ratio=ratio, angle_deg=angle_deg)
+
+    def brightness(dx, dy):
+        return elliptical_king(dx, dy, ratio, angle_deg)
+
+    expected, found = integrated(brightness, 20, 0.3, -0.2), painted(shape, 0.3, -0.2)
+    assert misfit_per_photon(found, expected) < 0.001
+    assert found.sum() == pytest.approx(expected.sum(), rel=0.005)
+    stamp = psf_table(shape, Pixel(4, 4)).stamp
+    centred = integrated(brightness, len(stamp) // 2)
+    assert misfit_per_photon(stamp, centred) < 0.001
+    assert np.sum(centred**2) > 0.99 * np.sum(expected**2)
+
+
+@pytest.mark.parametrize("radius", [1.5, 8])
+def test_a_round_cluster_is_rounder_than_an_elliptical_psf(radius):
+    steps = np.arange(-600, 601) / 5
+    psf = elliptical_king(steps, steps[:, None], 2, 30)
+    fine = fftconvolve(king(steps**2 + steps[:, None] ** 2, radius), psf, "same") / 25
+    expected = fine[498:703, 498:703].reshape(41, 5, 41, 5).mean(axis=(1, 3))
+    found = painted(Elliptical(round=KING, axis_ratio=2, angle_deg=30), 0, 0, radius)
+    assert misfit_per_photon(found, expected) < 0.002

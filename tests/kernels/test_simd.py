@@ -1,0 +1,81 @@
+"""The vector type and its logarithm, against NumPy."""
+
+import numba
+import numpy as np
+import pytest
+
+from poissondet.kernels.base import simd
+from poissondet.kernels.base.simd import WIDTH
+from poissondet.kernels.base.strips import ZONE_PX
+
+
+@numba.njit
+def logarithms(x):
+    out = np.empty_like(x)
+    for i in range(0, x.size, WIDTH):
+        simd.store(out, i, simd.log1p(simd.load(x, i)))
+    return out
+
+
+@numba.njit
+def operations(first, second, steps):
+    a, b, out = simd.load(first, 0), simd.load(second, 0), np.zeros((14, WIDTH), np.float32)
+    results = (
+        a + b,
+        2 - a,
+        a * 3,
+        a / b,
+        simd.sqrt(simd.absolute(a)),
+        simd.floor(a),
+        simd.maximum(a, b),
+        simd.minimum(a, b),
+        simd.where((a > 0) & (b > 0), a, -1),
+        simd.lane_numbers(),
+        simd.load_one(first, 3),
+        simd.look_up(second, 1, simd.load(steps, 0)),
+        simd.splat(1.5),
+        simd.multiply_add(a, b, 1),
+    )
+    for row, values in enumerate(results):
+        simd.store(out, row * WIDTH, values)
+    return out, simd.total(a), simd.largest(a), simd.any_lane(a > 1e3)
+
+
+def test_the_logarithm_is_good_to_float32_over_its_whole_range():
+    small = np.geomspace(1e-30, 1 - 1e-7, 40_000)
+    x = np.concatenate([-small, small, np.geomspace(1, 1e37, 40_000)]).astype(np.float32)
+    np.testing.assert_allclose(logarithms(x), np.log1p(x.astype(float)), rtol=4e-7)
+    assert not logarithms(np.zeros(WIDTH, np.float32)).any()
+
+
+def test_a_lane_does_not_depend_on_its_neighbours():
+    random = np.random.default_rng(0)
+    x = np.expm1(random.normal(0, 4, 100 * WIDTH)).astype(np.float32)
+    order = random.permutation(x.size)
+    np.testing.assert_array_equal(logarithms(x)[order], logarithms(x[order]))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_each_operation_is_that_of_numpy(seed):
+    random = np.random.default_rng(seed)
+    a, b = random.normal(0, 5, (2, WIDTH)).astype(np.float32)
+    steps = random.integers(WIDTH - 1, size=WIDTH)
+    a[seed] *= 1000
+    found, total, largest, any_large = operations(a, b, steps.astype(np.float32))
+    expected = [a + b, 2 - a, a * 3, a / b, np.sqrt(np.abs(a)), np.floor(a)]
+    expected += [np.maximum(a, b), np.minimum(a, b), np.where((a > 0) & (b > 0), a, -1)]
+    expected += [np.arange(WIDTH), np.full(WIDTH, a[3]), b[1 + steps], np.full(WIDTH, 1.5)]
+    np.testing.assert_array_equal(found[:-1], expected)
+    np.testing.assert_allclose(found[-1], a * b + 1, rtol=1e-5, atol=1e-5)
+    assert total == pytest.approx(a.sum(dtype=float), rel=1e-5)
+    assert (largest, any_large) == (a.max(), a.max() > 1e3)
+
+
+def test_maximum_and_minimum_replace_a_nan_by_their_second_operand():
+    a, b = np.full(WIDTH, np.nan, np.float32), np.arange(WIDTH, dtype=np.float32)
+    found = operations(a, b, np.zeros(WIDTH, np.float32))[0]
+    np.testing.assert_array_equal(found[6:8], [b, b])
+
+
+def test_a_zone_is_as_wide_as_the_lanes_and_as_output_folders_store_it():
+    assert ZONE_PX == WIDTH == 8
