@@ -51,7 +51,7 @@ def s3():
 @pytest.fixture(scope="module", autouse=True)
 def compiled_kernels(request):
     """One test process compiles them, and the other waits instead of doing the same."""
-    if not {"inputs", "store"} & set(request.path.parts[-3:-1]):
+    if not {"common", "inputs", "store"} & set(request.path.parts[-3:-1]):
         from poissondet.science.chain.compile_kernels import compile_kernels
 
         compile_kernels()

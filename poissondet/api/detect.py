@@ -112,7 +112,7 @@ def _detect_in_files(inputs: list[str], settings: Settings) -> FieldMaps:
     )
     unit = RATE_UNITS[record.exposure_unit]
     fitted = _fit(field, Cubes(*block), record.background_given, settings, unit)
-    fitted.detections().meta["warnings"] = list(record.warnings)
+    fitted.detections().meta["warnings"] = [*settings.notes(), *record.warnings]
     return FieldMaps(fitted._replace(name=fields[0].name, labels=[i.label for i in record.images]))
 
 
@@ -145,6 +145,8 @@ def _fit(
         detections, _, likelihood = find_sources(work, settings)
     columns = detection_columns(field.camera_bands.n_hardness_ratios)
     table = Schema.of(columns, Units(rate_unit)).table(detections)
+    if notes := settings.notes():
+        table.meta["warnings"] = notes
     limits = cache(partial(whole_limit_maps, work, likelihood, settings))
     return FittedField(
         name="",

@@ -4,7 +4,7 @@ import difflib
 import html
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -22,6 +22,7 @@ from poissondet.products.formats.schema import ascii_text
 from poissondet.store.field_store import FieldStore
 from poissondet.store.output_folder import Folder, open_folder
 from poissondet.store.stage_records import Measured
+from poissondet.store.verify import intact
 
 if TYPE_CHECKING:
     from poissondet.api.field_maps import FieldMaps
@@ -101,8 +102,7 @@ class Survey:
         from poissondet.pipeline.upper_limits_run import measure_limits
 
         positions = positions_of(_checked(coords))
-        with self._reading_store() as folder:
-            return measure_limits(folder, positions, confidence)
+        return measure_limits(self._folder(), positions, confidence)
 
     def field(self, name: str) -> "FieldMaps":
         """The maps of one field or stack, with its `wcs` and a `plot` of them.
@@ -115,7 +115,7 @@ class Survey:
         from poissondet.api.field_maps import FieldMaps, FittedField
 
         store = self._store(name)
-        with self._reading_store():
+        with self._reading_store(store):
             measured = store.read_record(Measured)
         fitted = FittedField(
             name=store.name,
@@ -196,24 +196,19 @@ class Survey:
         return f"It has {_some(names)}."
 
     @contextmanager
-    def _reading_store(self) -> Iterator[Folder]:
-        """Within this, an array that is lost or damaged becomes an error that gives the cure."""
+    def _reading_store(self, *stores: FieldStore) -> Iterator[Folder]:
+        """Within this, damage to these fields becomes an error that gives the cure."""
         folder = self._folder()
-        try:
+        with ExitStack() as stack:
+            for store in stores:
+                stack.enter_context(intact(store))
             yield folder
-        except (FileNotFoundError, ValueError, RuntimeError) as error:
-            if not isinstance(error, FileNotFoundError) and "checksum" not in str(error):
-                raise
-            raise InputError(
-                f"The store in {folder.path} is damaged ({error}). Run `poissondet status "
-                "--verify` on it, and then repeat the run's command to restore it."
-            ) from error
 
     @contextmanager
     def _open_field(self, store: FieldStore) -> Iterator["Workspace"]:
         from poissondet.stages.field.open_field import open_finished
 
-        with self._reading_store():
+        with self._reading_store(store):
             yield open_finished(store)
 
     def _detections_of(self, field: str) -> Table:
@@ -228,7 +223,7 @@ class Survey:
         self, store: FieldStore, measured: Measured, name: str
     ) -> NDArray[np.generic] | None:
         held = {"flux_limit": measured.has_flux, "troubled": store.has("troubled")}
-        with self._reading_store():
+        with self._reading_store(store):
             return store.read(name) if held.get(name, True) else None
 
 

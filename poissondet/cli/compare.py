@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from poissondet.cli.options import option
+from poissondet.cli.options import Scheduler, Workers, option
 from poissondet.cli.progress_bar import progress_bar
 from poissondet.errors import InputError
 
@@ -14,15 +14,26 @@ def compare(
         str, option("Folder for the tables and figures.", "--output", "-o", metavar="DIR")
     ],
     draws: Annotated[
-        int, option("Simulated patches per point. Four times as many halve the errors (10000).")
+        int,
+        option(
+            "Simulated patches per point. Four times as many halve the errors.",
+            metavar="N",
+            default=10000,
+        ),
     ] = 10_000,
-    seed: Annotated[int, option("The same seed gives the same numbers on any cluster (0).")] = 0,
-    workers: Annotated[int | None, option("Local worker processes (one per core).")] = None,
-    scheduler: Annotated[
-        str | None, option("Address or scheduler file of a Dask cluster.", metavar="ADDRESS")
-    ] = None,
+    seed: Annotated[
+        int, option("The same seed gives the same numbers on any cluster.", metavar="N", default=0)
+    ] = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
-    """Repeat the paper's comparison of methods, as tables and figures."""
+    """Repeat the comparison of methods in Stewart (2009).
+
+    It writes a table and a figure for each of the paper's studies.
+
+    Examples:
+        poissondet compare -o comparison --draws 2000
+    """
     if not MIN_DRAWS <= draws <= MAX_DRAWS:
         raise InputError(f"--draws is {draws}. Give a number from {MIN_DRAWS} to {MAX_DRAWS}.")
     if seed < 0:

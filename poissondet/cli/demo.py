@@ -13,10 +13,18 @@ SIMULATED = "simulated"
 
 def demo(
     output: Annotated[
-        str, typer.Argument(metavar="[OUT]", help="A new folder, or that of an earlier demo.")
+        str,
+        typer.Argument(
+            metavar="[OUT]",
+            help="A new folder, or that of an earlier demo. Default: poissondet-demo.",
+        ),
     ] = "poissondet-demo",
 ) -> None:
-    """Simulate a small survey, run it, and say where to look."""
+    """Simulate a small survey, run it, and say where to look.
+
+    Examples:
+        poissondet demo
+    """
     from poissondet.api.run import run
     from poissondet.common import files
     from poissondet.products.mock_survey import write_mock_survey

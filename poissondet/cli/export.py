@@ -4,9 +4,11 @@ from typing import Annotated
 
 import typer
 
+from poissondet.cli.options import OutputFolder
+
 
 def export(
-    folder: Annotated[str, typer.Argument(metavar="OUT", help="The output folder of a run.")],
+    folder: OutputFolder,
     field: Annotated[
         str, typer.Argument(metavar="FIELD", help="The name of a field or stack in fields.ecsv.")
     ],
@@ -18,6 +20,9 @@ def export(
 
     The files are counts.fits, exposure.fits, background.fits, model.fits, residual.fits, cash.fits
     and detections.reg. The first HDU of each is the sum over images, and the images follow.
+
+    Examples:
+        poissondet export out 0201903501 -o maps
     """
     import shlex
 

@@ -2,27 +2,31 @@
 
 from typing import Annotated
 
-import typer
-
-from poissondet.cli.options import option
+from poissondet.cli.options import ClusterRecipe, OutputFolder, Scheduler, Workers, option
 
 
 def inject(
-    output: Annotated[str, typer.Argument(metavar="OUT", help="The output folder of a run.")],
+    output: OutputFolder,
     sources: Annotated[
         int,
-        option("Sources at each faint level; all work scales with it. 600 by default."),
+        option(
+            "Sources at each faint level. All the work scales with it.", metavar="N", default=600
+        ),
     ] = 600,
-    seed: Annotated[int, option("The same seed gives the same table. 0 by default.")] = 0,
-    workers: Annotated[int | None, option("Worker processes to start.")] = None,
-    scheduler: Annotated[
-        str | None, option("Address or scheduler file of a running Dask cluster.")
-    ] = None,
-    config: Annotated[
-        str | None, option("Take the cluster settings from a recipe.", metavar="RECIPE")
-    ] = None,
+    seed: Annotated[int, option("The same seed gives the same table.", metavar="N", default=0)] = 0,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    config: ClusterRecipe = None,
 ) -> None:
-    """Measure a survey's completeness, flux bias and false sources by simulation."""
+    """Measure completeness, flux bias and false sources by simulation.
+
+    Simulated sources are added to the survey's own images, and the results are set beside what its
+    maps predict.
+
+    Examples:
+        poissondet inject out
+        poissondet inject out --sources 60 --seed 1
+    """
     from poissondet.inputs.planning.recipe import resolve
     from poissondet.pipeline.injection_run import inject_survey
     from poissondet.products import injection_table, paths

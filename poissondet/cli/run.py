@@ -4,7 +4,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from poissondet.cli.options import option
+from poissondet.cli.options import (
+    Bands,
+    BinArcsec,
+    Ecfs,
+    Psf,
+    Recipe,
+    Scheduler,
+    Workers,
+    joined,
+    option,
+)
 
 if TYPE_CHECKING:
     from poissondet.pipeline.batch import RunResult
@@ -23,62 +33,77 @@ def run(
         str, option("A new folder, or that of a run to resume.", "--output", "-o", metavar="OUT")
     ],
     exposure: Annotated[
-        str | None, option("Exposure map of a single image.", metavar="FILE")
+        str | None, option("The exposure map of a single image or event list.", metavar="FILE")
     ] = None,
     background: Annotated[
-        str | None, option("Its background, in counts per pixel (estimated).", metavar="FILE")
+        str | None,
+        option("Its background, in counts per pixel.", metavar="FILE", default="estimated"),
     ] = None,
     mask: Annotated[
         str | None,
-        option("Image that is non-zero on usable pixels, or DS9 regions.", metavar="FILE"),
+        option("An image that is non-zero on usable pixels, or DS9 regions.", metavar="FILE"),
     ] = None,
-    psf: Annotated[
-        str | None,
-        option(
-            "king:CORE_ARCSEC,SLOPE, gauss:SIGMA_ARCSEC, an instrument or a FITS file "
-            "(from the header).",
-            "--psf",
-            metavar="PSF",
-        ),
-    ] = None,
-    config: Annotated[
-        str | None, option("A recipe in TOML. Options override it.", metavar="RECIPE")
-    ] = None,
+    psf: Psf = None,
+    bands_kev: Bands = None,
+    ecf: Ecfs = None,
+    bin_arcsec: BinArcsec = None,
+    config: Recipe = None,
     min_likelihood: Annotated[
-        float | None, option("The least DET_ML of a detection (6).", metavar="L")
+        float | None, option("The least DET_ML of a detection.", metavar="L", default=6)
     ] = None,
     false_per_field: Annotated[
-        float | None, option("Or choose it to give so many false detections.", metavar="N")
+        float | None,
+        option(
+            "Choose each field's threshold to give so many false detections. This replaces "
+            "--min-likelihood.",
+            metavar="N",
+        ),
     ] = None,
     spectrum: Annotated[
-        str | None, option("An amplitude per image, or one in all (free).", metavar="free|fixed")
+        str | None,
+        option(
+            "Fit a rate in each image (free), or one for all with the assumed spectrum (fixed).",
+            metavar="free|fixed",
+            default="free",
+        ),
     ] = None,
     method: Annotated[
         str | None,
         option(
-            "What proposes candidates: cash, box, eboxdetect, linear or boxcash (cash).",
+            "What proposes candidates: cash, box, eboxdetect, linear or boxcash.",
             metavar="NAME",
+            default="cash",
         ),
     ] = None,
     stack: Annotated[
-        bool | None, option("Fit overlapping observations jointly (off).", "--stack/--no-stack")
+        bool | None,
+        option("Fit overlapping observations jointly.", "--stack/--no-stack", default="off"),
     ] = None,
     tile_size: Annotated[
-        int | None, option("Side of a tile; changes no result (from memory).", metavar="PIXELS")
+        int | None,
+        option(
+            "The side of the tiles that a large field is cut into. It changes no result.",
+            metavar="PIXELS",
+            default="what the memory allows",
+        ),
     ] = None,
-    workers: Annotated[
-        int | None, option("The most workers to start (one per core).", metavar="N")
-    ] = None,
-    scheduler: Annotated[
-        str | None,
-        option("Address or scheduler file of a Dask cluster, or `slurm`.", metavar="ADDRESS"),
-    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     performance_report: Annotated[
         str | None, option("Save Dask's performance report, as HTML.", metavar="FILE")
     ] = None,
 ) -> None:
-    """Detect sources and map the sensitivity. Running it again resumes."""
-    arguments = dict(locals())
+    """Detect sources and map the sensitivity.
+
+    Run the same command again to resume, or with other options to redo only what they change.
+
+    Examples:
+        poissondet run downloads/ -o out
+        poissondet run counts.fits --exposure exposure.fits --psf king:5.5,1.5 -o out
+        poissondet run events.fits --bands 0.5-2,2-10 --ecf 6.9e11,1.3e11 --bin 4 -o out
+        poissondet run manifest.csv --stack --false-per-field 0.1 -o out
+    """
+    arguments = locals() | {"bands_kev": joined(bands_kev), "ecf": joined(ecf)}
 
     from poissondet.api import run as batch
 

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from poissondet.cli.options import Bands, Ecfs, Psf, Recipe, joined
 from poissondet.errors import InputError
 
 
@@ -20,17 +21,27 @@ def scan(
             "--output", "-o", metavar="MANIFEST.csv", help="Write a manifest to edit and run."
         ),
     ] = None,
-    psf: Annotated[str | None, typer.Option(help="As for run.")] = None,
-    config: Annotated[str | None, typer.Option(metavar="RECIPE", help="As for run.")] = None,
+    psf: Psf = None,
+    bands_kev: Bands = None,
+    ecf: Ecfs = None,
+    config: Recipe = None,
 ) -> None:
-    """Show how files were paired and what was assumed; compute nothing."""
+    """Show how files would be paired and what would be assumed.
+
+    It reads only headers, and computes nothing.
+
+    Examples:
+        poissondet scan downloads/
+        poissondet scan downloads/ --bands 0.5-2 -o manifest.csv
+    """
     from poissondet.common import files, locations
     from poissondet.inputs.planning.manifest import manifest_text
     from poissondet.inputs.planning.plan import check_runnable, draft_plan
     from poissondet.inputs.planning.recipe import resolve
     from poissondet.inputs.planning.scan_report import describe_plan
 
-    paths, settings = resolve(inputs, config, {"psf": psf})
+    options = {"psf": psf, "bands_kev": joined(bands_kev), "ecf": joined(ecf)}
+    paths, settings = resolve(inputs, config, options)
     target = locations.absolute(output) if output else None
     if target and not target.lower().endswith(".csv"):
         raise InputError(f"A manifest is written as CSV. Give {output} the ending .csv.")
@@ -39,14 +50,10 @@ def scan(
         print(line)
     if target and plan.fields:
         text = manifest_text(plan.fields, locations.parent(target)).encode()
-        if files.exists(target):
-            with files.open_file(target) as older:
-                if older.read(len(text) + 1) != text:
-                    raise InputError(
-                        f"{output} exists and may hold your edits. Remove or rename it."
-                    )
-        with files.replacing(target) as local, open(local, "wb") as file:  # noqa: PTH123
-            file.write(text)
+        with files.writing(str(output)):
+            if files.exists(target) and files.read_bytes(target) != text:
+                raise InputError(f"{output} exists and may hold your edits. Remove or rename it.")
+            files.write_bytes(target, text)
         print(f"Wrote {output}")
     check_runnable(plan, paths)
     if doubtful := [field.name for field in plan.fields if field.problem]:

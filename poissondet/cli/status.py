@@ -4,19 +4,24 @@ from typing import Annotated
 
 import typer
 
-from poissondet.cli.options import option
+from poissondet.cli.options import OutputFolder, option
 
 DAMAGED = 1
 MAX_LINES = 50
 
 
 def status(
-    output: Annotated[str, typer.Argument(metavar="OUT", help="The output folder of a run.")],
+    output: OutputFolder,
     verify: Annotated[
-        bool, option("Read all stored data and check it. The next run repairs it.", "--verify")
+        bool, option("Read and check all stored data. The next run repairs any damage.", "--verify")
     ] = False,
 ) -> None:
-    """Show a run's progress and failures, and check its stored data."""
+    """Show a run's progress and failures, and check its stored data.
+
+    Examples:
+        poissondet status out
+        poissondet status out --verify
+    """
     from poissondet.common import files
     from poissondet.store.lock import living_holder
     from poissondet.store.output_folder import check_format, read_finished
@@ -41,7 +46,7 @@ def status(
     if verify:
         damage = find_damage(path)
         _list([f"Damaged: {line}." for line in damage])
-        print("Run the same command again to repair it." if damage else "No damage found.")
+        print("Repeat the command of the run to repair it." if damage else "No damage found.")
         if damage:
             raise typer.Exit(DAMAGED)
 

@@ -35,7 +35,10 @@ def check_right_to_write() -> None:
 def resolve(path: str | os.PathLike[str]) -> str:
     """The form of a path that means the same on every worker: absolute, with links followed."""
     text = os.fspath(path).removeprefix("file://")
-    return text.rstrip("/") if is_url(text) else str(Path(text).expanduser().resolve())
+    try:
+        return text.rstrip("/") if is_url(text) else str(Path(text).expanduser().resolve())
+    except RuntimeError as error:  # a loop of links, or the home of no user
+        raise InputError(f"{text} leads nowhere ({str(error).rstrip('.')}). Mend it.") from None
 
 
 def remote_system(url: str) -> Any:
@@ -138,16 +141,34 @@ def write_bytes(path: str, data: bytes) -> None:
 
 def exists(path: str) -> bool:
     with reading(path):
-        return remote_system(path).exists(path) if is_url(path) else Path(path).exists()
+        return _remote_kind(path) is not None if is_url(path) else Path(path).exists()
 
 
 def is_folder(path: str) -> bool:
     with reading(path):
-        return remote_system(path).isdir(path) if is_url(path) else Path(path).is_dir()
+        return (
+            _remote_kind(path) in ("directory", "bucket") if is_url(path) else Path(path).is_dir()
+        )
 
 
 def is_file(path: str) -> bool:
-    return remote_system(path).isfile(path) if is_url(path) else Path(path).is_file()
+    return _remote_kind(path) == "file" if is_url(path) else Path(path).is_file()
+
+
+def _remote_kind(url: str) -> str | None:
+    """None if nothing is there. fsspec's own tests would say the same of storage that is down."""
+    try:
+        return str(remote_system(url).info(url)["type"])
+    except FileNotFoundError:
+        return None
+
+
+def _remote_files(url: str) -> dict[str, int]:
+    """The size of every object below a URL, by its path there, without the markers of folders."""
+    system = remote_system(url)
+    start = len(system._strip_protocol(url).rstrip("/")) + 1
+    found = system.find(url, detail=True).items()
+    return {key[start:]: info["size"] for key, info in found if key[start:] and key[-1] != "/"}
 
 
 def is_writable(folder: str) -> bool:
@@ -160,7 +181,11 @@ def remove(path: str) -> None:
     check_right_to_write()
     with suppress(FileNotFoundError, NotADirectoryError):
         if is_url(path):
-            remote_system(path).rm(path, recursive=True)
+            # One by one, because fsspec's `rm` would take `run[1]` for a pattern.
+            system = remote_system(path)
+            for key in system.find(path):
+                check_right_to_write()
+                system.rm_file(key)
         elif Path(path).is_dir() and not Path(path).is_symlink():
             shutil.rmtree(path)
         else:
@@ -171,8 +196,11 @@ def children(folder: str) -> list[str]:
     """The sorted names directly in a folder; none if it is not there."""
     try:
         if is_url(folder):
-            paths = remote_system(folder).ls(folder, detail=False)
-            return sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
+            system = remote_system(folder)
+            paths = {path.rstrip("/") for path in system.ls(folder, detail=False)}
+            # An empty object that marks a folder is listed as the folder's own child.
+            paths.discard(system._strip_protocol(folder).rstrip("/"))
+            return sorted(path.rpartition("/")[2] for path in paths)
         return sorted(path.name for path in Path(folder).iterdir())
     except (FileNotFoundError, NotADirectoryError):
         return []
@@ -182,10 +210,7 @@ def inputs_under(folder: str) -> list[str]:
     """Every file below a folder, sorted, but for hidden ones and our own output folders."""
     with reading(folder):
         if is_url(folder):
-            scheme = folder.split("://")[0]
-            found = [
-                f"{scheme}://{path.lstrip('/')}" for path in remote_system(folder).find(folder)
-            ]
+            found = [f"{folder.rstrip('/')}/{path}" for path in _remote_files(folder)]
         else:
             found = list(_walk(folder))
     outputs = tuple({path.split("store.zarr/")[0] for path in found if "/store.zarr/" in path})
@@ -211,10 +236,7 @@ def _raise(error: OSError) -> None:
 def sizes(folder: str) -> dict[str, int]:
     """The size of every file at any depth of a folder, by its path in that folder."""
     if is_url(folder):
-        system = remote_system(folder)
-        start = len(system._strip_protocol(folder)) + 1
-        found = system.find(folder, detail=True)
-        return {path[start:]: info["size"] for path, info in found.items() if path[start:]}
+        return _remote_files(folder)
     start = len(folder) + 1
     paths = (f"{parent}/{name}" for parent, _, names in os.walk(folder) for name in names)
     found = {}

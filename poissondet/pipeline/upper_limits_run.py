@@ -17,6 +17,7 @@ from poissondet.settings.cluster_settings import ClusterSettings
 from poissondet.stages.followup.upper_limits import Answer, Request, answer, plan_requests
 from poissondet.stages.survey.scratch_files import batches
 from poissondet.store.output_folder import Folder, open_folder
+from poissondet.store.verify import check_product
 
 FIELD_COST = 200
 """Opening a field costs as much as this many positions."""
@@ -26,14 +27,23 @@ LOCAL_COST = 40_000
 
 
 def write_limits(
-    folder: str, positions: str, output: str, confidence: float, settings: ClusterSettings
+    folder: str,
+    positions: str | Table,
+    output: str | None,
+    confidence: float,
+    settings: ClusterSettings,
 ) -> Table:
-    """Measure at the positions that a file lists, and write and return the table."""
-    survey, target = open_folder(folder), files.resolve(output)
-    _check_target(target, files.resolve(positions), survey.path)
-    table = measure_limits(survey, read_positions(positions), confidence, settings)
-    with files.writing(output):
-        write_limits_table(target, table, survey.provenance)
+    """Measure at positions, or at those that a file lists. Without `output`, write nothing."""
+    survey = open_folder(folder)
+    if output is not None:
+        source = files.resolve(positions) if isinstance(positions, str) else ""
+        with files.writing(output):
+            _check_target(files.resolve(output), source, survey.path)
+    listed = read_positions(positions) if isinstance(positions, str) else positions
+    table = measure_limits(survey, listed, confidence, settings)
+    if output is not None:
+        with files.writing(output):
+            write_limits_table(files.resolve(output), table, survey.provenance)
     return table
 
 
@@ -45,6 +55,7 @@ def measure_limits(
         raise InputError(
             f"The confidence {confidence:g} is not from 0.5 to under 1. For 90% give 0.9."
         )
+    check_product(survey, paths.FIELDS)
     fields = read_ecsv(f"{survey.path}/{paths.FIELDS}")
     requests = plan_requests(fields, np.array(positions["RA"]), np.array(positions["DEC"]))
     answers = _answer(survey.path, requests, confidence, settings)

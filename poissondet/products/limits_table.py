@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from pathlib import PurePosixPath
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Row, Table
 
 from poissondet.columns import survey_columns as columns
 from poissondet.common.records import Columns
+from poissondet.common.wording import printable
 from poissondet.errors import InputError
 from poissondet.products.catalog import ICRS_CARDS
 from poissondet.products.formats.ecsv import write_csv, write_ecsv
@@ -61,6 +62,39 @@ def limits_table(
         values[name] = np.concatenate(pieces)[order]
 
     return Schema.of(declared, Units(survey_rate_unit)).table(values, confidence=confidence)
+
+
+def limits_text(table: Table) -> str:
+    """The same results for the terminal, with a paragraph for each position and field."""
+    return "\n\n".join(_paragraph(row, table) for row in table)
+
+
+def _paragraph(row: Row, table: Table) -> str:
+    name = "" if row["NAME"] == str(row["ROW"]) else f"{row['NAME']} at "
+    place = printable(f"{name}RA {row['RA']:.5f}, Dec {row['DEC']:+.5f}")
+    if not row["COVERED"]:
+        return f"{place}: no field of the survey gives a limit there."
+    rate_unit = row["RATE_UNIT"] if "RATE_UNIT" in table.colnames else table["RATE"].unit
+    units = {"RATE": f"Rate, {rate_unit or 'counts'}", "FLUX": f"Flux, {table['FLUX'].unit}"}
+    columns = [
+        ["", "Measured", f"{100 * table.meta['confidence']:g}% upper limit", "Detection limit"]
+    ]
+    columns += [
+        [
+            heading,
+            f"{row[quantity]:.3g} ± {row[f'{quantity}_ERR']:.2g}",
+            f"{row[f'{quantity}_UPPER']:.3g}",
+            f"{row[f'LIMIT_{quantity}']:.3g}",
+        ]
+        for quantity, heading in units.items()
+        if row[quantity] is not np.ma.masked
+    ]
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+    band = "" if row["E_MIN"] is np.ma.masked else f", {row['E_MIN']:g}-{row['E_MAX']:g} keV"
+    title = f"{place} in field {printable(row['FIELD'])}{band}: DET_ML {row['DET_ML']:.1f}"
+    return "\n".join(
+        [title, *(f"  {'   '.join(line)}".rstrip() for line in zip(*padded, strict=True))]
+    )
 
 
 def write_limits_table(path: str, table: Table, provenance: Provenance) -> None:

@@ -58,4 +58,8 @@ class ImageSettings(Group):
     @field_validator("ecf", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
-        return [value] if isinstance(value, int | float | str) else value
+        if isinstance(value, str):
+            if re.search(r"(^|[,;\s])\d{1,2},\d", value):
+                raise ValueError('write a decimal point, as in "6.9e11,1.3e11"')
+            return re.findall(r"[^,;\s]+", value)
+        return [value] if isinstance(value, int | float) else value

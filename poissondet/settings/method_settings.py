@@ -44,8 +44,17 @@ class SelectionSettings(Group):
     min_likelihood: float = Field(6.0, ge=LOWEST_LIKELIHOOD, le=1000)
     """The least DET_ML of a detection."""
     false_per_field: PositiveFloat | None = None
-    """Choose each field's threshold to give this many false detections."""
+    """Choose each field's threshold to give so many false detections. Replaces `min_likelihood`."""
     limit: Literal["calibrated", "formula"] = "calibrated"
     """`formula` leaves the sensitivity as the paper's ⟨U⟩ formula gives it."""
     stack: bool = False
     """Fit overlapping observations jointly."""
+
+    def notes(self) -> list[str]:
+        """What the user must be told of settings that contradict each other."""
+        if self.false_per_field is None or "min_likelihood" not in self.model_fields_set:
+            return []
+        return [
+            f"false_per_field = {self.false_per_field:g} sets the threshold, so min_likelihood = "
+            f"{self.min_likelihood:g} is not used. Leave out the first to use the second."
+        ]

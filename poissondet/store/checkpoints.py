@@ -199,6 +199,17 @@ class Checkpoints:
         ]
         return self._state.damaged
 
+    def changed_in_store(self) -> list[str]:
+        """The arrays and records that are lost or changed, as far as shows without their chunks."""
+        found, checksums = self._inventory(), self._state.checksums
+        return [
+            part
+            for part, mark in self._latest_inventory().items()
+            if not part.startswith("product/")
+            if found.get(part) != mark
+            or (part in checksums and self._checksum(part) != checksums[part])
+        ]
+
     def _reads_true(self, part: str) -> bool:
         kind, _, name = part.partition("/")
         if part in self._state.checksums and self._checksum(part) != self._state.checksums[part]:

@@ -139,12 +139,13 @@ def _file_lock(output: str) -> Iterator[None]:
 def locked(output: str) -> Iterator[Lock]:
     """Hold an output folder, or refuse at once because a living run does."""
     with ExitStack() as stack:
-        if not is_url(output):
-            stack.enter_context(_file_lock(output))
-        if holder := living_holder(output):
-            raise _refusal(output, holder)
         lock, stop = Lock(output), threading.Event()
-        lock.beat()
+        with files.writing(output):
+            if not is_url(output):
+                stack.enter_context(_file_lock(output))
+            if holder := living_holder(output):
+                raise _refusal(output, holder)
+            lock.beat()
         heart = threading.Thread(target=lock.keep_beating, args=(stop,), daemon=True)
         heart.start()
         stack.callback(heart.join)

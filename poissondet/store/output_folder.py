@@ -1,6 +1,7 @@
 """The output folder as a whole: whose it is, its format, and the survey that it holds."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,8 @@ STATE = ".poissondet"
 
 COPIES = f"{STATE}/copies"
 """Where `inject` keeps the simulated copies of fields while it works."""
+
+FINISHED = f"{STATE}/finished.json"
 
 SYSTEM_FILES = {"lost+found", ".DS_Store", ".gitkeep"}
 """A folder that holds only these counts as empty."""
@@ -43,6 +46,8 @@ class Folder:
     provenance: Provenance
     outcomes: tuple[FieldOutcome, ...]
     """The fields of its survey, failed ones too."""
+    checksums: Mapping[str, int]
+    """Of the survey's products, by their paths in the folder."""
 
     def stores(self) -> list[FieldStore]:
         """The survey's fields that are done."""
@@ -59,7 +64,7 @@ def open_folder(path: str | os.PathLike[str]) -> Folder:
             f"The run in {output} has not finished. Wait for it, or run its command again."
         )
     settings = Settings(**finished.provenance.settings)
-    return Folder(output, settings, finished.provenance, finished.outcomes)
+    return Folder(output, settings, finished.provenance, finished.outcomes, finished.checksums)
 
 
 def _format_of(output: str) -> int | None:
@@ -86,6 +91,11 @@ def check_format(output: str) -> None:
 
 def check_output(output: str) -> None:
     """Refuse a place where a run would overwrite what is not its own. Nothing is written."""
+    with files.writing(output):
+        _check_output(output)
+
+
+def _check_output(output: str) -> None:
     if not is_url(output):
         nearest = next(path for path in (Path(output), *Path(output).parents) if path.exists())
         if not nearest.is_dir():
@@ -102,7 +112,7 @@ def check_output(output: str) -> None:
 
 def start_run(output: str, provenance: Provenance) -> None:
     """Stop vouching for the products, and clear what an earlier run left behind."""
-    files.remove(f"{output}/{STATE}/finished.json")
+    files.remove(f"{output}/{FINISHED}")
     files.remove(f"{output}/{STATE}/errors")
     files.remove(f"{output}/{COPIES}")
     for path in stamp_products(output):
@@ -149,13 +159,13 @@ def stamp_products(output: str) -> dict[str, str]:
 
 def read_finished(output: str) -> Finished | None:
     try:
-        return Finished.model_validate_json(files.read_bytes(f"{output}/{STATE}/finished.json"))
+        return Finished.model_validate_json(files.read_bytes(f"{output}/{FINISHED}"))
     except (FileNotFoundError, ValueError):
         return None
 
 
 def write_finished(output: str, finished: Finished) -> None:
-    files.write_bytes(f"{output}/{STATE}/finished.json", finished.model_dump_json().encode())
+    files.write_bytes(f"{output}/{FINISHED}", finished.model_dump_json().encode())
 
 
 def write_trace(store: FieldStore, trace: str) -> None:

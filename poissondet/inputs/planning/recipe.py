@@ -40,8 +40,9 @@ def resolve(
         if value is not None
     }
     # A threshold given as an option replaces the recipe's, whichever way that is stated.
-    if "min_likelihood" in given:
+    if given.keys() & {"min_likelihood", "false_per_field"}:
         values.pop("false_per_field", None)
+        values.pop("min_likelihood", None)
     try:
         settings = Settings(**{key: _as_choice(key, v) for key, v in (values | given).items()})
     except ValidationError as error:

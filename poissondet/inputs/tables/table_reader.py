@@ -133,7 +133,7 @@ def _votable(path: str, content: bytes) -> Table:
     for number, field in enumerate(first.fields, 1):
         # A file's only system holds for all columns, whether or not they refer to it.
         system = next(iter(systems.values())) if len(systems) == 1 else systems.get(field.ref)
-        if name := re.search("ICRS|FK[45]", str(system and system.system)):
+        if system is not None and (name := re.search("ICRS|FK[45]", str(system.system))):
             table.meta |= {f"RADE{number}": name[0], f"EQUI{number}": system.equinox or ""}
     return table
 

@@ -15,6 +15,7 @@ from poissondet.science.geometry import sphere
 from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.stages.followup.position_limits import measure_positions
 from poissondet.store.field_store import FieldStore
+from poissondet.store.verify import intact
 
 BATCH_POSITIONS = 20_000
 
@@ -54,8 +55,9 @@ def answer(output: str, requests: Sequence[Request], confidence: float) -> list[
     answers = []
     for field, rows, ra, dec in requests:
         store = FieldStore(output, field)
-        record = store.read_record(Published)
-        values = measure_positions(store, ra, dec, confidence)
+        with intact(store):
+            record = store.read_record(Published)
+            values = measure_positions(store, ra, dec, confidence)
         values["ROW"] = rows.astype(float) + 1
         for name, energy in zip(("E_MIN", "E_MAX"), record.span_kev, strict=True):
             values[name] = np.full(rows.size, energy)
