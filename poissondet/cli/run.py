@@ -121,7 +121,7 @@ def conclude(result: "RunResult") -> None:
     print(f"Catalogue: {result.output}/catalog.fits")
     print(f"Report:    {result.output}/report.html")
     if result.failed:
-        from poissondet.execution.monitor.console import printable
+        from poissondet.pipeline.monitor.console import printable
 
         name, cause = next(iter(result.failed.items()))
         count = counted(len(result.failed), "field")

@@ -52,7 +52,7 @@ def status(
 
 
 def _list(lines: list[str]) -> None:
-    from poissondet.execution.monitor.console import printable
+    from poissondet.pipeline.monitor.console import printable
 
     for line in lines[:MAX_LINES]:
         print(printable(line))

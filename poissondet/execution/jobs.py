@@ -1,22 +1,13 @@
 """The description of work that `stream_jobs` runs: jobs, each a chain of keyed stages."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from poissondet.common.records import Record
 from poissondet.common.typing import Spread
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.field_store import FieldStore
-
-
-class Summary(Record):
-    """What the progress display shows of a finished job."""
-
-    n_detections: int = 0
-    warnings: tuple[str, ...] = ()
-    sky_cells: tuple[tuple[int, int], ...] = ()
-    """Half-open ranges of the nested HEALPix cells that it covers, at `sky.ORDER`."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +33,8 @@ class Job:
     """JSON values that say what goes in. When they change, every stage is redone."""
     files: tuple[str, ...] = ()
     """Likewise when the contents of these change."""
-    summarise: Callable[[FieldStore], Summary] | None = None
+    summarise: Callable[[FieldStore], Record] | None = None
+    """Makes a small record of the finished job, which is kept and given to the `Observer`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,3 +48,15 @@ class JobResult:
     reused: bool = False
     """An earlier run had done every stage."""
     bad_input: bool = False
+
+
+class Observer(Protocol):
+    """Follows a stream of jobs."""
+
+    def record(
+        self, result: JobResult, summary: Mapping[str, Any], stage_seconds: Mapping[str, float]
+    ) -> None:
+        """A job has ended. `stage_seconds` holds the stages that this run did."""
+
+    def tick(self, n_threads: int) -> None:
+        """Called a few times a second. What it raises ends the stream."""

@@ -2,14 +2,12 @@
 
 import pkgutil
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from distributed import Client
 
 from poissondet.common import files
 from poissondet.errors import InputError
-from poissondet.execution.active_writers import wait_for_writers
-from poissondet.execution.monitor.console import Console
 from poissondet.execution.worker_setup import RELEASE, must_compile
 from poissondet.store.lock import Lock, holder_token
 
@@ -28,13 +26,15 @@ def check_scheduler(client: Client) -> None:
     _check_release(f"The scheduler at {client.scheduler.address}", found)
 
 
-def check_workers(client: Client, lock: Lock, inputs: Sequence[str], console: Console) -> None:
+def check_workers(
+    client: Client, lock: Lock, inputs: Sequence[str], say: Callable[[str], None]
+) -> None:
     """Wait for a worker, then check all that are there. `inputs` is a sample of the files."""
     first = client.submit(int, key=f"first_worker-{uuid.uuid4().hex}")  # wakes an adaptive cluster
     try:
         first.result(timeout=PATIENCE_S)
     except TimeoutError:
-        console.say("Waiting for workers.")
+        say("Waiting for workers.")
     first.result()
     for worker, found in client.run(pkgutil.resolve_name, RELEASE_NAME, on_error="return").items():
         if not isinstance(found, OSError):  # it has just left
@@ -47,9 +47,8 @@ def check_workers(client: Client, lock: Lock, inputs: Sequence[str], console: Co
                 f"The worker at {worker} cannot see {path}. Inputs and output must be on storage "
                 "that all nodes share, under the same path and with the same credentials."
             )
-    wait_for_writers(client, lock.output)
     if any(client.run(must_compile, on_error="ignore").values()):
-        console.say("Compiling the kernels. It takes under a minute, once on each machine.")
+        say("Compiling the kernels. It takes under a minute, once for each kind of machine.")
 
 
 def _check_release(who: str, found: object) -> None:

@@ -1,95 +1,129 @@
-"""The tasks of a job, as they run on a worker. Each says which comes next."""
+"""The tasks of a job, as they run on a worker: one for each stage, each after the one before.
 
+Dask repeats a task whose worker died, and also the earlier ones whose results died with it. So a
+task asks the store's checkpoints what is done, and may find that nothing is left to do.
+"""
+
+import pickle
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
-from distributed import worker_client
-
-from poissondet.execution.active_writers import wait_for_writers, writing
 from poissondet.execution.failures import Failure, failure_of
-from poissondet.execution.jobs import Job, Summary
+from poissondet.execution.jobs import Job
 from poissondet.execution.tile_tasks import spread
-from poissondet.execution.worker_setup import check_node
+from poissondet.execution.worker_setup import RELEASE, check_node
+from poissondet.execution.write_claims import claiming_store, current_guards, guarded_by
 from poissondet.store.checkpoints import Checkpoints, digest
+from poissondet.store.field_store import FieldStore
 from poissondet.version import ALGORITHM_VERSION
 
 
 @dataclass(frozen=True)
+class Order:
+    """A job on its way to a worker. The scheduler passes it on without unpacking it."""
+
+    output: str
+    release: str
+    pickled: bytes
+    look_for_damage: bool
+
+    @classmethod
+    def of(cls, job: Job, *, look_for_damage: bool) -> "Order":
+        return cls(
+            job.store.output, RELEASE, pickle.dumps((job, current_guards())), look_for_damage
+        )
+
+
+@dataclass
 class Position:
-    """How far a job is."""
+    """How far a job is. It is all that one task hands to the next."""
 
-    inputs_hash: str
-    keys: tuple[str, ...]
+    inputs_hash: str = ""
+    keys: tuple[str, ...] = ()
     """One for each stage. Each holds the one before."""
-    n_done: int
-    seconds: float
-    summary: Summary | None
+    seconds: float = 0.0
+    """Of all the stages that are done, in whichever run."""
+    stage_seconds: dict[str, float] = field(default_factory=dict)
+    """Of the stages that this chain of tasks has done."""
+    summary: dict[str, Any] | None = None
     """Present once the job is finished."""
+    failure: Failure | None = None
 
 
-def check_job(job: Job, release: str, *, read_all: bool) -> Position | Failure:
-    """Find the first stage that has to run, and withdraw it and the later ones."""
+def run_stage(order: Order, index: int, before: Position | None = None) -> Position:
+    """Bring a job's store up to the stage with this index. An error is returned, not raised."""
+    if before and (before.failure or before.summary is not None):
+        return before
+    position = Position(stage_seconds=dict(before.stage_seconds) if before else {})
     try:
-        check_node(release, job.store.output)
-        ledger = _open_ledger(job)
-        with writing(job.store.path):
-            key = ledger.identify_inputs(job.description, job.files)
-            keys = []
-            for stage in job.stages:
-                keys.append(key := digest(key, ALGORITHM_VERSION, stage.name, stage.depends_on))
-            if read_all:
-                ledger.find_damage()
-            ledger.rewind(keys, _discards(job))
-            return _position(job, ledger, tuple(keys))
+        check_node(order.release, order.output)
+        job, guards = pickle.loads(order.pickled)
+        with guarded_by(guards), claiming_store(job.store):
+            checkpoints = Checkpoints(job.store)
+            if before and _is_as_left(checkpoints, before.keys, index):
+                position.keys = before.keys
+            else:
+                position.keys = _withdraw_what_changed(job, checkpoints, order.look_for_damage)
+            position.inputs_hash = checkpoints.inputs_hash
+            position.seconds = checkpoints.seconds
+            while len(checkpoints.keys) <= index:
+                _do_next_stage(job, checkpoints, position)
+            if len(checkpoints.keys) == len(job.stages):
+                position.summary = _finish(job, checkpoints)
     except Exception as error:
-        return failure_of(error, job.store.output)
+        position.failure = failure_of(error, order.output)
+    return position
 
 
-def run_stage(job: Job, release: str, keys: tuple[str, ...], index: int) -> Position | Failure:
-    """Run one stage. Dask repeats a task whose worker died, so it may be done or half done."""
-    try:
-        check_node(release, job.store.output)
-        ledger = _open_ledger(job)
-        with writing(job.store.path):
-            if ledger.was_interrupted:
-                ledger.rewind(keys, _discards(job))
-            if tuple(ledger.keys) == keys[:index]:
-                stage, start = job.stages[index], time.perf_counter()
-                ledger.begin()
-                record = stage.work(job.store, partial(spread, job.store))
-                if record is not None:
-                    job.store.write_record(record)
-                ledger.enter(stage.name, keys[index], time.perf_counter() - start)
-            elif tuple(ledger.keys) != keys[: len(ledger.keys)]:
-                raise RuntimeError(f"something else has written to {job.store.path}")
-            return _position(job, ledger, keys)
-    except Exception as error:
-        return failure_of(error, job.store.output)
+def _is_as_left(checkpoints: Checkpoints, keys: tuple[str, ...], n_done: int) -> bool:
+    done = tuple(checkpoints.keys)
+    return not checkpoints.was_interrupted and len(done) >= n_done and done == keys[: len(done)]
 
 
-def _open_ledger(job: Job) -> Checkpoints:
-    ledger = Checkpoints(job.store)
-    if not ledger.was_interrupted:
-        return ledger
-    # A tile that has lost its stage may be queued behind this very task, so give up the thread.
-    with worker_client() as client:
-        wait_for_writers(client, job.store.path)
-    return Checkpoints(job.store)
+def _withdraw_what_changed(
+    job: Job, checkpoints: Checkpoints, look_for_damage: bool
+) -> tuple[str, ...]:
+    """Withdraw the first stage that no longer holds, and the later ones. Returns all the keys."""
+    key, keys = checkpoints.identify_inputs(job.description, job.files), []
+    for stage in job.stages:
+        keys.append(key := digest(key, ALGORITHM_VERSION, stage.name, stage.depends_on))
+    if look_for_damage:
+        checkpoints.find_damage()
+    checkpoints.rewind(keys, {name for stage in job.stages for name in stage.discards})
+    return tuple(keys)
 
 
-def _discards(job: Job) -> set[str]:
-    return {name for stage in job.stages for name in stage.discards}
+def _do_next_stage(job: Job, checkpoints: Checkpoints, position: Position) -> None:
+    index, start = len(checkpoints.keys), time.perf_counter()
+    stage = job.stages[index]
+    checkpoints.begin()
+    record = stage.work(job.store, partial(spread, job.store))
+    if record is not None:
+        job.store.write_record(record)
+    position.stage_seconds[stage.name] = seconds = time.perf_counter() - start
+    checkpoints.enter(stage.name, position.keys[index], seconds)
+    position.seconds = checkpoints.seconds
 
 
-def _position(job: Job, ledger: Checkpoints, keys: tuple[str, ...]) -> Position:
-    summary = None
-    if len(ledger.keys) == len(keys):
-        if ledger.summary is None:
-            fresh = job.summarise(job.store) if job.summarise else Summary()
-            ledger.seal(fresh.model_dump(mode="json"))
-        for index, stage in enumerate(job.stages):
-            if stage.discards:
-                ledger.discard(stage.discards, after=index)
-        summary = Summary.model_validate(ledger.summary)
-    return Position(ledger.inputs_hash, keys, len(ledger.keys), ledger.seconds, summary)
+def _finish(job: Job, checkpoints: Checkpoints) -> dict[str, Any]:
+    if checkpoints.summary is None:
+        checkpoints.seal(job.summarise(job.store).model_dump(mode="json") if job.summarise else {})
+    for index, stage in enumerate(job.stages):
+        if stage.discards:
+            checkpoints.discard(stage.discards, after=index)
+    return checkpoints.summary or {}
+
+
+def was_disturbed(store: FieldStore) -> bool:
+    """Whether a finished job's store has changed since. If so, the next try repairs it."""
+    with claiming_store(store):
+        checkpoints = Checkpoints(store)
+        if checkpoints.summary is None:
+            return True
+        # Products are written whole and alike by every writer, and the run withdraws some itself.
+        if all(part.startswith("product/") for part in checkpoints.find_damage()):
+            return False
+        checkpoints.save()
+        return True

@@ -1,4 +1,4 @@
-"""The tiles of one large field, sent to all workers from inside the task of its stage."""
+"""The tiles of one large job, sent to all workers from inside the task of its stage."""
 
 import uuid
 from collections.abc import Callable, Sequence
@@ -7,15 +7,15 @@ from typing import Any
 
 from distributed import worker_client
 
-from poissondet.execution.active_writers import writing
+from poissondet.execution.write_claims import Guards, current_guards, guarded_by
 from poissondet.store.field_store import FieldStore
 
 TILE_PRIORITY = 1
-"""Above every stage's, so that a field in hand is finished before another takes memory."""
+"""Above every stage's, so that a job in hand is finished before another takes memory."""
 
 
-def _run_tile(path: str, function: Callable[[Any], Any], item: Any) -> Any:
-    with writing(path):
+def _run_tile(guards: Guards, function: Callable[[Any], Any], item: Any) -> Any:
+    with guarded_by(guards):
         return function(item)
 
 
@@ -24,7 +24,7 @@ def spread(
 ) -> list[Any]:
     """`[function(item) for item in items]`. Results pass between workers, never by the client."""
     # Dask would search bare items for its own keys and tasks; it leaves a partial alone.
-    calls = [partial(_run_tile, store.path, function, item) for item in items]
+    calls = [partial(_run_tile, current_guards(), function, item) for item in items]
     if len(calls) < 2:
         return [call() for call in calls]
     batch = uuid.uuid4().hex[:8]

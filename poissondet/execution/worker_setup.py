@@ -23,12 +23,12 @@ def _load_kernels() -> None:
     """The first process on a machine compiles them while the others wait."""
     from poissondet.science.chain.compile_kernels import compile_kernels
 
-    _use_one_thread()
+    use_one_thread()
     compile_kernels()
 
 
 @cache
-def _use_one_thread() -> None:
+def use_one_thread() -> None:
     """The number of BLAS threads changes the last bits of results, and workers fill the cores."""
     import numpy  # noqa: F401  Only libraries that are loaded can be limited.
     from threadpoolctl import threadpool_limits
@@ -57,7 +57,7 @@ def check_node(release: str, output: str) -> None:
     """Stop the run if this worker, which may have joined late, would spoil it."""
     from poissondet.common import files
 
-    _use_one_thread()
+    use_one_thread()
     if release != RELEASE:
         raise RunError(f"A worker has poissondet {RELEASE}, not {release}. Install the same one.")
     if not files.exists(output):

@@ -1,34 +1,33 @@
-"""The batch job from end to end: plan, fields, survey."""
+"""The batch job from end to end: plan, fields, stacks, survey. Read `make_survey` first."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
-from distributed import Client, KilledWorker, span
+from distributed import Client, span
 
 from poissondet.common import files
 from poissondet.common.wording import counted
 from poissondet.errors import InputError, RunError
-from poissondet.execution.cluster.connect import expected_workers
 from poissondet.execution.failures import disk_full_message, is_disk_full
-from poissondet.execution.job_queue import stream_jobs
 from poissondet.execution.jobs import JobResult
-from poissondet.execution.monitor.console import Console
-from poissondet.execution.monitor.progress import Progress
-from poissondet.execution.preflight import check_scheduler, check_workers
+from poissondet.execution.preflight import check_scheduler
 from poissondet.inputs.planning.plan import Plan, make_plan
 from poissondet.pipeline.field_job import field_job
+from poissondet.pipeline.folder_run import FolderRun, folder_run
+from poissondet.pipeline.monitor import dashboard
+from poissondet.pipeline.monitor.console import Console
 from poissondet.pipeline.survey_merge import SurveySummary, build_survey
 from poissondet.products.injection_table import keep_or_withdraw_injection
 from poissondet.settings import Settings
 from poissondet.store import output_folder
 from poissondet.store.checkpoints import digest
-from poissondet.store.field_outcome import FieldOutcome
-from poissondet.store.lock import Lock, locked
+from poissondet.store.lock import locked
+from poissondet.store.output_folder import Finished
 from poissondet.store.provenance import Provenance
 
 SAMPLED_FIELDS = 8
 """Every worker must show that it sees a file of each of so many fields."""
-SURVEY_TRIES = 3
 
 
 @dataclass(frozen=True)
@@ -51,13 +50,16 @@ def run_batch(client: Client, inputs: Sequence[str], output: str, settings: Sett
     plan = make_plan(inputs, settings)
     _describe(plan, console)
     check_scheduler(client)
+    sample = plan.fields[:: max(1, len(plan.fields) // SAMPLED_FIELDS)]
+    sampled_files = [path for spec in sample for path in spec.files()[:1]]
     try:
         with locked(output) as lock:
-            results = _run_fields(client, lock, plan, settings, console)
-            visits = {result.outcome.name for result in results}
-            if settings.stack:
-                results = _run_stacks(client, lock, results, settings, console)
-            summary = _merge(client, lock, results, settings, visits)
+            if page := dashboard.add_page(client):
+                console.say(f"Dashboard: {page}")
+            with folder_run(client, lock, settings, sampled_files) as run:
+                results, summary, finished = run.see_through(partial(make_survey, run, plan))
+                lock.check()
+                output_folder.finish_run(output, finished)
     except Exception as error:
         if is_disk_full(error):
             raise RunError(disk_full_message(output)) from error
@@ -74,6 +76,26 @@ def run_batch(client: Client, inputs: Sequence[str], output: str, settings: Sett
     )
 
 
+def make_survey(run: FolderRun, plan: Plan) -> tuple[list[JobResult], SurveySummary, Finished]:
+    """A survey's whole method. Each step reuses what an earlier run has left.
+
+    1. Each field is read, searched, measured and published on its own (`field_job`).
+    2. With `stack`, fields that overlap are fitted jointly, and the stacks take their places.
+    3. The fields are merged into the catalogue, the sensitivity map, the sky area and the number
+       counts (`survey_merge`).
+    """
+    output, settings = run.output, run.settings
+    output_folder.start_run(output, Provenance.of(settings))
+
+    jobs = (field_job(spec, output, settings) for spec in plan.fields)
+    visits = run.run_jobs("fields", jobs, len(plan.fields))
+
+    fields = _stack(run, visits) if settings.stack else visits
+
+    output_folder.withdraw_other_fields(output, {one.outcome.name for one in (*visits, *fields)})
+    return fields, *_merge(run, fields)
+
+
 def _describe(plan: Plan, console: Console) -> None:
     n_images = sum(len(spec.images) for spec in plan.fields)
     ignored = f"; {counted(len(plan.ignored), 'other file')} not used" if plan.ignored else ""
@@ -81,84 +103,40 @@ def _describe(plan: Plan, console: Console) -> None:
     console.say_briefly("Note", plan.notes, "`poissondet scan`")
 
 
-def _run_fields(
-    client: Client, lock: Lock, plan: Plan, settings: Settings, console: Console
-) -> list[JobResult]:
-    output = lock.output
-    with Progress(client, console, "fields", len(plan.fields), lock) as progress:
-        if progress.page:
-            console.say(f"Dashboard: {progress.page}")
-        sample = plan.fields[:: max(1, len(plan.fields) // SAMPLED_FIELDS)]
-        check_workers(client, lock, [path for spec in sample for path in spec.files()[:1]], console)
-        output_folder.start_run(output, Provenance.of(settings))
-        jobs = (field_job(spec, output, settings) for spec in plan.fields)
-        return stream_jobs(client, jobs, progress, expected_workers=expected_workers(settings))
-
-
-def _run_stacks(
-    client: Client, lock: Lock, visits: list[JobResult], settings: Settings, console: Console
-) -> list[JobResult]:
+def _stack(run: FolderRun, visits: list[JobResult]) -> list[JobResult]:
     """The survey's fields, with stacks in place of their visits."""
     from poissondet.pipeline.stack_job import plan_stacks
 
-    plan = plan_stacks(client, lock.output, visits, settings)
+    with span("poissondet", "grouping"):
+        plan = plan_stacks(run.client, run.output, visits, run.settings)
     if not plan.jobs:
-        console.say("No two fields with the same bands overlap, so each is a stack of one.")
+        run.console.say("No two fields with the same bands overlap, so each is a stack of one.")
         return visits
     if plan.n_kinds > 1:
-        console.say("Note: only fields with the same bands and unit of exposure are stacked.")
-    with Progress(client, console, "stacks", len(plan.jobs), lock) as progress:
-        stacks = stream_jobs(
-            client, plan.jobs, progress, expected_workers=expected_workers(settings)
-        )
-    return plan.replace_visits(visits, stacks)
+        run.console.say("Note: only fields with the same bands and unit of exposure are stacked.")
+    return plan.replace_visits(visits, run.run_jobs("stacks", plan.jobs, len(plan.jobs)))
 
 
-def _merge(
-    client: Client, lock: Lock, results: Sequence[JobResult], settings: Settings, visits: set[str]
-) -> SurveySummary:
-    """Write the survey's products from the jobs that make it up, then vouch for them."""
-    output, outcomes = lock.output, tuple(result.outcome for result in results)
-    inputs = sorted((result.outcome.name, result.inputs_hash) for result in results)
-    provenance = Provenance.of(settings, digest(inputs))
-    output_folder.withdraw_other_fields(output, visits | {outcome.name for outcome in outcomes})
+def _merge(run: FolderRun, fields: Sequence[JobResult]) -> tuple[SurveySummary, Finished]:
+    """Write the survey's products. The record that vouches for them is not yet stored."""
+    output, outcomes = run.output, tuple(one.outcome for one in fields)
+    inputs = sorted((one.outcome.name, one.inputs_hash) for one in fields)
+    provenance = Provenance.of(run.settings, digest(inputs))
     kept = keep_or_withdraw_injection(output, provenance)
     before = output_folder.stamp_products(output)
-    summary = _build_survey(client, output, outcomes, settings, provenance)
+    try:
+        with span("poissondet", "survey"):
+            summary = build_survey(run.client, output, outcomes, run.settings, provenance)
+    except ValueError as error:
+        if "checksum" not in str(error):
+            raise
+        raise RunError(
+            f"Stored data in {output} are damaged. Run `poissondet status --verify` on it, "
+            "then the same command again."
+        ) from error
     written = dict(output_folder.stamp_products(output).items() - before.items())
     checksums = kept | {path: files.checksum(f"{output}/{path}") for path in sorted(written)}
-    lock.check()
-    output_folder.finish_run(
-        output,
-        output_folder.Finished(provenance=provenance, outcomes=outcomes, checksums=checksums),
-    )
-    return summary
-
-
-def _build_survey(
-    client: Client,
-    output: str,
-    outcomes: Sequence[FieldOutcome],
-    settings: Settings,
-    provenance: Provenance,
-) -> SurveySummary:
-    for _ in range(SURVEY_TRIES):
-        try:
-            with span("poissondet", "survey"):
-                return build_survey(client, output, outcomes, settings, provenance)
-        except KilledWorker:
-            continue
-        except ValueError as error:
-            if "checksum" not in str(error):
-                raise
-            raise RunError(
-                f"Stored data in {output} are damaged. Run `poissondet status --verify` on it, "
-                "then the same command again."
-            ) from error
-    raise RunError(
-        "Workers keep dying while they merge the survey. Give them more memory and run the same "
-        "command again: the fields are kept."
-    )
+    return summary, Finished(provenance=provenance, outcomes=outcomes, checksums=checksums)
 
 
 def _refuse_if_all_bad(results: Sequence[JobResult], output: str) -> None:

@@ -7,10 +7,11 @@ from functools import partial
 
 from poissondet.common.records import Record
 from poissondet.common.typing import Spread
-from poissondet.execution.jobs import Job, Stage, Summary
-from poissondet.execution.monitor.covered_sky import cells_of
+from poissondet.execution.jobs import Job, Stage
 from poissondet.execution.worker_setup import with_kernels
 from poissondet.inputs.formats.specs import FieldSpec
+from poissondet.pipeline.monitor.covered_sky import cells_of
+from poissondet.pipeline.monitor.progress import Summary
 from poissondet.products.field_summary import Published
 from poissondet.settings import Settings
 from poissondet.settings.method_settings import SearchSettings, SelectionSettings, SpectrumSettings

@@ -12,16 +12,15 @@ from poissondet.common import files
 from poissondet.common.records import Columns
 from poissondet.common.typing import Spread
 from poissondet.errors import InputError, RunError
-from poissondet.execution.cluster.connect import connect, expected_workers
+from poissondet.execution.cluster.connect import connect
 from poissondet.execution.failures import disk_full_message, is_disk_full
-from poissondet.execution.job_queue import stream_jobs
-from poissondet.execution.jobs import Job, Stage, Summary
-from poissondet.execution.monitor.console import Console
-from poissondet.execution.monitor.progress import Progress
-from poissondet.execution.preflight import check_scheduler, check_workers
-from poissondet.execution.submit import Submitter
+from poissondet.execution.jobs import Job, Stage
+from poissondet.execution.preflight import check_scheduler
+from poissondet.execution.task_graph import TaskGraph, map_tasks
 from poissondet.execution.tile_tasks import spread
 from poissondet.execution.worker_setup import with_kernels
+from poissondet.pipeline.folder_run import FolderRun, folder_run
+from poissondet.pipeline.monitor.progress import Summary
 from poissondet.products import paths
 from poissondet.products.injection_table import injection_table, write_injection
 from poissondet.products.report.page import write_report
@@ -34,7 +33,7 @@ from poissondet.stages.followup.injection_copy import Copy, run_copy
 from poissondet.stages.followup.injection_sites import find_injection_area, place_sources
 from poissondet.store import output_folder
 from poissondet.store.field_store import FieldStore
-from poissondet.store.lock import Lock, locked
+from poissondet.store.lock import locked
 from poissondet.store.stage_records import Measured
 from poissondet.version import ALGORITHM_VERSION
 
@@ -65,7 +64,9 @@ def inject_survey(
             files.remove(f"{output}/{output_folder.COPIES}")
             try:
                 with connect(settings, client, preload=[__name__]) as ours:
-                    table = _measure(ours, lock, sample, n_sources, seed, settings)
+                    check_scheduler(ours)
+                    with folder_run(ours, lock, settings) as run:
+                        table = _measure(run, sample, n_sources, seed)
             finally:
                 lock.check()
                 files.remove(f"{output}/{output_folder.COPIES}")
@@ -101,28 +102,19 @@ def _sample(survey: output_folder.Folder, size: int, seed: int) -> list[FieldSto
     return sample
 
 
-def _measure(
-    client: Client,
-    lock: Lock,
-    sample: Sequence[FieldStore],
-    n_sources: int,
-    seed: int,
-    settings: Settings,
-) -> Table:
-    console = Console(enabled=settings.progress)
-    check_scheduler(client)
-    check_workers(client, lock, [], console)
-    with span("poissondet", "inject"), Submitter(client) as submit:
-        areas: list[InjectionArea] = client.gather(
-            [submit("room", store.name, find_injection_area, store, settings) for store in sample]
+def _measure(run: FolderRun, sample: Sequence[FieldStore], n_sources: int, seed: int) -> Table:
+    settings = run.settings
+    with span("poissondet", "inject"):
+        areas = map_tasks(
+            run.client, "area", partial(find_injection_area, settings=settings), sample
         )
         n_rounds, widening = injection_plan.plan_rounds(areas, n_sources)
-        futures = []
+        graph, places = TaskGraph(), []
         for store, area in zip(sample, areas, strict=True):
             seeds = [_seed(seed, _PLACES, store, number) for number in range(n_rounds)]
             wider = area._replace(spacing_px=area.spacing_px * widening)
-            futures.append(submit("place", store.name, _place, store, settings, wider, seeds))
-        placed: list[list[Columns]] = client.gather(futures)
+            places.append(graph.add("place", store.name, _place, store, settings, wider, seeds))
+        placed: list[list[Columns]] = graph.compute(run.client, places)
     injected = [
         Copy(store, _seed(seed, _PHOTONS, store, number), sources)
         for store, copies in zip(sample, placed, strict=True)
@@ -131,7 +123,7 @@ def _measure(
     ]
     if not injected:
         raise InputError(
-            f"The fields of {lock.output} have no place clear of their detections. Test a survey "
+            f"The fields of {run.output} have no place clear of their detections. Test a survey "
             "with larger fields or a higher threshold."
         )
     n_blank_rounds = injection_plan.plan_blank_rounds(areas, n_sources)
@@ -140,8 +132,8 @@ def _measure(
         for store in sample
         for number in range(n_blank_rounds)
     ]
-    console.say(f"Copies to run: {len(injected):,} with sources and {len(blanks):,} blank.")
-    outcomes = _run_copies(client, lock.output, injected + blanks, settings, console)
+    run.console.say(f"Copies to run: {len(injected):,} with sources and {len(blanks):,} blank.")
+    outcomes = _run_copies(run, injected + blanks)
 
     curves = {area.name: area.curve for area in areas}
     found = list(zip([curves[copy.real.name] for copy in injected], outcomes, strict=False))
@@ -172,27 +164,24 @@ def _place(
     return place_sources(store, settings, area, seeds, with_kernels(partial(spread, store)))
 
 
-def _run_copies(
-    client: Client, output: str, copies: Sequence[Copy], settings: Settings, console: Console
-) -> list[Outcome]:
+def _run_copies(run: FolderRun, copies: Sequence[Copy]) -> list[Outcome]:
     """One that fails ends the test, since leaving it out could flatter the survey."""
-    scratch = f"{output}/{output_folder.COPIES}"
+    scratch = f"{run.output}/{output_folder.COPIES}"
     files.write_bytes(f"{scratch}/in-use", b"")  # object storage has no empty folders
     jobs = [
         Job(
             FieldStore(scratch, f"{copy.real.name}_copy{number}"),
-            (Stage("inject", partial(_run_copy, copy, settings)),),
+            (Stage("inject", partial(_run_copy, copy, run.settings)),),
             summarise=_summarise,
         )
         for number, copy in enumerate(copies, 1)
     ]
-    with Progress(client, console, "copies", len(jobs)) as progress:
-        results = stream_jobs(client, jobs, progress, expected_workers=expected_workers(settings))
+    results = run.run_jobs("copies", jobs, len(jobs), keeps_status=False)
     for outcome in (result.outcome for result in results):
         if outcome.status == "failed":
             raise RunError(
                 f"{outcome.name} failed, so nothing was written: {outcome.message} "
-                f"`poissondet status --verify` shows whether {output} is damaged."
+                f"`poissondet status --verify` shows whether {run.output} is damaged."
             )
     return [job.store.read_record(Outcome) for job in jobs]
 

@@ -1,18 +1,18 @@
 """The second round of a stacked run: group the finished visits, and fit each group jointly."""
 
-import uuid
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
-from distributed import Client, span
+from distributed import Client
 
 from poissondet.common.records import Record
 from poissondet.common.typing import Spread
 from poissondet.execution.jobs import Job, JobResult, Stage
+from poissondet.execution.task_graph import map_in_batches
 from poissondet.execution.worker_setup import with_kernels
 from poissondet.inputs.formats.specs import safe_name
 from poissondet.pipeline.field_job import publish_stage, summarise
@@ -24,31 +24,38 @@ from poissondet.settings import Settings
 from poissondet.stages.field.footprints import bounding_circle, footprint
 from poissondet.store.field_store import FieldStore
 
-T = TypeVar("T")
-_VISITS_PER_TASK = 16
+VISITS_PER_TASK = 16
+"""Reading a visit's footprint costs only a few times what a task does."""
 
 
 class StackPlan(NamedTuple):
     jobs: list[Job]
     visits: dict[str, list[str]]
-    """By each job's name, the visits whose place in the survey it takes."""
+    """By each job's name, the visits of its overlap group. A wide group has several jobs."""
     n_kinds: int
     """Of visits that cannot be stacked with each other."""
 
     def replace_visits(
         self, visits: Sequence[JobResult], stacks: Sequence[JobResult]
     ) -> list[JobResult]:
-        stacked = {name for names in self.visits.values() for name in names}
-        apart = [visit for visit in visits if visit.outcome.name not in stacked]
-        return [*map(self._with_lost_visits, stacks), *apart]
+        """The survey's fields. Where a stack has failed, its visits stay as single fields.
 
-    def _with_lost_visits(self, stack: JobResult) -> JobResult:
-        if stack.outcome.status == "done":
-            return stack
-        message = (
-            f"{stack.outcome.message} So the survey lacks this part of "
-            f"{naming(self.visits[stack.outcome.name])}; a run without stack has it."
-        )
+        The other pieces of its group then give way too: they hold photons of the same visits.
+        """
+        failed = [self._with_note(one) for one in stacks if one.outcome.status == "failed"]
+        # A group is known by its first visit.
+        given_up = {self.visits[one.outcome.name][0] for one in failed}
+        groups = {names[0]: names for names in self.visits.values() if names[0] not in given_up}
+        stacked = {name for names in groups.values() for name in names}
+        return [
+            *(one for one in stacks if self.visits[one.outcome.name][0] in groups),
+            *failed,
+            *(one for one in visits if one.outcome.name not in stacked),
+        ]
+
+    def _with_note(self, stack: JobResult) -> JobResult:
+        visits = naming(self.visits[stack.outcome.name])
+        message = f"{stack.outcome.message} So the survey holds {visits} unstacked."
         return replace(stack, outcome=stack.outcome.model_copy(update={"message": message}))
 
 
@@ -61,7 +68,7 @@ def plan_stacks(
     )
     stores = [FieldStore(output, one.outcome.name) for one in done]
     kinds: dict[Hashable, list[int]] = defaultdict(list)
-    places = _for_each(client, bounding_circle, stores)
+    places = map_in_batches(client, "locate", bounding_circle, stores, VISITS_PER_TASK)
     for number, place in enumerate(places):
         if place is not None:
             kinds[place.kind].append(number)
@@ -71,40 +78,21 @@ def plan_stacks(
         touching = overlap_groups.touching_circles(unit_vectors(ra, dec), radii)
         pairs = np.concatenate([pairs, np.array(numbers)[touching]])
     near = np.unique(pairs).tolist()
-    footprints = dict(
-        zip(near, _for_each(client, footprint, [stores[n] for n in near]), strict=True)
+    found = map_in_batches(
+        client, "footprint", footprint, [stores[n] for n in near], VISITS_PER_TASK
     )
+    footprints = dict(zip(near, found, strict=True))
 
     plan = StackPlan([], {}, len(kinds))
     taken = {one.outcome.name.casefold() for one in results}
     for members in overlap_groups.find_stacks(pairs, footprints):
+        group = [done[n].outcome.name for n in members]
         for piece in overlap_groups.cut_into_pieces(members, footprints):
             visits = [done[n] for n in piece.members]
             name = _name(visits[0].outcome.name, piece, taken)
-            plan.visits[name] = [one.outcome.name for one in visits]
+            plan.visits[name] = group
             plan.jobs.append(_stack_job(FieldStore(output, name), piece, visits, settings))
     return plan
-
-
-def _for_each(
-    client: Client, function: Callable[[FieldStore], T], stores: Sequence[FieldStore]
-) -> list[T]:
-    parts = [
-        stores[start : start + _VISITS_PER_TASK]
-        for start in range(0, len(stores), _VISITS_PER_TASK)
-    ]
-    with span("poissondet", "stacks"):
-        futures = [
-            client.submit(
-                _each, function, part, key=f"{function.__name__}-{uuid.uuid4().hex}", retries=2
-            )
-            for part in parts
-        ]
-    return [result for part in client.gather(futures) for result in part]
-
-
-def _each(function: Callable[[FieldStore], T], stores: Sequence[FieldStore]) -> list[T]:
-    return [function(store) for store in stores]
 
 
 def _name(first_visit: str, piece: Piece, taken: set[str]) -> str:

@@ -1,15 +1,13 @@
 """Merge the finished fields into the survey's products, as tasks over pieces of sky."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import partial
 
-import numpy as np
 from distributed import Client
 
 from poissondet.common import files
 from poissondet.common.records import Record
-from poissondet.execution.submit import Submitter
+from poissondet.execution.task_graph import TaskGraph, map_tasks
 from poissondet.products import paths
 from poissondet.products.comparability import notes_on_likeness
 from poissondet.products.field_summary import Published
@@ -20,11 +18,12 @@ from poissondet.settings import Settings
 from poissondet.stages.survey import area_and_counts, crossmatch, sensitivity_mosaic
 from poissondet.stages.survey import tables as tabulating
 from poissondet.stages.survey.merge_plan import Layout, describe, lay_out
-from poissondet.stages.survey.scratch_files import reconcile, scratch
+from poissondet.stages.survey.scratch_files import scratch
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.provenance import Provenance
 
 DESCRIBE_BATCH = 250
+"""The fields whose summaries one task reads, in about a second on shared storage."""
 
 
 class SurveySummary(Record):
@@ -45,15 +44,10 @@ def build_survey(
     provenance: Provenance,
 ) -> SurveySummary:
     """Write every product but the fields' own, each atomically; also when no field is done."""
-    with Submitter(client) as submit:
-        names = sorted(outcome.name for outcome in outcomes if outcome.status == "done")
-        described = [
-            submit("describe", start, describe, output, names[start : start + DESCRIBE_BATCH])
-            for start in range(0, len(names), DESCRIBE_BATCH)
-        ]
-        fields = {name: field for part in client.gather(described) for name, field in part.items()}
-        layout = lay_out(output, fields, settings, provenance)
-        n_sources, area_deg2 = _merge(submit, layout, list(fields.values()), settings)
+    names = sorted(outcome.name for outcome in outcomes if outcome.status == "done")
+    fields = _describe_fields(client, output, names)
+    layout = lay_out(output, fields, settings, provenance)
+    n_sources, area_deg2 = _merge(client, layout, list(fields.values()), settings)
     files.remove(scratch(output))
     notes = _write_field_tables(layout, outcomes, fields, n_sources)
     return SurveySummary(
@@ -65,52 +59,49 @@ def build_survey(
     )
 
 
+def _describe_fields(client: Client, output: str, names: list[str]) -> dict[str, Published]:
+    batches = [names[n : n + DESCRIBE_BATCH] for n in range(0, len(names), DESCRIBE_BATCH)]
+    described = map_tasks(client, "describe", partial(describe, output), batches)
+    return {name: field for part in described for name, field in part.items()}
+
+
 def _merge(
-    submit: Submitter, layout: Layout, fields: list[Published], settings: Settings
+    client: Client, layout: Layout, fields: list[Published], settings: Settings
 ) -> tuple[int, float]:
-    """Returns the number of sources and the area."""
-    gather = submit.client.gather
-    orders = sensitivity_mosaic.choose_orders(fields, settings.healpix_order)
-    # As a task's result it travels once to each worker, and is made again if one dies.
-    shared = submit("layout", 0, _same, layout)
+    """The merge as one graph. Returns the number of sources, and the area in square degrees."""
+    graph = TaskGraph()
+    shared = graph.share("layout", layout)
+
+    # Detections of the same source in overlapping fields become one row of the catalogue.
     matches = [
-        submit("match", int(cells[0]), crossmatch.match_cells, shared, cells)
+        graph.add("match", int(cells[0]), crossmatch.match_cells, shared, cells)
         for cells in crossmatch.plan_matching(layout)
     ]
-    patches = sensitivity_mosaic.plan_mapping(fields, orders.sampling)
-    maps = [
-        submit("map", p.start, sensitivity_mosaic.map_patch, shared, orders, p) for p in patches
-    ]
+    matched = graph.add("collect", "matches", crossmatch.collect_pieces, shared, matches)
+    catalog = graph.add("write", "catalog", crossmatch.assemble_catalog, shared, matched)
 
-    matched = gather(matches)
-    reconcile("matched detections", sum(m.n_detections for m in matched), layout.n_detections)
-    pieces = submit("layout", 1, _same, matched)
-    catalog = submit("write", "catalog", crossmatch.assemble_catalog, shared, pieces)
+    # The fields' own rows are linked to their sources, and joined into tables.
     runs = tabulating.plan_tabulating([f.n_detections * (f.n_images + 1) for f in fields])
-    tables = [submit("tabulate", r.start, tabulating.tabulate, shared, r, pieces) for r in runs]
-
-    mapped = gather(maps)
-    starts, n_pixels = [patch.start for patch in patches], sum(m.n_rows for m in mapped)
-    writes = [
-        submit("write", "maps", sensitivity_mosaic.assemble_maps, shared, orders, starts, n_pixels)
+    rows = [graph.add("tabulate", r.start, tabulating.tabulate, shared, r, matched) for r in runs]
+    tables = [
+        graph.add("write", name, tabulating.assemble_table, shared, name, rows)
+        for name in tabulating.FILES
+        if name != "light_curves" or layout.has_stacks
     ]
-    area, *weighted = sum((m.areas_deg2 for m in mapped), np.zeros((3, layout.area_ladder.size)))
-    curves = (shared, [m.first_cell for m in matched], area, *weighted)
-    writes.append(submit("write", "curves", area_and_counts.write_curves, *curves))
 
-    n_rows: Counter[str] = sum(gather(tables), Counter())
-    reconcile("rows of detections", n_rows["detections"], layout.n_detections)
-    firsts = [run.start for run in runs]
-    for name in tabulating.FILES:
-        if name != "light_curves" or layout.has_stacks:
-            table = (shared, name, firsts, n_rows[name])
-            writes.append(submit("write", name, tabulating.assemble_table, *table))
-    gather(writes)
-    return catalog.result(), float(area[-1])
+    # The fields' sensitivity maps become one map of the sky.
+    orders = sensitivity_mosaic.choose_orders(fields, settings.healpix_order)
+    mapped = [
+        graph.add("map", patch.start, sensitivity_mosaic.map_patch, shared, orders, patch)
+        for patch in sensitivity_mosaic.plan_mapping(fields, orders.sampling)
+    ]
+    maps = graph.add("write", "maps", sensitivity_mosaic.assemble_maps, shared, orders, mapped)
 
+    # The map gives the sky area, and the area and the sources give the number counts.
+    curves = graph.add("write", "curves", area_and_counts.write_curves, shared, matched, mapped)
 
-def _same(value: Any) -> Any:
-    return value
+    n_sources, area_deg2, *_ = graph.compute(client, [catalog, curves, maps, *tables])
+    return n_sources, area_deg2
 
 
 def _write_field_tables(

@@ -1,6 +1,7 @@
 """Limits at listed positions: in this process for a few fields, on a cluster for many."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -82,14 +83,9 @@ def _answer(
         return answer(output, requests, confidence)
 
     from poissondet.execution.cluster.connect import connect
-    from poissondet.execution.submit import Submitter
+    from poissondet.execution.task_graph import map_tasks
 
-    with (
-        connect(settings, preload=["poissondet.stages.followup.upper_limits"]) as client,
-        Submitter(client) as submit,
-    ):
-        futures = [
-            submit("limits", run.start, answer, output, requests[run.start : run.stop], confidence)
-            for run in batches(costs, BATCH_COST)
-        ]
-        return [one for answers in client.gather(futures) for one in answers]
+    parts = [requests[run.start : run.stop] for run in batches(costs, BATCH_COST)]
+    with connect(settings, preload=["poissondet.stages.followup.upper_limits"]) as client:
+        answers = map_tasks(client, "limits", partial(answer, output, confidence=confidence), parts)
+    return [one for part in answers for one in part]

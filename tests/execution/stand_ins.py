@@ -3,7 +3,10 @@
 import errno
 import os
 import signal
+import threading
 import time
+from contextlib import suppress
+from contextvars import copy_context
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +15,11 @@ import numpy as np
 from poissondet.common import files
 from poissondet.common.records import Record
 from poissondet.errors import InputError
-from poissondet.execution.jobs import Job, Stage, Summary
+from poissondet.execution.job_queue import stream_jobs
+from poissondet.execution.jobs import Job, Stage
+from poissondet.execution.write_claims import ClaimLostError
+from poissondet.pipeline.monitor.console import Console
+from poissondet.pipeline.monitor.progress import Progress, Summary
 from poissondet.store.field_store import FieldStore
 
 
@@ -81,11 +88,6 @@ def product(output, name):
 
 
 def stream(client, jobs):
-    # Imported here, so that each worker that replaces a killed one starts without astropy.
-    from poissondet.execution.job_queue import stream_jobs
-    from poissondet.execution.monitor.console import Console
-    from poissondet.execution.monitor.progress import Progress
-
     with Progress(client, Console(enabled=False), "fields", len(jobs)) as progress:
         return stream_jobs(client, jobs, progress)
 
@@ -143,11 +145,18 @@ def bad_tile(store, spread, attempt):
     spread("scale", _bad_tile, [1, 1])
 
 
+def _write_late(store):
+    wait_until(lambda: (store.name, "write") in calls(store.output), timeout_s=60)
+    with suppress(ClaimLostError):
+        store.write("scaled", ("y", "x"), np.ones((4, 4)))
+    note(store, "orphan_ends")
+
+
 def _orphan_tile(store, parent, item):
+    """Kills the worker of its stage, and tries to write once that has been done again."""
     if os.getpid() != parent and note(store, "orphan") == 1:
         os.kill(parent, signal.SIGKILL)
-        time.sleep(2.5)
-        note(store, "orphan_ends")
+        threading.Thread(target=copy_context().run, args=(_write_late, store)).start()
     time.sleep(0.1)
 
 

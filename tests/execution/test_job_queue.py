@@ -1,4 +1,5 @@
 import os
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from distributed import get_task_stream
 
 from poissondet.errors import InputError, RunError
 from poissondet.execution.cluster.connect import connect
+from poissondet.execution.job_queue import JOBS_PER_THREAD
 from poissondet.settings import Settings
 from poissondet.store.field_store import FieldStore
 from tests.execution import stand_ins
@@ -18,7 +20,7 @@ STAGES = ("load", "scale", "write")
 @pytest.fixture(scope="module")
 def shared_client():
     settings = Settings(workers=2, dashboard="127.0.0.1:0")
-    with connect(settings, preload=["tests.graphs.stand_ins"]) as client:
+    with connect(settings, preload=["tests.execution.stand_ins"]) as client:
         yield client
 
 
@@ -38,19 +40,27 @@ def test_jobs_stream_through_a_bounded_window_under_their_stages_names(client, t
         results = stream(client, jobs)
     assert [result.outcome.name for result in results] == [f"f{n}" for n in range(30)]
     assert [product(tmp_path, f"f{n}") for n in range(30)] == [f"sum {32 * n}" for n in range(30)]
-    assert {task["key"][0] for task in tasks.data} == {"check", *STAGES}
+    assert {task["key"][0] for task in tasks.data} == set(STAGES)
     in_hand = most = 0
     for _, stage in calls(tmp_path):
         in_hand += (stage == "load") - (stage == "write")
         most = max(most, in_hand)
-    assert most <= 6
-    spans = client.run_on_scheduler(
-        lambda dask_scheduler: {
-            name: max(len(span.groups) for span in spans)
-            for name, spans in dask_scheduler.extensions["spans"].spans_search_by_name.items()
-        }
-    )
-    assert [spans["poissondet", stage] for stage in STAGES] == [1, 1, 1]
+    assert most <= 2 * JOBS_PER_THREAD
+
+
+def test_a_jobs_stages_reach_the_scheduler_at_once_as_a_chain(client, tmp_path):
+    def dependencies(dask_scheduler):
+        tasks = dask_scheduler.tasks.values()
+        return {t.key[0]: [d.key[0] for d in t.dependencies] for t in tasks if t.key[1] == "chain"}
+
+    held = partial(stand_ins.wait_for_file, tmp_path / "go")
+    with ThreadPoolExecutor() as pool:
+        run = pool.submit(stream, client, [job(tmp_path, "chain", 1, trouble=held)])
+        stand_ins.wait_until(lambda: calls(tmp_path))
+        found = client.run_on_scheduler(dependencies)
+        (tmp_path / "go").touch()
+        run.result()
+    assert found == {"load": [], "scale": ["load"], "write": ["scale"]}
 
 
 def test_only_what_changed_is_redone(client, tmp_path):
@@ -136,11 +146,11 @@ def test_tiles_reach_every_worker_even_when_each_holds_a_large_field(client, tmp
     assert (tmp_path / "alone.pids").read_text() == "2"
 
 
-def test_a_stage_is_not_repeated_while_a_tile_of_its_last_try_still_writes(client, tmp_path):
+def test_a_tile_of_a_stages_last_try_can_write_no_more(client, tmp_path):
     (result,) = stream(client, [job(tmp_path, "a", 1, trouble=stand_ins.dies_amid_tiles)])
-    order = [stage for _, stage in calls(tmp_path) if stage != "orphan"]
-    assert order == ["load", "scale", "orphan_ends", "scale", "write"]
+    stand_ins.wait_until(lambda: ("a", "orphan_ends") in calls(tmp_path))
     assert (result.outcome.status, product(tmp_path, "a")) == ("done", "sum 32")
+    assert FieldStore(str(tmp_path), "a").read("scaled").sum() == 32
 
 
 def test_a_job_that_kills_workers_fails_alone(client, tmp_path):

@@ -12,12 +12,12 @@ import psutil
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from distributed import get_task_stream
 from typer.testing import CliRunner
 
 import poissondet
 from poissondet.cli.main import app
 from poissondet.products.mock_survey import write_mock_survey
+from poissondet.store.checkpoints import Checkpoints
 
 STAGES = ("ingest", "search", "measure", "publish")
 PRODUCTS = (
@@ -51,11 +51,17 @@ def assert_same_products(output, clean):
 
 
 def tasks_of(client, *arguments, **settings):
-    """Run, and return the (stage, field) of each task of a field that did work."""
-    with get_task_stream(client) as stream:
+    """Run on workers in this process, and return the (stage, field) of each stage that was done."""
+    done, enter = set(), Checkpoints.enter
+
+    def noting(checkpoints, stage, *rest):
+        done.add((stage, checkpoints.store.name))
+        enter(checkpoints, stage, *rest)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Checkpoints, "enter", noting)
         poissondet.run(*arguments, client=client, progress=False, **settings)
-    keys = (task["key"] for task in stream.data)
-    return {key[:2] for key in keys if key[0] in STAGES and key[1]}
+    return done
 
 
 def finished_fields(output):

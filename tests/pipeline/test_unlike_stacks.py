@@ -8,8 +8,11 @@ from astropy.table import Table
 
 import poissondet
 from benchmarks import visits
+from poissondet.execution.jobs import JobResult
+from poissondet.pipeline.stack_job import StackPlan
 from poissondet.products.mock_survey import write_mock_survey
 from poissondet.science.geometry import healpix
+from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.field_store import FieldStore
 from poissondet.store.stage_records import Aligned
 from tests.pipeline.test_stacks import stack, stamps
@@ -59,11 +62,23 @@ def test_visits_without_a_common_camera_are_compared_by_flux(client, tmp_path, e
     assert (None if chance is np.ma.masked else chance < 0.01) == variable
 
 
-def test_a_failed_stack_names_the_visits_that_are_lost(client, tmp_path):
+def test_a_failed_stack_leaves_its_visits_as_single_fields(client, tmp_path):
     manifest = two_visits(tmp_path, [100, 100], instrument=["a", "b"])
     options = {"client": client, "stack": True, "progress": False, "relative_rates": [1]}
-    with pytest.raises(poissondet.InputError, match="lacks this part of fields v000, v001"):
-        poissondet.run(manifest, tmp_path / "out", **options)
+    result = poissondet.run(manifest, tmp_path / "out", **options)
+    assert result.done == ("v000", "v001")
+    assert "holds fields v000, v001 unstacked" in result.failed["stack_v000"]
+    assert set(Table.read(tmp_path / "out/detections.fits")["FIELD"]) == {"v000", "v001"}
+
+
+def test_the_other_pieces_of_a_failed_stacks_group_give_way_too():
+    def results(status, *names):
+        return [JobResult(FieldOutcome(name=name, status=status)) for name in names]
+
+    plan = StackPlan([], {"west": [*"abc"], "east": [*"abc"], "far": [*"de"]}, 1)
+    stacks = results("done", "west", "far") + results("failed", "east")
+    fields = plan.replace_visits(results("done", *"abcdef"), stacks)
+    assert [one.outcome.name for one in fields] == ["far", "east", *"abcf"]
 
 
 @pytest.fixture(scope="module")

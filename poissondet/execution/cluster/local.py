@@ -15,6 +15,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from poissondet.execution.dask_internals import n_ready_tasks, tasks_by_worker
 from poissondet.execution.worker_setup import ONE_THREAD
 from poissondet.settings.cluster_settings import ClusterSettings
 
@@ -76,18 +77,15 @@ class _Pool:
     def tend(self, scheduler: "Scheduler", limit: int, stop: threading.Event) -> None:
         """Keep a worker for each task in hand, up to the limit, so a small job starts few."""
         while not stop.wait(TEND_EVERY_S):
-            workers = list(scheduler.workers.values())
-            if names := {worker.name for worker in workers} - self._joined:
-                self._joined |= names  # type: ignore[arg-type]
+            if names := set(tasks_by_worker(scheduler)) - self._joined:
+                self._joined |= names
                 self._false_starts = 0
             size = len(self._processes)
             for name, process in list(self._processes.items()):
                 if process.poll() is not None:
                     self._false_starts += name not in self._joined
                     self._reap(name)
-            n_tasks = len(scheduler.queued) + len(scheduler.unrunnable)
-            n_tasks += sum(len(worker.processing) for worker in workers)
-            self.grow(min(limit, max(size, n_tasks)))
+            self.grow(min(limit, max(size, n_ready_tasks(scheduler))))
 
     def close(self) -> None:
         for process in self._processes.values():
@@ -115,7 +113,7 @@ def local_cluster(settings: ClusterSettings, preload: Sequence[str] = ()) -> Ite
 
         from distributed import LocalCluster
 
-        from poissondet.execution.cluster.scheduler_tuning import own_cluster
+        from poissondet.execution.cluster.own_scheduler import own_cluster
 
         config = {
             # The profiler wakes a hundred times a second, so it runs only for a report.

@@ -14,7 +14,7 @@ from distributed import Security
 from distributed.utils import get_ip_interface
 
 from poissondet.errors import InputError
-from poissondet.execution.cluster.scheduler_tuning import own_cluster
+from poissondet.execution.cluster.own_scheduler import own_cluster
 from poissondet.execution.worker_setup import ONE_THREAD
 from poissondet.settings.cluster_settings import ClusterSettings
 

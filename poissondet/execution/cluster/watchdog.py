@@ -7,11 +7,12 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 
 import distributed
-from distributed import Client, Future
+from distributed import Client
 from distributed.comm import CommClosedError
 
 from poissondet.common import files
 from poissondet.errors import RunError
+from poissondet.execution.dask_internals import cancel_all_tasks, is_waiting_for_tasks
 
 LOOK_EVERY_S = 0.5
 RESUME = "run the same command again: finished work is kept"
@@ -27,11 +28,11 @@ def watched(client: Client, timeout_s: float) -> Iterator[None]:
         last_served = time.monotonic()
         with suppress(Exception):  # the body meets a lost scheduler itself
             while not stop.wait(LOOK_EVERY_S):
-                if not client.futures or client.nthreads():
+                if not is_waiting_for_tasks(client) or client.nthreads():
                     last_served = time.monotonic()
                 elif time.monotonic() - last_served > timeout_s:
                     starved.set()
-                    client.cancel([Future(key, client) for key in list(client.futures)])
+                    cancel_all_tasks(client)
 
     threading.Thread(target=watch, daemon=True).start()
     try:

@@ -54,7 +54,7 @@ class KernelCache(NullCache):
             return None
         return CompileResult._rebuild(target_context, *pickle.loads(payload))
 
-    def save_overload(self, sig: Any, cres: CompileResult) -> None:
+    def save_overload(self, sig: Any, cres: Any) -> None:
         if cres.library.has_dynamic_globals:
             raise TypeError(f"{self._name} holds addresses of this process, so it cannot be kept")
         payload = serialize.dumps(cres._reduce())

@@ -1,6 +1,7 @@
 """Gather the point sources' likelihoods, and write the sky area and the number counts."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,11 @@ from poissondet.science.survey.number_counts import number_counts
 from poissondet.science.survey.sky_area import Cover
 from poissondet.stages.survey.merge_plan import Layout
 from poissondet.stages.survey.scratch_files import batches, load_piece
+from poissondet.stages.survey.sensitivity_mosaic import Mapped
 from poissondet.store.stage_records import Measured
+
+if TYPE_CHECKING:
+    from poissondet.stages.survey.crossmatch import Matched
 
 BLOCK_DETECTIONS = 1000
 LEAST_CHANCE_OF_MISS = 1e-3
@@ -95,13 +100,13 @@ def _misses(
                 yield Cover(missed[covered], limits, measured.net_curve)
 
 
-def write_curves(
-    layout: Layout, pieces: Iterable[int], area: Doubles, effective: Doubles, net: Doubles
-) -> None:
-    """Write both tables, given the areas on the layout's area flux grid."""
+def write_curves(layout: Layout, pieces: Sequence["Matched"], patches: Sequence[Mapped]) -> float:
+    """Write both tables, and return the area of the survey's map in square degrees."""
+    no_area = np.zeros((3, layout.area_ladder.size))
+    area, effective, net = sum((patch.areas_deg2 for patch in patches), no_area)
     flux_grid = layout.counts_grid
     classes = flux_classes.NO_CLASSES
-    for number in pieces:
+    for number in (matched.first_cell for matched in pieces):
         piece = LikelihoodClasses(
             *load_piece(layout.output, "match", number, *LikelihoodClasses._fields)
         )
@@ -116,6 +121,7 @@ def write_curves(
         counts = number_counts(classes, flux_grid, *areas)
     _write(layout, paths.SKY_AREA, columns.SKY_AREA, curve)
     _write(layout, paths.NUMBER_COUNTS, columns.NUMBER_COUNTS, counts)
+    return float(area[-1])
 
 
 def _write(

@@ -137,6 +137,12 @@ def _catalog_rows(layout: Layout, combined: Columns) -> Rows:
     return layout.schemas.catalog.rows(combined | by_field | {"SRC_ID": numbers}, numbers.size)
 
 
+def collect_pieces(layout: Layout, pieces: list[Matched]) -> list[Matched]:
+    """All the pieces as one result, which each later task can then fetch in one go."""
+    reconcile("matched detections", sum(one.n_detections for one in pieces), layout.n_detections)
+    return pieces
+
+
 def first_source_ids(pieces: Sequence[Matched]) -> list[int]:
     return np.cumsum([1, *(piece.n_sources for piece in pieces)]).tolist()[:-1]
 

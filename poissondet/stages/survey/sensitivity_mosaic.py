@@ -46,8 +46,9 @@ class SkyPatch(NamedTuple):
 
 
 class Mapped(NamedTuple):
-    """A patch's number of rows, and its areas on the area grid."""
+    """A patch's start and number of rows, and its areas on the area grid."""
 
+    start: int
     n_rows: int
     areas_deg2: Doubles
     """(3, bin): within the limit, and weighted by the detection curves and by the net ones."""
@@ -135,10 +136,11 @@ def map_patch(layout: Layout, orders: Orders, patch: SkyPatch) -> Mapped:
             for by in (covers, net_covers)
         ),
     ]
-    return Mapped(rows.size, np.array(samples) * healpix.pixel_area_deg2(order))
+    return Mapped(patch.start, rows.size, np.array(samples) * healpix.pixel_area_deg2(order))
 
 
-def assemble_maps(layout: Layout, orders: Orders, starts: Sequence[int], n_rows: int) -> None:
+def assemble_maps(layout: Layout, orders: Orders, patches: Sequence[Mapped]) -> None:
+    starts, n_rows = [patch.start for patch in patches], sum(patch.n_rows for patch in patches)
     output, binned = layout.output, orders.map < orders.sampling
     schema = survey_sensitivity.map_schema(layout.measure.unit, binned=binned)
     pieces = load_pieces(output, "map", starts, "rows")

@@ -1,8 +1,7 @@
 """Give the rows of each field their identifiers, and join them into the survey's tables."""
 
-from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,13 +31,20 @@ FILES = {
 }
 
 
+class Tabulated(NamedTuple):
+    """What a piece holds."""
+
+    first_field: int
+    n_rows: dict[str, int]
+    """Of each table."""
+
+
 def plan_tabulating(sizes: Sequence[int]) -> list[range]:
     """The fields of each task, given about how many rows each has."""
     return batches([size + FIELD_COST for size in sizes], BATCH_ROWS)
 
 
-def tabulate(layout: Layout, fields: range, pieces: Sequence[Matched]) -> Counter[str]:
-    """Returns the number of rows of each table."""
+def tabulate(layout: Layout, fields: range, pieces: Sequence[Matched]) -> Tabulated:
     first_det_id = layout.entries[fields.start].first_det_id
     source_ids = _source_ids(layout, fields, pieces)
     tables: dict[str, list[Rows]] = {
@@ -56,7 +62,8 @@ def tabulate(layout: Layout, fields: range, pieces: Sequence[Matched]) -> Counte
         for name, parts in tables.items()
     }
     save_piece(layout.output, "tabulate", fields.start, **joined)
-    return Counter({name: sum(part.size for part in parts) for name, parts in tables.items()})
+    n_rows = {name: sum(part.size for part in parts) for name, parts in tables.items()}
+    return Tabulated(fields.start, n_rows)
 
 
 def _source_ids(layout: Layout, fields: range, pieces: Sequence[Matched]) -> NDArray[np.int64]:
@@ -108,10 +115,13 @@ def _field_tables(
     return tables
 
 
-def assemble_table(layout: Layout, name: str, pieces: Sequence[int], n_rows: int) -> None:
+def assemble_table(layout: Layout, name: str, pieces: Sequence[Tabulated]) -> None:
+    n_rows = sum(piece.n_rows[name] for piece in pieces)
+    if name == "detections":
+        reconcile("rows of detections", n_rows, layout.n_detections)
     schema, path = getattr(layout.schemas, name), f"{layout.output}/{FILES[name]}"
     cards = ICRS_CARDS if name == "detections" else ()
     with writing_table(path, name.upper(), schema, layout.provenance, cards) as table:
-        for piece in load_pieces(layout.output, "tabulate", pieces, name):
+        for piece in load_pieces(layout.output, "tabulate", (p.first_field for p in pieces), name):
             table.write(piece.view(schema.dtype))
         reconcile(f"rows of {name}", table.n_rows, n_rows)

@@ -1,14 +1,14 @@
 """The poissondet page of the Dask dashboard, added to whichever scheduler runs the work."""
 
 import json
-from contextlib import suppress
 from importlib.resources import files
 from typing import Any
 
 from distributed import Client, Scheduler
-from tornado.web import Application, RequestHandler
+from tornado.web import RequestHandler
 
-from poissondet.execution.monitor.covered_sky import SkyCoverage
+from poissondet.execution.dask_internals import add_routes
+from poissondet.pipeline.monitor.covered_sky import SkyCoverage
 from poissondet.store.run_status import RunStatus
 
 PAGE = "poissondet"
@@ -30,19 +30,14 @@ class _State(RequestHandler):
 
 
 def _install(dask_scheduler: Scheduler) -> None:
-    if PAGE in dask_scheduler.task_metadata:
+    if dask_scheduler.get_metadata([PAGE], ""):
         return
     dask_scheduler.set_metadata([PAGE], "null")
     routes: list[Any] = [
         (f"/{PAGE}", _Page),
         (f"/{PAGE}.json", _State, {"scheduler": dask_scheduler}),
     ]
-    dask_scheduler.http_application.add_application(Application(routes))
-    for application in dask_scheduler.http_application.applications:
-        # Dask has no interface for its menu, so the link is a courtesy that may lapse.
-        with suppress(AttributeError, LookupError):
-            status = application.applications["/status"].application  # type: ignore[attr-defined]
-            status.handlers[0]._func.args[1]["pages"].insert(0, PAGE)
+    add_routes(dask_scheduler, routes, PAGE)
 
 
 def add_page(client: Client) -> str | None:

@@ -4,13 +4,13 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any, TypeVar
 
 import dask
-from distributed import Scheduler, SpecCluster
+from distributed import SpecCluster
 from distributed.utils import silence_logging_cmgr
-from tornado.ioloop import PeriodicCallback
+
+from poissondet.execution.dask_internals import keep_reviewing_idle_workers
 
 C = TypeVar("C", bound=SpecCluster)
 
@@ -18,20 +18,6 @@ CONFIG = {
     "distributed.scheduler.allowed-failures": 1,  # suspects are run again alone anyway
     "distributed.scheduler.work-stealing-interval": "100ms",
 }
-REVIEW_EVERY_MS = 200
-
-
-def _review_idle_workers(scheduler: Scheduler) -> None:
-    """Dask goes on calling a worker idle when its task proves long, and steals nothing from it."""
-    for worker in list(scheduler.idle.values()):
-        if len(worker.processing) > worker.nthreads:
-            scheduler.check_idle_saturated(worker)
-
-
-def _start_reviews(scheduler: Scheduler) -> None:
-    reviews = PeriodicCallback(partial(_review_idle_workers, scheduler), REVIEW_EVERY_MS)
-    scheduler.periodic_callbacks["poissondet"] = reviews  # which stop with the scheduler
-    reviews.start()
 
 
 @contextmanager
@@ -42,5 +28,5 @@ def own_cluster(make: Callable[[], C], config: dict[str, Any]) -> Iterator[C]:
             warnings.filterwarnings("ignore", r"Port \d+ is already in use")
             cluster = make()
         with cluster:
-            cluster.scheduler.loop.add_callback(_start_reviews, cluster.scheduler)
+            keep_reviewing_idle_workers(cluster.scheduler)
             yield cluster

@@ -2,16 +2,18 @@
 
 import time
 from collections import Counter, deque
+from collections.abc import Mapping
 from contextlib import suppress
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 from distributed import Client
 
-from poissondet.execution.jobs import JobResult, Summary
-from poissondet.execution.monitor import dashboard
-from poissondet.execution.monitor.console import Console
-from poissondet.execution.monitor.covered_sky import SkyCoverage
+from poissondet.common.records import Record
+from poissondet.execution.jobs import JobResult
+from poissondet.pipeline.monitor import dashboard
+from poissondet.pipeline.monitor.console import Console
+from poissondet.pipeline.monitor.covered_sky import SkyCoverage
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.lock import Lock
 from poissondet.store.run_status import RunStatus, write_status
@@ -21,6 +23,15 @@ RATE_WINDOW_S = 300.0
 """The pace is that of the last few minutes, since a cluster grows and shrinks."""
 MAX_FAILURES_SHOWN = 20
 MAX_WARNINGS = 200
+
+
+class Summary(Record):
+    """What the progress display shows of a finished job."""
+
+    n_detections: int = 0
+    warnings: tuple[str, ...] = ()
+    sky_cells: tuple[tuple[int, int], ...] = ()
+    """Half-open ranges of the nested HEALPix cells that it covers, at `covered_sky.ORDER`."""
 
 
 class Progress:
@@ -38,6 +49,7 @@ class Progress:
         self._counts: Counter[str] = Counter()
         self._failures: deque[FieldOutcome] = deque(maxlen=MAX_FAILURES_SHOWN)
         self._warnings: dict[str, tuple[str, int]] = {}
+        self._stage_seconds: Counter[str] = Counter()
         self._sky = SkyCoverage()
         self._start = time.monotonic()
         self._pace: deque[tuple[float, int]] = deque([(self._start, 0)])
@@ -61,18 +73,21 @@ class Progress:
             with suppress(Exception):
                 write_status(self._lock.output, tally)
 
-    def record(self, result: JobResult, summary: Summary) -> None:
-        outcome = result.outcome
+    def record(
+        self, result: JobResult, summary: Mapping[str, Any], stage_seconds: Mapping[str, float]
+    ) -> None:
+        outcome, shown = result.outcome, Summary.model_validate(summary)
+        self._stage_seconds.update(stage_seconds)
         self._counts.update(
-            {outcome.status: 1, "reused": result.reused, "detections": summary.n_detections}
+            {outcome.status: 1, "reused": result.reused, "detections": shown.n_detections}
         )
-        self._sky.add(summary.sky_cells)
+        self._sky.add(shown.sky_cells)
         if outcome.status == "failed":
             self._failures.append(outcome)
             # The only job's failure is the run's own, which its caller reports.
             if self._counts["failed"] <= MAX_FAILURES_SHOWN and self._total > 1:
                 self._console.say(f"{outcome.name} failed: {outcome.message}")
-        for text in summary.warnings:
+        for text in shown.warnings:
             if text in self._warnings or len(self._warnings) < MAX_WARNINGS:
                 first, count = self._warnings.get(text, (outcome.name, 0))
                 self._warnings[text] = (min(first, outcome.name), count + 1)
@@ -121,7 +136,7 @@ class Progress:
     def _publish(self, tally: RunStatus) -> None:
         dashboard.publish(self._client, tally, self._sky)
         if self._lock:
-            with suppress(OSError):  # failing storage is for the fields' own writes to report
+            with suppress(Exception):  # failing storage is for the fields' own writes to report
                 write_status(self._lock.output, tally)
 
     def _warning_lines(self) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from poissondet.execution.cluster.connect import connect
-from poissondet.execution.monitor import covered_sky
+from poissondet.pipeline.monitor import covered_sky
 from poissondet.settings import Settings
 from tests.execution import stand_ins
 from tests.execution.stand_ins import job, stream, wait_until
