@@ -76,8 +76,8 @@ def decode(content: bytes, path: str) -> str:
     try:
         text = content.decode(encoding).rstrip("\0")
     except UnicodeDecodeError as error:
-        is_marked = encoding != "utf-8" or content.startswith(codecs.BOM_UTF8)
-        if is_marked or _OTHER_ALPHABET.search(content):
+        is_partly_unicode = encoding != "utf-8" or not content.decode(errors="ignore").isascii()
+        if is_partly_unicode or _OTHER_ALPHABET.search(content):
             line = content.count(b"\n", 0, error.start) + 1
             raise InputError(
                 f"{path} is not UTF-8, UTF-16 or Windows-1252 text (line {line} has the byte "
@@ -86,7 +86,8 @@ def decode(content: bytes, path: str) -> str:
         text = content.decode("cp1252")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Check the path.")
-    return re.sub(r"\r+\n?", "\n", text).translate(_INVISIBLE)
+    text = re.sub(r"\r+\n?", "\n", text).translate(_INVISIBLE)
+    return re.sub(r"(?m)^```\w* *$", "", text)  # the fence of an example that was copied whole
 
 
 def plain(text: str) -> str:

@@ -41,6 +41,7 @@ FORMS = {
     "commented header": lambda text: f"# {text}".encode(),
     "Windows-1252": lambda text: text.encode("cp1252"),
     "total row": lambda text: f"{text}Total,,3\n".encode(),
+    "code fence": lambda text: f"```csv\n{text}```\n".encode(),
     "gzip": lambda text: gzip.compress(text.encode()),
 }
 
@@ -92,6 +93,7 @@ def test_typed_tables(tmp_path, name):
     ("content", "cause"),
     [
         (MANIFEST.replace("é", "星の像").encode("shift_jis"), "line 2 has the byte 0x90.*UTF-8"),
+        (MANIFEST.encode() + "é".encode("cp1252"), "line 4 has the byte 0xe9"),
         (b"PK\x03\x04rest", "spreadsheet"),
         ("", "is empty"),
         ("field,counts\n", "lists no images"),
