@@ -15,6 +15,7 @@ from poissondet.cli.options import (
     joined,
     option,
 )
+from poissondet.common.wording import counted, printable
 
 if TYPE_CHECKING:
     from poissondet.pipeline.batch import RunResult
@@ -112,8 +113,6 @@ def run(
 
 def conclude(result: "RunResult") -> None:
     """Say where to look, and set the exit status."""
-    from poissondet.common.wording import counted
-
     print(
         f"{counted(result.n_sources, 'source')} from {counted(result.n_detections, 'detection')} "
         f"in {counted(len(result.done), 'field')}."
@@ -121,8 +120,6 @@ def conclude(result: "RunResult") -> None:
     print(f"Catalogue: {result.output}/catalog.fits")
     print(f"Report:    {result.output}/report.html")
     if result.failed:
-        from poissondet.pipeline.monitor.console import printable
-
         name, cause = next(iter(result.failed.items()))
         count = counted(len(result.failed), "field")
         typer.echo(

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from poissondet.cli.options import OutputFolder, option
+from poissondet.common.wording import printable
 
 DAMAGED = 1
 MAX_LINES = 50
@@ -52,8 +53,6 @@ def status(
 
 
 def _list(lines: list[str]) -> None:
-    from poissondet.pipeline.monitor.console import printable
-
     for line in lines[:MAX_LINES]:
         print(printable(line))
     if len(lines) > MAX_LINES:

@@ -7,7 +7,7 @@ from functools import partial
 from distributed import Client, span
 
 from poissondet.common import files
-from poissondet.common.wording import counted
+from poissondet.common.wording import GroupedMessages, counted
 from poissondet.errors import InputError, RunError
 from poissondet.execution.failures import disk_full_message, is_disk_full
 from poissondet.execution.jobs import JobResult
@@ -48,7 +48,7 @@ def run_batch(client: Client, inputs: Sequence[str], output: str, settings: Sett
     console = Console(enabled=settings.progress)
     output_folder.check_output(output)
     plan = make_plan(inputs, settings)
-    _describe(plan, console)
+    _describe(plan, settings, console)
     check_scheduler(client)
     sample = plan.fields[:: max(1, len(plan.fields) // SAMPLED_FIELDS)]
     sampled_files = [path for spec in sample for path in spec.files()[:1]]
@@ -96,11 +96,13 @@ def make_survey(run: FolderRun, plan: Plan) -> tuple[list[JobResult], SurveySumm
     return fields, *_merge(run, fields)
 
 
-def _describe(plan: Plan, console: Console) -> None:
+def _describe(plan: Plan, settings: Settings, console: Console) -> None:
     n_images = sum(len(spec.images) for spec in plan.fields)
     ignored = f"; {counted(len(plan.ignored), 'other file')} not used" if plan.ignored else ""
     console.say(f"{counted(len(plan.fields), 'field')} of {counted(n_images, 'image')}{ignored}.")
-    console.say_briefly("Note", plan.notes, "`poissondet scan`")
+    notes = GroupedMessages()
+    notes.add([*settings.notes(), *plan.notes])
+    console.say_briefly("Note", notes.lines(), "`poissondet scan`")
 
 
 def _stack(run: FolderRun, visits: list[JobResult]) -> list[JobResult]:

@@ -10,15 +10,11 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from poissondet.common.wording import printable
 from poissondet.store.run_status import RunStatus
 
 LOG_EVERY_S = 10.0
 BRIEF_LINES = 5
-
-
-def printable(text: str) -> str:
-    """Users' names and headers must not steer the terminal or forge a line of the log."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 class Console:

@@ -10,6 +10,7 @@ from typing import Any, Self
 from distributed import Client
 
 from poissondet.common.records import Record
+from poissondet.common.wording import GroupedMessages
 from poissondet.execution.jobs import JobResult
 from poissondet.pipeline.monitor import dashboard
 from poissondet.pipeline.monitor.console import Console
@@ -22,7 +23,6 @@ PUBLISH_EVERY_S = 1.0
 RATE_WINDOW_S = 300.0
 """The pace is that of the last few minutes, since a cluster grows and shrinks."""
 MAX_FAILURES_SHOWN = 20
-MAX_WARNINGS = 200
 
 
 class Summary(Record):
@@ -48,7 +48,7 @@ class Progress:
         self._noun, self._total = noun, total
         self._counts: Counter[str] = Counter()
         self._failures: deque[FieldOutcome] = deque(maxlen=MAX_FAILURES_SHOWN)
-        self._warnings: dict[str, tuple[str, int]] = {}
+        self._warnings = GroupedMessages()
         self._stage_seconds: Counter[str] = Counter()
         self._sky = SkyCoverage()
         self._start = time.monotonic()
@@ -67,7 +67,7 @@ class Progress:
         tally = self.tally()
         if kind is None:
             self._publish(tally)
-            self._console.say_briefly("Warning", self._warning_lines(), "fields.ecsv")
+            self._console.say_briefly("Warning", self._warnings.lines(), "fields.ecsv")
             self._console.say(f"{tally.sentence()}.")
         elif self._lock:
             with suppress(Exception):
@@ -87,10 +87,7 @@ class Progress:
             # The only job's failure is the run's own, which its caller reports.
             if self._counts["failed"] <= MAX_FAILURES_SHOWN and self._total > 1:
                 self._console.say(f"{outcome.name} failed: {outcome.message}")
-        for text in shown.warnings:
-            if text in self._warnings or len(self._warnings) < MAX_WARNINGS:
-                first, count = self._warnings.get(text, (outcome.name, 0))
-                self._warnings[text] = (min(first, outcome.name), count + 1)
+        self._warnings.add(shown.warnings, outcome.name)
 
     def tick(self, n_workers: int) -> None:
         """Call a few times a second."""
@@ -138,10 +135,3 @@ class Progress:
         if self._lock:
             with suppress(Exception):  # failing storage is for the fields' own writes to report
                 write_status(self._lock.output, tally)
-
-    def _warning_lines(self) -> list[str]:
-        commonest = sorted(self._warnings.items(), key=lambda item: (-item[1][1], item[1][0]))
-        return [
-            f"{first}{f' and {count - 1:,} more' if count > 1 else ''}: {text}"
-            for text, (first, count) in commonest
-        ]
