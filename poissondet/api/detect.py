@@ -13,6 +13,7 @@ from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from poissondet.api.array_inputs import as_counts, as_exposure, image_infos
 from poissondet.api.field_maps import FieldMaps, FittedField
 from poissondet.columns.field_columns import detection_columns
 from poissondet.errors import InputError
@@ -56,6 +57,7 @@ def detect(
         A (y, x) or (image, y, x) array; or any input of `run` that makes one field.
     background, exposure
         As in `cash_map` for arrays; files for files. The background is estimated when not given.
+        Astropy quantities are converted, so an exposure in ks gives rates in counts per second.
     psf
         For arrays: as in `cash_map`, or with `wcs` a text such as `king:5.5,1.5` or `pn`.
         For files: as `--psf`, by default from the headers.
@@ -64,7 +66,8 @@ def detect(
     return_maps
         Also give the field's maps: its model, residual, limit and more.
     **settings
-        Any recipe key, such as `min_likelihood=8` or `spectrum="fixed"`.
+        Any recipe key, such as `min_likelihood=8` or `spectrum="fixed"`. For arrays, `bands_kev`
+        and `ecf` hold one value for all images or one for each.
 
     Returns
     -------
@@ -83,12 +86,18 @@ def detect(
     if settings.get("mask") is not None or _is_path(background) or _is_path(exposure):
         raise InputError("counts is an array, so give arrays for the rest: zero exposure masks.")
     chosen = resolve(["counts"], None, settings)[1]
-    cubes = clean_cubes(counts, background, exposure)  # type: ignore[arg-type]
+    exposures, unit = as_exposure(exposure)
+    cubes = clean_cubes(as_counts(counts, "counts"), as_counts(background, "background"), exposures)
     grid = None if wcs is None else _grid(wcs, cubes.counts.shape[1:])
-    field = array_field(cubes, _shape_or_array(psf, grid), chosen, grid)
+    warnings: list[str] = []
+    images = image_infos(len(cubes.counts), "s" if unit is None else unit, chosen, warnings)
+    shape = _shape_or_array(chosen.instrument if psf is None else psf, grid)
+    field = array_field(cubes, shape, chosen, grid, images)
     given = [background is not None] * field.n_images
-    fitted = _fit(field, cubes, given, chosen, "ct" if exposure is None else None)
+    fitted = _fit(field, cubes, given, chosen, None if unit is None else RATE_UNITS[unit])
     table = fitted.detections()
+    if warnings:
+        table.meta["warnings"] = list(dict.fromkeys(warnings))
     if grid is None:
         table.remove_columns(_ON_THE_SKY)
         for name in ("EXT", "EXT_ERR", "NEAREST"):
@@ -148,6 +157,8 @@ def _fit(
     if notes := settings.notes():
         table.meta["warnings"] = notes
     limits = cache(partial(whole_limit_maps, work, likelihood, settings))
+    no_limits = {"sensitivity": np.full(field.grid.shape, np.nan)}
+    has_level = all(given) or cubes.counts.any()
     return FittedField(
         name="",
         grid=field.grid,
@@ -155,5 +166,5 @@ def _fit(
         labels=[f"image {number}" for number in range(field.n_images)],
         open=lambda: nullcontext(work),
         detections=lambda: table,
-        limit_map=lambda name: limits().get(name),
+        limit_map=lambda name: (limits() if has_level else no_limits).get(name),
     )

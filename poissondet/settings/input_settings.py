@@ -30,6 +30,10 @@ class ImageSettings(Group):
     They also label a single image or the planes of a cube."""
     ecf: tuple[PositiveFloat, ...] | None = Field(None, min_length=1)
     """Rate over flux in counts cm²/erg: one value for all images, or one for each band."""
+    arf: Text | None = None
+    """Effective area on axis (an OGIP ARF), from which each band's ECF is worked out."""
+    rmf: Text | None = None
+    """Redistribution matrix (an OGIP RMF) that goes with `arf`, or a whole response alone."""
     bin_arcsec: PositiveFloat | None = None
     """Pixel size for event lists that have no exposure map. By default the mission's usual one."""
 

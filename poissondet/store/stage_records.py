@@ -16,6 +16,8 @@ class Ingested(Record):
     peak_exposure: float
     exposure_unit: str
     """`s`, `cm2 s`, or empty where no exposure is known and a rate is a count."""
+    has_background_level: bool = True
+    """False where no background is given, and there is no photon to estimate one from."""
     warnings: tuple[str, ...] = ()
 
 

@@ -44,9 +44,9 @@ def test_factors_equal_those_of_ecfxa(tmp_path, cards, theirs):
 @pytest.mark.parametrize(
     ("cards", "settings"),
     [
-        ({"E_MAX": 2.3}, {}),
+        ({"E_MAX": 15}, {}),
         ({"FILTER": "Closed"}, {}),
-        ({"DSTYP1": "PI", "DSVAL1": "1000:1400,1600:2000"}, {}),
+        ({"DSTYP1": "PATTERN", "DSVAL1": "0"}, {}),
         ({}, {"photon_index": 3}),
         ({}, {"nh_cm2": 1e23}),
     ],

@@ -4,6 +4,9 @@ import re
 import sys
 import unicodedata
 from collections import Counter
+from typing import Any
+
+from pydantic import SerializerFunctionWrapHandler, model_serializer
 
 from poissondet.common.locations import split_extension
 from poissondet.common.records import Record
@@ -26,10 +29,25 @@ class ImageSpec(Record):
     ecfs: tuple[float, ...] | None = None
     """One for all of this file's bands, or one for each."""
     bin_arcsec: float | None = None
+    arf: str | None = None
+    rmf: str | None = None
+
+    @model_serializer(mode="wrap")
+    def _as_format_1_has_it(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """This is hashed to resume a run, so keys that format 1 lacks appear only when set."""
+        return {k: v for k, v in usual(self).items() if v is not None or k not in ("arf", "rmf")}
 
     def files(self) -> tuple[str, ...]:
         psf_file = self.psf if self.psf and "/" in self.psf else None
-        paths = (self.counts, self.exposure, self.background, self.mask, psf_file)
+        paths = (
+            self.counts,
+            self.exposure,
+            self.background,
+            self.mask,
+            psf_file,
+            self.arf,
+            self.rmf,
+        )
         return tuple(split_extension(path)[0] for path in paths if path)
 
 

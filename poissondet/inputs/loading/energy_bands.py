@@ -1,6 +1,5 @@
 """Energy bands, from headers and file names."""
 
-import itertools
 import re
 from collections.abc import Sequence
 
@@ -10,7 +9,7 @@ from poissondet.common.typing import Band, Doubles, Floats
 from poissondet.inputs.formats.data_subspace import EVERYTHING, filter_text, kept_ranges
 from poissondet.inputs.formats.fits_reader import Cards, Hdu
 from poissondet.inputs.missions.instrument import Instrument
-from poissondet.science.model.spectrum import moment
+from poissondet.science.model.spectrum import photons_in
 from poissondet.settings.method_settings import SpectrumSettings
 
 KEV_PER_UNIT = {"ev": 1e-3, "kev": 1.0, "mev": 1e3, "gev": 1e6, "tev": 1e9}
@@ -23,8 +22,6 @@ _ALL_CHANNELS = (1, 1024)
 """The range of Chandra's channels, which is recorded although nothing was cut."""
 _MOST_LISTED = 99
 """Of the cards EMINn and EMAXn."""
-_STEPS_IN_BAND, _WIDEST_BAND = 64, 1e-5
-"""The steps of an average over a band, and the least ratio of its edges."""
 _EDGE_EVENTS = 30
 """Enough to give the density of events at the end of their range to 20%."""
 _MISSING_EVENTS = 100
@@ -88,10 +85,8 @@ def node_weights(nodes_kev: Doubles, band: Band, spectrum: SpectrumSettings) -> 
     -------
     (n,) weights that sum to 1.
     """
-    edges = np.geomspace(max(band[0], band[1] * _WIDEST_BAND), band[1], _STEPS_IN_BAND + 1)
-    photons = np.array([moment(step, 0, spectrum) for step in itertools.pairwise(edges)])
-    middles = np.log(edges[1:] * edges[:-1]) / 2
-    hats = [np.interp(middles, np.log(nodes_kev), row) for row in np.eye(len(nodes_kev))]
+    energies, photons = photons_in(band, spectrum)
+    hats = [np.interp(np.log(energies), np.log(nodes_kev), row) for row in np.eye(len(nodes_kev))]
     return np.array(hats) @ photons / photons.sum()
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from poissondet.common.records import ImageInfo
 from poissondet.errors import InputError
-from poissondet.inputs.fluxes.ecf_choice import image_ecf
+from poissondet.inputs.fluxes.ecf_choice import EcfChooser
 from poissondet.inputs.formats.checksums import checksum_fault
 from poissondet.inputs.formats.fits_reader import FitsFiles, Hdu, Rows
 from poissondet.inputs.formats.header_dates import start_mjd
@@ -80,6 +80,7 @@ class OpenField:
         self._unit_of_map = cache(partial(unit_of_map, warnings=self.warnings))
         self._empty: set[int] = set()
         self.exposure_unit = self._common_unit()
+        self._ecfs = EcfChooser(spectrum, self.exposure_unit, files, self.warnings)
         self._check_sums()
         groups = [with_sound_background(g, self.warnings) for g in grouped_exposures(self._layers)]
         self.images = self._exposed([self._image(index, g) for index, g in enumerate(groups)])
@@ -113,7 +114,7 @@ class OpenField:
                 label=first.label + (f" + {len(layers) - 1} more" if len(layers) > 1 else ""),
                 instrument=first.instrument_name,
                 band_kev=first.band,
-                ecf=image_ecf(layers, self.exposure_unit, self._spectrum, self.warnings),
+                ecf=self._ecfs.of_image(layers),
                 mjd=start_mjd(first.cards),
             ),
             psf=self._psf(first),

@@ -23,7 +23,7 @@ def _ecf_table(cards: Cards, band: Band) -> EcfTable | None:
     from ecfxa import eROSITA
 
     is_one_telescope = cards.text("INSTRUME").upper().startswith(("TM", "FM"))
-    return None if is_one_telescope else EcfTable("erosita", eROSITA.ebands, ("e1",))
+    return None if is_one_telescope else EcfTable("erosita", tuple(eROSITA.ebands.items()), ("e1",))
 
 
 def _recognise(path: str, name: str) -> Product | None:

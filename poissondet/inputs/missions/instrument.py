@@ -20,7 +20,7 @@ class EcfTable:
     """Where ecfxa keeps one set-up's conversion factors: keys above and below the band's."""
 
     file: str
-    bands: dict[str, Band]
+    bands: tuple[tuple[str, Band], ...]
     before: tuple[str, ...]
     after: tuple[str, ...] = ()
 

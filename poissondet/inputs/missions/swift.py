@@ -28,7 +28,7 @@ def _ecf_table(cards: Cards, band: Band) -> EcfTable | None:
     if grades is None or cards.text("DATAMODE") not in ("PHOTON", ""):
         return None
     epoch = epoch_at(SwiftXRT.epochs, cards, "e6")
-    return EcfTable("swift", SwiftXRT.ebands, ("pc", epoch, grades))
+    return EcfTable("swift", tuple(SwiftXRT.ebands.items()), ("pc", epoch, grades))
 
 
 def _recognise(path: str, name: str) -> Product | None:

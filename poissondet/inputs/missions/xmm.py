@@ -5,7 +5,7 @@ import re
 from functools import partial
 
 from poissondet.common.typing import Band
-from poissondet.inputs.formats.data_subspace import alternatives
+from poissondet.inputs.formats.data_subspace import EVERYTHING, alternatives
 from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.formats.hdu_roles import Role
 from poissondet.inputs.missions.instrument import (
@@ -27,7 +27,7 @@ _BANDS |= {"6": (0.2, 2), "7": (2, 12), "8": (0.2, 12), "9": (0.5, 4.5)}
 _LAST_PATTERN = {"PN": 4, "M1": 12, "M2": 12}
 """The usual selection, which the tabulated factors are for: doubles for pn, quadruples for MOS."""
 _SINGLES_BELOW_KEV = 0.5
-"""Below this nearly every event is a single, and the pipeline keeps no others of the pn's."""
+"""Below this the pipeline keeps only the pn's single events, and the MOS have few others."""
 _CHANNEL_KEV = 0.005
 _PN_MODES = {"PrimeFullWindowExtended": "ef", "PrimeLargeWindow": "lw", "PrimeSmallWindow": "sw"}
 
@@ -83,7 +83,24 @@ def _ecf_table(camera: str, cards: Cards, band: Band) -> EcfTable | None:
     else:
         epochs, usual, mode = XMMEPIC.epochs["emos"], "e13", "im"
     epoch = epoch_at(epochs, cards, usual)
-    return EcfTable("xmm", XMMEPIC.ebands, (camera, epoch, mode), (blocking_filter,))
+    bands = tuple(XMMEPIC.ebands.items())
+    if camera == "PN":
+        # ecfxa's band 1 is for single events. Its bands 6 and 8 keep doubles too, which add 12%.
+        others = ("6", "8") if _is_singles_when_soft(cards, band) else ("1",)
+        bands = tuple((key, edges) for key, edges in bands if key not in others)
+    return EcfTable("xmm", bands, (camera, epoch, mode), (blocking_filter,))
+
+
+def _is_singles_when_soft(cards: Cards, band: Band) -> bool:
+    """Where no filter is recorded, that is taken to hold for the pipeline's band 1 alone."""
+    soft = [
+        patterns
+        for patterns, energies_ev in alternatives(cards, "PATTERN", "PI")
+        if any(low / 1e3 < _SINGLES_BELOW_KEV - _CHANNEL_KEV for low, _ in energies_ev)
+    ]
+    if soft == [EVERYTHING]:
+        return band[1] < _SINGLES_BELOW_KEV + _CHANNEL_KEV
+    return bool(soft) and all(high < 1 for patterns in soft for _, high in patterns)
 
 
 def _lacks_patterns(camera: str, cards: Cards, band: Band) -> bool:

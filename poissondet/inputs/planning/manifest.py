@@ -23,7 +23,9 @@ from poissondet.inputs.tables.table_reader import (
 from poissondet.inputs.tables.text import as_spreadsheet_text, key_of, number
 
 PATH_COLUMNS = ("counts", "exposure", "background", "mask")
-COLUMNS = ("field", *PATH_COLUMNS, "psf", "instrument", "e_min_kev", "e_max_kev", "ecf")
+RESPONSE_COLUMNS = ("arf", "rmf")
+_USUAL_COLUMNS = ("field", *PATH_COLUMNS, "psf", "instrument", "e_min_kev", "e_max_kev", "ecf")
+COLUMNS = (*_USUAL_COLUMNS, *RESPONSE_COLUMNS)
 _CURE = "A manifest needs the columns field and counts."
 # Names that plainly mean one of ours. To pass over them would lose what the user stated.
 _MISTAKEN = {
@@ -31,6 +33,8 @@ _MISTAKEN = {
     "background": r"(bkg|bg|background)_?(map|file|image)?",
     "mask": r"det_?mask|mask_?(map|file|image)",
     "psf": r"psf_?(map|file|image)",
+    "arf": r"arf_?file|ancr_?file",
+    "rmf": r"rmf_?file|rsp|resp(onse)?_?(file)?",
     "e_min_kev": r"e_?(min|lo)(_k?ev)?",
     "e_max_kev": r"e_?(max|hi)(_k?ev)?",
 }
@@ -69,17 +73,22 @@ def manifest_text(fields: Sequence[FieldSpec], folder: str) -> str:
     """CSV for a file in `folder`. The rows of a field with a problem are commented out."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(COLUMNS)
+    images = (image for field in fields for image in field.images)
+    extra = RESPONSE_COLUMNS if any(image.arf or image.rmf for image in images) else ()
+    writer.writerow([*_USUAL_COLUMNS, *extra])
     for field in fields:
         if field.problem:
             text.write(f"# {' '.join(field.problem.split())}\n")
         for image in field.images:
             paths = [_relative(getattr(image, key), folder) for key in (*PATH_COLUMNS, "psf")]
             texts = (field.name, *paths, image.instrument)
+            responses = [_relative(getattr(image, key), folder) for key in extra]
             for index, band in enumerate(image.bands_kev or [("", "")]):
                 ecf = image.ecfs[index % len(image.ecfs)] if image.ecfs else ""
                 text.write("# " if field.problem else "")
-                writer.writerow([*(as_spreadsheet_text(each or "") for each in texts), *band, ecf])
+                writer.writerow(
+                    [*(as_spreadsheet_text(each or "") for each in texts), *band, ecf, *responses]
+                )
     return text.getvalue()
 
 
@@ -124,7 +133,9 @@ def _required(row: dict[str, str], key: str) -> str:
 def _image(row: dict[str, str], folder: str) -> ImageSpec:
     _required(row, "counts")
     paths = {
-        key: locations.absolute(_slashed(row[key]), folder) for key in PATH_COLUMNS if key in row
+        key: locations.absolute(_slashed(row[key]), folder)
+        for key in (*PATH_COLUMNS, *RESPONSE_COLUMNS)
+        if key in row
     }
     low, high, ecf = (_number(row, key) for key in ("e_min_kev", "e_max_kev", "ecf"))
     if (low is None) != (high is None):

@@ -13,12 +13,13 @@ from poissondet.inputs.formats.specs import FieldSpec, ImageSpec, Plan, with_dis
 from poissondet.inputs.formats.stream import Stream
 from poissondet.inputs.loading import energy_bands
 from poissondet.inputs.planning.discovery import discover, single_file
-from poissondet.inputs.planning.manifest import read_manifest
+from poissondet.inputs.planning.manifest import RESPONSE_COLUMNS, read_manifest
 from poissondet.inputs.psf.psf_choice import NAMES, located_psf
 from poissondet.inputs.tables.text import key_of
 from poissondet.settings.input_settings import ImageSettings
 
 _REASONS_SHOWN = 5
+_FILE_OPTIONS = ("exposure", "background", "mask", "psf", *RESPONSE_COLUMNS)
 
 
 def make_plan(inputs: Sequence[str], settings: ImageSettings) -> Plan:
@@ -63,7 +64,7 @@ def draft_plan(inputs: Sequence[str], settings: ImageSettings) -> Plan:
     options = _options(settings, fields)
     fields = [_with_options(field, options, settings) for field in fields]
     _check_listed_once(plans)
-    used = {options.get(key) for key in ("exposure", "background", "mask", "psf")}
+    used = {options.get(key) for key in _FILE_OPTIONS}
     return Plan(
         fields=tuple(fields),
         notes=(*listed, *(note for plan in plans for note in plan.notes), *renamings),
@@ -130,20 +131,26 @@ def _options(settings: ImageSettings, fields: list[FieldSpec]) -> dict[str, Any]
                     "List each image's map in a manifest; `poissondet scan` writes one."
                 )
             options[key] = locations.absolute(path)
-    for key in ("exposure", "background", "mask", "psf"):
+    options |= {
+        k: locations.absolute(path) for k in RESPONSE_COLUMNS if (path := getattr(settings, k))
+    }
+    for key in _FILE_OPTIONS:
         if "/" in (path := options.get(key) or ""):
             Stream(locations.split_extension(path)[0]).close()
     return {key: value for key, value in options.items() if value is not None}
 
 
 def _with_options(field: FieldSpec, options: dict[str, Any], settings: ImageSettings) -> FieldSpec:
-    """Files and the PSF replace what the inputs give. Bands, ECFs and instrument only fill gaps."""
+    """Maps and the PSF replace what the inputs give. The other options only fill gaps."""
+    responses = {key: options[key] for key in RESPONSE_COLUMNS if key in options}
     images = []
     for index, image in enumerate(field.images):
-        update = dict(options)
+        update = {key: value for key, value in options.items() if key not in responses}
         if settings.instrument and not image.instrument:
             update["instrument"] = settings.instrument
-        if settings.ecf and not image.ecfs:
+        if not (image.arf or image.rmf):
+            update |= responses
+        if settings.ecf and not image.ecfs and not (image.arf or image.rmf):
             update["ecfs"] = _ecfs(image, index, field, settings)
         if settings.bands_kev and not image.bands_kev and not field.problem:
             update["bands_kev"] = settings.bands_kev

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from os import PathLike, fspath
 from typing import Any, get_args
 
+import numpy as np
 from pydantic import ValidationError
 
 from poissondet.common import locations
@@ -17,7 +18,10 @@ from poissondet.inputs.tables.text import key_of, read_text
 from poissondet.settings import Settings
 
 _TLS_KEYS = ("tls_ca_file", "tls_cert", "tls_key")
-_PATH_KEYS = ("exposure", "background", "mask", "performance_report", *_TLS_KEYS)
+_PATH_KEYS = ("exposure", "background", "mask", "arf", "rmf", "performance_report", *_TLS_KEYS)
+_UNITS = {"_kev": "keV", "_arcsec": "arcsec", "_cm2": "cm-2", "_s": "s", "_px": "pix"}
+_UNITS |= {"_gb": "Gbyte", "ecf": "cm2 / erg"}
+"""By how a setting's name ends."""
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u2212", '"""\'\' -')
 
 
@@ -34,11 +38,7 @@ def resolve(
         raise InputError(f"{' and '.join(recipes)} are both recipes. Give only one.")
     values = _read_recipe(locations.absolute(recipes[0])) if recipes else {}
     listed = values.pop("inputs", [])
-    given = {
-        key: fspath(value) if isinstance(value, PathLike) else value
-        for key, value in overrides.items()
-        if value is not None
-    }
+    given = {key: _plain(key, value) for key, value in overrides.items() if value is not None}
     # A threshold given as an option replaces the recipe's, whichever way that is stated.
     if given.keys() & {"min_likelihood", "false_per_field"}:
         values.pop("false_per_field", None)
@@ -56,6 +56,33 @@ def resolve(
         cure = f', or add inputs = ["FOLDER"] to {recipes[0]}' if recipes else ""
         raise InputError(f"There is no input. Give an image, event list, manifest or folder{cure}.")
     return paths or listed, settings
+
+
+def _plain(key: str, value: Any) -> Any:
+    """Paths as text, arrays as lists, and quantities as numbers in the unit of their setting."""
+    if isinstance(value, PathLike):
+        return fspath(value)
+    if getattr(value, "unit", None) is not None:
+        unit = next((unit for end, unit in _UNITS.items() if key.endswith(end)), "")
+        try:
+            return _in_unit(value, unit).tolist()
+        except ValueError:
+            wanted = f"in {unit}" if unit else "as a plain number"
+            raise InputError(f"{key} cannot be in {value.unit}. Give it {wanted}.") from None
+    if isinstance(value, list | tuple):
+        return [_plain(key, each) for each in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _in_unit(value: Any, unit: str) -> Any:
+    from astropy import units
+
+    quantity = units.Quantity(value)
+    # An ECF is written both with and without its counts.
+    for counted in (units.ct, units.ph):
+        if counted in quantity.unit.bases:
+            quantity = quantity / counted
+    return np.asarray(quantity.to_value(unit))
 
 
 def _as_choice(key: str, value: Any) -> Any:

@@ -30,7 +30,7 @@ def _lines(plan: Plan, spectrum: SpectrumSettings) -> Iterator[str]:
         yield f"Field {field.name}"
         for image in field.images:
             yield f"  {image.counts}"
-            for role in ("exposure", "background", "mask", "psf"):
+            for role in ("exposure", "background", "mask", "psf", "arf", "rmf"):
                 if path := getattr(image, role):
                     yield f"    {role:<10}  {path}"
         if field.problem:

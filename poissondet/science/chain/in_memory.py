@@ -52,7 +52,11 @@ def clean_cubes(
 
 
 def array_field(
-    cubes: Cubes, psf: PsfShape | ArrayLike, settings: SearchSettings, grid: Grid | None = None
+    cubes: Cubes,
+    psf: PsfShape | ArrayLike,
+    settings: SearchSettings,
+    grid: Grid | None = None,
+    images: Sequence[ImageInfo] = (),
 ) -> Field:
     """Without a grid, a pixel is an arcsecond."""
     n_images, rows, columns = cubes.counts.shape
@@ -67,7 +71,7 @@ def array_field(
                 update={"patch_half_width_px": max(psfs.shape[-1] // 2, 1)}
             )
     zones = np.arange(n_images)[:, None, None] + PsfMap.uniform(shapes[0], (rows, columns)).zones
-    images = [ImageInfo(label=f"image {k}") for k in range(n_images)]
+    images = images or [ImageInfo(label=f"image {k}") for k in range(n_images)]
     grid = grid or Grid.tangent(0, 0, 1, (rows, columns))
     return single_visit(grid, images, shapes, zones, float(cubes.exposure.max()), settings)
 

@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.records import ImageInfo
-from poissondet.common.typing import Band
+from poissondet.common.typing import Band, Doubles
 from poissondet.errors import InputError
+from poissondet.science.model.absorption import absorbed_power_law
 from poissondet.settings.method_settings import SearchSettings, SpectrumSettings
 
-# The photoelectric cross-section per hydrogen atom, as a power law through its values at 0.25 and
-# 1 keV. It only weights energies against each other, so the absorption edges are left out.
-_CROSS_SECTION_CM2, _CROSS_SECTION_SLOPE = 2.0e-22, -2.3
+_STEPS = 400
+"""Of an integral over a band, enough to follow the absorption edges to 0.1%."""
+_WIDEST_BAND = 1e5
+"""The ratio of its edges at which a band that starts at 0 is cut off."""
 
 
 @dataclass(frozen=True)
@@ -100,11 +102,18 @@ def _relative_rates(
     return np.ones(len(camera_bands)), "equal rates in all images"
 
 
-def moment(band: Band, power: int, settings: SpectrumSettings) -> float:
+def photons_in(band: Band, spectrum: SpectrumSettings) -> tuple[Doubles, Doubles]:
+    """The middles of fine steps in energy, and the assumed spectrum's photon flux in each."""
+    edges = np.geomspace(max(band[0], band[1] / _WIDEST_BAND), band[1], _STEPS + 1)
+    energies = np.sqrt(edges[1:] * edges[:-1])
+    per_kev = absorbed_power_law(energies, spectrum.photon_index, spectrum.nh_cm2)
+    return energies, per_kev * np.diff(edges)
+
+
+def moment(band: Band, power: int, spectrum: SpectrumSettings) -> float:
     """The photon flux (power 0) or energy flux (power 1) of the assumed spectrum in a band."""
-    energy = np.geomspace(max(band[0], 0.01), band[1], 200)
-    depth = np.minimum(settings.nh_cm2 * _CROSS_SECTION_CM2 * energy**_CROSS_SECTION_SLOPE, 8)
-    return float(np.trapezoid(energy ** (power - settings.photon_index) * np.exp(-depth), energy))
+    energies, photons = photons_in(band, spectrum)
+    return float(photons @ energies**power)
 
 
 def _why_no_flux(images: Sequence[ImageInfo], bands: Sequence[Band | None]) -> str | None:

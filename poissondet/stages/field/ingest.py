@@ -67,6 +67,14 @@ def describe(
         ]
         for image in opened.images
     ]
+    has_level = any(image.has_photons for image in opened.images) or all(
+        image.has_background for image in opened.images
+    )
+    if not has_level:
+        opened.warnings.append(
+            f"{spec.images[0].counts} holds no photon on its usable pixels, so the field has no "
+            "limits and is left out of the survey's area. Check that the download is whole."
+        )
     record = Ingested(
         grid=opened.grid,
         images=tuple(image.info for image in opened.images),
@@ -74,6 +82,7 @@ def describe(
         background_given=tuple(image.has_background for image in opened.images),
         peak_exposure=peak_exposure,
         exposure_unit=opened.exposure_unit,
+        has_background_level=has_level,
         warnings=tuple(opened.warnings),
     )
     return record, np.array(zones)

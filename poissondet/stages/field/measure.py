@@ -36,7 +36,7 @@ def measure(store: FieldStore, settings: Settings, spread: Spread) -> Measured:
     calibrator = Calibrator(work)
     likelihood, false_rate = choose_threshold(calibrator, settings)
     n_detections = store_detections(store, work, likelihood)
-    n_false = false_rate(likelihood)
+    n_false = false_rate(likelihood) if ingested.has_background_level else 0.0
     return Measured(
         **store_selection(store, work, calibrator, likelihood, settings, [ingested]),
         n_detections=n_detections,
@@ -67,7 +67,9 @@ def store_selection(
     field, has_flux = work.field, work.field.camera_bands.no_flux_reason is None
     completeness = calibrator.completeness(likelihood, corrected=settings.limit == "calibrated")
     names = ["sensitivity", "picture"] + ["flux_limit"] * has_flux
-    map_limits(work, likelihood, completeness.correction, prepare_maps(store, work, names))
+    write = prepare_maps(store, work, names)
+    if any(visit.has_background_level for visit in visits):
+        map_limits(work, likelihood, completeness.correction, write)
     write_sources(store, "sources", work.sources)
 
     warnings = [warning for visit in visits for warning in visit.warnings]
