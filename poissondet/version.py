@@ -2,5 +2,5 @@
 
 __version__ = "1.0.0"
 
-ALGORITHM_VERSION = 1
+ALGORITHM_VERSION = 2
 """Raise it with any change of results, so that stored stages are redone."""

@@ -32,6 +32,14 @@ DETECTIONS = (
     Column("NEAREST", "f4", "arcsec", "Distance to the field's nearest other detection"),
     Column("FIT_SIGMA", "f4", "", "Goodness of fit: excess of residuals, in standard deviations"),
     Column("FLAGS", "i2", "", "Sum of warning bits; 0 is clean"),
+    Column(
+        "QUALITY",
+        "i2",
+        "",
+        "0 good; 1 real, but its measurements may be affected; 2 possibly spurious; 3 in a "
+        "troubled region. The maps, area and counts describe 0 and 1",
+    ),
+    Column("P_REAL", "f4", "", "Probability that it is a source and not noise"),
 )
 
 STACK_DETECTIONS = (

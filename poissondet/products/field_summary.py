@@ -51,6 +51,9 @@ class Published(Record):
     n_false: float
     n_false_error: float
     warnings: tuple[str, ...]
+    n_untrusted: int = 0
+    troubled_share: float = 0.0
+    structure: tuple[str, ...] = ()
 
     @property
     def instruments(self) -> list[str]:

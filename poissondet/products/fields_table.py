@@ -26,6 +26,7 @@ def fields_table(
             "STATUS": outcome.status,
             "MESSAGE": _one_line(outcome.message),
             "N_DET": 0,
+            "N_TRUSTED": 0,
             "IN_MAP": outcome.name in mapped,
             **(_results(fields[outcome.name]) if outcome.name in fields else {}),
         }
@@ -52,6 +53,9 @@ def visits_table(fields: Mapping[str, Published]) -> Table:
 def _results(field: Published) -> dict[str, Any]:
     row = {
         "N_DET": field.n_detections,
+        "N_TRUSTED": field.n_detections - field.n_untrusted,
+        "TROUBLED_SHARE": field.troubled_share,
+        "STRUCTURE": ", ".join(field.structure),
         "N_FALSE": field.n_false,
         "N_FALSE_ERR": field.n_false_error,
         "MIN_LIKELIHOOD": field.min_likelihood,

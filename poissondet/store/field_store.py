@@ -67,12 +67,16 @@ class FieldStore:
     ) -> None:
         """Make an empty array, in place of any older one of that name."""
         metadata = array_metadata(dimensions, shape, dtype, chunks or shape, attributes or {})
-        files.remove(f"{self.path}/{name}")
+        self.remove(name)
         files.write_bytes(f"{self.path}/{name}/{METADATA}", json.dumps(metadata).encode())
 
     def has(self, name: str) -> bool:
         """Whether it holds an array or table, for those that only some fields have."""
         return files.exists(f"{self.path}/{name}/{METADATA}")
+
+    def remove(self, name: str) -> None:
+        """Remove an array that an earlier run may have left."""
+        files.remove(f"{self.path}/{name}")
 
     def array(self, name: str) -> zarr.Array:
         """The array itself, to read or write a part of it."""

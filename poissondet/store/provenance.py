@@ -13,7 +13,7 @@ from poissondet.store.checkpoints import Checkpoints
 from poissondet.store.field_store import FieldStore
 from poissondet.version import ALGORITHM_VERSION, __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Of the output folder. It rises when an older release could misread what a newer one wrote."""
 
 LIBRARIES = ("numpy", "scipy", "astropy", "numba", "zarr", "dask")

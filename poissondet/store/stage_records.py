@@ -22,9 +22,11 @@ class Ingested(Record):
 
 
 class Searched(Record):
-    """Describes `background`, its `excess` if estimated, `cash`, and tables `peaks` and `model`."""
+    """Describes `background`, `cash`, any `marks`, and the tables `peaks` and `model`."""
 
     n_peaks: int
+    structure: tuple[str, ...] = ()
+    """What the background holds beside a smooth level, such as "2 streaks"."""
     warnings: tuple[str, ...] = ()
 
 
@@ -81,5 +83,8 @@ class Measured(Record):
     """What the table `sources`, the model of all the field's sources, was fitted with."""
     selection_cards: tuple[tuple[str, str | int | float, str], ...]
     """FITS cards that state the threshold, patch, PSF, background and assumed spectrum."""
+    troubled_share: float = 0.0
+    """Where it is above 0, the array `troubled` is 1 on those pixels, and the limits are NaN."""
+    structure: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     """Those of every stage."""

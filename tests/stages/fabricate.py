@@ -49,7 +49,7 @@ def fabricate_field(
     given = {key: np.asarray(v, float) for key, v in (detections or {"RA": [], "DEC": []}).items()}
     size = given["RA"].size
     defaults = {"RADEC_ERR": 1, "DET_ML": 50, "CASH": 105, "NU": 3, "SCTS": 100, "EXT": 0}
-    defaults |= {"RATE": 1e-2, "RATE_ERR": 1e-3, "FLAGS": 0}
+    defaults |= {"RATE": 1e-2, "RATE_ERR": 1e-3, "FLAGS": 0, "QUALITY": 0, "P_REAL": 1}
     table = {
         c.name: np.full(size, defaults.get(c.name, np.nan), float) for c in field_columns.DETECTIONS
     }

@@ -36,18 +36,18 @@ def update_background(work: Workspace) -> None:
     """Estimate the level anew, with the known sources taken out."""
     estimated = work.load.estimated
     may_hold_wings = ~estimated & (work.sources.is_extended.any() and not work.field.is_stack)
-    if work.levels is None and not (estimated | may_hold_wings).any():
+    is_first = work.levels is None or work.levels.factor is None
+    if is_first and not (estimated | may_hold_wings).any():
         return
     counts, template, peak = work.gather_blocks("background", _cell_sums)
-    factor, excess = np.ones_like(counts), np.ones_like(counts[0])
+    factor = np.ones_like(counts)
     if estimated.any():
         own = counts[estimated], template[estimated]
         shape = np.ones_like(peak) if work.field.is_stack else _unvignetted_shape(peak[estimated])
-        if work.levels is None:
+        if is_first:
             factor[estimated] = _level_without_outliers(*own, shape)
         else:
             factor[estimated] = _fit_level(*own, shape, _FINEST_CELLS)
-        excess = _excess(factor[estimated], own[1])
     if may_hold_wings.any():
         # A pipeline's map often holds a cluster's outskirts already. Where the counts show that
         # the fitted wings would count them twice, the map gives way by as much as those wings.
@@ -55,7 +55,7 @@ def update_background(work: Workspace) -> None:
         level = np.ones_like(given)
         _follow_structure(level, counts[may_hold_wings], template[may_hold_wings], _FINEST_CELLS)
         factor[may_hold_wings] = level.clip((1 - wings / given.clip(1e-30)).clip(0.1), 1)
-    work.levels = Levels(factor, excess)
+    work.levels = Levels(factor, work.marks)
 
 
 def _cell_sums(tile: Tile) -> Floats:
@@ -186,14 +186,6 @@ def _lopsided_part(residual: Floats, expected: Floats, scale: float) -> Floats:
 def _deviance(found: Floats, expected: Floats) -> Floats:
     expected = expected.clip(1e-9).astype(float)
     return (2 * (xlogy(found, found / expected) - found + expected)).astype(np.float32)
-
-
-def _excess(level: Floats, template: Floats) -> Floats:
-    relative = np.zeros_like(level)
-    for own, held, out in zip(level, template, relative, strict=True):
-        if held.any():
-            out[:] = own / np.quantile(own[held > 0], 0.25)
-    return np.asarray(relative.sum(axis=0) / max(int(relative.any(axis=(1, 2)).sum()), 1))
 
 
 Matrices = tuple[NDArray[np.float32], NDArray[np.float32]]

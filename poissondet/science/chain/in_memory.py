@@ -9,7 +9,12 @@ from poissondet.common.records import Columns, ImageInfo
 from poissondet.common.typing import Floats
 from poissondet.errors import InputError
 from poissondet.science.chain.search_field import search_field
-from poissondet.science.chain.select_detections import choose_threshold, fit_peaks, select
+from poissondet.science.chain.select_detections import (
+    choose_threshold,
+    fit_peaks,
+    select,
+    with_p_real,
+)
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.maps.array_checks import (
     as_cube,
@@ -115,8 +120,8 @@ def find_sources(
     work: Workspace, settings: SelectionSettings, write: Writer = discard
 ) -> tuple[Columns, Columns, float]:
     """Detections and photometry as a run would give them, and the threshold that they passed."""
-    peaks, likelihood = search_field(work, write), settings.min_likelihood
-    if settings.false_per_field is not None:
-        likelihood = choose_threshold(Calibrator(work), settings).likelihood
+    peaks = search_field(work, write)
+    likelihood, false_rate = choose_threshold(Calibrator(work), settings)
     fit_peaks(work, peaks, likelihood)
-    return *tabulate(work.field, select(work, likelihood)), likelihood
+    detections, photometry = tabulate(work.field, select(work, likelihood))
+    return with_p_real(work, detections, likelihood, false_rate), photometry, likelihood

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from poissondet.common.records import Columns, FalseRate
 from poissondet.science.candidates.peaks import as_candidates, passes
 from poissondet.science.chain.search_field import MODEL_LIKELIHOOD
@@ -12,7 +14,9 @@ from poissondet.science.measurement.detection_table import (
     detections_among,
     measure_sources,
 )
-from poissondet.science.model.tile_runner import Workspace
+from poissondet.science.measurement.reliability import probability_real
+from poissondet.science.model.sky_marks import Mark
+from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.sensitivity.monte_carlo_calibration import (
     Calibrator,
 )
@@ -55,3 +59,24 @@ def select(work: Workspace, likelihood: float) -> list[Measurement]:
     """The detections, by falling DET_ML."""
     found = detections_among(work.field, measure_sources(work), likelihood)
     return sorted(found, key=lambda row: -row.values["DET_ML"])
+
+
+def troubled_share(work: Workspace) -> float:
+    """The fraction of the field's own exposed pixels that lie in troubled regions."""
+    if not work.marks.any(Mark.TROUBLED):
+        return 0.0
+    troubled, exposed = np.sum(work.each_tile("sensitivity", _count_troubled), axis=0)
+    return float(troubled / max(exposed, 1))
+
+
+def _count_troubled(tile: Tile) -> tuple[int, int]:
+    exposed = ((tile.scene.depth() > 0) & tile.scene.owned())[tile.inner.slices]
+    return int(np.sum(exposed & tile.scene.marks.troubled(tile.box))), int(exposed.sum())
+
+
+def with_p_real(
+    work: Workspace, detections: Columns, likelihood: float, n_false_above: Callable[[float], float]
+) -> Columns:
+    """The table of a field's detections, with P_REAL filled in."""
+    chances = probability_real(detections, n_false_above, likelihood, troubled_share(work))
+    return detections | {"P_REAL": chances}

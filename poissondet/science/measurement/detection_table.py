@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from poissondet.columns.field_columns import PHOTOMETRY, detection_columns
-from poissondet.columns.flags import Flag
+from poissondet.columns.flags import Flag, Quality
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
 from poissondet.science.fitting.deblend import extent_test
@@ -25,6 +25,7 @@ from poissondet.science.measurement.merge_components import group_components, le
 from poissondet.science.measurement.photometry import Photometry
 from poissondet.science.measurement.quality_flags import fit_sigma, own_flags
 from poissondet.science.model.field import Field
+from poissondet.science.model.sky_marks import Mark
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.model.tiles import Box
@@ -42,8 +43,6 @@ class SourceToMeasure(NamedTuple):
 
     members: NDArray[np.int64]
     """Its place in the field's list, then those of any further components of it."""
-    excess: float
-    """The background there, over that of the field's quiet parts."""
     known_error: float | None
     """Given for a source whose place and size were fitted elsewhere, and are held."""
 
@@ -80,13 +79,8 @@ def measure_sources(work: Workspace, held_errors: Sequence[float] = ()) -> list[
     held = np.arange(-len(held_errors), 0)[:, None] + len(work.sources)
     components = list(held) or group_components(work.field, work.sources)
     places = work.sources.xy[[members[0] for members in components]]
-    excess = np.ones(len(places))
-    if work.levels is not None:
-        rows, columns = work.levels.excess.shape
-        column, row = (places // work.field.sizes.background_block).astype(int).T
-        excess = work.levels.excess[row.clip(0, rows - 1), column.clip(0, columns - 1)]
     errors: Sequence[float | None] = held_errors or [None for _ in components]
-    wanted = list(map(SourceToMeasure, components, excess, errors))
+    wanted = list(map(SourceToMeasure, components, errors))
     return [found for found in work.each_place("describe", _measure_all, places, wanted) if found]
 
 
@@ -146,16 +140,16 @@ def _measure(tile: Tile, target: SourceToMeasure) -> Measurement | None:
         values["EXT_ML"] = np.nan
     brighter = tile.field.rates(tile.sources) > _MUCH_BRIGHTER * values["RATE"]
     outshone = np.any(brighter & (distance < tile.sources.wing_radius) & ~tile.sources.is_extended)
-    flags = own_flags(
-        photometry, values, outshone=bool(outshone), excess=target.excess if radius == 0 else 1
-    )
+    marks = Mark(int(tile.scene.marks.at(source.x[0], source.y[0])))
+    by_image = photometry.by_image()
+    flags = own_flags(photometry, values, by_image, marks, outshone=bool(outshone))
     if (
         source.not_converged[0]
         or not fitted.converged
         or not np.isfinite(errors.x + values["RATE_ERR"])
     ):
         flags |= Flag.NOT_CONVERGED
-    return Measurement(values | {"FLAGS": flags}, photometry.by_image(), source, target.members)
+    return Measurement(values | {"FLAGS": flags}, by_image, source, target.members)
 
 
 def _errors_among_neighbours(
@@ -195,6 +189,7 @@ def tabulate(field: Field, found: Sequence[Measurement]) -> tuple[Columns, Colum
     }
     if found:
         _put_on_sky(field, table)
+    table["QUALITY"] = np.array([Quality.of(int(flags)) for flags in table["FLAGS"]], float)
     photometry = {
         "DETECTION": np.repeat(np.arange(len(found), dtype=float), field.n_images),
         "IMAGE": np.tile(np.arange(field.n_images, dtype=float), len(found)),

@@ -4,8 +4,11 @@ import numpy as np
 from scipy.special import gammainc, xlogy
 
 from poissondet.columns.flags import Flag
+from poissondet.common.records import Columns
 from poissondet.kernels.fit.uncertainty import Surroundings
 from poissondet.science.measurement.photometry import Photometry
+from poissondet.science.model.field import Field
+from poissondet.science.model.sky_marks import Mark
 
 _MIN_COVERAGE = 0.7
 """With less of the PSF on usable pixels, the rate leans on the exact place and shape of it."""
@@ -13,13 +16,16 @@ _IN_WINGS = 0.25
 """A source is on another's emission where that adds this fraction to the background."""
 _SLIGHT = 0.05
 """Emission under this fraction of the source's own peak cannot change its rate by much more."""
-_DIFFUSE_EXCESS = 2.0
-"""A background of this many times the field's quiet level holds diffuse emission. Vignetting and
-particles alone vary it by less."""
 _POOR_FIT_SIGMA = 4.0
 """Noise passes this for 3 sources in 100,000."""
 _HOT_PIXEL_CHANCE = 1e-3
 """The fraction of real sources that may be taken for a hot pixel."""
+_SHARPEST = 1.6
+"""A PSF that is too wide leaves the brightest pixel below this many times its model."""
+_CONTRADICTION_SIGMA = 4.0
+_LEAST_FLUX_RATIO, _LEAST_RATE_RATIO = 0.4, 0.1
+"""How much less of a source one camera may see than another: in flux, for its spectrum and its
+place on the chips; in rate, also for the cameras' sizes."""
 
 
 def fit_sigma(photometry: Photometry) -> float:
@@ -43,9 +49,14 @@ def fit_sigma(photometry: Photometry) -> float:
 
 
 def own_flags(
-    photometry: Photometry, values: dict[str, float], *, outshone: bool, excess: float
+    photometry: Photometry,
+    values: dict[str, float],
+    by_image: Columns,
+    marks: Mark,
+    *,
+    outshone: bool,
 ) -> Flag:
-    """`outshone`: a much brighter point source reaches it. `excess` is that of `Levels`."""
+    """`marks` are those of the sky at the source. `outshone`: a much brighter point reaches it."""
     around = photometry.surroundings
     points, extended = around.point_counts.sum(), around.extended_counts.sum()
     background = around.base.sum() - points - extended
@@ -53,10 +64,14 @@ def own_flags(
     notable = max(_IN_WINGS * background, slight)
     raised = {
         Flag.LOW_COVERAGE: values["PSF_COVERAGE"] < _MIN_COVERAGE,
-        Flag.ON_EXTENDED: extended > notable or (excess > _DIFFUSE_EXCESS and background > slight),
+        Flag.ON_EXTENDED: extended > notable or (Mark.DIFFUSE in marks and background > slight),
         Flag.IN_WINGS: outshone and points > notable,
         Flag.TOO_SHARP: _has_hot_pixel(around, photometry.field.settings.psf_tolerance),
         Flag.POOR_FIT: values["FIT_SIGMA"] > _POOR_FIT_SIGMA,
+        Flag.ON_STRUCTURE: Mark.LINE in marks and background > slight,
+        Flag.TROUBLED: Mark.TROUBLED in marks,
+        Flag.CORE_AT_LIMIT: values["EXT"] > 0.99 * photometry.field.max_radius,
+        Flag.INCONSISTENT: values["SCTS"] <= 0 or _cameras_disagree(photometry.field, by_image),
     }
     return Flag(sum(flag for flag, is_raised in raised.items() if is_raised))
 
@@ -64,6 +79,28 @@ def own_flags(
 def _has_hot_pixel(around: Surroundings, tolerance: float) -> bool:
     """Whether the brightest pixel of any image outdoes even a sharper PSF."""
     counts, model = around.peak_counts, around.peak_model
-    counts, model = counts[counts > 0], model[counts > 0] * (1 + tolerance) ** 2
+    counts, model = counts[counts > 0], model[counts > 0]
+    too_sharp = counts > _SHARPEST * model
+    counts, model = counts[too_sharp], model[too_sharp] * (1 + tolerance) ** 2
     # Nine pixels of each image were looked at.
     return bool(np.any(9 * len(around.base) * gammainc(counts, model) < _HOT_PIXEL_CHANCE))
+
+
+def _cameras_disagree(field: Field, by_image: Columns) -> bool:
+    """Whether, in any band, one camera sees far less than another's detection implies.
+
+    A stack is exempt, because a source may vary between its visits.
+    """
+    band = field.camera_bands.band[field.camera_bands.of_image]
+    if field.is_stack or len(np.unique(band)) == len(band):
+        return False
+    has_flux = np.isfinite(field.camera_bands.ecf).all()
+    name, ratio = ("FLUX", _LEAST_FLUX_RATIO) if has_flux else ("RATE", _LEAST_RATE_RATIO)
+    # A camera that has only the wings of the source measures the PSF more than the source.
+    value = np.where(by_image["PSF_COVERAGE"] > _MIN_COVERAGE, by_image[name], np.nan)
+    error = by_image[f"{name}_ERR"]
+    shortfall = ratio * value[:, None] - value
+    sigmas = shortfall / np.hypot(ratio * error[:, None], error)
+    return bool(
+        np.any((band[:, None] == band) & (value[:, None] > 0) & (sigmas > _CONTRADICTION_SIGMA))
+    )

@@ -14,6 +14,7 @@ from poissondet.kernels.base.strips import Stamps
 from poissondet.kernels.fit.cutouts import ImagePixels
 from poissondet.kernels.fit.render import render_sources, scale_by_blocks
 from poissondet.science.model.field import Field
+from poissondet.science.model.sky_marks import NO_MARKS, Mark, SkyMarks
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tiles import Box
 from poissondet.science.psf.psf_models import ZONE_PX
@@ -34,8 +35,7 @@ class Levels:
 
     factor: Floats | None
     """(image, y, x); a stack has one map for all its images. None where they are applied."""
-    excess: Floats
-    """(y, x): the level over that of the field's quiet parts."""
+    marks: SkyMarks = NO_MARKS
 
 
 def window_row(start: int, box: Box) -> tuple[int, ...]:
@@ -53,6 +53,7 @@ class Scene(ABC):
     field: Field
     box: Box
     pixels: ImagePixels
+    marks: SkyMarks = NO_MARKS
 
     @abstractmethod
     def cubes(self, model: Floats) -> tuple[Floats, Floats, Floats]:
@@ -84,6 +85,12 @@ class Scene(ABC):
     def owned(self) -> NDArray[np.bool_] | bool:
         """Where this field's results count, if it shares its sky with others."""
         return True
+
+    def surveyed(self) -> NDArray[np.bool_] | bool:
+        """Where its limits and its number of false detections hold."""
+        if not self.marks.any(Mark.TROUBLED):
+            return self.owned()
+        return self.owned() & ~self.marks.troubled(self.box)
 
     def model_image(
         self, sources: Sources, *, background: bool = True, wings_only: bool = False

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from poissondet.common.typing import Doubles, Spread
 from poissondet.science.model.field import Field
+from poissondet.science.model.sky_marks import NO_MARKS, SkyMarks
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_pixels import Levels, Loader, Scene
 from poissondet.science.model.tiles import Box, plan_tiles
@@ -68,7 +69,14 @@ class Workspace:
         self.tiling = plan_tiles(field.grid.shape, field.n_images, field.sizes.margin, tile_size)
         self.levels: Levels | None = None
         self.sources = field.no_sources()
+        self.structure: list[str] = []
+        """What the search found in the background, in words."""
+        self.warnings: list[str] = []
         self._held: tuple[Scene, Levels | None] | None = None
+
+    @property
+    def marks(self) -> SkyMarks:
+        return NO_MARKS if self.levels is None else self.levels.marks
 
     def each_tile(self, stage: str, step: Callable[[Tile], T]) -> list[T]:
         return self._visit(stage, [(box, step) for box in self.tiling.boxes])
@@ -124,7 +132,10 @@ class Workspace:
 
 
 def _apply(levels: Levels | None, scene: Scene) -> None:
-    if levels is not None and levels.factor is not None:
+    if levels is None:
+        return
+    scene.marks = levels.marks
+    if levels.factor is not None:
         scene.set_levels(levels.factor)
 
 

@@ -15,7 +15,7 @@ from poissondet.science.sensitivity.monte_carlo_calibration import Correction, l
 
 
 def map_limits(work: Workspace, likelihood: float, correction: Correction, write: Writer) -> None:
-    """Store `sensitivity`, `picture` and, where there are fluxes, `flux_limit`."""
+    """Store `sensitivity`, `picture`, `troubled` and, where there are fluxes, `flux_limit`."""
     targets = limit_targets(work.field, likelihood)
     work.each_tile(
         "sensitivity", partial(_map_tile, targets=targets, correction=correction, write=write)
@@ -34,7 +34,13 @@ def scene_limits(scene: Scene, background: Floats, targets: Doubles) -> SourceAt
 def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Writer) -> None:
     field, scene, inner = tile.field, tile.scene, tile.inner.slices
     limits = scene_limits(scene, scene.model_image(tile.sources, wings_only=True), targets)
-    footprint = _with_gaps_closed(scene.depth() > 0, field.sizes.patch // 2 + 1) & scene.owned()
+    footprint = _with_gaps_closed(scene.depth() > 0, field.sizes.patch // 2 + 1)
+    write(
+        "troubled",
+        tile.box,
+        (footprint & scene.marks.troubled(scene.box))[inner].astype(np.float32),
+    )
+    footprint &= scene.surveyed()
     amplitude = np.full(tile.box.shape, np.nan, np.float32)
     inside = footprint[inner]
     amplitude[inside] = limits.amplitude[inner][inside] * correction(limits.counts[inner][inside])

@@ -241,7 +241,7 @@ def limit_targets(field: Field, likelihood: float, stage: FitStage = "peak") -> 
 
 def _survey_zones(tile: Tile) -> NDArray[np.bool_]:
     """Which zones have exposure, which have false sources of this fit's own, and a fingerprint."""
-    depth, owned = tile.scene.depth(), tile.scene.owned()
+    depth, owned = tile.scene.depth(), tile.scene.surveyed()
     # Where one visit alone sees the sky of a stack, its false sources are counted already.
     searched = [(depth > 0) & owned, (depth > tile.field.is_stack) & owned]
     planes = np.array([*searched, tile.scene.picture().astype(np.int32) & 1], np.uint8)

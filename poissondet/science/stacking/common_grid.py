@@ -9,6 +9,7 @@ from poissondet.common.typing import Doubles
 from poissondet.errors import InputError
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.field import Field, pair_with_pixels
+from poissondet.science.model.sky_marks import MARK_PX, NO_MARKS, SkyMarks, mark_blocks
 from poissondet.science.model.spectrum import assign_camera_bands
 from poissondet.science.psf.psf_maps import psf_map_of, stretch_of
 from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfShape, zone_centres
@@ -96,3 +97,22 @@ def _anywhere(shape: PsfShape, pixel_arcsec: float) -> PsfShape:
     if isinstance(shape, PsfImage) and shape.pixel_arcsec is None:
         return shape.model_copy(update={"pixel_arcsec": pixel_arcsec})
     return shape
+
+
+def stack_marks(
+    grid: Grid, visits: Sequence[SkyMarks], placements: Sequence[Placement]
+) -> SkyMarks:
+    """A place has every mark that any visit gave it."""
+    marked = [pair for pair in zip(visits, placements, strict=True) if pair[0].bits is not None]
+    if not marked:
+        return NO_MARKS
+    x, y = mark_blocks(grid.shape)
+    bits = np.zeros(x.size, np.uint8)
+    for marks, placement in marked:
+        assert marks.bits is not None
+        places = apply_warp(np.array(placement.forward), np.column_stack([x.ravel(), y.ravel()]))
+        inside = np.all(
+            (places > -0.5) & (places < np.multiply(marks.bits.shape[::-1], MARK_PX)), 1
+        )
+        bits[inside] |= marks.at(*places[inside].T)
+    return SkyMarks(bits.reshape(x.shape))

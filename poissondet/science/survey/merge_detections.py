@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
+from poissondet.columns.flags import Quality
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
 from poissondet.science.geometry import sphere
@@ -45,9 +46,15 @@ def combine(detections: Columns, sources: Runs) -> Columns:
     result["SCTS"] = sources.sum(d["SCTS"])
     result["FLAGS_ANY"] = sources.reduce(np.bitwise_or, d["FLAGS"].astype(int)).astype(float)
 
+    # Detections that are not trusted count only for a source that has no other.
+    untrusted = (d["QUALITY"] > Quality.AFFECTED).astype(float)
+    counted = untrusted == sources.first(untrusted)
+    result["P_REAL"] = 1 - sources.reduce(np.multiply, 1 - d["P_REAL"] * counted)
+
     chances, sizes = {}, {}
     for name, kind in (("RATE", d["rate_kind"]), ("FLUX", d["flux_kind"])):
         like = (kind == sources.first(kind)) & np.isfinite(d[name]) & (d[f"{name}_ERR"] > 0)
+        like &= counted
         sizes[name] = sources.sum(like)
         mean, error = _weighted_mean(d[name], d[f"{name}_ERR"], like, sources)
         result[name] = np.where(sizes[name] > 1, mean, _only(d[name], like, sources))

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from poissondet.common.records import FalseRate
 from poissondet.common.typing import Spread
 from poissondet.science.chain.select_detections import (
     choose_threshold,
     fit_peaks,
     select,
+    troubled_share,
+    with_p_real,
 )
 from poissondet.science.measurement.detection_table import tabulate
 from poissondet.science.model.field import Field
@@ -22,12 +25,15 @@ from poissondet.settings.method_settings import LOWEST_LIKELIHOOD, SearchSetting
 from poissondet.stages.field.open_field import (
     open_workspace,
     prepare_maps,
+    visit_stores,
     write_sources,
 )
 from poissondet.store.field_store import FieldStore
-from poissondet.store.stage_records import Ingested, Measured
+from poissondet.store.stage_records import Ingested, Measured, Searched
 
 RATE_UNITS = {"s": "ct / s", "cm2 s": "ph / (s cm2)", "": "ct"}
+_NOTABLE_TROUBLED_SHARE = 0.02
+"""Less than this is only stated in fields.ecsv."""
 
 
 def measure(store: FieldStore, settings: Settings, spread: Spread) -> Measured:
@@ -35,7 +41,7 @@ def measure(store: FieldStore, settings: Settings, spread: Spread) -> Measured:
     work = open_workspace(store, settings, spread, after="search")
     calibrator = Calibrator(work)
     likelihood, false_rate = choose_threshold(calibrator, settings)
-    n_detections = store_detections(store, work, likelihood)
+    n_detections = store_detections(store, work, likelihood, false_rate)
     n_false = false_rate(likelihood) if ingested.has_background_level else 0.0
     return Measured(
         **store_selection(store, work, calibrator, likelihood, settings, [ingested]),
@@ -46,10 +52,17 @@ def measure(store: FieldStore, settings: Settings, spread: Spread) -> Measured:
     )
 
 
-def store_detections(store: FieldStore, work: Workspace, likelihood: float) -> int:
-    """Fit a searched visit's peaks, store its tables, and return the number of detections."""
+def store_detections(
+    store: FieldStore, work: Workspace, likelihood: float, false_rate: FalseRate | None = None
+) -> int:
+    """Fit a searched visit's peaks, store its tables, and return the number of detections.
+
+    Without `false_rate` there is no P_REAL.
+    """
     fit_peaks(work, store.read_table("peaks"), likelihood)
     detections, photometry = tabulate(work.field, select(work, likelihood))
+    if false_rate is not None:
+        detections = with_p_real(work, detections, likelihood, false_rate)
     store.write_table("detections", detections)
     store.write_table("photometry", photometry)
     return len(detections["RA"])
@@ -67,13 +80,25 @@ def store_selection(
     field, has_flux = work.field, work.field.camera_bands.no_flux_reason is None
     completeness = calibrator.completeness(likelihood, corrected=settings.limit == "calibrated")
     names = ["sensitivity", "picture"] + ["flux_limit"] * has_flux
+    store.remove("troubled")
+    if share := troubled_share(work):
+        names.append("troubled")
     write = prepare_maps(store, work, names)
     if any(visit.has_background_level for visit in visits):
         map_limits(work, likelihood, completeness.correction, write)
     write_sources(store, "sources", work.sources)
 
     warnings = [warning for visit in visits for warning in visit.warnings]
+    searches = [
+        each.read_record(Searched) for each in (visit_stores(store) if field.is_stack else [store])
+    ]
+    warnings += [warning for search in searches for warning in search.warnings]
     warnings += completeness.warnings
+    if share > _NOTABLE_TROUBLED_SHARE:
+        warnings.append(
+            f"{share:.0%} of the field could not be modelled. Rows there have QUALITY 3, and that "
+            "area is left out of the maps and the number counts."
+        )
     if not has_flux and np.isfinite(field.camera_bands.ecf).any():
         warnings.append(f"There are no fluxes, because {field.camera_bands.no_flux_reason}.")
     if settings.false_per_field is not None and likelihood <= LOWEST_LIKELIHOOD:
@@ -94,6 +119,8 @@ def store_selection(
         "net_curve": completeness.net_curve,
         "search_settings": settings.values_of(SearchSettings),
         "selection_cards": _selection_cards(field, likelihood, settings, given),
+        "troubled_share": share,
+        "structure": tuple(dict.fromkeys(item for search in searches for item in search.structure)),
         "warnings": tuple(dict.fromkeys(warnings)),
     }
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from poissondet.common.typing import Floats, Spread
 from poissondet.science.model.field import Field, single_visit
+from poissondet.science.model.sky_marks import NO_MARKS, SkyMarks
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_pixels import Cubes, Levels, VisitLoader
 from poissondet.science.model.tile_runner import Workspace, in_turn
 from poissondet.science.model.tiles import Box, fits_in_memory
 from poissondet.science.psf.psf_stamps import as_floats
-from poissondet.science.stacking.common_grid import stack_field
+from poissondet.science.stacking.common_grid import stack_field, stack_marks
 from poissondet.science.stacking.stack_pixels import Member, StackLoader
 from poissondet.settings import Settings
 from poissondet.settings.method_settings import SearchSettings
@@ -118,8 +119,8 @@ def _open_visit(store: FieldStore, settings: Settings, spread: Spread, searched:
     background = "background" if searched else "given_background" if given.any() else None
     load = VisitLoader(CubeReader(store, background), ~given)
     work = Workspace(visit_field(store, record, settings), load, spread, settings.tile_size)
-    if searched and not all(record.background_given):
-        work.levels = Levels(None, as_floats(store.read("excess")))
+    if searched:
+        work.levels = Levels(None, _read_marks(store))
     return work
 
 
@@ -136,9 +137,16 @@ def _open_stack(store: FieldStore, settings: Settings, spread: Spread, searched:
         members.append(Member(read, record.grid.shape, own, estimated, placement))
     field = stack_field(aligned.grid, fields, images, aligned.placements)
     work = Workspace(field, StackLoader(tuple(members), aligned.cell), spread, settings.tile_size)
-    if searched and work.load.estimated.any():
-        work.levels = Levels(as_floats(store.read("level")), as_floats(store.read("excess")))
+    marks = stack_marks(
+        aligned.grid, list(map(_read_marks, visit_stores(store))), aligned.placements
+    )
+    has_level = searched and work.load.estimated.any()
+    work.levels = Levels(as_floats(store.read("level")) if has_level else None, marks)
     return work
+
+
+def _read_marks(store: FieldStore) -> SkyMarks:
+    return SkyMarks(store.read("marks").astype(np.uint8)) if store.has("marks") else NO_MARKS
 
 
 def write_sources(store: FieldStore, name: str, sources: Sources) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.columns.field_columns import hardness_columns
+from poissondet.columns.flags import Quality
 from poissondet.common import files
 from poissondet.common.records import Columns
 from poissondet.products import field_sensitivity, paths
@@ -80,6 +81,9 @@ def publish(store: FieldStore, settings: Settings) -> None:
         n_false=measured.n_false,
         n_false_error=measured.n_false_error,
         warnings=measured.warnings,
+        n_untrusted=np.count_nonzero(detections["QUALITY"] > Quality.AFFECTED),
+        troubled_share=measured.troubled_share,
+        structure=measured.structure,
     )
     store.write_record(record)
 

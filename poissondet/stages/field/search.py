@@ -21,8 +21,12 @@ def store_search(store: FieldStore, work: Workspace) -> Searched:
     peaks = search_field(work, prepare_maps(store, work, ("background", "cash")))
     store.write_table("peaks", peaks)
     write_sources(store, "model", work.sources)
-    if work.levels is not None:
-        store.write("excess", ("cell_y", "cell_x"), work.levels.excess)
-        if work.field.is_stack and work.levels.factor is not None:
+    store.remove("marks")
+    if work.field.is_stack:
+        if work.levels is not None and work.levels.factor is not None:
             store.write("level", ("image", "cell_y", "cell_x"), work.levels.factor)
-    return Searched(n_peaks=len(peaks["X"]))
+    elif work.marks.bits is not None:
+        store.write("marks", ("mark_y", "mark_x"), work.marks.bits)
+    return Searched(
+        n_peaks=len(peaks["X"]), structure=tuple(work.structure), warnings=tuple(work.warnings)
+    )

@@ -8,7 +8,7 @@ import numpy as np
 
 from poissondet.common.records import Columns
 from poissondet.common.typing import Spread
-from poissondet.science.chain.select_detections import choose_threshold, fit_peaks
+from poissondet.science.chain.select_detections import choose_threshold, fit_peaks, with_p_real
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
@@ -91,7 +91,7 @@ def measure_stack(store: FieldStore, settings: Settings, spread: Spread) -> Meas
     lowest = max(single.min_likelihood for single in singles)
     likelihood, false_rate = choose_threshold(calibrator, settings, routes, lowest)
 
-    n_detections = store_stack_detections(store, work, likelihood)
+    n_detections = store_stack_detections(store, work, likelihood, [false_rate, *routes])
     numbers = np.array([false_rate(likelihood), *(route(likelihood) for route in routes)])
     errors = [
         rate.relative_error if rate else 0
@@ -106,8 +106,16 @@ def measure_stack(store: FieldStore, settings: Settings, spread: Spread) -> Meas
     )
 
 
-def store_stack_detections(store: FieldStore, work: Workspace, likelihood: float) -> int:
-    """Fit a searched stack's peaks, store its tables, and return the number of detections."""
+def store_stack_detections(
+    store: FieldStore,
+    work: Workspace,
+    likelihood: float,
+    routes: Sequence[Callable[[float], float]] = (),
+) -> int:
+    """Fit a searched stack's peaks, store its tables, and return the number of detections.
+
+    `routes` give the false detections above a DET_ML. Without them there is no P_REAL.
+    """
     aligned = store.read_record(Aligned)
     stores = visit_stores(store)
     fit_peaks(work, store.read_table("peaks"), likelihood)
@@ -121,7 +129,9 @@ def store_stack_detections(store: FieldStore, work: Workspace, likelihood: float
     cell = OwnedCell(*aligned.cell, np.repeat(shifts, n_images, axis=0)) if aligned.cell else None
     found = select_in_stack(work, likelihood, visit_detections, cell)
     first_images = [0, *accumulate(n_images)]
-    tables = tabulate_stack(work, found, first_images, [visit.mjd for visit in aligned.visits])
+    tables = [*tabulate_stack(work, found, first_images, [visit.mjd for visit in aligned.visits])]
+    if routes:
+        tables[0] = with_p_real(work, tables[0], likelihood, lambda at: sum(r(at) for r in routes))
     for name, table in zip(("detections", "photometry", "light_curves"), tables, strict=True):
         store.write_table(name, table)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from poissondet.columns.flags import Quality
 from poissondet.common import files
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Spread
@@ -63,8 +64,10 @@ def run_copy(
         field = visit_field(copy.real, copy.real.read_record(Ingested), settings)
         additions = _as_seen(copy.sources, field.warps[0], field.relative_rates)
         _run_visit(copy.real, store, additions, rng, settings, spread)
+    detections = store.read_table("detections")
+    trusted = detections["QUALITY"] <= Quality.AFFECTED
     outcome = injection_statistics.match(
-        copy.sources or _NO_SOURCES, store.read_table("detections")
+        copy.sources or _NO_SOURCES, {name: values[trusted] for name, values in detections.items()}
     )
     files.remove(folder)
     return outcome

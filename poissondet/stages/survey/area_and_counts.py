@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from poissondet.columns import survey_columns as columns
 from poissondet.columns.column import Column
-from poissondet.columns.flags import Flag
+from poissondet.columns.flags import Quality
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
 from poissondet.products import paths
@@ -43,8 +43,9 @@ def classify_sources(
     """The likelihoods of the point sources that the map's fields found."""
     quantity = layout.measure.quantity
     field = detections["field"].astype(int)
-    is_point = ~(sources["EXT"] > 0) & (sources["FLAGS"].astype(int) & Flag.TOO_SHARP == 0)
+    is_point = ~(sources["EXT"] > 0) & (sources["QUALITY"] <= Quality.AFFECTED)
     used = np.array([entry.mapped for entry in layout.entries])[field] & is_point[members.of_row]
+    used &= detections["QUALITY"] <= Quality.AFFECTED
     measured = detections[f"ASSUMED_{quantity}"]
     used &= is_positive(measured) & np.isfinite(
         sum(detections[name] for name in flux_likelihood.COLUMNS)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from poissondet.columns.flags import Quality
 from poissondet.common.records import Columns
 from poissondet.common.typing import Integers
 from poissondet.products.catalog import write_catalog
@@ -30,6 +31,9 @@ class Matched(NamedTuple):
     n_sources: int
     n_detections: int
     fields: frozenset[int]
+    n_trusted: int
+    n_false: float
+    """Expected among the trusted sources."""
 
 
 def plan_matching(layout: Layout) -> list[Integers]:
@@ -44,7 +48,8 @@ def match_cells(layout: Layout, cells: Integers) -> Matched:
     """Make the sources whose leader lies in these cells."""
     detections, leaders = _match_around(layout, cells)
     finest = healpix.pixels_at(detections["RA"], detections["DEC"], healpix.FINEST_ORDER)
-    order = np.lexsort((-detections["DET_ML"], leaders, finest[leaders]))
+    untrusted = detections["QUALITY"] > Quality.AFFECTED
+    order = np.lexsort((-detections["DET_ML"], untrusted, leaders, finest[leaders]))
     detections, leaders = {name: v[order] for name, v in detections.items()}, leaders[order]
     members = Runs(leaders)
     combined = merge_detections.combine(detections, members)
@@ -67,7 +72,9 @@ def match_cells(layout: Layout, cells: Integers) -> Matched:
         **classes._asdict(),
     )
     fields = frozenset(np.unique(detections["field"]).astype(int).tolist())
-    return Matched(int(cells[0]), members.starts.size, members.of_row.size, fields)
+    doubt = 1 - combined["P_REAL"][combined["QUALITY"] <= Quality.AFFECTED]
+    sizes = members.starts.size, members.of_row.size
+    return Matched(int(cells[0]), *sizes, fields, doubt.size, float(doubt.sum()))
 
 
 def _match_around(layout: Layout, cells: Integers) -> tuple[Columns, Integers]:
