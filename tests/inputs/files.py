@@ -1,5 +1,6 @@
 """Small FITS files for the tests, written by astropy, and a way to read a whole field."""
 
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -78,3 +79,19 @@ def read(*inputs, height=16, **settings):
             infos=[each.info for each in field.images],
             psfs=[each.psf for each in field.images],
         )
+
+
+def pairs(*inputs, **settings):
+    """For each field, the names of each image's files."""
+    plan = make_plan([str(each) for each in inputs], Settings(**settings))
+    return {
+        field.name: [" ".join(Path(path).name for path in each.files()) for each in field.images]
+        for field in plan.fields
+    }
+
+
+def touch(folder, *names):
+    """Empty files: the missions' names must be enough to plan."""
+    for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).touch()

@@ -14,23 +14,7 @@ from poissondet.cli.main import app
 from poissondet.errors import InputError
 from poissondet.inputs.planning.plan import draft_plan, make_plan
 from poissondet.settings import Settings
-from tests.inputs.files import COUNTS, events, exposure, image, read
-
-
-def pairs(*inputs, **settings):
-    """For each field, the names of each image's files."""
-    plan = make_plan([str(each) for each in inputs], Settings(**settings))
-    return {
-        field.name: [" ".join(Path(path).name for path in each.files()) for each in field.images]
-        for field in plan.fields
-    }
-
-
-def touch(folder, *names):
-    """Empty files: the missions' names must be enough to plan."""
-    for name in names:
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).touch()
+from tests.inputs.files import COUNTS, events, exposure, image, pairs, read, touch
 
 
 def test_xmm_pipeline_products(tmp_path):

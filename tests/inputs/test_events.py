@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
 from poissondet.errors import InputError
@@ -92,3 +93,99 @@ def test_real_events_give_the_images_that_the_mission_software_made(real_data):
     assert np.array_equal(
         ours.counts, read(f"{stem}_sk.img.gz", exposure=f"{stem}_ex.img.gz").counts
     )
+
+
+def sky_events(path, unit="deg", scale=1.0, extra=(), **cards):
+    places = {"RA": 150 + (X - 25.5) / 900, "DEC": 2 + (Y - 20.5) / 900}
+    columns = [fits.Column(name, "D", unit, array=v * scale) for name, v in places.items()]
+    table = fits.BinTableHDU.from_columns([*columns, *extra], name="EVENTS")
+    table.header.update(cards)
+    table.writeto(path)
+    return path
+
+
+def centroid(field):
+    y, x = np.indices(field.grid.shape)
+    middle = (np.average(axis, weights=field.counts[0]) for axis in (x, y))
+    return SkyCoord(*field.grid.to_sky(*middle), unit="deg")
+
+
+@pytest.mark.parametrize("has_pixels", [True, False])
+@pytest.mark.parametrize(
+    ("cards", "frame"),
+    [
+        ({"EPOCH": 1950.0}, {"frame": "fk4"}),
+        ({"RADECSYS": "FK4", "EQUINOX": 1950.0}, {"frame": "fk4"}),
+        ({"RADE#": "FK4", "EQUI#": 1950.0}, {"frame": "fk4"}),
+        ({"RADE#": "FK4", "RADESYS": "FK5", "EQUINOX": 2000.0}, {"frame": "fk4"}),
+        ({"RADESYS": "FK5", "EQUINOX": 1975.0}, {"frame": "fk5", "equinox": "J1975"}),
+    ],
+)
+def test_events_are_placed_in_the_frame_that_they_state(tmp_path, cards, frame, has_pixels):
+    cards = {key.replace("#", "3" if has_pixels else "1"): value for key, value in cards.items()}
+    path = tmp_path / "a.evt"
+    events(path, X, Y, PI, **cards) if has_pixels else sky_events(path, **cards)
+    truth = SkyCoord(150, 2, unit="deg", **frame)
+    assert centroid(read(path, bin_arcsec=4)).separation(truth.icrs).arcsec < 3
+
+
+def test_positions_in_radians(tmp_path):
+    field = read(sky_events(tmp_path / "a.evt", "rad", np.pi / 180), bin_arcsec=4)
+    assert centroid(field).separation(SkyCoord(150, 2, unit="deg")).arcsec < 3
+    with pytest.raises(InputError, match="gives angles in 'm'"):
+        read(sky_events(tmp_path / "b.evt", "m"), bin_arcsec=4)
+
+
+def test_a_matrix_in_the_column_wcs_turns_the_events(tmp_path):
+    turned = {"TP3_3": -1.0, "TP4_4": -1.0}
+    path = events(tmp_path / "a.evt", X, Y, PI, **turned)
+    field = read(path, exposure=exposure(tmp_path / "e.fits"))
+    assert np.array_equal(field.counts[0], histogram(PI >= 0)[::-1, ::-1])
+
+
+def test_sixte_keeps_its_energies_in_signal(tmp_path):
+    signal = fits.Column("SIGNAL", "E", "keV", array=PI / 100 + 0.005)
+    field = read(sky_events(tmp_path / "a.evt", extra=[signal]), bin_arcsec=4, bands_kev="0.5-2")
+    assert field.counts.sum() == np.count_nonzero((PI >= 50) & (PI < 200))
+
+
+@pytest.mark.parametrize(("least", "most"), [(1, 8192), (4000, 8192), (1, 20)])
+def test_a_stale_legal_range_discards_only_the_unplaced(tmp_path, least, most):
+    x, y = (np.append(axis + 0.5, np.full(6000, -99999999)) for axis in (X, Y))
+    limits = {"TLMIN3": least, "TLMAX3": most, "TLMIN4": least, "TLMAX4": most}
+    field = read(events(tmp_path / "a.evt", x, y, 0 * x, **limits))
+    assert field.counts.sum() == X.size
+    assert ("out of date" in field.warnings) == ((least, most) != (1, 8192))
+
+
+@pytest.mark.parametrize(
+    ("name", "energies_kev", "band"),
+    [
+        ("a.evt", RNG.uniform(3, 8, X.size), (3, 8)),
+        ("a.evt", RNG.uniform(8, 30, X.size), (8, 24)),
+        ("a_3-8keV.evt", np.linspace(3.3, 7.2, 20), (3, 8)),
+        ("a_3-8keV.evt", RNG.uniform(2, 30, X.size), (3, 24)),
+        ("a.evt", 2 + RNG.exponential(1.5, X.size), (3, 24)),
+        ("a.evt", np.full(X.size, 6.4), (3, 24)),
+    ],
+)
+def test_a_list_that_was_cut_without_a_record_is_labelled_by_its_energies(
+    tmp_path, name, energies_kev, band
+):
+    channels, n = (energies_kev - 1.6) // 0.04, energies_kev.size
+    path = events(tmp_path / name, X[:n], Y[:n], channels, TELESCOP="NuSTAR", INSTRUME="FPMA")
+    assert read(path).infos[0].band_kev == band
+
+
+@pytest.mark.parametrize("has_map", [True, False])
+def test_physical_regions_follow_the_lists_own_pixels(tmp_path, has_map):
+    x, y = 25.5 + 8 * (X - 25.5), 20.5 + 8 * (Y - 20.5)
+    path = events(tmp_path / "a.evt", x, y, PI, pixel_arcsec=0.5)
+    (tmp_path / "m.reg").write_text("physical\n-circle(65.5,-3.5,42)")
+    given = exposure(tmp_path / "e.fits") if has_map else None
+    field = read(path, exposure=given, mask=str(tmp_path / "m.reg"), bin_arcsec=4)
+    middle_x, middle_y = field.grid.to_pixel(150, 2)
+    rows, columns = np.indices(field.grid.shape)
+    distance = np.hypot(columns - middle_x - 5, rows - middle_y + 3)
+    near = distance < 10
+    assert np.array_equal(field.exposure[0][near] > 0, distance[near] > 5.25)

@@ -165,6 +165,7 @@ class FitsFile:
         if memory_bytes:
             with Stream(path) as stream:
                 if (size := stream.size_hint()) <= memory_bytes:
+                    size = size if stream.tells_size else memory_bytes
                     content = stream.read(0, size + 1)
                     self.content = content if len(content) <= size else None
 

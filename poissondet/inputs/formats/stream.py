@@ -73,14 +73,18 @@ class Stream:
     def is_compressed(self) -> bool:
         return self._content is not self._raw
 
+    @property
+    def tells_size(self) -> bool:
+        return not self.is_compressed or self._mark.startswith(GZIP_MARK)
+
     def size_hint(self) -> int:
         """The size of the content, as far as the file tells. Ask before reading."""
         with _sentences(self.path):
-            size = self._raw.seek(0, os.SEEK_END)
+            place, size = self._raw.tell(), self._raw.seek(0, os.SEEK_END)
             if self._mark.startswith(GZIP_MARK) and size > 4:
                 self._raw.seek(size - 4)
                 size = max(size, int.from_bytes(self._raw.read(4), "little"))
-            self._raw.seek(0)
+            self._raw.seek(place)
         return size
 
     def read(self, offset: int, size: int) -> bytes:

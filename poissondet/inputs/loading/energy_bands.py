@@ -104,7 +104,7 @@ def band_filled(energies_kev: Floats, band: Band) -> Band:
         return band
 
     def edge(nominal: float, last: float, inner: float) -> float:
-        is_inside = abs(nominal - inner) > abs(nominal - last) and band[0] < last < band[1]
+        is_inside = band[0] < last < band[1]
         is_sharp = abs(nominal - last) * _EDGE_EVENTS > _MISSING_EVENTS * abs(last - inner)
         if not (is_inside and is_sharp and abs(nominal - last) > 2 * EDGE_TOLERANCE * nominal):
             return nominal
