@@ -14,6 +14,7 @@ SKY_AREA = "survey/sky_area.ecsv"
 NUMBER_COUNTS = "survey/number_counts.ecsv"
 INJECTION = "injection.ecsv"
 REPORT = "report.html"
+REPORT_DATA = "survey/report"
 
 TABLES = (DETECTIONS, PHOTOMETRY, LIGHT_CURVES, CATALOG, FIELDS, VISITS, INJECTION)
 FOLDERS = ("fields", "survey", "store.zarr")
@@ -25,3 +26,7 @@ def field_map(name: str) -> str:
 
 def field_preview(name: str) -> str:
     return f"fields/{name}/preview.png"
+
+
+def field_view(name: str) -> str:
+    return f"fields/{name}/view.js"

@@ -71,6 +71,7 @@ def fabricate_field(
 
     limits = np.broadcast_to(np.asarray(limit, np.float32), grid.shape)
     maps = {"sensitivity": limits, "picture": np.isfinite(limits).astype(np.float32)}
+    maps["model_picture"] = maps["picture"]
     maps |= {"flux_limit": limits / np.float32(ECF)} if has_flux else {}
     for array, values in maps.items():
         chunks = tuple(min(side, 1024) for side in grid.shape)

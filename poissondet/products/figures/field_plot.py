@@ -26,6 +26,8 @@ MAX_SIDE_PX = 1024
 """A larger field is binned, since a panel has no more pixels than this."""
 RESIDUAL_RANGE_SIGMA = 5
 """Noise alone stays within this over the 10⁵ independent places of a field."""
+WHITE_SIGMA = 40
+"""The greys end here, so that a source at the threshold is not lost beside a bright one."""
 
 
 class FieldPictures(NamedTuple):
@@ -69,17 +71,20 @@ def plot_field(title: str, pictures: FieldPictures, detections: Table, wcs: WCS 
     counts, model = counts / weight / side**2, model / weight / side**2
     limit = pictures.limit[::side, ::side]
 
-    level = np.nanmedian(model)
-    # Sparse photons stand far above the model, and a bright source should not flatten the rest.
-    highest = max(np.nanquantile(counts, 0.9995), 5 * level)
-    brightness = LogNorm(level / 2, highest, clip=True)
+    brightness = _brightness_scale(counts, model, 4 * np.pi * (smoothing * side) ** 2)
     depths = limit[np.isfinite(limit)]
     deep, shallow = np.quantile(depths, [0.005, 0.97]) if depths.size else (1, 1)
     panels = [
-        ("Counts", counts.clip(level / 2), "gray", brightness, "Smoothed counts per pixel"),
-        ("Model", model, "gray", brightness, "Smoothed counts per pixel"),
-        ("Residual", residual, "RdBu_r", _both_ways(RESIDUAL_RANGE_SIGMA), "Counts less model (σ)"),
-        ("Limit", limit, "viridis_r", LogNorm(deep / 1.1, shallow * 1.1), pictures.limit_label),
+        ("Counts", counts.clip(brightness.vmin), "counts", brightness, "Smoothed counts per pixel"),
+        ("Model", model, "counts", brightness, "Smoothed counts per pixel"),
+        (
+            "Residual",
+            residual,
+            "residual",
+            _both_ways(RESIDUAL_RANGE_SIGMA),
+            "Counts less model (σ)",
+        ),
+        ("Limit", limit, "limit", LogNorm(deep / 1.1, shallow * 1.1), pictures.limit_label),
     ]
 
     figure = plt.figure(figsize=(11.5, 9.6), layout="constrained")
@@ -87,11 +92,13 @@ def plot_field(title: str, pictures: FieldPictures, detections: Table, wcs: WCS 
     grid = figure.subplots(2, 2, sharex=True, sharey=True, subplot_kw={"projection": wcs})
     extent = (-0.5, side * used.shape[1] - 0.5, -0.5, side * used.shape[0] - 0.5)
     for axes, (name, values, colours, norm, label) in zip(grid.flat, panels, strict=True):
-        image = axes.imshow(values, colours, norm, origin="lower", extent=extent)
+        image = axes.imshow(
+            values, palette.COLOUR_MAPS[colours], norm, origin="lower", extent=extent
+        )
         bar = figure.colorbar(image, ax=axes, label=label, shrink=0.85)
         if isinstance(norm, LogNorm):
             label_log_axis(bar.ax.yaxis, float(norm.vmin or 1), float(norm.vmax or 1))
-        axes.set(title=name, facecolor=palette.MARKERS[palette.BLANK])
+        axes.set(title=name, facecolor="#1b2a41" if colours == "counts" else "#e4e8ee")
         _label_axes(axes, wcs)
         if pictures.troubled.any():
             shade = {"levels": [0.5], "colors": palette.TROUBLED, "linewidths": 1}
@@ -103,6 +110,14 @@ def plot_field(title: str, pictures: FieldPictures, detections: Table, wcs: WCS 
     if "inline" in plt.get_backend():  # A notebook shows what is returned, and would do so twice.
         plt.close(figure)
     return figure
+
+
+def _brightness_scale(counts: Doubles, model: Doubles, area_px: float) -> LogNorm:
+    """For smoothed maps. Where photons are few, a single one is grey and not white."""
+    level = np.nanquantile(model, 0.3)
+    noise = np.sqrt(max(level * area_px, 1)) / area_px
+    top = max(min(np.nanmax(counts), level + WHITE_SIGMA * noise), 2 * level, 2 / area_px)
+    return LogNorm(max(level / 2, 0.1 / area_px), top)
 
 
 def _both_ways(limit: float) -> Normalize:

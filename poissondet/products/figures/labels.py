@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import cache
 
 import astropy.units as u
 from astropy.table import Table
@@ -23,12 +24,14 @@ def number(value: float | None, digits: int = 3) -> str:
     return power if float(mantissa) == 1 else f"{float(mantissa):g}×{power}"
 
 
+@cache
 def unit_text(unit: u.UnitBase | str | None) -> str:
     """Such as: ct s⁻¹."""
     parsed = u.Unit(unit or "")
     if parsed == u.Unit(FLUX_UNIT):
         return FLUX_UNIT_TEXT
     terms = sorted(parsed.to_string("fits").split(), key=lambda term: "-" in term)
+    terms = ["ct" if term == "count" else term for term in terms]
     return re.sub(r"-?\d+", lambda power: power[0].translate(_SUPERSCRIPTS), " ".join(terms))
 
 

@@ -20,6 +20,8 @@ QUALITY_WORDS = (
     "in a troubled region",
 )
 TROUBLED = "#ff7a1a"
+COLOUR_MAPS = {"counts": "gray", "residual": "RdBu_r", "limit": "viridis_r"}
+"""Counts are grey, so that the coloured rings stand out on them."""
 
 
 def _palette() -> bytes:

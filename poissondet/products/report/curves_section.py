@@ -18,4 +18,4 @@ def curves_section(results: Results) -> Section | None:
         "area": as_image_source(plot_sky_area(results.sky_area, label)),
         "counts": as_image_source(plot_number_counts(counts, label)) if has_counts else None,
     }
-    return Section("curves", "Sky area and number counts", plots)
+    return Section("curves", "Area and counts", plots)

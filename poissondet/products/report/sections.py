@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 from poissondet.products.figures.style import report_style
 from poissondet.products.report.curves_section import curves_section
-from poissondet.products.report.fields_section import fields_section
+from poissondet.products.report.fields_section import fields_section, viewer_section
 from poissondet.products.report.injection_section import injection_section
 from poissondet.products.report.section import Results, Section
 from poissondet.products.report.sky_section import sky_section
+from poissondet.products.report.sources_section import sources_section
 from poissondet.products.report.stacks_section import stacks_section
 
 
@@ -16,11 +17,13 @@ def _provenance_section(results: Results) -> Section:
 
 
 SECTIONS: list[Callable[[Results], Section | None]] = [
+    fields_section,
+    viewer_section,
+    sources_section,
     sky_section,
     curves_section,
     injection_section,
     stacks_section,
-    fields_section,
     _provenance_section,
 ]
 """Each gives None where the folder holds nothing for it."""

@@ -38,7 +38,7 @@ def sky_section(results: Results) -> Section | None:
     scale = deep / COLOUR_MARGIN, shallow * COLOUR_MARGIN
     plot = plot_depth(view, limits, scale, limit_label(results.sky_area))
     values = {"picture": as_image_source(plot), "has_dots": small.any()}
-    return Section("sky", "Depth on the sky", values)
+    return Section("sky", "Depth", values)
 
 
 def _look_up(path: str, ra: Doubles, dec: Doubles) -> Doubles:

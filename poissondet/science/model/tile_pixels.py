@@ -75,8 +75,8 @@ class Scene(ABC):
         """The background, with a plane for each map of `Levels`."""
 
     @abstractmethod
-    def picture(self) -> Floats:
-        """(y, x): the counts of all images."""
+    def picture(self, model: Floats | None = None) -> Floats:
+        """(y, x): the sum over all images of the counts, or of a model if one is given."""
 
     @abstractmethod
     def depth(self) -> NDArray[np.integer]:
@@ -153,8 +153,8 @@ class VisitScene(Scene):
     def background_planes(self) -> Floats:
         return self._background
 
-    def picture(self) -> Floats:
-        return self._counts.sum(axis=0)
+    def picture(self, model: Floats | None = None) -> Floats:
+        return (self._counts if model is None else model.reshape(self._counts.shape)).sum(axis=0)
 
     def depth(self) -> NDArray[np.integer]:
         return np.asarray(self._exposure.max(axis=0) > 0).view(np.uint8)

@@ -52,6 +52,7 @@ def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Write
             amplitude * np.float32(field.camera_bands.flux_per_rate / field.exposure_scale),
         )
     write("picture", tile.box, scene.picture()[inner])
+    write("model_picture", tile.box, scene.picture(scene.model_image(tile.sources))[inner])
 
 
 def _with_gaps_closed(usable: NDArray[np.bool_], reach: int) -> NDArray[np.bool_]:

@@ -152,8 +152,9 @@ class StackScene(Scene):
     def background_planes(self) -> Floats:
         return self._binned_sum(self.pixels.background, estimated_only=False)
 
-    def picture(self) -> Floats:
-        return self._binned_sum(self.pixels.counts, estimated_only=False)[0]
+    def picture(self, model: Floats | None = None) -> Floats:
+        values = self.pixels.counts if model is None else model
+        return self._binned_sum(values, estimated_only=False)[0]
 
     def depth(self) -> NDArray[np.integer]:
         depth = np.zeros(self.box.shape, int)

@@ -79,7 +79,7 @@ def store_selection(
     """Store the maps of the limit, and return the parts of `Measured` that describe them."""
     field, has_flux = work.field, work.field.camera_bands.no_flux_reason is None
     completeness = calibrator.completeness(likelihood, corrected=settings.limit == "calibrated")
-    names = ["sensitivity", "picture"] + ["flux_limit"] * has_flux
+    names = ["sensitivity", "picture", "model_picture"] + ["flux_limit"] * has_flux
     store.remove("troubled")
     if share := troubled_share(work):
         names.append("troubled")

@@ -1,4 +1,4 @@
-"""A field's last stage: its sensitivity file, its preview, and its summary for the merge."""
+"""A field's last stage: its sensitivity file, its pictures, and its summary for the merge."""
 
 import math
 from collections.abc import Iterator
@@ -15,6 +15,7 @@ from poissondet.products import field_sensitivity, paths
 from poissondet.products.field_summary import CELL_ORDER, LIMIT_ARRAYS, Depth, Published, Quantity
 from poissondet.products.figures import preview
 from poissondet.products.formats.schema import text_width
+from poissondet.products.report.field_view import write_field_view
 from poissondet.science.geometry import healpix
 from poissondet.science.survey import matching
 from poissondet.science.survey.field_outline import OutlineTracer
@@ -52,6 +53,7 @@ def publish(store: FieldStore, settings: Settings) -> None:
         pixel_arcsec,
     )
     files.write_bytes(f"{store.output}/{paths.field_preview(store.name)}", picture)
+    write_field_view(store, measured, detections)
 
     systematic = settings.systematic_arcsec
     if systematic is None:

@@ -1,0 +1,205 @@
+"""fields/FIELD/view.js: the pixels and rows from which the report shows one field.
+
+The browser smooths and colours them, so that a run spends no time on fields that nobody opens.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from poissondet.columns import field_columns
+from poissondet.common import files
+from poissondet.common.records import Columns, ImageInfo
+from poissondet.products import field_sensitivity, paths
+from poissondet.products.figures.labels import FLUX_UNIT_TEXT, unit_text
+from poissondet.products.figures.preview import smoothing_for
+from poissondet.products.formats.schema import Schema, Units
+from poissondet.products.report.packing import Packed, as_script, pack, pack_counts, pack_positive
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.model.tiles import Box
+from poissondet.store.field_store import FieldStore
+from poissondet.store.stage_records import Measured
+
+MAX_SIDE_PX = 1024
+"""A larger field is binned, since a browser takes about 0.2 s to smooth this many pixels. Its
+detections then get cut-outs at full resolution."""
+CUTOUT_SIDES_PX = (33, 65)
+"""A cut-out is two patches wide, but within these."""
+CUTOUT_PIXELS = 4_000_000
+"""Of all a field's cut-outs, which keeps its file under about 5 MB."""
+MODEL_PRECISION = 0.002
+"""The rounding stays under the Poisson noise up to a million counts in a pixel."""
+LIMIT_PRECISION = 0.01
+MOST_IMAGES = 40
+"""Beyond this a table of each image is too long to read, and the light curve tells more."""
+WIDE_FIELD_DEG = 10
+SKY_NODES, WIDE_SKY_NODES = 9, 65
+"""Along each side. Positions between them are interpolated, to well under a pixel."""
+
+
+class _Plane(NamedTuple):
+    binned: NDArray[Any]
+    cutouts: NDArray[np.float32]
+    """(detection, y, x); empty where the field needs no binning."""
+
+
+def write_field_view(store: FieldStore, measured: Measured, detections: Columns) -> None:
+    """Fields measured by release 1 have no stored model, and the report shows their preview."""
+    if not store.has("model_picture"):
+        return
+    cards = {
+        keyword: float(value)
+        for keyword, value, _ in measured.selection_cards
+        if keyword in ("PATCH", "PATCHMIN")
+    }
+    # Where the PSF grows off axis, most of the area has a patch between the two extremes.
+    patch_px = np.sqrt(cards.get("PATCH", 9) * cards.get("PATCHMIN", 9))
+    view = {
+        "name": store.name,
+        "smoothingPx": round(smoothing_for(patch_px), 2),
+        "pixelArcsec": measured.grid.pixel_arcsec(),
+        "limitUnit": FLUX_UNIT_TEXT if measured.has_flux else unit_text(measured.rate_unit),
+        **_pictures(store, measured, detections, cards.get("PATCH", 9)),
+        "detections": _rows(measured, detections),
+        "images": _by_image(store, measured) if 1 < len(measured.images) <= MOST_IMAGES else None,
+        "visits": _by_visit(store, measured) if measured.visits else None,
+    }
+    files.write_bytes(f"{store.output}/{paths.field_view(store.name)}", as_script(view))
+
+
+def _pictures(
+    store: FieldStore, measured: Measured, detections: Columns, patch_px: float
+) -> dict[str, Any]:
+    grid = measured.grid
+    binning = -(-max(grid.shape) // MAX_SIDE_PX)
+    side = int(np.clip(2 * patch_px + 1, *CUTOUT_SIDES_PX))
+    n_cutouts = CUTOUT_PIXELS // side**2 if binning > 1 else 0
+    middles = np.column_stack([detections["X_IMA"], detections["Y_IMA"]])[:n_cutouts] - 1
+    corners = np.rint(middles).astype(int) - side // 2
+    counts, model = (
+        _summed(_strips(store, name, grid, binning), binning, corners, side)
+        for name in ("picture", "model_picture")
+    )
+    limit = "flux_limit" if measured.has_flux else "sensitivity"
+    box = _box_around(model.binned > 0)
+    pictures = {
+        "binning": binning,
+        "corner": (box.left * binning, box.top * binning),
+        "sky": _sky_nodes(grid, box, binning),
+        "counts": pack_counts(counts.binned[box.slices]),
+        "model": pack_positive(model.binned[box.slices], MODEL_PRECISION),
+        "limit": pack_positive(_sampled(store, limit, grid, binning)[box.slices], LIMIT_PRECISION),
+    }
+    if store.has("troubled"):
+        pictures["troubled"] = pack(
+            np.uint8(1) * (_sampled(store, "troubled", grid, binning)[box.slices] > 0)
+        )
+    if len(corners):
+        pictures["cutouts"] = {
+            "corners": pack(corners.astype(np.int32)),
+            "counts": pack_counts(counts.cutouts),
+            "model": pack_positive(model.cutouts, MODEL_PRECISION),
+        }
+    return pictures
+
+
+def _strips(store: FieldStore, name: str, grid: Grid, binning: int) -> Iterator[NDArray[Any]]:
+    if grid.shape[0] * grid.shape[1] <= field_sensitivity.STRIP_PIXELS:
+        return iter([store.read(name)])
+    return field_sensitivity.strips(store.array(name), binning)
+
+
+def _sampled(store: FieldStore, name: str, grid: Grid, binning: int) -> NDArray[Any]:
+    strips = _strips(store, name, grid, binning)
+    return np.vstack([strip[::binning, ::binning].copy() for strip in strips])
+
+
+def _summed(
+    strips: Iterator[NDArray[Any]], binning: int, corners: NDArray[np.int64], side: int
+) -> _Plane:
+    """Sum a map in blocks, and on the way cut out a square from each (x, y) corner."""
+    columns, rows = np.moveaxis(corners[:, :, None] + np.arange(side), 1, 0)
+    parts, cutouts, top = [], np.zeros((len(corners), side, side), np.float32), 0
+    for strip in strips:
+        strip = np.fmax(strip, 0)
+        height, width = strip.shape
+        which, row = np.nonzero((rows >= top) & (rows < top + height))
+        x, y = columns[which], rows[which, row][:, None] - top
+        cutouts[which, row] = strip[y, x.clip(0, width - 1)] * ((x >= 0) & (x < width))
+        if binning > 1:
+            strip = np.add.reduceat(strip, np.arange(0, height, binning), axis=0)
+            strip = np.add.reduceat(strip, np.arange(0, width, binning), axis=1)
+        parts.append(strip)
+        top += height
+    return _Plane(np.vstack(parts), cutouts)
+
+
+def _box_around(used: NDArray[np.bool_]) -> Box:
+    """The smallest box that holds the pixels in use; all of them if there is none."""
+    rows, columns = (np.flatnonzero(used.any(axis=axis) | ~used.any()).tolist() for axis in (1, 0))
+    return Box(rows[0], rows[-1] + 1, columns[0], columns[-1] + 1)
+
+
+def _sky_nodes(grid: Grid, box: Box, binning: int) -> Packed:
+    """(2, y, x) RA and Dec, evenly spaced from edge to edge of the box. They serve for any WCS."""
+    is_wide = max(box.shape) * binning * grid.pixel_arcsec() > WIDE_FIELD_DEG * 3600
+    n_nodes = WIDE_SKY_NODES if is_wide else SKY_NODES
+    x = np.linspace(box.left, box.right, n_nodes) * binning - 0.5
+    y = np.linspace(box.top, box.bottom, n_nodes) * binning - 0.5
+    return pack(np.array(grid.to_sky(*np.meshgrid(x, y))))
+
+
+def declared_columns(n_hardness_ratios: int) -> tuple[field_columns.Column, ...]:
+    """All that a field's detections can have."""
+    return field_columns.detection_columns(n_hardness_ratios) + field_columns.STACK_DETECTIONS
+
+
+def _rows(measured: Measured, detections: Columns) -> dict[str, Any]:
+    declared = [c for c in declared_columns(len(measured.images)) if c.name in detections]
+    columns = Schema.of(declared, Units(measured.rate_unit)).columns
+    return {
+        "names": [column.name for column in columns],
+        "units": [unit_text(column.unit) for column in columns],
+        "values": pack(np.array([detections[column.name] for column in columns], np.float32)),
+        "positions": pack(np.array([detections["RA"], detections["DEC"]])),
+    }
+
+
+def _by_image(store: FieldStore, measured: Measured) -> dict[str, Any]:
+    texts = [_describe(image) for image in measured.images]
+    table, shape = store.read_table("photometry"), (measured.n_detections, len(texts))
+    return {
+        "labels": [image.label for image in measured.images],
+        "texts": texts,
+        **_spread_out(table, ("SCTS", "SCTS_ERR", "DET_ML"), "IMAGE", shape),
+    }
+
+
+def _describe(image: ImageInfo) -> str:
+    if not image.instrument and not image.nominal_band:
+        return image.label
+    band = "{:g}–{:g} keV".format(*image.nominal_band) if image.nominal_band else ""
+    return f"{image.instrument or ''} {band}".strip()
+
+
+def _by_visit(store: FieldStore, measured: Measured) -> dict[str, Any]:
+    table, shape = store.read_table("light_curves"), (measured.n_detections, len(measured.visits))
+    quantity = "FLUX" if measured.has_flux else "RATE"
+    table |= {f"VALUE{end}": table[quantity + end] for end in ("", "_ERR", "_UPPER")}
+    return {
+        "names": [visit.name for visit in measured.visits],
+        "dates": [visit.mjd for visit in measured.visits],
+        **_spread_out(table, ("VALUE", "VALUE_ERR", "VALUE_UPPER", "DET_ML"), "VISIT", shape),
+    }
+
+
+def _spread_out(
+    table: Columns, names: tuple[str, ...], along: str, shape: tuple[int, int]
+) -> dict[str, Packed]:
+    """Columns as (detection, image or visit) arrays, with NaN where the table has no row."""
+    values = np.full((len(names), *shape), np.nan, np.float32)
+    places = table["DETECTION"].astype(int), table[along].astype(int)
+    values[:, *places] = [table[name] for name in names]
+    return {name: pack(array) for name, array in zip(names, values, strict=True)}
