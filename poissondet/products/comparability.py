@@ -30,13 +30,22 @@ def measures(field: Published) -> list[Measure]:
 
 
 def choose_measure(fields: Mapping[str, Published]) -> tuple[Measure, set[str]]:
-    """The measure that most fields share, flux before rate, and the fields that share it."""
+    """The measure that most fields share, and the fields that share it.
+
+    A flux counts for twice a rate, so that a minority of fields without one does not cost the
+    rest theirs. Where as many fields lack a flux as have one, the rate keeps them all.
+    """
     sharing: dict[Measure, set[str]] = defaultdict(set)
     for name, field in fields.items():
         for measure in measures(field):
             sharing[measure].add(name)
     nothing = (Measure("RATE", "", ()), set[str]())
-    return min(sharing.items(), key=lambda item: (-len(item[1]), item[0]), default=nothing)
+
+    def preference(item: tuple[Measure, set[str]]) -> tuple[int, int, Measure]:
+        measure, names = item
+        return -len(names) * (2 if measure.quantity == "FLUX" else 1), -len(names), measure
+
+    return min(sharing.items(), key=preference, default=nothing)
 
 
 def notes_on_likeness(
@@ -55,8 +64,10 @@ def notes_on_likeness(
         who = "the fields" if len(without_flux) == len(fields) > 1 else naming(without_flux)
         notes.append(
             f"There are no fluxes for {who}: an ECF is missing, or bands overlap. "
-            "Give every image an ecf in the manifest or recipe."
+            "Give every image an ecf, or an arf and rmf, in the manifest or recipe."
         )
+        if measure.quantity == "RATE" and any("FLUX" in fields[name].depths for name in mapped):
+            notes[-1] += " Until then the survey's map, sky area and number counts are of rate."
 
     def differ(key: Callable[[Published], Hashable], names: Sequence[str] = tuple(fields)) -> bool:
         return len({key(fields[name]) for name in names}) > 1

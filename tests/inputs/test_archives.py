@@ -169,7 +169,7 @@ def test_a_rosat_download(tmp_path):
     path = events(tmp_path / "rp800003n00_bas.fits", X, Y, RNG.integers(10, 240, X.size), **pspc)
     with fits.open(path, "update") as hdus:
         hdus[1].name = "STDEVT"
-        hdus.append(fits.BinTableHDU(hdus[1].data[:99], hdus[1].header, "REJEVT"))
+        hdus.append(fits.BinTableHDU(hdus[1].data[:99], hdus[1].header.copy(), "REJEVT"))
     compressed(path), compressed(exposure(tmp_path / "rp800003n00_mex.fits", **pspc))
     for kind in ("im1", "im2", "im3", "bk1", "bk2", "bk3", "ime", "src"):
         compressed(image(tmp_path / f"rp800003n00_{kind}.fits", **pspc))

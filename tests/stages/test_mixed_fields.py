@@ -125,3 +125,13 @@ def test_stacks_bring_light_curves_and_take_them_away_again(client, tmp_path):
 
     merge(client, tmp_path, [plain])
     assert not (tmp_path / "light_curves.fits").exists() and not (tmp_path / "visits.ecsv").exists()
+
+
+def test_a_minority_without_an_ecf_does_not_cost_the_survey_its_fluxes(client, tmp_path):
+    with_gap = (SOFT, HARD.model_copy(update={"band_kev": (2.3, 8.0)}))
+    outcomes = [fabricate_field(tmp_path, name, GRID, images=with_gap) for name in "ab"]
+    lacking = (with_gap[0], with_gap[1].model_copy(update={"ecf": None}))
+    outcomes += [fabricate_field(tmp_path, "c", GRID, images=lacking)]
+    notes = " ".join(merge(client, tmp_path, outcomes).notes)
+    assert "leave out field c" in notes and "in 0.5-2, 2.3-8 keV" in notes
+    assert Table.read(tmp_path / "survey/sky_area.ecsv")["LIMIT"].unit == "erg / (s cm2)"
