@@ -148,7 +148,7 @@ class Survey:
         return {
             "Sources": number(fields.meta["n_sources"]),
             "Detections": number(fields["N_DET"].sum()),
-            "Expected false": number(np.ma.filled(fields["N_FALSE"], 0).sum(), 2),
+            "Expected false detections": number(np.ma.filled(fields["N_FALSE"], 0).sum(), 2),
             "Area": f"{number(area[-1] if len(area) else 0)} deg²",
             "Fields": f"{len(fields):,}" + f" ({n_failed:,} failed)" * bool(n_failed),
         }

@@ -116,7 +116,8 @@ def _brightness_scale(counts: Doubles, model: Doubles, area_px: float) -> LogNor
     """For smoothed maps. Where photons are few, a single one is grey and not white."""
     level = np.nanquantile(model, 0.3)
     noise = np.sqrt(max(level * area_px, 1)) / area_px
-    top = max(min(np.nanmax(counts), level + WHITE_SIGMA * noise), 2 * level, 2 / area_px)
+    crowded, brightest = np.nanquantile(counts, [0.997, 1])
+    top = max(min(brightest, level + WHITE_SIGMA * noise), crowded, 2 * level, 2 / area_px)
     return LogNorm(max(level / 2, 0.1 / area_px), top)
 
 

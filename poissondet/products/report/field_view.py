@@ -32,8 +32,6 @@ CUTOUT_PIXELS = 4_000_000
 MODEL_PRECISION = 0.002
 """The rounding stays under the Poisson noise up to a million counts in a pixel."""
 LIMIT_PRECISION = 0.01
-MOST_IMAGES = 40
-"""Beyond this a table of each image is too long to read, and the light curve tells more."""
 WIDE_FIELD_DEG = 10
 SKY_NODES, WIDE_SKY_NODES = 9, 65
 """Along each side. Positions between them are interpolated, to well under a pixel."""
@@ -63,7 +61,7 @@ def write_field_view(store: FieldStore, measured: Measured, detections: Columns)
         "limitUnit": FLUX_UNIT_TEXT if measured.has_flux else unit_text(measured.rate_unit),
         **_pictures(store, measured, detections, cards.get("PATCH", 9)),
         "detections": _rows(measured, detections),
-        "images": _by_image(store, measured) if 1 < len(measured.images) <= MOST_IMAGES else None,
+        "images": _by_image(store, measured),
         "visits": _by_visit(store, measured) if measured.visits else None,
     }
     files.write_bytes(f"{store.output}/{paths.field_view(store.name)}", as_script(view))
@@ -167,39 +165,47 @@ def _rows(measured: Measured, detections: Columns) -> dict[str, Any]:
     }
 
 
-def _by_image(store: FieldStore, measured: Measured) -> dict[str, Any]:
-    texts = [_describe(image) for image in measured.images]
-    table, shape = store.read_table("photometry"), (measured.n_detections, len(texts))
+def _by_image(store: FieldStore, measured: Measured) -> dict[str, Any] | None:
+    """The counts in each camera and band, summed over visits and exposures; None for only one."""
+    described = [_describe(image) for image in measured.images]
+    texts = list(dict.fromkeys(described))
+    if len(texts) == 1:
+        return None
+    table, kinds = store.read_table("photometry"), np.array([texts.index(t) for t in described])
+    known = np.isfinite(table["SCTS"] + table["SCTS_ERR"])
+    places = table["DETECTION"][known].astype(int), kinds[table["IMAGE"][known].astype(int)]
+    counts, variance, best = np.zeros((3, measured.n_detections, len(texts)), np.float32)
+    np.add.at(counts, places, table["SCTS"][known])
+    np.add.at(variance, places, table["SCTS_ERR"][known] ** 2)
+    np.fmax.at(best, places, table["DET_ML"][known])
     return {
-        "labels": [image.label for image in measured.images],
         "texts": texts,
-        **_spread_out(table, ("SCTS", "SCTS_ERR", "DET_ML"), "IMAGE", shape),
+        "areJoined": len(texts) < len(described),
+        "SCTS": pack(np.where(variance > 0, counts, np.float32("nan"))),
+        "SCTS_ERR": pack(np.sqrt(variance)),
+        "DET_ML": pack(best),
     }
 
 
 def _describe(image: ImageInfo) -> str:
-    if not image.instrument and not image.nominal_band:
+    if not image.nominal_band:
         return image.label
-    band = "{:g}–{:g} keV".format(*image.nominal_band) if image.nominal_band else ""
+    band = "{:g}–{:g} keV".format(*image.nominal_band)
     return f"{image.instrument or ''} {band}".strip()
 
 
 def _by_visit(store: FieldStore, measured: Measured) -> dict[str, Any]:
-    table, shape = store.read_table("light_curves"), (measured.n_detections, len(measured.visits))
-    quantity = "FLUX" if measured.has_flux else "RATE"
-    table |= {f"VALUE{end}": table[quantity + end] for end in ("", "_ERR", "_UPPER")}
-    return {
-        "names": [visit.name for visit in measured.visits],
-        "dates": [visit.mjd for visit in measured.visits],
-        **_spread_out(table, ("VALUE", "VALUE_ERR", "VALUE_UPPER", "DET_ML"), "VISIT", shape),
+    """Each light curve as (detection, visit) arrays, with NaN where a visit does not cover it."""
+    table, quantity = store.read_table("light_curves"), "FLUX" if measured.has_flux else "RATE"
+    columns = {f"VALUE{end}": quantity + end for end in ("", "_ERR", "_UPPER")} | {
+        "DET_ML": "DET_ML"
     }
-
-
-def _spread_out(
-    table: Columns, names: tuple[str, ...], along: str, shape: tuple[int, int]
-) -> dict[str, Packed]:
-    """Columns as (detection, image or visit) arrays, with NaN where the table has no row."""
-    values = np.full((len(names), *shape), np.nan, np.float32)
-    places = table["DETECTION"].astype(int), table[along].astype(int)
-    values[:, *places] = [table[name] for name in names]
-    return {name: pack(array) for name, array in zip(names, values, strict=True)}
+    values = np.full(
+        (len(columns), measured.n_detections, len(measured.visits)), np.nan, np.float32
+    )
+    places = table["DETECTION"].astype(int), table["VISIT"].astype(int)
+    values[:, *places] = [table[name] for name in columns.values()]
+    return {
+        "dates": [visit.mjd for visit in measured.visits],
+        **{name: pack(array) for name, array in zip(columns, values, strict=True)},
+    }

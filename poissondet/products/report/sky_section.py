@@ -8,6 +8,7 @@ from poissondet.products.figures.depth_map import plot_depth, view_of
 from poissondet.products.figures.labels import limit_label
 from poissondet.products.figures.style import as_image_source
 from poissondet.products.formats.fits_writer import read_table_pieces
+from poissondet.products.report.packing import as_json
 from poissondet.products.report.section import Results, Section
 from poissondet.science.geometry import healpix
 
@@ -38,6 +39,9 @@ def sky_section(results: Results) -> Section | None:
     scale = deep / COLOUR_MARGIN, shallow * COLOUR_MARGIN
     plot = plot_depth(view, limits, scale, limit_label(results.sky_area))
     values = {"picture": as_image_source(plot), "has_dots": small.any()}
+    on_figure = plot.transData - plot.figure.transFigure
+    places = np.nan_to_num(on_figure.transform(np.column_stack(view.to_pixel(ra, dec))))
+    values["places"] = as_json(dict(zip("xy", places.T.round(4).tolist(), strict=True)))
     return Section("sky", "Depth", values)
 
 

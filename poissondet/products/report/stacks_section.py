@@ -29,8 +29,9 @@ def stacks_section(results: Results) -> Section | None:
         ),
         "n_more": len(visits) - MOST_VISITS,
         "variables": [
-            (row + 1, rows["SRC_ID"][row], rows["VAR_PROB"][row])
+            (row + 1, source, results.catalog["NAME"][source - 1].decode(), rows["VAR_PROB"][row])
             for row in variable[:MOST_VARIABLES]
+            for source in [rows["SRC_ID"][row]]
         ],
     }
     return Section("stacks", "Stacks", values)

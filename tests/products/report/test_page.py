@@ -110,6 +110,12 @@ def test_a_reader_can_page_and_search_a_survey_too_large_for_one_file(
         page.select_option("#field-filter", "With warnings")
         assert column(page, "field", 2) == ["b"]
 
+        # East is to the left on the map of the whole sky, so RA = 200° is left of its middle.
+        for share, name in ((0.4, "a +é"), (0.75, "b")):
+            box = page.locator("#sky-map").bounding_box()
+            page.click("#sky-map", position={"x": share * box["width"], "y": 0.6 * box["height"]})
+            expect(page.locator("#field-name")).to_have_text(name)
+
         page.fill("#source-search", "A +")
         assert page.inner_text("#source-place") == "1–15 of 30"
         row = catalog[-1]

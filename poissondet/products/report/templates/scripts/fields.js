@@ -53,6 +53,19 @@ function fieldOfDetection(fields, id) {
   return fields[low];
 }
 
+/** Let a click on the map of depth choose the nearest field. */
+function linkSkyMap(fields, choose) {
+  const map = byId("sky-map");
+  if (!map) return;
+  const { x, y } = dataOf("sky-data"), mapped = fields.filter((field) => field.IN_MAP);
+  function nearest({ offsetX, offsetY }) {
+    const distances = mapped.map((_, n) => Math.hypot(x[n] * map.width - offsetX, (1 - y[n]) * map.height - offsetY));
+    return mapped[distances.reduce((best, distance, n) => (distance < distances[best] ? n : best), 0)];
+  }
+  map.onpointermove = (event) => { map.title = nearest(event).FIELD; };
+  map.onclick = (event) => choose(nearest(event));
+}
+
 function makeFieldTable(fields, choose) {
   const of = (name) => (row) => (fields[row].STATUS === "done" || name === "FIELD" || name === "RANK" ? fields[row][name] : null);
   const any = (name) => fields.some((field) => field[name]);

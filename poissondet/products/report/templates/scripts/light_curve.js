@@ -4,11 +4,11 @@
 const UPPER_LIMIT_BELOW = 3;
 
 function lightCurvePoints(visits, index) {
-  const n = visits.names.length, dated = visits.dates.every(isKnown) && new Set(visits.dates).size > 1;
-  const points = visits.names.map((name, visit) => {
+  const n = visits.dates.length, dated = visits.dates.every(isKnown) && new Set(visits.dates).size > 1;
+  const points = visits.dates.map((date, visit) => {
     const at = index * n + visit, isLimit = !(visits.DET_ML[at] >= UPPER_LIMIT_BELOW);
     const [value, error] = isLimit ? [visits.VALUE_UPPER[at], 0] : [visits.VALUE[at], visits.VALUE_ERR[at]];
-    return { name, time: dated ? visits.dates[visit] : visit + 1, value, error, isLimit };
+    return { time: dated ? date : visit + 1, value, error, isLimit };
   });
   return { dated, points: points.filter(({ value, error }) => Number.isFinite(value + error)) };
 }

@@ -100,9 +100,12 @@ function makePanels({ onPoint, onPick }) {
     context.beginPath();
     context.arc(x, y, radius, 0, 2 * Math.PI);
     context.setLineDash(detection.corePx ? [4, 3] : []);
-    context.strokeStyle = isOnColour ? "#1c253099" : shared.qualityColours[detection.quality];
-    context.lineWidth = radius > 6 && !isOnColour ? 1.5 : 1;
+    // A dark line beneath keeps a coloured ring visible on a white source.
+    const thick = radius > 6 ? 1.5 : 1;
+    Object.assign(context, { strokeStyle: "#000000a0", lineWidth: isOnColour ? 1 : thick + 1.2 });
     context.stroke();
+    Object.assign(context, { strokeStyle: shared.qualityColours[detection.quality], lineWidth: thick });
+    if (!isOnColour) context.stroke();
     context.setLineDash([]);
   }
 
@@ -196,7 +199,12 @@ function makePanels({ onPoint, onPick }) {
       [field, pictures] = [shown, {}];
       if (highlighted >= field.detections.length) highlighted = -1;
       const units = ["per pixel", "counts per pixel", "counts less model, in σ", field.limitUnit];
-      panels.forEach((panel, n) => { panel.unit.textContent = units[n]; });
+      // A wide field gets lower panels. The axes and the colour bar take an eighth of the width.
+      const aspectRatio = 1 / Math.min((0.87 * field.patch.height) / field.patch.width + 0.12, 0.86);
+      panels.forEach((panel, n) => {
+        panel.unit.textContent = units[n];
+        panel.canvas.style.aspectRatio = aspectRatio;
+      });
       move(view.x, view.y, zoom);
     },
     highlight(index) {

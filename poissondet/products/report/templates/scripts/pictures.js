@@ -80,11 +80,11 @@ const RESIDUAL_SCALE = {
   ticks: [-4, -2, 0, 2, 4],
 };
 
-/** One scale for counts and model. It ends at the brightest pixel, or this many σ above the sky. */
+/** One scale for counts and model. It ends this many σ above the sky, if few pixels are brighter. */
 function brightnessScale(maps, mostSigma) {
-  const [level] = quantiles(maps.model, [0.3]), [brightest] = quantiles(maps.counts, [1]);
+  const [level] = quantiles(maps.model, [0.3]), [crowded, brightest] = quantiles(maps.counts, [0.997, 1]);
   const noise = Math.sqrt(Math.max(level * maps.area, 1)) / maps.area;
-  const top = Math.max(Math.min(brightest, level + mostSigma * noise), 2 * level);
+  const top = Math.max(Math.min(brightest, level + mostSigma * noise), crowded, 2 * level);
   // Where photons are few, a single one should be grey and not white.
   return logScale("counts", Math.max(level / 2, 0.1 / maps.area), Math.max(top, 2 / maps.area));
 }

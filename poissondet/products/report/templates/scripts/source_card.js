@@ -36,12 +36,16 @@ function showCard(field, index, source) {
 
 const chanceText = (chance) => (chance > 0.999 ? "> 0.999" : fixed(chance, chance > 0.99 ? 3 : 2));
 
+// What is said of a trusted detection, from each of these values of P_REAL upwards.
+const CHANCE_WORDS = [[0.99, "Real"], [0.9, "Very likely real"], [0.5, "Probably real"], [0, "More likely noise than a source"]];
+
 function verdictOn(row, quality) {
   const meanings = shared.flags.filter(([bit]) => row.FLAGS & bit).map(([, meaning]) => make("li", {}, meaning));
-  const words = quality === 1 ? `Real, but its ${shared.qualityWords[1]}` : capitalised(shared.qualityWords[quality]);
+  const byChance = quality <= 1 && CHANCE_WORDS.find(([least]) => row.P_REAL >= least)?.[1];
+  const chance = isKnown(row.P_REAL) ? `P_REAL ${chanceText(row.P_REAL)} · ` : "";
   return make("div", { className: "verdict", style: `border-color: ${shared.qualityColours[quality]}` },
-    make("b", {}, `${words}.`),
-    isKnown(row.P_REAL) && ` The chance that it is not noise is ${chanceText(row.P_REAL)}.`,
+    make("b", {}, byChance || capitalised(shared.qualityWords[quality])),
+    make("div", {}, `${chance}QUALITY ${quality}${byChance ? `, ${shared.qualityWords[quality]}` : ""}`),
     meanings.length > 0 && make("ul", {}, ...meanings));
 }
 
@@ -110,12 +114,12 @@ function wholeRow(row, units) {
 function eachImage(images, index) {
   const lines = images.texts.map((text, image) => {
     const at = index * images.texts.length + image;
-    return isKnown(images.SCTS[at]) && make("tr", { title: images.labels[image] },
-      make("td", { className: "text" }, text),
+    return isKnown(images.SCTS[at]) && make("tr", {},
+      make("td", { className: "text", title: text }, text),
       make("td", {}, withError(images.SCTS[at], images.SCTS_ERR[at])),
       make("td", {}, fixed(images.DET_ML[at], images.DET_ML[at] < 100 ? 1 : 0)));
   });
-  const heads = make("tr", {}, make("th", { className: "text" }, "Image"), make("th", {}, "SCTS"), make("th", {}, "DET_ML"));
+  const heads = make("tr", {}, make("th", { className: "text" }, "Image"), make("th", {}, "SCTS"), make("th", {}, images.areJoined ? "Best DET_ML" : "DET_ML"));
   return make("div", { className: "scroll", style: "max-height: 190px" }, make("table", {}, heads, ...lines));
 }
 

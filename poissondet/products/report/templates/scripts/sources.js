@@ -1,6 +1,7 @@
 // The table of sources. A row's number is its SRC_ID less 1.
 
 const SOURCE_PAGE_ROWS = 15;
+const QUALITY_TAGS = ["good", "affected", "suspect", "troubled"];
 
 /** The catalogue's columns, from this page and from the files that hold the rest of a large one. */
 async function readSources() {
@@ -58,7 +59,7 @@ function makeSourceTable(sources, fields, choose) {
   const columns = [
     { title: "Name", value: of("NAME") },
     byDistance,
-    { title: "QUALITY", value: quality, falling: true, content: (row) => [ring(shared.qualityColours[quality(row)]), `${quality(row)} ${shared.qualityWords[quality(row)]}`] },
+    { title: "QUALITY", value: quality, falling: true, content: (row) => [ring(shared.qualityColours[quality(row)]), `${quality(row)} ${QUALITY_TAGS[quality(row)]}`], help: shared.descriptions.QUALITY },
     byLikelihood,
     sources.P_REAL && { title: "P_REAL", value: of("P_REAL"), format: chanceText, help: shared.descriptions.P_REAL },
     {

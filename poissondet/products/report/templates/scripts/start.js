@@ -49,6 +49,7 @@ function reach(state) {
 }
 
 const fieldTable = makeFieldTable(fields, goToField);
+linkSkyMap(fields, goToField);
 addEventListener("hashchange", followAddress);
 
 let opening = followAddress();
