@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench studies
+.PHONY: demo test test-slow lint docs bench studies
 
 demo: $(VENV)/.installed
 	$(BIN)/poissondet demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/kubernetes-validate --strict --quiet $(filter-out %/kustomization.yaml,$(wildcard deploy/kubernetes/*.yaml))
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --keep-going docs build/docs
 
 # Speed and memory, for docs/performance.md. One alone: make bench BENCHMARKS=maps
 BENCHMARKS ?= maps field reading map_stages publish zarr_fast_path merge start_up large_field scaling

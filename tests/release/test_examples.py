@@ -59,4 +59,4 @@ def test_the_manuals_examples_run_in_its_order(tmp_path):
 def test_every_link_leads_somewhere(page):
     for target in re.findall(r"\]\(([^)#:]+)[#)]", (ROOT / page).read_text()):
         assert (ROOT / page).parent.joinpath(target).exists(), target
-    assert page == "README.md" or f"({page})" in (ROOT / "README.md").read_text()
+    assert page in ("README.md", "docs/index.md") or f"({page})" in (ROOT / "README.md").read_text()
