@@ -76,6 +76,10 @@ def run(
             default="cash",
         ),
     ] = None,
+    astrometry: Annotated[
+        str | None,
+        option("Tie each field to a table of reference positions.", metavar="CATALOG"),
+    ] = None,
     stack: Annotated[
         bool | None,
         option("Fit overlapping observations jointly.", "--stack/--no-stack", default="off"),

@@ -64,6 +64,13 @@ CATALOG = (
 
 STACK_CATALOG = _pick(field_columns.STACK_DETECTIONS, "N_VISITS")
 
+_OFFSETS = (
+    Column("OFFSET_EAST", "f8", "arcsec", "Shift east that was added to its positions"),
+    Column("OFFSET_NORTH", "f8", "arcsec", "Shift north that was added to its positions"),
+    Column("N_OFFSET_SOURCES", "i8", "", "Number of sources that measure the shift"),
+    Column("ROLL", "f8", "deg", "Turn about its middle, from north through east, that was added"),
+)
+
 FIELDS = (
     FIELD,
     Column("STATUS", "str", "", "done or failed"),
@@ -86,6 +93,14 @@ FIELDS = (
     Column("N_VISITS", "i8", "", "Number of observations; above 1 only for a stack"),
     Column("INSTRUMENTS", "str", "", "Its instruments"),
     Column("BANDS", "str", "", "Its bands in keV, in the order that hardness ratios follow"),
+    Column("SAME_PHOTONS", "str", "", "The fields that repeat some of its photons"),
+    Column(
+        "ASTROMETRY", "str", "", "Tied to the reference or to overlaps; or agrees, or unmatched"
+    ),
+    *_OFFSETS,
+    Column("OFFSET_ERR", "f8", "arcsec", "1-sigma error of each shift"),
+    Column("ROLL_ERR", "f8", "deg", "1-sigma error of ROLL"),
+    Column("SYSTEMATIC", "f8", "arcsec", "Error of its astrometry that the catalogue allows for"),
     Column("IN_MAP", "?", "", "It is part of the survey's map, sky area and number counts"),
     Column("WARNINGS", "str", "", "What to know before trusting it, parted by ' | '"),
 )
@@ -94,9 +109,7 @@ VISITS = (
     FIELD,
     VISIT,
     *_pick(field_columns.LIGHT_CURVES, "MJD"),
-    Column("OFFSET_EAST", "f8", "arcsec", "Shift east that was added to its positions"),
-    Column("OFFSET_NORTH", "f8", "arcsec", "Shift north that was added to its positions"),
-    Column("N_OFFSET_SOURCES", "i8", "", "Number of sources that measure the shift"),
+    *_OFFSETS,
 )
 
 SKY_MAP = (

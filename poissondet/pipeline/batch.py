@@ -13,7 +13,9 @@ from poissondet.execution.failures import disk_full_message, is_disk_full
 from poissondet.execution.jobs import JobResult
 from poissondet.execution.preflight import check_scheduler
 from poissondet.inputs.planning.plan import Plan, make_plan
+from poissondet.inputs.tables.position_lists import read_positions
 from poissondet.pipeline.field_job import field_job
+from poissondet.pipeline.field_relations import find_repeats
 from poissondet.pipeline.folder_run import FolderRun, folder_run
 from poissondet.pipeline.monitor import dashboard
 from poissondet.pipeline.monitor.console import Console
@@ -48,6 +50,8 @@ def run_batch(client: Client, inputs: Sequence[str], output: str, settings: Sett
     console = Console(enabled=settings.progress)
     output_folder.check_output(output)
     plan = make_plan(inputs, settings)
+    if settings.astrometry:
+        read_positions(settings.astrometry)  # so that a fault in it shows before the fields run
     _describe(plan, settings, console)
     check_scheduler(client)
     sample = plan.fields[:: max(1, len(plan.fields) // SAMPLED_FIELDS)]
@@ -80,9 +84,10 @@ def make_survey(run: FolderRun, plan: Plan) -> tuple[list[JobResult], SurveySumm
     """A survey's whole method. Each step reuses what an earlier run has left.
 
     1. Each field is read, searched, measured and published on its own (`field_job`).
-    2. With `stack`, fields that overlap are fitted jointly, and the stacks take their places.
-    3. The fields are merged into the catalogue, the sensitivity map, the sky area and the number
-       counts (`survey_merge`).
+    2. Overlapping fields are searched for repeated photons (`field_relations`).
+    3. With `stack`, fields that overlap are fitted jointly, and the stacks take their places.
+    4. The fields are tied to the sky, and merged into the catalogue, the sensitivity map, the sky
+       area and the number counts (`survey_merge`).
     """
     output, settings = run.output, run.settings
     output_folder.start_run(output, Provenance.of(settings))
@@ -90,7 +95,10 @@ def make_survey(run: FolderRun, plan: Plan) -> tuple[list[JobResult], SurveySumm
     jobs = (field_job(spec, output, settings) for spec in plan.fields)
     visits = run.run_jobs("fields", jobs, len(plan.fields))
 
-    fields = _stack(run, visits) if settings.stack else visits
+    with span("poissondet", "repeats"):
+        twins = find_repeats(run.client, output, visits)
+
+    fields = _stack(run, visits, twins) if settings.stack else visits
 
     output_folder.withdraw_other_fields(output, {one.outcome.name for one in (*visits, *fields)})
     return fields, *_merge(run, fields)
@@ -105,14 +113,21 @@ def _describe(plan: Plan, settings: Settings, console: Console) -> None:
     console.say_briefly("Note", notes.lines(), "`poissondet scan`")
 
 
-def _stack(run: FolderRun, visits: list[JobResult]) -> list[JobResult]:
-    """The survey's fields, with stacks in place of their visits."""
+def _stack(run: FolderRun, visits: list[JobResult], twins: set[str]) -> list[JobResult]:
+    """The survey's fields, with stacks in place of their visits. Twins are never stacked."""
     from poissondet.pipeline.stack_job import plan_stacks
 
     with span("poissondet", "grouping"):
-        plan = plan_stacks(run.client, run.output, visits, run.settings)
+        plan = plan_stacks(
+            run.client,
+            run.output,
+            [one for one in visits if one.outcome.name not in twins],
+            run.settings,
+        )
     if not plan.jobs:
-        run.console.say("No two fields with the same bands overlap, so each is a stack of one.")
+        run.console.say(
+            "No two independent fields with the same bands overlap, so none is stacked."
+        )
         return visits
     if plan.n_kinds > 1:
         run.console.say("Note: only fields with the same bands and unit of exposure are stacked.")
@@ -123,6 +138,8 @@ def _merge(run: FolderRun, fields: Sequence[JobResult]) -> tuple[SurveySummary, 
     """Write the survey's products. The record that vouches for them is not yet stored."""
     output, outcomes = run.output, tuple(one.outcome for one in fields)
     inputs = sorted((one.outcome.name, one.inputs_hash) for one in fields)
+    if reference := run.settings.astrometry:
+        inputs.append(("", files.content_hash(reference)))
     provenance = Provenance.of(run.settings, digest(inputs))
     kept = keep_or_withdraw_injection(output, provenance)
     before = output_folder.stamp_products(output)

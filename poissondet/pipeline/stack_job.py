@@ -109,7 +109,7 @@ def _stack_job(
     """The visits' keys before publishing hold every science setting, so the stages need none."""
     names = [one.outcome.name for one in visits]
     stages = (
-        Stage("align", partial(_align, names, piece, settings)),
+        Stage("align", partial(_align, names, piece)),
         Stage("search-stack", partial(_search, settings)),
         Stage("measure-stack", partial(_measure, settings)),
         publish_stage(settings),
@@ -123,12 +123,10 @@ def _stack_job(
     return Job(store, stages, description=description, summarise=summarise)
 
 
-def _align(
-    names: Sequence[str], piece: Piece, settings: Settings, store: FieldStore, spread: Spread
-) -> Record:
+def _align(names: Sequence[str], piece: Piece, store: FieldStore, spread: Spread) -> Record:
     from poissondet.stages.field.stack_stages import align
 
-    return align(names, piece, settings, store)
+    return align(names, piece, store)
 
 
 def _search(settings: Settings, store: FieldStore, spread: Spread) -> Record:

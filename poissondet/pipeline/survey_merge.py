@@ -1,13 +1,13 @@
 """Merge the finished fields into the survey's products, as tasks over pieces of sky."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 
 from distributed import Client
 
 from poissondet.common import files
 from poissondet.common.records import Record
-from poissondet.execution.task_graph import TaskGraph, map_tasks
+from poissondet.execution.task_graph import TaskGraph
+from poissondet.pipeline.field_relations import describe_fields, relate_fields
 from poissondet.products import paths
 from poissondet.products.comparability import notes_on_likeness
 from poissondet.products.field_summary import Published
@@ -15,15 +15,13 @@ from poissondet.products.fields_table import fields_table, visits_table
 from poissondet.products.formats.ecsv import write_ecsv
 from poissondet.products.report.page import write_report
 from poissondet.settings import Settings
+from poissondet.stages.relations.revision import notes_on_relations
 from poissondet.stages.survey import area_and_counts, crossmatch, sensitivity_mosaic
 from poissondet.stages.survey import tables as tabulating
-from poissondet.stages.survey.merge_plan import Layout, describe, lay_out
+from poissondet.stages.survey.merge_plan import Layout, lay_out
 from poissondet.stages.survey.scratch_files import scratch
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.provenance import Provenance
-
-DESCRIBE_BATCH = 250
-"""The fields whose summaries one task reads, in about a second on shared storage."""
 
 
 class SurveySummary(Record):
@@ -45,7 +43,7 @@ def build_survey(
 ) -> SurveySummary:
     """Write every product but the fields' own, each atomically; also when no field is done."""
     names = sorted(outcome.name for outcome in outcomes if outcome.status == "done")
-    fields = _describe_fields(client, output, names)
+    fields = relate_fields(client, output, describe_fields(client, output, names), settings)
     layout = lay_out(output, fields, settings, provenance)
     n_sources, area_deg2 = _merge(client, layout, list(fields.values()), settings)
     files.remove(scratch(output))
@@ -57,12 +55,6 @@ def build_survey(
         notes=notes,
         report=write_report(output),
     )
-
-
-def _describe_fields(client: Client, output: str, names: list[str]) -> dict[str, Published]:
-    batches = [names[n : n + DESCRIBE_BATCH] for n in range(0, len(names), DESCRIBE_BATCH)]
-    described = map_tasks(client, "describe", partial(describe, output), batches)
-    return {name: field for part in described for name, field in part.items()}
 
 
 def _merge(
@@ -114,6 +106,7 @@ def _write_field_tables(
     output = layout.output
     mapped = {entry.name for entry in layout.entries if entry.mapped}
     notes = notes_on_likeness(fields, layout.measure, mapped)
+    notes += notes_on_relations(fields, layout.provenance.settings.get("astrometry"))
     table = fields_table(outcomes, fields, mapped, layout.units)
     table.meta.update(n_sources=n_sources, notes=notes)
     write_ecsv(f"{output}/{paths.FIELDS}", table, layout.provenance)

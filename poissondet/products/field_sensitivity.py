@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from poissondet.columns.column import FLUX_UNIT
 from poissondet.common import files
-from poissondet.common.typing import Doubles
+from poissondet.common.typing import Doubles, Floats
 from poissondet.products import paths
-from poissondet.products.field_summary import LIMIT_ARRAYS, Quantity
+from poissondet.products.field_summary import Quantity
 from poissondet.products.formats import fits_writer
-from poissondet.science.geometry.grid import Grid
 from poissondet.store.field_store import FieldStore
 from poissondet.store.provenance import Provenance
 from poissondet.store.stage_records import Measured
@@ -61,17 +60,13 @@ def write_field_map(
             fits_writer.append_image(file, grid.shape, strips_of(quantity), cards, grid.header)
 
 
-def limits_at(
-    store: FieldStore, grid: Grid, quantity: Quantity, ra: Doubles, dec: Doubles
-) -> tuple[NDArray[np.int32], NDArray[np.float32]]:
-    """Which of the positions the field covers, and its limit at those."""
-    x, y = (np.floor(position + 0.5) for position in grid.to_pixel(ra, dec))
-    rows, columns = grid.shape
-    inside = np.flatnonzero((x >= 0) & (x < columns) & (y >= 0) & (y < rows)).astype(np.int32)
-    if not inside.size:
-        return inside, np.empty(0, np.float32)
-    pixels = y[inside].astype(np.intp), x[inside].astype(np.intp)
-    name = LIMIT_ARRAYS[quantity]
-    whole = rows * columns <= STRIP_PIXELS
-    limits = np.asarray(store.read(name)[pixels] if whole else store.array(name).vindex[pixels])
-    return inside[is_positive(limits)], limits[is_positive(limits)].astype(np.float32)
+def values_at(store: FieldStore, name: str, shape: tuple[int, int], places: Doubles) -> Floats:
+    """A stored map at the pixels nearest to (2, n) x and y; NaN off the grid."""
+    x, y = np.floor(places + 0.5)
+    inside = (x >= 0) & (x < shape[1]) & (y >= 0) & (y < shape[0])
+    values = np.full(x.size, np.nan, np.float32)
+    if inside.any():
+        pixels = y[inside].astype(np.intp), x[inside].astype(np.intp)
+        whole = shape[0] * shape[1] <= STRIP_PIXELS
+        values[inside] = store.read(name)[pixels] if whole else store.array(name).vindex[pixels]
+    return values

@@ -3,8 +3,13 @@
 from functools import cached_property
 from typing import Literal
 
-from poissondet.common.records import Record
+import numpy as np
+from pydantic import Field
+
+from poissondet.common.records import Columns, Record
 from poissondet.common.typing import Band
+from poissondet.science.astrometry.pointing import PointingCorrection
+from poissondet.science.geometry import healpix
 from poissondet.science.survey.field_outline import Outline
 from poissondet.store.stage_records import Visit
 
@@ -25,6 +30,20 @@ class Depth(Record):
     most: float
     brightest: float
     """Of its detections; 0 without any."""
+
+
+class Relation(Record):
+    """How a field stands to the others and to the sky. Its twins hold some of the same photons."""
+
+    astrometry: Literal["reference", "overlaps", "agrees", "unmatched"] | None = None
+    """What corrected it, or why nothing did. None where there was nothing to compare it with."""
+    correction: PointingCorrection | None = None
+    rank: int = 0
+    """Where twins overlap, the sky belongs to the one of higher rank."""
+    twins: dict[str, int] = Field(default_factory=dict)
+    """The rank of each."""
+    left_out: tuple[int, ...] = Field((), exclude=True)
+    """The rows of its detections that lie on a twin's sky."""
 
 
 class Published(Record):
@@ -54,6 +73,10 @@ class Published(Record):
     n_untrusted: int = 0
     troubled_share: float = 0.0
     structure: tuple[str, ...] = ()
+    mjd: float | None = None
+    """The start of its first image."""
+    relation: Relation = Field(Relation(), exclude=True)
+    """Never stored here: the merge works it out, and revises the other values to suit it."""
 
     @property
     def instruments(self) -> list[str]:
@@ -79,6 +102,11 @@ class Published(Record):
     @property
     def span_kev(self) -> Band:
         return (self.energies[0][0], self.energies[-1][1]) if self.bands else (float("nan"),) * 2
+
+
+def count_in_cells(detections: Columns) -> dict[int, int]:
+    cells = healpix.pixels_at(detections["RA"], detections["DEC"], CELL_ORDER)
+    return dict(np.transpose(np.unique(cells, return_counts=True)).tolist())
 
 
 def bands_text(bands: tuple[Band, ...]) -> str:

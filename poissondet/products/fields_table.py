@@ -42,6 +42,7 @@ def visits_table(fields: Mapping[str, Published]) -> Table:
             "VISIT": visit.name,
             "MJD": visit.mjd,
             "N_OFFSET_SOURCES": visit.n_offset_sources,
+            "ROLL": visit.correction and visit.correction.roll_deg,
             **dict(zip(("OFFSET_EAST", "OFFSET_NORTH"), visit.offset_arcsec or (), strict=False)),
         }
         for name, field in fields.items()
@@ -68,6 +69,12 @@ def _results(field: Published) -> dict[str, Any]:
         "WARNINGS": _one_line(WARNING_SEPARATOR.join(field.warnings)),
         **{f"LIMIT_{quantity}": depth.median for quantity, depth in field.depths.items()},
     }
+    row |= {"SAME_PHOTONS": ", ".join(field.relation.twins), "SYSTEMATIC": field.systematic_arcsec}
+    row["ASTROMETRY"] = field.relation.astrometry
+    if made := field.relation.correction:
+        row |= {"OFFSET_EAST": made.east_arcsec, "OFFSET_NORTH": made.north_arcsec}
+        row |= {"ROLL": made.roll_deg, "N_OFFSET_SOURCES": made.n_sources}
+        row |= {"OFFSET_ERR": made.shift_error_arcsec, "ROLL_ERR": made.roll_error_deg}
     if outline := field.outline:
         row |= {"RA": outline.ra, "DEC": outline.dec}
         row |= {"RADIUS": outline.radius_deg, "AREA": outline.area_deg2}

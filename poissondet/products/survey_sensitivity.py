@@ -3,9 +3,11 @@
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from poissondet.columns import survey_columns as columns
 from poissondet.columns.column import Column
+from poissondet.common.typing import Floats, Integers
 from poissondet.products import paths
 from poissondet.products.comparability import Measure
 from poissondet.products.field_summary import bands_text
@@ -24,6 +26,20 @@ def map_schema(unit: str, *, binned: bool) -> Schema:
     return Schema.of([*columns.SKY_MAP, *extra], Units(None, limit=unit))
 
 
+def map_rows(
+    pixels: Integers, limits: Floats, n_fields: ArrayLike, sampling: int, order: int
+) -> Rows:
+    """The rows of a map of some order, from samples at that order or a finer one."""
+    values = {
+        "PIXEL": healpix.coarsen(pixels, sampling, order),
+        "LIMIT": limits,
+        "N_FIELDS": n_fields,
+        "COVERED_SHARE": 4.0 ** (order - sampling),
+    }
+    rows = map_schema("", binned=order < sampling).rows(values, pixels.size)
+    return pool_pixels(rows) if order < sampling else rows
+
+
 def pool_pixels(rows: Rows) -> Rows:
     """Join the rows of a binned map that share a pixel. The limit is their geometric mean."""
     pixels = Runs(rows["PIXEL"])
@@ -36,7 +52,7 @@ def pool_pixels(rows: Rows) -> Rows:
 
 
 def write_sky_map(
-    output: str,
+    path: str,
     schema: Schema,
     order: int,
     measure: Measure,
@@ -55,7 +71,6 @@ def write_sky_map(
         ("QUANTITY", measure.quantity, "What LIMIT is a limit on"),
         ("BAND", bands_text(measure.energies), "[keV] Empty if not stated"),
     ]
-    path = f"{output}/{paths.SKY_MAP}"
     with writing_table(path, "SENSITIVITY", schema, provenance, cards) as table:
         for rows in pieces:
             table.write(rows)

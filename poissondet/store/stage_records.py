@@ -1,6 +1,7 @@
 """What each stage of a field leaves beside its arrays."""
 
 from poissondet.common.records import DetectionCurve, FalseRate, ImageInfo, Placement, Record
+from poissondet.science.astrometry.pointing import PointingCorrection
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.psf_models import PsfShape
 from poissondet.settings.method_settings import SearchSettings
@@ -38,6 +39,8 @@ class Visit(Record):
     offset_arcsec: tuple[float, float] | None
     """The shift east and north that was added to its positions; None where not measured."""
     n_offset_sources: int
+    correction: PointingCorrection | None = None
+    """That shift with the roll. Format 1 has only the shift."""
 
 
 class Aligned(Record):

@@ -9,7 +9,6 @@ from astropy.wcs import WCS
 
 import poissondet
 from benchmarks import sky, visits
-from poissondet.science.stacking.astrometry import measure_shifts
 from poissondet.stages.followup.position_limits import measure_positions
 from poissondet.store.field_store import FieldStore
 
@@ -164,17 +163,6 @@ def test_only_real_overlaps_stack_and_tiles_change_nothing(client, tmp_path):
         for size in ("None", "64")
     )
     np.testing.assert_array_equal(*maps)
-
-
-def test_shifts_survive_false_matches_and_skip_a_visit_with_few_sources():
-    random = np.random.default_rng(5)
-    truth, shifts = random.uniform(0, 500, (30, 2)), np.array([(1.0, -0.5), (-1.0, 0.5), (2, 2)])
-    places = np.concatenate([truth - shifts[0], truth - shifts[1], truth[:2] - shifts[2]])
-    places += random.normal(0, 0.1, places.shape)
-    places[5:8] += 2
-    found, used = measure_shifts(places, np.full(62, 0.1), np.repeat([0, 1, 2], [30, 30, 2]), 3, 6)
-    np.testing.assert_allclose(found, [*shifts[:2], (0, 0)], atol=0.06)
-    assert used.tolist() == [27, 27, 0]
 
 
 def test_abell_907_is_deeper_stacked_and_keeps_each_visits_sources(client, real_data, tmp_path):

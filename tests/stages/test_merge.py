@@ -152,9 +152,13 @@ def test_a_chain_of_detections_across_many_cells_is_matched_as_if_whole(
     x = np.cumsum(np.linspace(2.2, 2.3, 300))
     ra, dec = grid.to_sky(x, 4 + 0 * x)
     errors = np.linspace(13, 14, x.size)
+    # They are not trusted, or their even spacing would be taken for offsets between the fields.
     outcomes = [
         fabricate_field(
-            tmp_path, f"f{n}", grid, {"RA": ra[n::3], "DEC": dec[n::3], "RADEC_ERR": errors[n::3]}
+            tmp_path,
+            f"f{n}",
+            grid,
+            {"RA": ra[n::3], "DEC": dec[n::3], "RADEC_ERR": errors[n::3], "QUALITY": 2},
         )
         for n in range(3)
     ]

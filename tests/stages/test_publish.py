@@ -41,10 +41,9 @@ def test_strips_change_nothing(tmp_path, monkeypatch):
         monkeypatch.setattr(field_sensitivity, "STRIP_PIXELS", strip_pixels)
         fabricate_field(folder, "a", GRID, limit=LIMIT, images=images)
         store = FieldStore(str(folder), "a")
-        found = field_sensitivity.limits_at(
-            store, GRID, "RATE", *GRID.to_sky([5, 5, 699, 700], [9, 200, 599, 0])
-        )
-        assert (found[0].tolist(), found[1].tolist()) == ([1, 2], [LIMIT[200, 5], LIMIT[599, 699]])
+        places = np.array([[5, 5, 699, 700], [9, 200, 599, 0]])
+        found = field_sensitivity.values_at(store, "sensitivity", GRID.shape, places)
+        np.testing.assert_array_equal(found, [np.nan, LIMIT[200, 5], LIMIT[599, 699], np.nan])
         products = [path.read_bytes() for path in sorted(folder.glob("fields/a/*"))]
         results.append((products, store.attributes()["published"]))
     assert results[0] == results[1]

@@ -18,7 +18,16 @@ from poissondet.inputs.tables.text import key_of, read_text
 from poissondet.settings import Settings
 
 _TLS_KEYS = ("tls_ca_file", "tls_cert", "tls_key")
-_PATH_KEYS = ("exposure", "background", "mask", "arf", "rmf", "performance_report", *_TLS_KEYS)
+_PATH_KEYS = (
+    "exposure",
+    "background",
+    "mask",
+    "astrometry",
+    "arf",
+    "rmf",
+    "performance_report",
+    *_TLS_KEYS,
+)
 _UNITS = {"_kev": "keV", "_arcsec": "arcsec", "_cm2": "cm-2", "_s": "s", "_px": "pix"}
 _UNITS |= {"_gb": "Gbyte", "ecf": "cm2 / erg"}
 """By how a setting's name ends."""

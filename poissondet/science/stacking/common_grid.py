@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from poissondet.common.records import ImageInfo, Placement
-from poissondet.common.typing import Doubles
 from poissondet.errors import InputError
+from poissondet.science.astrometry.pointing import PointingCorrection
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.field import Field, pair_with_pixels
 from poissondet.science.model.sky_marks import MARK_PX, NO_MARKS, SkyMarks, mark_blocks
@@ -19,10 +19,11 @@ _WARP_TOLERANCE_PX = 0.1
 """About the position error of a bright source."""
 
 
-def place(name: str, grid: Grid, common: Grid, shift_px: Doubles) -> Placement:
+def place(name: str, grid: Grid, common: Grid, correction: PointingCorrection | None) -> Placement:
     y, x = (np.linspace(-1, size, 13) for size in common.shape)
     here = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-    there = np.column_stack(grid.to_pixel(*common.to_sky(*(here - shift_px).T)))
+    sky = common.to_sky(*here.T)
+    there = np.column_stack(grid.to_pixel(*(correction.undo(*sky) if correction else sky)))
     if np.isfinite(there).all():
         forward = fit_warp(here, there)
         if np.abs(apply_warp(forward, here) - there).max() < _WARP_TOLERANCE_PX:

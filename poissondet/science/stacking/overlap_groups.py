@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import cKDTree
 
-from poissondet.common.typing import Integers
+from poissondet.common.typing import Doubles, Integers
 from poissondet.science.geometry import healpix, sphere
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.geometry.sphere import unit_vectors
+from poissondet.science.statistics.group_by import Runs
 
 FOOTPRINT_CELL_PX = 4
 """Footprints are compared on HEALPix cells at least this many pixels wide."""
@@ -21,6 +22,8 @@ _MAX_WHOLE_RADIUS_PX, _MAX_WHOLE_RADIUS_DEG = 1500, 3.0
 """Beyond these a stack would not fit in memory, or a tangent plane would stretch it by 0.3%."""
 _SMALLEST_PIECE_PX, _LARGEST_PIECE_PX, _LARGEST_PIECE_DEG = 256, 512, 3.0
 """A smaller piece would be mostly margin, and a larger one hold too many visits."""
+_MOST_PARTNERS = 12, 12, 2
+"""By distance, by date and at random. A tile of an all-sky survey has eight or nine neighbours."""
 
 
 class Footprint(NamedTuple):
@@ -57,6 +60,25 @@ def touching_circles(
         < radii_deg[one] + radii_deg[other]
     )
     return np.column_stack([one, other])[touching]
+
+
+def likeliest_pairs(directions: Doubles, radii_deg: Doubles, dates: Doubles) -> Integers:
+    """(pair, 2) of the fields that might overlap, sorted, with a bounded number for each field.
+
+    A field that is seen very often keeps the partners nearest to it on the sky and in date, which
+    are the ones that could repeat its photons, and a few at random, which tie the rest together.
+    """
+    pairs = touching_circles(directions, radii_deg)
+    one, other = np.vstack([pairs, pairs[:, ::-1]]).T
+    distance = sphere.separation_deg(directions[one], directions[other]).round(6)
+    interval = np.nan_to_num(np.abs(dates[one] - dates[other]), nan=np.inf)
+    scrambled = (one + other) * (one * other + 1) * 2654435761 % 2**32
+    kept = np.zeros(one.size, bool)
+    for measure, most in zip((distance, interval, scrambled), _MOST_PARTNERS, strict=True):
+        order = np.lexsort((other, distance, measure, one))
+        places = np.arange(one.size)
+        kept[order] |= places - Runs(one[order]).first(places) < most
+    return np.unique(pairs[kept.reshape(2, -1).any(axis=0)], axis=0)
 
 
 def find_stacks(pairs: NDArray[np.int64], footprints: dict[int, Footprint]) -> list[list[int]]:

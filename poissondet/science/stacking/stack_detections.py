@@ -10,8 +10,9 @@ from scipy.spatial import cKDTree
 from poissondet.columns.field_columns import LIGHT_CURVES
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Integers
+from poissondet.science.astrometry.pointing import PointingCorrection
 from poissondet.science.candidates.peaks import as_candidates
-from poissondet.science.geometry import healpix
+from poissondet.science.geometry import healpix, sphere
 from poissondet.science.measurement.detection_table import (
     Measurement,
     detections_among,
@@ -33,8 +34,8 @@ class OwnedCell(NamedTuple):
 
     order: int
     pixel: int
-    shifts: Doubles
-    """(image, 2): what this piece's alignment has added to x and y."""
+    corrections: Sequence[PointingCorrection | None]
+    """What this piece's alignment has done to each image."""
 
 
 def select_in_stack(
@@ -82,8 +83,9 @@ def _owners(
     saw the source, or else the fitted one with the alignment undone.
     """
     weights = np.nan_to_num([row.by_image["EXPOSURE"] for row in found]) * work.field.relative_rates
-    shifts = weights @ cell.shifts / weights.sum(axis=1, keepdims=True)
-    sky = np.array(work.field.grid.to_sky(*([row.source.xy[0] for row in found] - shifts).T))
+    fitted = work.field.grid.to_sky(*np.transpose([row.source.xy[0] for row in found]))
+    by_image = [sphere.unit_vectors(*(c.undo(*fitted) if c else fitted)) for c in cell.corrections]
+    sky = np.array(sphere.angles(np.einsum("si,isv->sv", weights, by_image)))
     seen = strongest < len(visit_detections["RA"])
     sky[:, seen] = [visit_detections[name][strongest[seen]] for name in ("RA", "DEC")]
     return healpix.pixels_at(sky[0], sky[1], cell.order)

@@ -64,12 +64,28 @@ def combine(detections: Columns, sources: Runs) -> Columns:
     # The flux of an extended source hangs on each field's fit of its size.
     between[sources.sum(d["EXT"] > 0) > 0] = np.nan
 
-    # Each stack brings a test of its own visits. The least chance counts once for every test.
-    n_tests = sources.sum(np.isfinite(d["VAR_PROB"])) + np.isfinite(between)
-    least = np.fmin(between, sources.reduce(np.fmin, d["VAR_PROB"]))
-    result["VAR_PROB"] = np.minimum(n_tests * least, 1)
-    result["VARIABLE"] = (result["VAR_PROB"] < VARIABLE_BELOW).astype(float)
-    return result
+    # Each stack brings a test of its own visits.
+    result["n_tests"] = sources.sum(np.isfinite(d["VAR_PROB"]))
+    result["least_chance"] = sources.reduce(np.fmin, d["VAR_PROB"])
+    return result | with_variability_test(result, between)
+
+
+def with_variability_test(sources: Columns, chance: Doubles) -> Columns:
+    """The columns of variability after one more test, which is NaN where it does not apply.
+
+    The least chance counts once for every test (the Bonferroni correction).
+    """
+    n_tests, least = (
+        sources["n_tests"] + np.isfinite(chance),
+        np.fmin(sources["least_chance"], chance),
+    )
+    overall = np.minimum(n_tests * least, 1)
+    return {
+        "n_tests": n_tests,
+        "least_chance": least,
+        "VAR_PROB": overall,
+        "VARIABLE": (overall < VARIABLE_BELOW).astype(float),
+    }
 
 
 def _only(values: Doubles, used: NDArray[np.bool_], sources: Runs) -> Doubles:

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from poissondet.common.records import DetectionCurve
-from poissondet.common.typing import Doubles
+from poissondet.common.typing import Doubles, Integers
 
 BINS_PER_DEX = 50
 """A bin is 4.7% wide, so a detection curve rises over about 30 of them."""
@@ -41,7 +41,7 @@ class FluxGrid(NamedTuple):
 class Cover(NamedTuple):
     """One field's limits at the samples that it covers."""
 
-    samples: NDArray[np.int32]
+    samples: Integers
     """Rising."""
     limits: NDArray[np.float32]
     curve: DetectionCurve

@@ -12,11 +12,16 @@ from poissondet.columns.flags import Quality
 from poissondet.common import files
 from poissondet.common.records import Columns
 from poissondet.products import field_sensitivity, paths
-from poissondet.products.field_summary import CELL_ORDER, LIMIT_ARRAYS, Depth, Published, Quantity
+from poissondet.products.field_summary import (
+    LIMIT_ARRAYS,
+    Depth,
+    Published,
+    Quantity,
+    count_in_cells,
+)
 from poissondet.products.figures import preview
 from poissondet.products.formats.schema import text_width
 from poissondet.products.report.field_view import write_field_view
-from poissondet.science.geometry import healpix
 from poissondet.science.survey import matching
 from poissondet.science.survey.field_outline import OutlineTracer
 from poissondet.settings import Settings
@@ -59,7 +64,6 @@ def publish(store: FieldStore, settings: Settings) -> None:
     if systematic is None:
         systematic = matching.default_systematic_arcsec(pixel_arcsec)
     errors = matching.position_error(detections["RADEC_ERR"], pixel_arcsec, systematic)
-    cells = healpix.pixels_at(detections["RA"], detections["DEC"], CELL_ORDER)
     outline = maps.tracer.outline()
     channels = {(image.instrument or "", image.nominal_band) for image in measured.images}
     record = Published(
@@ -74,7 +78,8 @@ def publish(store: FieldStore, settings: Settings) -> None:
         visits=measured.visits,
         n_detections=measured.n_detections,
         n_hardness_ratios=_count_hardness_ratios(detections),
-        cells=dict(np.transpose(np.unique(cells, return_counts=True)).tolist()),
+        cells=count_in_cells(detections),
+        mjd=min((image.mjd for image in measured.images if image.mjd is not None), default=None),
         systematic_arcsec=systematic,
         widest_reach_arcsec=matching.reach(matching.scatter(errors, detections["EXT"])).max(
             initial=0

@@ -7,12 +7,12 @@ from itertools import accumulate
 import numpy as np
 
 from poissondet.common.records import Columns
-from poissondet.common.typing import Spread
+from poissondet.common.typing import Doubles, Spread
+from poissondet.products.field_summary import Published
 from poissondet.science.chain.select_detections import choose_threshold, fit_peaks, with_p_real
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
-from poissondet.science.stacking.astrometry import measure_shifts
 from poissondet.science.stacking.common_grid import place
 from poissondet.science.stacking.overlap_groups import Piece
 from poissondet.science.stacking.stack_detections import OwnedCell, select_in_stack, tabulate_stack
@@ -20,59 +20,38 @@ from poissondet.settings import Settings
 from poissondet.stages.field.measure import store_selection
 from poissondet.stages.field.open_field import (
     open_workspace,
-    visit_field,
     visit_stores,
 )
+from poissondet.stages.relations import offsets
 from poissondet.store.field_store import FieldStore
 from poissondet.store.stage_records import Aligned, Ingested, Measured, Visit
 
-_ALIGNING_LIKELIHOOD = 10.0
-"""Fainter detections are too often false, or misplaced, to align visits by."""
-_MATCH_HALF_LIGHT_RADII = 2.0
 
-
-def align(names: Sequence[str], piece: Piece, settings: Settings, store: FieldStore) -> Aligned:
+def align(names: Sequence[str], piece: Piece, store: FieldStore) -> Aligned:
+    """Shift and turn the visits so that their sources agree. The corrections average to zero."""
     stores = [FieldStore(store.output, name) for name in names]
-    ingested = [visit.read_record(Ingested) for visit in stores]
-    seen = _visit_detections(stores, piece.grid)
-    good = (seen["DET_ML"] >= _ALIGNING_LIKELIHOOD) & (seen["FLAGS"] == 0) & (seen["RADIUS"] == 0)
-    first, pixel_arcsec = visit_field(stores[0], ingested[0], settings), piece.grid.pixel_arcsec()
-    half_light = np.median(
-        [
-            table.half_light_px * key[1].arcsec
-            for table, key in zip(first.tables, first.psfs, strict=True)
-        ]
-    )
-    shifts, n_sources = measure_shifts(
-        np.column_stack([seen["X"], seen["Y"]])[good],
-        seen["ERROR"][good],
-        seen["VISIT"][good].astype(int),
-        len(names),
-        max(_MATCH_HALF_LIGHT_RADII * half_light / pixel_arcsec, 4),
-    )
+    published = {visit.name: visit.read_record(Published) for visit in stores}
+    corrections = offsets.align_visits(store.output, published)
     visits = [
         Visit(
             name=name,
-            mjd=min((image.mjd for image in record.images if image.mjd is not None), default=None),
-            offset_arcsec=(-shift[0] * pixel_arcsec, shift[1] * pixel_arcsec) if n else None,
-            n_offset_sources=n,
+            mjd=published[name].mjd,
+            offset_arcsec=(made.east_arcsec, made.north_arcsec) if made else None,
+            n_offset_sources=made.n_sources if made else 0,
+            correction=made,
         )
-        for name, record, shift, n in zip(names, ingested, shifts, n_sources.tolist(), strict=True)
+        for name, made in zip(names, corrections, strict=True)
+    ]
+    placements = [
+        place(visit.name, visit.read_record(Ingested).grid, piece.grid, made)
+        for visit, made in zip(stores, corrections, strict=True)
     ]
     return Aligned(
         grid=piece.grid,
         cell=piece.cell,
         visits=tuple(visits),
         shares=piece.area_fractions,
-        placements=tuple(
-            map(
-                place,
-                names,
-                [record.grid for record in ingested],
-                [piece.grid] * len(names),
-                shifts,
-            )
-        ),
+        placements=tuple(placements),
     )
 
 
@@ -120,13 +99,10 @@ def store_stack_detections(
     stores = visit_stores(store)
     fit_peaks(work, store.read_table("peaks"), likelihood)
     joint_sources = work.sources
-    visit_detections = _visit_detections(stores, aligned.grid)
-    offsets = np.array([visit.offset_arcsec or (0, 0) for visit in aligned.visits])
-    shifts = offsets * (-1, 1) / aligned.grid.pixel_arcsec()
-    for axis, shift in zip("XY", shifts[visit_detections["VISIT"].astype(int)].T, strict=True):
-        visit_detections[axis] += shift
+    visit_detections = _visit_detections(stores, aligned)
     n_images = [len(visit.read_record(Ingested).images) for visit in stores]
-    cell = OwnedCell(*aligned.cell, np.repeat(shifts, n_images, axis=0)) if aligned.cell else None
+    of_images = [visit for visit, n in zip(aligned.visits, n_images, strict=True) for _ in range(n)]
+    cell = OwnedCell(*aligned.cell, [one.correction for one in of_images]) if aligned.cell else None
     found = select_in_stack(work, likelihood, visit_detections, cell)
     first_images = [0, *accumulate(n_images)]
     tables = [*tabulate_stack(work, found, first_images, [visit.mjd for visit in aligned.visits])]
@@ -144,21 +120,31 @@ def _false_in_visit(single: Measured, area_fraction: float, likelihood: float) -
     return area_fraction * single.false_rate(likelihood)
 
 
-def _visit_detections(stores: Sequence[FieldStore], grid: Grid) -> Columns:
-    """Every visit's own detections, in pixels of the common grid and before any shift."""
+def _visit_detections(stores: Sequence[FieldStore], aligned: Aligned) -> Columns:
+    """Every visit's own detections: RA and DEC as it saw them, X and Y on the aligned grid."""
     tables = [store.read_table("detections") for store in stores]
     joined = {
         name: np.concatenate([table[name] for table in tables])
         for name in ("RA", "DEC", "RADEC_ERR", "EXT", "EXT_ML", "DET_ML", "FLAGS")
     }
-    x, y = grid.to_pixel(joined["RA"], joined["DEC"]) if len(joined["RA"]) else (np.zeros(0),) * 2
-    pixel_arcsec = grid.pixel_arcsec()
+    places = [
+        _aligned_places(*pair, aligned.grid) for pair in zip(tables, aligned.visits, strict=True)
+    ]
+    (x, y), pixel_arcsec = np.concatenate(places, axis=1), aligned.grid.pixel_arcsec()
     return joined | {
         "X": x,
         "Y": y,
         "ERROR": joined["RADEC_ERR"] / np.sqrt(2) / pixel_arcsec,
         "RADIUS": joined["EXT"] / pixel_arcsec,
-        "VISIT": np.repeat(
-            np.arange(len(tables), dtype=float), [len(table["RA"]) for table in tables]
-        ),
     }
+
+
+def _aligned_places(detections: Columns, visit: Visit, grid: Grid) -> Doubles:
+    """(2, n) x and y."""
+    sky = detections["RA"], detections["DEC"]
+    if not sky[0].size:
+        return np.zeros((2, 0))
+    if visit.correction:
+        return np.array(grid.to_pixel(*visit.correction.apply(*sky)))
+    shift = np.multiply(visit.offset_arcsec or (0, 0), (-1, 1)) / grid.pixel_arcsec()
+    return np.array(grid.to_pixel(*sky)) + shift[:, None]

@@ -10,10 +10,11 @@ from scipy.spatial import KDTree
 
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
-from poissondet.products.field_summary import Published
+from poissondet.products.field_summary import Published, Relation
 from poissondet.science.geometry import sphere
 from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.stages.followup.position_limits import measure_positions
+from poissondet.stages.relations.survey_field import SurveyField, read_relations
 from poissondet.store.field_store import FieldStore
 from poissondet.store.verify import intact
 
@@ -52,12 +53,15 @@ def plan_requests(fields: Table, ra: Doubles, dec: Doubles) -> list[Request]:
 
 
 def answer(output: str, requests: Sequence[Request], confidence: float) -> list[Answer]:
-    answers = []
+    answers, relations = [], read_relations(output)
     for field, rows, ra, dec in requests:
         store = FieldStore(output, field)
         with intact(store):
             record = store.read_record(Published)
+            on_sky = SurveyField(store, relations.get(field, Relation()))
+            ra, dec = on_sky.uncorrected(ra, dec)
             values = measure_positions(store, ra, dec, confidence)
+            values["COVERED"] *= on_sky.owns(ra, dec, values["COVERED"] > 0)
         values["ROW"] = rows.astype(float) + 1
         for name, energy in zip(("E_MIN", "E_MAX"), record.span_kev, strict=True):
             values[name] = np.full(rows.size, energy)

@@ -14,7 +14,7 @@ from poissondet.science.geometry import healpix
 from poissondet.science.geometry.sphere import ARCSEC_PER_RADIAN, unit_vectors
 from poissondet.science.statistics.group_by import Runs
 from poissondet.science.survey import matching, merge_detections
-from poissondet.stages.survey import area_and_counts
+from poissondet.stages.survey import source_odds
 from poissondet.stages.survey.merge_plan import Layout
 from poissondet.stages.survey.scratch_files import batches, load_pieces, reconcile, save_piece
 
@@ -62,14 +62,15 @@ def match_cells(layout: Layout, cells: Integers) -> Matched:
     ours = np.isin(leader_cells, cells)
     combined = {name: values[ours[members.starts]] for name, values in combined.items()}
     detections, members = {name: v[ours] for name, v in detections.items()}, Runs(leaders[ours])
-    classes = area_and_counts.classify_sources(layout, combined, detections, members)
+    weighed = source_odds.weigh_sources(layout, combined, detections, members)
+    combined |= merge_detections.with_variability_test(combined, weighed.chance_of_misses)
     save_piece(
         layout.output,
         "match",
         cells[0],
         catalog=_catalog_rows(layout, combined),
         links=np.stack([detections["DET_ID"].astype(np.int64), members.of_row]),
-        **classes._asdict(),
+        **weighed.classes._asdict(),
     )
     fields = frozenset(np.unique(detections["field"]).astype(int).tolist())
     doubt = 1 - combined["P_REAL"][combined["QUALITY"] <= Quality.AFFECTED]
@@ -116,7 +117,7 @@ def _read_cells(layout: Layout, cells: Integers) -> tuple[Columns, Integers]:
 
 def read_detections(layout: Layout, field: int) -> Columns:
     """A field's detections with their DET_ID. One observation is read as a stack of one."""
-    entry, table = layout.entries[field], layout.store(field).read_table("detections")
+    entry, table = layout.entries[field], layout.field(field).detections()
     size = table["RA"].size
     reconcile(f"detections of field {entry.name}", size, entry.n_detections)
     single = {"N_VISITS": np.ones(size), "VISIT_ML": table["DET_ML"]}

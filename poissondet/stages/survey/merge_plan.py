@@ -10,13 +10,14 @@ from poissondet.columns import field_columns, survey_columns
 from poissondet.columns.column import Column
 from poissondet.common.typing import Doubles, Integers
 from poissondet.products.comparability import Measure, choose_measure
-from poissondet.products.field_summary import CELL_ORDER, Published
+from poissondet.products.field_summary import CELL_ORDER, Published, Relation
 from poissondet.products.formats.schema import Schema, Units, ascii_text, text_width
 from poissondet.science.geometry import healpix
 from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.survey import merge_detections
 from poissondet.science.survey.sky_area import FluxGrid
 from poissondet.settings import Settings
+from poissondet.stages.relations.survey_field import SurveyField
 from poissondet.store.field_store import FieldStore
 from poissondet.store.provenance import Provenance
 
@@ -41,6 +42,7 @@ class Entry(NamedTuple):
     flux_kind: int
     is_stack: bool
     mapped: bool
+    relation: Relation
 
     def constants(self) -> dict[str, str | float]:
         """The columns that hold for all its rows."""
@@ -79,12 +81,15 @@ class Layout:
     units: Units
     schemas: Schemas
     measure: Measure
-    area_ladder: FluxGrid
+    area_grid: FluxGrid
     counts_grid: FluxGrid
     """The area's grid, lengthened to reach the brightest source."""
 
     def store(self, field: int) -> FieldStore:
         return FieldStore(self.output, self.entries[field].name)
+
+    def field(self, number: int) -> SurveyField:
+        return SurveyField(self.store(number), self.entries[number].relation)
 
     @property
     def n_detections(self) -> int:
@@ -95,8 +100,8 @@ class Layout:
         return any(entry.is_stack for entry in self.entries)
 
 
-def describe(output: str, names: list[str]) -> dict[str, Published]:
-    return {name: FieldStore(output, name).read_record(Published) for name in names}
+def describe(output: str, names: list[str]) -> list[tuple[str, Published]]:
+    return [(name, FieldStore(output, name).read_record(Published)) for name in names]
 
 
 def lay_out(
@@ -137,7 +142,7 @@ def lay_out(
         units=units,
         schemas=_schemas(fields, units, settings.acronym),
         measure=measure,
-        area_ladder=FluxGrid.spanning(lowest, highest),
+        area_grid=FluxGrid.spanning(lowest, highest),
         counts_grid=FluxGrid.spanning(lowest, max(highest, 2 * brightest)),
     )
 
@@ -166,6 +171,7 @@ def _entries(fields: Mapping[str, Published], mapped: set[str]) -> list[Entry]:
                 flux_kind=kinds.setdefault(field.energies, len(kinds)),
                 is_stack=bool(field.visits),
                 mapped=name in mapped,
+                relation=field.relation,
             )
         )
         next_id += field.n_detections

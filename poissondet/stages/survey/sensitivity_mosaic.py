@@ -7,9 +7,8 @@ import numpy as np
 
 from poissondet.common.typing import Doubles
 from poissondet.errors import InputError
-from poissondet.products import survey_sensitivity
-from poissondet.products.field_sensitivity import limits_at
-from poissondet.products.field_summary import Published
+from poissondet.products import paths, survey_sensitivity
+from poissondet.products.field_summary import LIMIT_ARRAYS, Published
 from poissondet.science.geometry import healpix
 from poissondet.science.geometry.healpix import FINEST_ORDER
 from poissondet.science.statistics.group_by import Runs
@@ -17,13 +16,14 @@ from poissondet.science.survey import sky_area
 from poissondet.settings.survey_settings import MAX_HEALPIX_ORDER
 from poissondet.stages.survey.merge_plan import Layout
 from poissondet.stages.survey.scratch_files import batches, load_pieces, reconcile, save_piece
-from poissondet.store.stage_records import Measured
 
 FEWEST_SAMPLES = 60_000
 """Enough to give any survey's area to about 0.3%."""
 MOST_SAMPLES = 20_000_000
 """The default order falls until the fields' summed area holds no more."""
 SAMPLE_LIMIT = 2_000_000_000
+COARSE_ORDER = 10
+"""The finest at which healpy, which fills in the whole sky, reads a map in under 1 GB."""
 CELL_DEPTH = 8
 """Work is shared out in cells of 4^8 samples."""
 BATCH_SAMPLES = 1_000_000
@@ -35,6 +35,10 @@ class Orders(NamedTuple):
     sampling: int
     """A coarse map is binned from finer samples, so that the areas never depend on it."""
     map: int
+
+    @property
+    def coarse(self) -> int:
+        return min(self.map, COARSE_ORDER)
 
 
 class SkyPatch(NamedTuple):
@@ -105,34 +109,28 @@ def map_patch(layout: Layout, orders: Orders, patch: SkyPatch) -> Mapped:
     ra, dec = healpix.centres(pixels, order)
 
     covered, covers, net_covers = np.zeros(pixels.size, bool), [], []
-    for field, reach in zip(patch.fields, reaches, strict=True):
-        store, mapped = layout.store(field), layout.entries[field].mapped
-        measured = store.read_record(Measured)
-        tried = np.searchsorted(pixels, healpix.pixels_touching(reach, order)).astype(np.int32)
-        quantity = layout.measure.quantity if mapped else "RATE"
-        inside, limits = limits_at(store, measured.grid, quantity, ra[tried], dec[tried])
+    for number, reach in zip(patch.fields, reaches, strict=True):
+        field, mapped = layout.field(number), layout.entries[number].mapped
+        tried = np.searchsorted(pixels, healpix.pixels_touching(reach, order))
+        array = LIMIT_ARRAYS[layout.measure.quantity if mapped else "RATE"]
+        inside, _, limits = field.locate(array, ra[tried], dec[tried])
         covered[tried[inside]] = True
         if mapped:
-            covers.append(sky_area.Cover(tried[inside], limits, measured.detection_curve))
-            net_covers.append(covers[-1]._replace(curve=measured.net_curve))
+            covers.append(sky_area.Cover(tried[inside], limits, field.measured.detection_curve))
+            net_covers.append(covers[-1]._replace(curve=field.measured.net_curve))
 
     least, n_fields = sky_area.deepest(covers, pixels.size)
     seen = n_fields > 0
-    values = {
-        "PIXEL": healpix.coarsen(pixels[seen], order, orders.map),
-        "LIMIT": least[seen],
-        "N_FIELDS": n_fields[seen],
-        "COVERED_SHARE": 4.0 ** (orders.map - order),
-    }
-    binned = orders.map < order
-    rows = survey_sensitivity.map_schema("", binned=binned).rows(values, int(seen.sum()))
-    rows = survey_sensitivity.pool_pixels(rows) if binned else rows
+    rows, coarse = (
+        survey_sensitivity.map_rows(pixels[seen], least[seen], n_fields[seen], order, wanted)
+        for wanted in (orders.map, orders.coarse)
+    )
     coverage = healpix.ranges_of(pixels[covered], order)
-    save_piece(layout.output, "map", patch.start, rows=rows, coverage=coverage)
+    save_piece(layout.output, "map", patch.start, rows=rows, coarse=coarse, coverage=coverage)
     samples = [
-        sky_area.samples_reaching(least[seen], layout.area_ladder),
+        sky_area.samples_reaching(least[seen], layout.area_grid),
         *(
-            sky_area.samples_detecting(by, n_fields, layout.area_ladder)
+            sky_area.samples_detecting(by, n_fields, layout.area_grid)
             for by in (covers, net_covers)
         ),
     ]
@@ -141,16 +139,21 @@ def map_patch(layout: Layout, orders: Orders, patch: SkyPatch) -> Mapped:
 
 def assemble_maps(layout: Layout, orders: Orders, patches: Sequence[Mapped]) -> None:
     starts, n_rows = [patch.start for patch in patches], sum(patch.n_rows for patch in patches)
-    output, binned = layout.output, orders.map < orders.sampling
-    schema = survey_sensitivity.map_schema(layout.measure.unit, binned=binned)
-    pieces = load_pieces(output, "map", starts, "rows")
-    if binned and starts:  # a wide pixel may span patches
-        pieces = [survey_sensitivity.pool_pixels(np.concatenate(list(pieces)))]
-    written = survey_sensitivity.write_sky_map(
-        output, schema, orders.map, layout.measure, pieces, layout.provenance
-    )
-    if not binned:
-        reconcile("pixels in the map", written, n_rows)
+    output = layout.output
+    for path, name, order in (
+        (paths.SKY_MAP, "rows", orders.map),
+        (paths.COARSE_SKY_MAP, "coarse", orders.coarse),
+    ):
+        binned = order < orders.sampling
+        schema = survey_sensitivity.map_schema(layout.measure.unit, binned=binned)
+        pieces = load_pieces(output, "map", starts, name)
+        if binned and starts:  # a wide pixel may span patches
+            pieces = [survey_sensitivity.pool_pixels(np.concatenate(list(pieces)))]
+        written = survey_sensitivity.write_sky_map(
+            f"{output}/{path}", schema, order, layout.measure, pieces, layout.provenance
+        )
+        if not binned:
+            reconcile("pixels in the map", written, n_rows)
     ranges = [np.empty((0, 2), np.int64), *load_pieces(output, "map", starts, "coverage")]
     survey_sensitivity.write_coverage(
         output, healpix.union(np.concatenate(ranges)), orders.sampling, layout.provenance

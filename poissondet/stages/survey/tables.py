@@ -90,6 +90,10 @@ def _field_tables(
 
     def linked(name: str) -> dict[str, Any]:
         table = store.read_table(name)
+        if left_out := entry.relation.left_out:
+            kept = ~np.isin(table["DETECTION"], left_out)
+            table = {name: values[kept] for name, values in table.items()}
+            table["DETECTION"] -= np.searchsorted(left_out, table["DETECTION"])
         detection = table["DETECTION"].astype(int)
         return table | {"DET_ID": entry.first_det_id + detection, "SRC_ID": source_ids[detection]}
 
