@@ -22,14 +22,16 @@ from poissondet.inputs.loading.load_field import open_field
 from poissondet.inputs.missions.instrument import Instrument
 from poissondet.inputs.planning.plan import make_plan
 from poissondet.inputs.planning.recipe import resolve
+from poissondet.inputs.psf.off_axis import vignetting_of
 from poissondet.inputs.psf.psf_choice import instrument_psf, parse_psf
+from poissondet.inputs.psf.psf_request import PsfRequest
 from poissondet.products.formats.schema import Schema, Units
 from poissondet.science.chain.fitted_maps import whole_limit_maps
 from poissondet.science.chain.in_memory import array_field, clean_cubes, find_sources, workspace
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.field import Field, single_visit
 from poissondet.science.model.tile_pixels import Cubes
-from poissondet.science.psf.psf_models import PsfShape
+from poissondet.science.psf.psf_models import PsfMap, PsfShape
 from poissondet.settings import Settings
 from poissondet.stages.field.ingest import describe, read_blocks
 from poissondet.stages.field.measure import RATE_UNITS
@@ -91,13 +93,13 @@ def detect(
     grid = None if wcs is None else _grid(wcs, cubes.counts.shape[1:])
     warnings: list[str] = []
     images = image_infos(len(cubes.counts), "s" if unit is None else unit, chosen, warnings)
-    shape = _shape_or_array(chosen.instrument if psf is None else psf, grid)
+    shape = _shape_or_array(chosen.instrument if psf is None else psf, grid, cubes, chosen)
     field = array_field(cubes, shape, chosen, grid, images)
     given = [background is not None] * field.n_images
     fitted = _fit(field, cubes, given, chosen, None if unit is None else RATE_UNITS[unit])
     table = fitted.detections()
     if warnings:
-        table.meta["warnings"] = list(dict.fromkeys(warnings))
+        table.meta["warnings"] = list(dict.fromkeys([*warnings, *table.meta.get("warnings", ())]))
     if grid is None:
         table.remove_columns(_ON_THE_SKY)
         for name in ("EXT", "EXT_ERR", "NEAREST"):
@@ -117,11 +119,12 @@ def _detect_in_files(inputs: list[str], settings: Settings) -> FieldMaps:
         [(_, block)] = read_blocks(opened, 3, len(opened.images), opened.grid.shape[0])
         record, zones = describe(fields[0], opened, float(block[1].max()))
     field = single_visit(
-        record.grid, record.images, record.psf_shapes, zones, record.peak_exposure, settings
+        record.grid, record.images, record.psf_map(zones), record.peak_exposure, settings
     )
     unit = RATE_UNITS[record.exposure_unit]
     fitted = _fit(field, Cubes(*block), record.background_given, settings, unit)
-    fitted.detections().meta["warnings"] = [*settings.notes(), *record.warnings]
+    meta = fitted.detections().meta
+    meta["warnings"] = [*record.warnings, *meta.get("warnings", ())]
     return FieldMaps(fitted._replace(name=fields[0].name, labels=[i.label for i in record.images]))
 
 
@@ -132,7 +135,9 @@ def _grid(wcs: WCS | Header, shape: tuple[int, ...]) -> Grid:
     return Grid.from_wcs(wcs.celestial, (shape[0], shape[1]))
 
 
-def _shape_or_array(psf: Any, grid: Grid | None) -> PsfShape | ArrayLike:
+def _shape_or_array(
+    psf: Any, grid: Grid | None, cubes: Cubes, settings: Settings
+) -> PsfMap | PsfShape | ArrayLike:
     if psf is not None and not _is_path(psf):
         return np.asarray(psf)
     choice = parse_psf(os.fspath(psf)) if psf is not None and grid else None
@@ -142,7 +147,9 @@ def _shape_or_array(psf: Any, grid: Grid | None) -> PsfShape | ArrayLike:
             "as 'king:5.5,1.5', 'gauss:6' or an instrument's name."
         )
     if isinstance(choice, Instrument):
-        return instrument_psf(choice, Cards({}), grid, None, []).shapes[0]
+        vignetting = partial(vignetting_of, lambda top, end: cubes.exposure[0, top:end], grid.shape)
+        request = PsfRequest(grid, Cards({}), None, choice, settings, lambda _: 0, [], vignetting)
+        return instrument_psf(choice, request)
     return choice
 
 
@@ -154,7 +161,7 @@ def _fit(
         detections, _, likelihood = find_sources(work, settings)
     columns = detection_columns(field.camera_bands.n_hardness_ratios)
     table = Schema.of(columns, Units(rate_unit)).table(detections)
-    if notes := settings.notes():
+    if notes := [*settings.notes(), *work.warnings]:
         table.meta["warnings"] = notes
     limits = cache(partial(whole_limit_maps, work, likelihood, settings))
     no_limits = {"sensitivity": np.full(field.grid.shape, np.nan)}

@@ -45,6 +45,14 @@ def run(
         option("An image that is non-zero on usable pixels, or DS9 regions.", metavar="FILE"),
     ] = None,
     psf: Psf = None,
+    refine_psf: Annotated[
+        bool | None,
+        option(
+            "Fit the PSF to each field's own bright sources. Otherwise it is only checked.",
+            "--refine-psf/--no-refine-psf",
+            default="on for an instrument's built-in PSF",
+        ),
+    ] = None,
     bands_kev: Bands = None,
     ecf: Ecfs = None,
     bin_arcsec: BinArcsec = None,

@@ -101,6 +101,21 @@ FIELDS = (
     Column("OFFSET_ERR", "f8", "arcsec", "1-sigma error of each shift"),
     Column("ROLL_ERR", "f8", "deg", "1-sigma error of ROLL"),
     Column("SYSTEMATIC", "f8", "arcsec", "Error of its astrometry that the catalogue allows for"),
+    Column(
+        "PSF_FIT", "str", "", "refined, agrees, disagrees or too few sources; empty for a stack"
+    ),
+    Column("PSF_SOURCES", "i8", "", "Number of bright point sources that measured the PSF"),
+    Column("PSF_WIDTH", "f8", "", "Their half-energy radius on the axis, over the given PSF's"),
+    Column("PSF_WIDTH_ERR", "f8", "", "1-sigma error of PSF_WIDTH"),
+    Column("PSF_EDGE_WIDTH", "f8", "", "The same ratio at the edge of the field"),
+    Column("PSF_EDGE_WIDTH_ERR", "f8", "", "1-sigma error of PSF_EDGE_WIDTH"),
+    Column(
+        "PSF_STRETCH", "f8", "", "Their tangential axis ratio at the edge, over the given PSF's"
+    ),
+    Column("PSF_STRETCH_ERR", "f8", "", "1-sigma error of PSF_STRETCH"),
+    Column("PSF_WINGS", "f8", "", "Their 1 / (King slope - 1), less the given PSF's"),
+    Column("PSF_WINGS_ERR", "f8", "", "1-sigma error of PSF_WINGS"),
+    Column("PSF_TOLERANCE", "f8", "", "The error in the PSF's width that its extents allow for"),
     Column("IN_MAP", "?", "", "It is part of the survey's map, sky area and number counts"),
     Column("WARNINGS", "str", "", "What to know before trusting it, parted by ' | '"),
 )

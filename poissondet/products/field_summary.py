@@ -10,6 +10,7 @@ from poissondet.common.records import Columns, Record
 from poissondet.common.typing import Band
 from poissondet.science.astrometry.pointing import PointingCorrection
 from poissondet.science.geometry import healpix
+from poissondet.science.psf.psf_correction import PsfSummary
 from poissondet.science.survey.field_outline import Outline
 from poissondet.store.stage_records import Visit
 
@@ -77,6 +78,7 @@ class Published(Record):
     """The start of its first image."""
     relation: Relation = Field(Relation(), exclude=True)
     """Never stored here: the merge works it out, and revises the other values to suit it."""
+    psf: PsfSummary | None = None
 
     @property
     def instruments(self) -> list[str]:

@@ -75,6 +75,10 @@ def _results(field: Published) -> dict[str, Any]:
         row |= {"OFFSET_EAST": made.east_arcsec, "OFFSET_NORTH": made.north_arcsec}
         row |= {"ROLL": made.roll_deg, "N_OFFSET_SOURCES": made.n_sources}
         row |= {"OFFSET_ERR": made.shift_error_arcsec, "ROLL_ERR": made.roll_error_deg}
+    if psf := field.psf:
+        row |= {"PSF_FIT": psf.status, "PSF_SOURCES": psf.n_sources, "PSF_TOLERANCE": psf.tolerance}
+        for name, (value, error) in psf.estimates.items():
+            row |= {f"PSF_{name.upper()}": value, f"PSF_{name.upper()}_ERR": error}
     if outline := field.outline:
         row |= {"RA": outline.ra, "DEC": outline.dec}
         row |= {"RADIUS": outline.radius_deg, "AREA": outline.area_deg2}

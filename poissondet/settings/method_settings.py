@@ -36,6 +36,9 @@ class SearchSettings(SpectrumSettings):
     """The EXT_ML from which a source counts as extended."""
     psf_tolerance: float = Field(0.2, ge=0, le=1)
     """A source is neither split nor extended for what this error in PSF width could explain."""
+    refine_psf: bool | None = None
+    """Fit the PSF to each field's own bright sources. By default that is done for an instrument's
+    built-in PSF, while one that you give is only checked."""
 
 
 class SelectionSettings(Group):

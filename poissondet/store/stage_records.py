@@ -1,9 +1,13 @@
 """What each stage of a field leaves beside its arrays."""
 
+import numpy as np
+from numpy.typing import NDArray
+
 from poissondet.common.records import DetectionCurve, FalseRate, ImageInfo, Placement, Record
 from poissondet.science.astrometry.pointing import PointingCorrection
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.psf.psf_models import PsfShape
+from poissondet.science.psf.psf_correction import PsfFit
+from poissondet.science.psf.psf_models import PsfMap, PsfShape
 from poissondet.settings.method_settings import SearchSettings
 
 
@@ -20,6 +24,14 @@ class Ingested(Record):
     has_background_level: bool = True
     """False where no background is given, and there is no photon to estimate one from."""
     warnings: tuple[str, ...] = ()
+    optical_axis_xy: tuple[float, float] | None = None
+    psf_is_built_in: bool = False
+
+    def psf_map(self, zones: NDArray[np.generic]) -> PsfMap:
+        """The given PSF of every image, from the array `psf_zone`."""
+        return PsfMap(
+            self.psf_shapes, zones.astype(np.int16), self.optical_axis_xy, self.psf_is_built_in
+        )
 
 
 class Searched(Record):
@@ -28,6 +40,8 @@ class Searched(Record):
     n_peaks: int
     structure: tuple[str, ...] = ()
     """What the background holds beside a smooth level, such as "2 streaks"."""
+    psf_fit: PsfFit | None = None
+    """Every later stage corrects the PSF of `Ingested` by it."""
     warnings: tuple[str, ...] = ()
 
 
@@ -91,3 +105,4 @@ class Measured(Record):
     structure: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     """Those of every stage."""
+    psf_fit: PsfFit | None = None

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 from scipy.optimize import brentq
 
 from poissondet.errors import InputError
@@ -53,7 +54,7 @@ def test_no_psf_and_no_instrument_names_the_cure(tmp_path):
         ("XMM-MOS1", [15, 30, 45, 60], [0.68, 0.83, 0.89, 0.92]),
         ("EMOS2", [15, 30, 45, 60], [0.69, 0.83, 0.89, 0.93]),
         ("xmm", [15, 30, 60], [0.70, 0.86, 0.94]),
-        ("eROSITA", [15], [0.5]),
+        ("eROSITA", [9.1], [0.5]),
         ("NuSTAR", [29], [0.5]),
         ("rosat", [13.2, 27, 93], [0.5, 0.9, 0.95]),
         ("chandra", [1], [0.9]),
@@ -67,18 +68,61 @@ def test_every_offered_name_is_known():
     assert len({parse_psf(name).name for name in NAMES}) == len(NAMES)
 
 
-def test_xmm_changes_with_energy_and_in_rings_about_the_target(tmp_path):
+def test_xmm_changes_with_energy_and_in_ellipses_about_the_target(tmp_path):
     cards = {"TELESCOP": "XMM", "INSTRUME": "EPN", "RA_NOM": 150.0, "DEC_NOM": 2.05, "DSTYP1": "PI"}
     empty = np.zeros((512, 512), np.int16)
     soft, hard = (
         read(image(tmp_path / "a.fits", empty, **cards, DSVAL1=band), psf=None, ecf=1).psfs[0]
         for band in ("(500:2000", "4500:12000")
     )
-    assert len(soft.shapes) == 16
-    assert soft.zones[300 // ZONE_PX, 256 // ZONE_PX] == 0
-    assert soft.zones[300 // ZONE_PX, (256 + 150) // ZONE_PX] == 10
-    assert radius(soft.shapes[10], 0.9) > radius(soft.shapes[0], 0.9)
-    assert hard.shapes[0].core_arcsec < soft.shapes[0].core_arcsec
+    on_axis, off_axis = (soft.shapes[soft.zones[300 // ZONE_PX, x // ZONE_PX]] for x in (256, 406))
+    assert on_axis == parse_psf("pn").psf(1, 0)
+    assert (off_axis.axis_ratio, off_axis.angle_deg) == pytest.approx((1.75, 90), rel=0.06)
+    assert hard.shapes[hard.zones[300 // ZONE_PX, 256 // ZONE_PX]].core_arcsec < on_axis.core_arcsec
+    assert soft.is_built_in
+
+
+def vignetted(axis_xy, radius_px, side=512):
+    y, x = np.indices((side, side))
+    square = ((x - axis_xy[0]) ** 2 + (y - axis_xy[1]) ** 2) / radius_px**2
+    return (1e4 * (square < 1) / (1 + square)).astype(np.float32)
+
+
+@pytest.mark.parametrize("mode", ["POINTING", "", "SURVEY"])
+def test_pointed_erosita_widens_about_the_axis_of_its_exposure_map(tmp_path, mode):
+    cards = {"TELESCOP": "eROSITA", "OBS_MODE": mode, "RA_PNT": 150.0, "DEC_PNT": 2.0}
+    counts = image(tmp_path / "a.fits", np.zeros((1024, 1024), np.int16), **cards)
+    exposure = image(tmp_path / "e.fits", vignetted((470, 560), 450, 1024), **cards)
+    psf = read(counts, exposure=exposure, psf=None, ecf=1).psfs[0]
+    middle, edge = (psf.shapes[psf.zones[560 // ZONE_PX, x // ZONE_PX]] for x in (470, 900))
+    if mode == "SURVEY":
+        assert radius(middle, 0.5) == radius(edge, 0.5) == pytest.approx(15, rel=0.03)
+    else:
+        assert psf.axis_xy == pytest.approx((470, 560), abs=4)
+        assert [radius(middle, 0.5), radius(edge, 0.5)] == pytest.approx([9.2, 27.5], rel=0.05)
+
+
+def test_a_mosaic_of_pointings_has_one_round_psf(tmp_path):
+    cards = {"TELESCOP": "XMM", "INSTRUME": "EPN", "RA_NOM": 150.0, "DEC_NOM": 2.0}
+    pointings = sum(vignetted((x, y), 220, 768) for x in (230, 540) for y in (230, 540))
+    counts = image(tmp_path / "a.fits", np.zeros((768, 768), np.int16), **cards)
+    exposure = image(tmp_path / "e.fits", pointings, **cards)
+    [shape] = read(counts, exposure=exposure, psf=None, ecf=1).psfs[0].shapes
+    assert isinstance(shape, King)
+
+
+def test_xmm_follows_the_tabulated_ellipses(real_data):
+    for camera in ("EPN", "EMOS1", "EMOS2"):
+        table = Table.read(real_data / f"xmm-psf-ellipses/psf_{camera}_1500.fits")
+        angle = np.hypot(table["DETX"], table["DETY"]) / 1200
+        major, ellipticity, _ = np.array(table["EEF60"]).T
+        instrument = parse_psf(camera)
+        for ring in (3, 7, 10, 13):
+            inside = (np.abs(angle - ring) < 0.7) & (major > 0)
+            ratio = np.exp(instrument.psf_stretch(1.5, ring))
+            axes = radius(instrument.psf(1.5, ring), 0.6) * ratio ** np.array([0.5, -0.5])
+            tabulated = np.median([major[inside], (major * (1 - ellipticity))[inside]], axis=1)
+            assert axes == pytest.approx(tabulated, rel=0.15)
 
 
 def test_chandra_widens_off_axis():

@@ -17,7 +17,7 @@ from poissondet.products.mock_survey import write_mock_survey
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.psf_models import Gaussian
 from poissondet.settings import Settings
-from poissondet.stages.field.open_field import CUBE_AXES
+from poissondet.stages.field.open_field import CUBE_AXES, visit_field
 from poissondet.stages.followup import injection_copy
 from poissondet.store.field_store import FieldStore
 from poissondet.store.lock import locked
@@ -151,7 +151,8 @@ def test_a_source_on_the_corner_of_four_chunks_is_whole(tmp_path):
         exposure_unit="s",
     )
     additions = injection_copy._Additions(np.array([[31.2, 32.4]]), np.array([[400.0], [100.0]]))
-    injection_copy._write_counts(real, copy, record, additions, np.random.default_rng(0))
+    field = visit_field(real, record, Settings(), searched=False)
+    injection_copy._write_counts(real, copy, field, additions, np.random.default_rng(0))
     added = copy.read("counts") - 1
     assert added.sum(axis=(1, 2)) == pytest.approx([40_000, 10_000], rel=0.03)
     centre = [np.average(axis, weights=added[0]) for axis in np.indices(shape[1:])]

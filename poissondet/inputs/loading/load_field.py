@@ -30,6 +30,7 @@ from poissondet.inputs.loading.recorded_outlines import chip_rows, cone_rows
 from poissondet.inputs.loading.region_masks import region_rows
 from poissondet.inputs.missions.instrument import Instrument
 from poissondet.inputs.psf import psf_choice
+from poissondet.inputs.psf.off_axis import Vignetting, vignetting_of
 from poissondet.inputs.psf.psf_files import psf_from_file
 from poissondet.inputs.psf.psf_request import PsfRequest
 from poissondet.science.psf.psf_models import PsfMap
@@ -77,6 +78,7 @@ class OpenField:
         self._layers = layers_of(spec.images, files, self.warnings)
         self.grid = common_grid(self._layers, self.warnings)
         self._footprint = cache(self._infer_footprint)
+        self._vignetting: dict[object, Vignetting] = {}
         self._unit_of_map = cache(partial(unit_of_map, warnings=self.warnings))
         self._empty: set[int] = set()
         self.exposure_unit = self._common_unit()
@@ -221,13 +223,7 @@ class OpenField:
     def _psf(self, layer: Layer) -> PsfMap:
         text = layer.spec.psf
         choice = psf_choice.parse_psf(text) if text else layer.instrument
-        if isinstance(choice, Instrument):
-            return psf_choice.instrument_psf(
-                choice, layer.cards, self.grid, layer.band, self.warnings
-            )
-        if choice is not None:
-            return PsfMap.uniform(choice, self.grid.shape)
-        if not text:
+        if choice is None and not text:
             raise InputError(
                 f"{layer.path} names no instrument whose PSF is known. "
                 f"Give --psf, or a psf column in the manifest: {psf_choice.CHOICES}."
@@ -240,8 +236,20 @@ class OpenField:
             self._spectrum,
             layer.plane_of,
             self.warnings,
+            partial(self._vignetting_of, layer),
         )
-        return psf_from_file(self._files, text, request)
+        if isinstance(choice, Instrument):
+            return psf_choice.instrument_psf(choice, request)
+        if choice is None:
+            return psf_from_file(self._files, str(text), request)
+        return PsfMap.uniform(choice, self.grid.shape)
+
+    def _vignetting_of(self, layer: Layer) -> Vignetting | None:
+        """A camera's first exposure map serves all its bands."""
+        key = _footprint_key(layer)
+        if layer.exposure and key not in self._vignetting:
+            self._vignetting[key] = vignetting_of(self._exposure(layer), self.grid.shape)
+        return self._vignetting.get(key)
 
 
 def _footprint_key(layer: Layer) -> object:

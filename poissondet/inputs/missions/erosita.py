@@ -1,5 +1,7 @@
 """eROSITA, and the sky tiles of its first data release."""
 
+import math
+
 from poissondet.common.typing import Band
 from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.formats.hdu_roles import Role
@@ -17,6 +19,27 @@ _BANDS = {"1": (0.2, 0.6), "2": (0.6, 2.3), "3": (2.3, 5), "4": (0.2, 2.3)}
 _BANDS |= {"5": (0.2, 0.5), "6": (0.5, 1), "7": (1, 2)}
 _ROLES: dict[str, Role] = {"image": "counts", "eventlist": "events", "exposuremap": "exposure"}
 _ROLES |= {"backgrimage": "background", "detectionmask": "mask", "psfmap": "psf"}
+
+
+_WIDTH_STEP = 1.04
+"""Widths are rounded to powers of this, which keeps the shapes of a field to thirty."""
+
+
+def _pointed_psf(energy_kev: float, off_axis_arcmin: float) -> King:
+    """A King profile with the enclosed fractions that eSASS's calibration gives, to 0.03.
+
+    Its half-energy radius is 9 arcsec to 10 arcmin off axis, and 29 arcsec at the field's edge.
+    """
+    half_radius = math.hypot(9.1, 28 * (off_axis_arcmin / 30) ** 2.3)
+    half_radius = _WIDTH_STEP ** round(math.log(half_radius, _WIDTH_STEP))
+    # Far off axis the blur swells the core and not the wings, which makes the profile steeper.
+    fall = round(max(0.92, 0.047 * half_radius), 2)
+    return King(core_arcsec=half_radius / math.sqrt(2 ** (1 / fall) - 1), slope=1 + fall)
+
+
+def _stretch(energy_kev: float, off_axis_arcmin: float) -> float:
+    """Astigmatism grows as the square of the angle. Real sources are 2:1 at the field's edge."""
+    return math.log(2) * (off_axis_arcmin / 30) ** 2
 
 
 def _ecf_table(cards: Cards, band: Band) -> EcfTable | None:
@@ -47,7 +70,10 @@ MISSION = Mission(
             name="eROSITA",
             aliases=r"(srg)?erosita|erass\d?|efeds",
             header=r".*EROSITA.*",
-            psf=lambda energy, angle: King(core_arcsec=13.9, slope=1.9),
+            psf=_pointed_psf,
+            psf_stretch=_stretch,
+            survey_psf=King(core_arcsec=13.9, slope=1.9),
+            field_radius_arcmin=31,
             bands_kev=((0.2, 2.3),),
             bin_arcsec=4.0,
             channel_kev=(0, 0.001),

@@ -9,9 +9,8 @@ from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.formats.hdu_roles import Role
 from poissondet.inputs.formats.header_dates import mjd_of, start_mjd
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.psf.psf_models import Blend, Gaussian, King
+from poissondet.science.psf.psf_models import RoundShape as RoundShape
 
-RoundShape = King | Gaussian | Blend
 FITS_ENDING = r"(\.(fits?|ftz))?(\.(gz|fz|bz2|xz|Z))?"
 
 
@@ -42,6 +41,10 @@ class Instrument:
     """Energy at PI = 0, and the width of a channel."""
     field_radius_arcmin: float = 0
     """How far off axis the PSF goes on changing."""
+    psf_stretch: Callable[[float, float], float] = lambda energy, angle: 0
+    """The logarithm of the PSF's tangential axis over its radial one. `psf` is their mean."""
+    survey_psf: RoundShape | None = None
+    """The mean PSF of a mission that usually scans the sky."""
     axis_keys: tuple[str, ...] = ("PNT", "NOM")
     """The RA_ and DEC_ cards that best give the optical axis."""
     psf_caveat: str | None = None

@@ -8,9 +8,10 @@ from poissondet.science.psf.psf_models import Blend, King
 
 _ROLES: dict[str, Role] = {"sk.img": "counts", "ex.img": "exposure", "cl.evt": "events"}
 _PSF = Blend(
-    parts=((0.395, King(core_arcsec=15.0, slope=2.5)), (0.605, King(core_arcsec=65.2, slope=2.5)))
+    parts=((0.39, King(core_arcsec=19.0, slope=2.5)), (0.61, King(core_arcsec=60.0, slope=2.5)))
 )
-"""FWHM 18 arcsec, half-power diameter 58 arcsec, and 90% within 100 arcsec."""
+"""A half-power diameter of 59 arcsec, and 91% within 100 arcsec. The optics' FWHM is 18 arcsec.
+The detector's pixels of 12 arcsec and the aspect of each module widen it to 23 in sky images."""
 
 
 def _recognise(path: str, name: str) -> Product | None:

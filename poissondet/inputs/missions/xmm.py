@@ -33,30 +33,36 @@ _PN_MODES = {"PrimeFullWindowExtended": "ef", "PrimeLargeWindow": "lw", "PrimeSm
 
 _ON_AXIS = {"PN": (6.73, 1.69), "M1": (5.18, 1.51), "M2": (5.03, 1.51)}
 """King core and slope that fit the enclosed fractions of the SAS manual, at 1.5 keV."""
-_ASTIGMATIC_ARCMIN = 15
-"""The blur that the trends lack grows as the angle squared, and here equals the PSF's width."""
+_WIDTH_STEP = 1.05
+"""Off axis, widths are rounded to powers of this, so that the shapes of an image are few."""
 _SHARES_OF_SUM = {"PN": 0.62, "M1": 0.19, "M2": 0.19}
 
 
-def _trend(energy_kev: float, off_axis_arcmin: float) -> tuple[float, float]:
-    """Half-energy radius and slope less 1, in the pn model of XMM-CCF-REL-116."""
-    e, theta = min(energy_kev, 8), off_axis_arcmin
-    core = 6.636 - 0.305 * e - 0.175 * theta - 0.0067 * e * theta
-    fall = 0.525 - 0.015 * e - 0.012 * theta - 0.0010 * e * theta
-    return core * _half_radius_in_cores(fall), fall
-
-
-def _half_radius_in_cores(fall: float) -> float:
-    return math.sqrt(2 ** (1 / fall) - 1)
+def _energy_trend(energy_kev: float) -> tuple[float, float]:
+    """The core, and the slope less 1, on axis in the pn model of XMM-CCF-REL-116."""
+    energy = min(energy_kev, 8)
+    return 6.636 - 0.305 * energy, 0.525 - 0.015 * energy
 
 
 def _camera_psf(camera: str, energy_kev: float, off_axis_arcmin: float) -> King:
+    """The geometric mean of the ellipse's axes.
+
+    Off axis the mirror squeezes the PSF radially about as much as it stretches it tangentially,
+    so the area grows only beyond 12 arcmin. Tables of the 60% ellipse are followed to about 7%.
+    """
     core, slope = _ON_AXIS[camera]
-    (radius, fall), (radius_0, fall_0) = _trend(energy_kev, off_axis_arcmin), _trend(1.5, 0)
-    half_radius = core * _half_radius_in_cores(slope - 1) * radius / radius_0
-    half_radius *= math.hypot(1, (off_axis_arcmin / _ASTIGMATIC_ARCMIN) ** 2)
-    fall = round((slope - 1) * fall / fall_0, 2)
-    return King(core_arcsec=round(half_radius / _half_radius_in_cores(fall), 2), slope=1 + fall)
+    (own_core, own_fall), (core_0, fall_0) = _energy_trend(energy_kev), _energy_trend(1.5)
+    growth = 1 + (off_axis_arcmin / 18.5) ** 8
+    growth = _WIDTH_STEP ** round(math.log(growth, _WIDTH_STEP))
+    return King(
+        core_arcsec=round(core * growth * own_core / core_0, 2),
+        slope=round(1 + (slope - 1) * own_fall / fall_0, 2),
+    )
+
+
+def _stretch(energy_kev: float, off_axis_arcmin: float) -> float:
+    """From the same tables: an axis ratio of 1.75 at 10 arcmin, and more at high energies."""
+    return 0.0056 * off_axis_arcmin**2 * (1 + 0.7 * (min(energy_kev, 8.5) / 8.5) ** 3)
 
 
 def _summed_psf(energy_kev: float, off_axis_arcmin: float) -> Blend:
@@ -144,6 +150,7 @@ _epic = partial(
     bin_arcsec=4.0,
     channel_kev=(0, 0.001),
     field_radius_arcmin=15,
+    psf_stretch=_stretch,
     axis_keys=("NOM", "PNT"),  # RA_PNT is the star tracker's, 1.7 arcmin from the target.
 )
 

@@ -2,26 +2,33 @@
 
 import difflib
 import re
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from poissondet.common import files, locations
 from poissondet.common.typing import Band
 from poissondet.errors import InputError
 from poissondet.inputs import missions
-from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.missions.instrument import Instrument, RoundShape
+from poissondet.inputs.psf.off_axis import is_scan_or_mosaic, pointing_of
+from poissondet.inputs.psf.psf_request import PsfRequest
 from poissondet.inputs.tables.text import number, plain
-from poissondet.science.geometry.grid import Grid
-from poissondet.science.geometry.sphere import unit_vectors
+from poissondet.science.psf.psf_maps import psf_map_of, stretch_of, tangential_stretch
 from poissondet.science.psf.psf_models import Gaussian, King, PsfMap, zone_centres
 
 NAMES = ("xmm", "pn", "mos1", "mos2", "chandra", "erosita", "swift", "nustar", "rosat")
 CHOICES = f"king:CORE_ARCSEC,SLOPE, gauss:SIGMA_ARCSEC, a FITS file or one of {', '.join(NAMES)}"
 _USUAL_ENERGY_KEV = 1.5
 _WIDTHS_ARCSEC = (1e-3, 1e5)
+_RING_ARCMIN = 0.5
+"""Narrow enough that no mission's PSF changes by more than its own steps within a ring."""
+_MEAN_ANGLE = 2 / 3
+"""The mean off-axis angle over a round field, in field radii."""
+_BEYOND_FIELD = 1.3
+"""In field radii. A detector's corners reach about this far, so any counts beyond are from
+another pointing."""
 
 
 def located_psf(text: str, folder: str = "") -> str:
@@ -63,51 +70,45 @@ def parse_psf(text: str) -> RoundShape | Instrument | None:
     )
 
 
-def instrument_psf(
-    instrument: Instrument, cards: Cards, grid: Grid, band: Band | None, warnings: list[str]
-) -> PsfMap:
-    """The PSF at the band's middle energy, in rings 1 arcmin wide about the optical axis."""
-    energy_kev = float(np.sqrt(max(band[0], 0.2) * band[1])) if band else _USUAL_ENERGY_KEV
+def instrument_psf(instrument: Instrument, request: PsfRequest) -> PsfMap:
+    """An instrument's usual PSF at the band's middle energy, about the optical axis."""
+    grid, radius = request.grid, instrument.field_radius_arcmin
+    energy_kev = band_energy_kev(request.band)
     if instrument.psf_caveat:
-        warnings.append(instrument.psf_caveat)
-    axis = _optical_axis(instrument, cards) if instrument.field_radius_arcmin else None
-    if axis is not None:
-        rings = _rings(grid, axis)
-        if rings.min() <= instrument.field_radius_arcmin:
-            rings = np.minimum(rings, int(instrument.field_radius_arcmin))
-            shapes = [instrument.psf(energy_kev, ring) for ring in range(rings.max() + 1)]
-            return psf_map_of(shapes, rings)
-    if instrument.field_radius_arcmin:
-        warnings.append(
+        request.warnings.append(instrument.psf_caveat)
+    mean = instrument.survey_psf or instrument.psf(energy_kev, _MEAN_ANGLE * radius)
+    vignetting = request.vignetting() if radius else None
+    if not radius or is_scan_or_mosaic(instrument, request.cards, grid, vignetting):
+        return replace(PsfMap.uniform(mean, grid.shape), is_built_in=True)
+
+    pointing = pointing_of(instrument, request.cards, grid, vignetting)
+    if pointing is None or pointing.off_axis_arcmin.min() > radius:
+        request.warnings.append(
             f"The header gives no pointing on the image, so the on-axis PSF of {instrument.name} "
             "is used everywhere. Add RA_PNT and DEC_PNT."
         )
-    return PsfMap.uniform(instrument.psf(energy_kev, 0), grid.shape)
+        return replace(PsfMap.uniform(instrument.psf(energy_kev, 0), grid.shape), is_built_in=True)
+    angles = np.arange(0, radius + _RING_ARCMIN / 2, _RING_ARCMIN).tolist()
+    shapes = [*(instrument.psf(energy_kev, angle) for angle in angles), mean]
+    stretches = np.array([*(instrument.psf_stretch(energy_kev, angle) for angle in angles), 0])
+    rings = np.rint(np.minimum(pointing.off_axis_arcmin, radius) / _RING_ARCMIN).astype(int)
+    rings[pointing.off_axis_arcmin > _BEYOND_FIELD * radius] = len(angles)
+    stretch = tangential_stretch(*zone_centres(grid.shape), pointing.axis_xy, stretches[rings])
+    return replace(psf_map_of(shapes, rings, stretch), axis_xy=pointing.axis_xy, is_built_in=True)
 
 
-def psf_map_of(shapes: list[RoundShape], choice: NDArray[np.integer]) -> PsfMap:
-    """Each zone's choice among shapes, keeping one of each shape that is used."""
-    used = np.flatnonzero(np.bincount(choice.ravel()))
-    kept = list(dict.fromkeys(shapes[index] for index in used))
-    new_index = np.zeros(len(shapes), np.int16)
-    new_index[used] = [kept.index(shapes[index]) for index in used]
-    return PsfMap(tuple(kept), new_index[choice])
+def with_instrument_ellipses(psf: PsfMap, request: PsfRequest) -> PsfMap:
+    """A map of round PSFs, stretched as the instrument's own are in a pointed observation."""
+    instrument = request.instrument
+    if instrument is None or not instrument.psf_stretch(
+        _USUAL_ENERGY_KEV, instrument.field_radius_arcmin
+    ):
+        return psf
+    usual = instrument_psf(instrument, replace(request, warnings=[]))
+    stretch = np.array([stretch_of(shape) for shape in usual.shapes])[usual.zones]
+    return replace(psf_map_of(psf.shapes, psf.zones, stretch), axis_xy=usual.axis_xy)
 
 
-def _optical_axis(instrument: Instrument, cards: Cards) -> tuple[float, float] | None:
-    for key in instrument.axis_keys:
-        ra, dec = cards.number(f"RA_{key}"), cards.number(f"DEC_{key}")
-        if ra is not None and dec is not None:
-            return ra, dec
-    # The missions project their images about the pointing.
-    ra, dec = cards.number("CRVAL1"), cards.number("CRVAL2")
-    is_own = missions.instrument_of(cards) is not None and cards.text("CTYPE1").startswith("RA")
-    return (ra, dec) if is_own and ra is not None and dec is not None else None
-
-
-@lru_cache(maxsize=4)
-def _rings(grid: Grid, axis: tuple[float, float]) -> NDArray[np.int16]:
-    """Each zone's off-axis angle, in whole arcmin."""
-    cosine = unit_vectors(*grid.to_sky(*zone_centres(grid.shape))) @ unit_vectors(*axis)
-    angle_arcmin = 60 * np.degrees(np.arccos(np.clip(np.nan_to_num(cosine), -1, 1)))
-    return np.rint(angle_arcmin).astype(np.int16)
+def band_energy_kev(band: Band | None) -> float:
+    """The energy whose PSF stands for a band's. Few counts lie below 0.2 keV."""
+    return float(np.sqrt(max(band[0], 0.2) * band[1])) if band else _USUAL_ENERGY_KEV

@@ -1,4 +1,4 @@
-"""What a PSF file is read for."""
+"""What a PSF is chosen or read for."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from poissondet.common.typing import Band
 from poissondet.inputs.formats.fits_reader import Cards, Hdu
 from poissondet.inputs.missions.instrument import Instrument
+from poissondet.inputs.psf.off_axis import Vignetting
 from poissondet.science.geometry.grid import Grid
 from poissondet.settings.method_settings import SpectrumSettings
 
@@ -23,3 +24,5 @@ class PsfRequest:
     plane_of: Callable[[Hdu], int]
     """Which plane of a cube belongs to this image's band."""
     warnings: list[str]
+    vignetting: Callable[[], Vignetting | None] = lambda: None
+    """Reads the exposure map, if there is one."""

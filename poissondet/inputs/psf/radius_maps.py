@@ -11,10 +11,11 @@ from poissondet.errors import InputError
 from poissondet.inputs.formats import header_wcs
 from poissondet.inputs.formats.fits_reader import Hdu
 from poissondet.inputs.formats.fits_tables import read_columns
-from poissondet.inputs.psf.psf_choice import psf_map_of
+from poissondet.inputs.psf.psf_choice import with_instrument_ellipses
 from poissondet.inputs.psf.psf_request import PsfRequest
 from poissondet.inputs.psf.radial_profiles import core_and_wings
 from poissondet.science.geometry.grid import Grid, Pair
+from poissondet.science.psf.psf_maps import psf_map_of
 from poissondet.science.psf.psf_models import Gaussian, PsfMap, zone_centres
 
 RADIUS_STEP = 1.06
@@ -65,7 +66,7 @@ def esass_map(hdu: Hdu, fractions: Hdu, request: PsfRequest) -> PsfMap:
     The radii are in pixels of the image whose WCS the map carries, and its nodes stand every
     `APEDX` and `APEDY` of those pixels. They are 0 outside the field. Each zone's radii are
     interpolated between the nodes, zones of like size are pooled, and a core and wings are
-    fitted to each pool.
+    fitted to each pool. The map holds no ellipses, so those are the instrument's usual ones.
     """
     enclosed = read_columns(fractions)["EEF"].astype(float).ravel()
     steps_px = hdu.cards.number("APEDY"), hdu.cards.number("APEDX")
@@ -91,7 +92,7 @@ def esass_map(hdu: Hdu, fractions: Hdu, request: PsfRequest) -> PsfMap:
     pools, choice = np.unique(sizes, return_inverse=True)
     profiles = (np.exp(at_zones[:, sizes == size].mean(axis=1)) for size in pools)
     shapes = [core_and_wings(radii, enclosed) for radii in profiles]
-    return psf_map_of(list(shapes), choice.reshape(sizes.shape))
+    return with_instrument_ellipses(psf_map_of(shapes, choice.reshape(sizes.shape)), request)
 
 
 def _at_zones(hdu: Hdu, own_grid: Grid, grid: Grid) -> Doubles:

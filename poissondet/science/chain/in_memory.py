@@ -1,6 +1,7 @@
 """The method on one visit that is held in memory."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -58,7 +59,7 @@ def clean_cubes(
 
 def array_field(
     cubes: Cubes,
-    psf: PsfShape | ArrayLike,
+    psf: PsfMap | PsfShape | ArrayLike,
     settings: SearchSettings,
     grid: Grid | None = None,
     images: Sequence[ImageInfo] = (),
@@ -66,19 +67,22 @@ def array_field(
     """Without a grid, a pixel is an arcsecond."""
     n_images, rows, columns = cubes.counts.shape
     if isinstance(psf, PsfShape):
-        shapes: list[PsfShape] = [psf] * n_images
+        psf = PsfMap.uniform(psf, (rows, columns))
+    if isinstance(psf, PsfMap):
+        psf_map = replace(psf, zones=np.tile(psf.zones, (n_images, 1, 1)))
     else:
         psfs = as_psfs(psf, n_images)
-        shapes = [PsfImage.from_array(values) for values in psfs]
+        shapes = tuple(PsfImage.from_array(values) for values in psfs)
+        zones = PsfMap.uniform(shapes[0], (rows, columns)).zones
+        psf_map = PsfMap(shapes, np.arange(n_images, dtype=np.int16)[:, None, None] + zones)
         # A small array is the patch, as it is for the map functions.
         if settings.patch_half_width_px is None and psfs.shape[-1] <= _LARGEST_PATCH_ARRAY:
             settings = settings.model_copy(
                 update={"patch_half_width_px": max(psfs.shape[-1] // 2, 1)}
             )
-    zones = np.arange(n_images)[:, None, None] + PsfMap.uniform(shapes[0], (rows, columns)).zones
     images = images or [ImageInfo(label=f"image {k}") for k in range(n_images)]
     grid = grid or Grid.tangent(0, 0, 1, (rows, columns))
-    return single_visit(grid, images, shapes, zones, float(cubes.exposure.max()), settings)
+    return single_visit(grid, images, psf_map, float(cubes.exposure.max()), settings)
 
 
 def calibrated_sensitivity_map(

@@ -14,6 +14,7 @@ from poissondet.science.candidates.peaks import find_peaks, residual_candidates
 from poissondet.science.fitting.iterative_fit import fit_iteratively
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace, Writer
+from poissondet.science.psf_refinement.refine_psf import refine_psf
 from poissondet.settings.method_settings import LOWEST_LIKELIHOOD
 
 MODEL_LIKELIHOOD = 6.0
@@ -38,6 +39,8 @@ def search_field(work: Workspace, write: Writer) -> Columns:
         if work.load.estimated.any():
             work.sources = work.sources[~_is_diffuse(work)]
         update_background(work)
+        if refine_psf(work):
+            fit_iteratively(work, work.field.no_sources(), MODEL_LIKELIHOOD)
         # New strong sources may hide others. An extended one only has to settle with its sky.
         search_again = _census(work)[0] > 1.05 * n_strong or (was_empty and len(work.sources) > 0)
         if not search_again and np.isclose(_census(work)[1], sizes, rtol=0.04):

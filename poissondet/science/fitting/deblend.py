@@ -175,9 +175,7 @@ def extent_test(
     narrowed = start.copy()
     narrowed.core_radius[index] = 0
     point = context.fit(narrowed, wide.cuts)
-    allowance = (
-        context.field.settings.psf_tolerance**2 * point.significance.width_information[index]
-    )
+    allowance = context.field.extent_tolerance**2 * point.significance.width_information[index]
     borrowed = wide.significance.systematic_cash[index] - point.significance.systematic_cash[index]
     allowance += max(borrowed, 0)
     return point, max(point.deviance - wide.deviance - allowance, 0)

@@ -1,7 +1,7 @@
 """A field as the method sees it: its images' PSFs, places and rates, without their pixels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -17,8 +17,9 @@ from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.spectrum import CameraBands, assign_camera_bands
 from poissondet.science.model.tiles import TILE_STEP_PX
+from poissondet.science.psf.psf_correction import PsfFit, Terms, corrected_map
 from poissondet.science.psf.psf_maps import unstretched
-from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfShape
+from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfMap, PsfShape
 from poissondet.science.psf.psf_stamps import pack_stamps
 from poissondet.science.psf.psf_tables import Pixel, PsfTable, psf_table
 from poissondet.settings.method_settings import SearchSettings
@@ -81,9 +82,37 @@ class Field:
     exposure_scale: float
     """A power of two near the largest exposure, which keeps amplitudes near counts."""
     is_stack: bool = False
+    axis_xy: tuple[float, float] | None = None
+    """The optical axis of the given PSF."""
+    psf_is_built_in: bool = False
+    psf_fit: PsfFit | None = None
+    """What its own sources said of the given PSF. `psfs` are already corrected by it."""
+    visits_tolerance: float | None = None
+    """For a stack: the largest `extent_tolerance` of its visits."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def with_psf_fit(self, fit: PsfFit | None) -> "Field":
+        """A single visit, with its given PSFs corrected if the fit has refined them."""
+        if fit is None or fit.status != "refined":
+            return replace(self, psf_fit=fit)
+        given, offsets = self.psf_map.shapes, fit.offsets(self.grid.shape)
+        psf = corrected_map(given, self.zones, offsets, Terms(*fit.terms), self.grid.pixel_arcsec())
+        psfs, zones = pair_with_pixels(self.grid, psf.shapes, psf.zones)
+        return replace(self, psfs=psfs, zones=zones, grid_zones=zones, psf_fit=fit)
+
+    @property
+    def psf_map(self) -> PsfMap:
+        """The shape in each (image, y, x) zone."""
+        return PsfMap(tuple(shape for shape, _ in self.psfs), self.zones.astype(np.int16))
+
+    @property
+    def extent_tolerance(self) -> float:
+        """`psf_tolerance`, or what the fit of the PSF has left of it."""
+        if self.psf_fit:
+            return self.psf_fit.tolerance
+        return self.visits_tolerance or self.settings.psf_tolerance
 
     @property
     def n_images(self) -> int:
@@ -189,9 +218,10 @@ class Field:
         )
         # With a usual PSF the three add up to a margin of 96 pixels. Wider PSFs need more.
         aperture, span, max_shift_px = max(56, 3 * widest), max(24, 2 * widest), max(14, widest)
+        block = 8 if typical <= 10 else 16 if typical <= 20 else 32
         return Sizes(
             patch=typical,
-            background_block=8 if typical <= 10 else 16 if typical <= 20 else 32,
+            background_block=(self.psf_fit and self.psf_fit.background_block) or block,
             max_aperture=float(aperture),
             group_span=float(span),
             max_shift_px=float(max_shift_px),
@@ -224,17 +254,25 @@ class Field:
 def single_visit(
     grid: Grid,
     images: Sequence[ImageInfo],
-    shapes: Sequence[PsfShape],
-    shape_zones: NDArray[np.integer],
+    psf: PsfMap,
     peak_exposure: float,
     settings: SearchSettings,
 ) -> Field:
-    """The field of images that share one grid. `shape_zones` indexes `shapes`."""
-    psfs, zones = pair_with_pixels(grid, shapes, shape_zones)
+    """The field of images that share one grid. `psf` has (image, y, x) zones."""
+    psfs, zones = pair_with_pixels(grid, psf.shapes, psf.zones)
     warps = np.tile(IDENTITY_WARP, (len(images), 1, 1))
     camera_bands = assign_camera_bands([images], settings)
     return Field(
-        grid, settings, camera_bands, psfs, zones, zones, warps, power_of_two(peak_exposure)
+        grid,
+        settings,
+        camera_bands,
+        psfs,
+        zones,
+        zones,
+        warps,
+        power_of_two(peak_exposure),
+        axis_xy=psf.axis_xy,
+        psf_is_built_in=psf.is_built_in,
     )
 
 

@@ -103,6 +103,10 @@ class Scene(ABC):
         render_sources(self.pixels, self.field.psf_tables, sources.rows, wings_only, model)
         return model
 
+    def use_field(self, field: Field) -> None:
+        self.field = field
+        self.__dict__.pop("stamps", None)
+
     @cached_property
     def stamps(self) -> Stamps:
         rows, columns = self.box.in_blocks(ZONE_PX).slices

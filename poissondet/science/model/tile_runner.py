@@ -78,6 +78,12 @@ class Workspace:
     def marks(self) -> SkyMarks:
         return NO_MARKS if self.levels is None else self.levels.marks
 
+    def use_field(self, field: Field) -> None:
+        """Go on with other PSFs, on the same pixels and tiles."""
+        self.field = field
+        if self._held:
+            self._held[0].use_field(field)
+
     def each_tile(self, stage: str, step: Callable[[Tile], T]) -> list[T]:
         return self._visit(stage, [(box, step) for box in self.tiling.boxes])
 

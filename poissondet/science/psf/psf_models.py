@@ -32,6 +32,11 @@ class RoundPsf(Record):
         scaled = np.asarray(radius_arcsec, dtype=float)[..., None] / sigmas
         return -np.expm1(-0.5 * scaled**2) @ fractions
 
+    def half_light_arcsec(self) -> float:
+        sigmas = self.gaussians()[1]
+        radii = np.geomspace(sigmas.min(), 2 * sigmas.max(), 120)
+        return float(np.exp(np.interp(0.5, self.enclosed(radii), np.log(radii))))
+
 
 class Gaussian(RoundPsf):
     sigma_arcsec: PositiveFloat
@@ -70,7 +75,21 @@ class Blend(RoundPsf):
         )
 
 
-RoundShape = King | Gaussian | Blend
+class Peaked(RoundPsf):
+    """A shape with a sharper or blunter core, and about the same half-light radius and wings."""
+
+    base: King | Gaussian | Blend
+    peak: float
+    """The narrowest of its Gaussians shrink by exp(-peak) against the widest."""
+
+    def gaussians(self) -> Gaussians:
+        fractions, sigmas = self.base.gaussians()
+        # The weight is 0 for a lone Gaussian, whose σ is 0.85 of its half-light radius.
+        narrowness = 1 / (1 + (sigmas / (0.6 * self.base.half_light_arcsec())) ** 2) - 1 / 3
+        return fractions, sigmas * np.exp(-self.peak * narrowness)
+
+
+RoundShape = King | Gaussian | Blend | Peaked
 
 
 class Elliptical(Record):
@@ -129,7 +148,7 @@ class PsfImage(Record):
         return float(2 * rim.mean() * values.size / values.sum()) if min(self.shape) > 3 else 0.0
 
 
-PsfShape = King | Gaussian | Blend | Elliptical | PsfImage
+PsfShape = RoundShape | Elliptical | PsfImage
 
 
 @dataclass(frozen=True)

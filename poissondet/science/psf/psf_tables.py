@@ -12,7 +12,9 @@ from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.fit.psf_evaluation import CORE_RADII, PROFILE_SIZE, PROFILE_STEPS
 from poissondet.science.psf.psf_maps import Stretches, stretch_of
 from poissondet.science.psf.psf_models import (
+    Blend,
     Elliptical,
+    Gaussian,
     Gaussians,
     King,
     PsfImage,
@@ -129,9 +131,8 @@ def stretch_metric(stretch: Stretches) -> Doubles:
     """(..., 2, 2): M of determinant 1, for which dᵀ M d is constant on the ellipses."""
     size, direction = np.abs(stretch), np.exp(1j * np.angle(stretch))
     even, odd = np.cosh(size), np.sinh(size) * direction
-    return np.moveaxis(
-        [[even - odd.real, -odd.imag], [-odd.imag, even + odd.real]], (0, 1), (-2, -1)
-    )
+    rows = np.array([[even - odd.real, -odd.imag], [-odd.imag, even + odd.real]])
+    return np.moveaxis(rows, (0, 1), (-2, -1))
 
 
 def peak_variance(profiles: NDArray[np.floating]) -> Doubles:
@@ -192,7 +193,7 @@ def _own_table(shape: RoundShape | PsfImage, pixel: Pixel, half_width: int | Non
         for dx, dy in ((0.5, 0.5), (-0.5, 0.5))
     ]
 
-    fractions, sigmas = as_gaussians(shape, pixel)
+    fractions, sigmas = _gaussians(shape, pixel)
     variances = (sigmas / pixel.arcsec) ** 2 + PIXEL_VARIANCE
     profiles = _profiles(fractions, variances)
     enclosed = -np.expm1(-0.5 * RADII[::4, None] ** 2 / variances) @ fractions
@@ -264,7 +265,17 @@ def _choose_half_width(centred: Doubles) -> int:
     return int(np.clip(half_width, _MIN_HALF_WIDTH, MAX_PATCH_HALF_WIDTH_PX))
 
 
-def as_gaussians(shape: RoundShape | PsfImage, pixel: Pixel) -> Gaussians:
+@lru_cache(maxsize=256)
+def as_round(shape: RoundShape | PsfImage, pixel: Pixel) -> RoundShape:
+    """For an image, the sum of Gaussians that has its enclosed fractions."""
+    if not isinstance(shape, PsfImage):
+        return shape
+    fractions, sigmas = _gaussians(shape, pixel)
+    gaussians = [Gaussian(sigma_arcsec=sigma) for sigma in sigmas]
+    return Blend(parts=tuple(zip(fractions / fractions.sum(), gaussians, strict=True)))
+
+
+def _gaussians(shape: RoundShape | PsfImage, pixel: Pixel) -> Gaussians:
     """For an image, the round shape that has its enclosed fractions."""
     if not isinstance(shape, PsfImage):
         return shape.gaussians()

@@ -77,6 +77,7 @@ def stack_field(
         warps=np.repeat([placement.forward for placement in placements], counts, axis=0),
         exposure_scale=max(visit.exposure_scale for visit in visits),
         is_stack=True,
+        visits_tolerance=max(visit.extent_tolerance for visit in visits),
     )
 
 

@@ -75,10 +75,13 @@ def describe(
             f"{spec.images[0].counts} holds no photon on its usable pixels, so the field has no "
             "limits and is left out of the survey's area. Check that the download is whole."
         )
+    axes = [image.psf.axis_xy for image in opened.images if image.psf.axis_xy]
     record = Ingested(
         grid=opened.grid,
         images=tuple(image.info for image in opened.images),
         psf_shapes=tuple(numbers),
+        optical_axis_xy=np.mean(axes, axis=0).tolist() if axes else None,
+        psf_is_built_in=all(image.psf.is_built_in for image in opened.images),
         background_given=tuple(image.has_background for image in opened.images),
         peak_exposure=peak_exposure,
         exposure_unit=opened.exposure_unit,

@@ -17,7 +17,7 @@ from poissondet.science.chain.select_detections import (
 from poissondet.science.measurement.detection_table import tabulate
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import Workspace
-from poissondet.science.psf.psf_models import Elliptical, Gaussian, King, PsfImage, PsfShape
+from poissondet.science.psf.psf_models import Elliptical, Gaussian, King, Peaked, PsfImage, PsfShape
 from poissondet.science.sensitivity.limit_maps import map_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.settings import Settings
@@ -120,6 +120,7 @@ def store_selection(
         "search_settings": settings.values_of(SearchSettings),
         "selection_cards": _selection_cards(field, likelihood, settings, given),
         "troubled_share": share,
+        "psf_fit": field.psf_fit,
         "structure": tuple(dict.fromkeys(item for search in searches for item in search.structure)),
         "warnings": tuple(dict.fromkeys(warnings)),
     }
@@ -156,6 +157,8 @@ def _selection_cards(
 def _psf_name(shape: PsfShape) -> str:
     if isinstance(shape, Elliptical):
         return f"elliptical {_psf_name(shape.round)}"
+    if isinstance(shape, Peaked):
+        return f"{_psf_name(shape.base)} with a refined core"
     if isinstance(shape, King):
         return f"king:{shape.core_arcsec:.4g},{shape.slope:.4g}"
     if isinstance(shape, Gaussian):

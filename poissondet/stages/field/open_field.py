@@ -19,7 +19,7 @@ from poissondet.science.stacking.stack_pixels import Member, StackLoader
 from poissondet.settings import Settings
 from poissondet.settings.method_settings import SearchSettings
 from poissondet.store.field_store import FieldStore
-from poissondet.store.stage_records import Aligned, Ingested, Measured
+from poissondet.store.stage_records import Aligned, Ingested, Measured, Searched
 
 DoneStage = Literal["ingest", "search", "measure"]
 """For a stack, the alignment takes the place of `ingest`."""
@@ -83,11 +83,13 @@ def prepare_maps(store: FieldStore, work: Workspace, names: Iterable[str]) -> Ma
     return MapWriter(store, names)
 
 
-def visit_field(store: FieldStore, record: Ingested, settings: SearchSettings) -> Field:
-    zones = store.read("psf_zone").astype(np.int32)
-    return single_visit(
-        record.grid, record.images, record.psf_shapes, zones, record.peak_exposure, settings
-    )
+def visit_field(
+    store: FieldStore, record: Ingested, settings: SearchSettings, *, searched: bool = True
+) -> Field:
+    """Once `searched`, its PSFs are those that the search left."""
+    psf = record.psf_map(store.read("psf_zone"))
+    field = single_visit(record.grid, record.images, psf, record.peak_exposure, settings)
+    return field.with_psf_fit(store.read_record(Searched).psf_fit) if searched else field
 
 
 def open_workspace(
@@ -118,7 +120,8 @@ def _open_visit(store: FieldStore, settings: Settings, spread: Spread, searched:
     given = np.array(record.background_given) | searched
     background = "background" if searched else "given_background" if given.any() else None
     load = VisitLoader(CubeReader(store, background), ~given)
-    work = Workspace(visit_field(store, record, settings), load, spread, settings.tile_size)
+    field = visit_field(store, record, settings, searched=searched)
+    work = Workspace(field, load, spread, settings.tile_size)
     if searched:
         work.levels = Levels(None, _read_marks(store))
     return work

@@ -91,6 +91,7 @@ def publish(store: FieldStore, settings: Settings) -> None:
         n_untrusted=np.count_nonzero(detections["QUALITY"] > Quality.AFFECTED),
         troubled_share=measured.troubled_share,
         structure=measured.structure,
+        psf=measured.psf_fit and measured.psf_fit.summary(),
     )
     store.write_record(record)
 

@@ -28,5 +28,8 @@ def store_search(store: FieldStore, work: Workspace) -> Searched:
     elif work.marks.bits is not None:
         store.write("marks", ("mark_y", "mark_x"), work.marks.bits)
     return Searched(
-        n_peaks=len(peaks["X"]), structure=tuple(work.structure), warnings=tuple(work.warnings)
+        n_peaks=len(peaks["X"]),
+        structure=tuple(work.structure),
+        warnings=tuple(work.warnings),
+        psf_fit=work.field.psf_fit,
     )

@@ -10,6 +10,7 @@ from poissondet.common import files
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Spread
 from poissondet.science.geometry.grid import Grid
+from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import in_turn
 from poissondet.science.model.tiles import Box, Tiling
 from poissondet.science.psf.psf_models import ZONE_PX, PsfMap
@@ -24,7 +25,7 @@ from poissondet.stages.field.open_field import (
     visit_field,
     visit_stores,
 )
-from poissondet.stages.field.search import search
+from poissondet.stages.field.search import search, store_search
 from poissondet.stages.field.stack_stages import store_stack_detections
 from poissondet.store.field_store import FieldStore
 from poissondet.store.stage_records import Aligned, Ingested, Measured
@@ -114,9 +115,13 @@ def _run_visit(
         for name in files.sizes(f"{real.path}/{array}"):
             data = files.read_bytes(f"{real.path}/{array}/{name}")
             files.write_bytes(f"{store.path}/{array}/{name}", data)
-    _write_counts(real, store, record, additions, rng)
+    field = visit_field(real, record, settings)
+    _write_counts(real, store, field, additions, rng)
     store.write_record(record)
-    search(store, settings, spread)
+    # The copy keeps the real field's PSF, which its own sources must not refine again.
+    work = open_workspace(store, settings, spread, after="ingest")
+    work.use_field(field)
+    store.write_record(store_search(store, work))
     work = open_workspace(store, settings, spread, after="search")
     store_detections(store, work, real.read_record(Measured).min_likelihood)
 
@@ -124,12 +129,12 @@ def _run_visit(
 def _write_counts(
     real: FieldStore,
     store: FieldStore,
-    record: Ingested,
+    field: Field,
     additions: _Additions | None,
     rng: np.random.Generator,
 ) -> None:
     """A chunk at a time. The chunks of the counts follow from their shape, not from the tiles."""
-    exposures, zones = real.array("exposure"), real.read("psf_zone").astype(np.int16)
+    exposures, whole = real.array("exposure"), field.psf_map
     base = real.array("background" if additions is None else "counts")
     store.create("counts", CUBE_AXES, exposures.shape, np.float32, exposures.chunks)
     target = store.array("counts")
@@ -139,10 +144,10 @@ def _write_counts(
         if additions is None:
             counts = rng.poisson(np.where(exposure > 0, counts, 0)).astype(np.float32)
         else:
-            grid = Grid.from_wcs(record.grid.wcs()[box.slices], box.shape)
+            grid = Grid.from_wcs(field.grid.wcs()[box.slices], box.shape)
             x, y = (additions.places - (box.left, box.top)).T
             for k, image in enumerate(images):
-                psf = PsfMap(record.psf_shapes, zones[image][box.in_blocks(ZONE_PX).slices])
+                psf = PsfMap(whole.shapes, whole.zones[image][box.in_blocks(ZONE_PX).slices])
                 counts[k] += source_counts(
                     rng, exposure[k], psf, grid, SimulatedSources(x, y, additions.rates[image])
                 )

@@ -1,0 +1,157 @@
+"""The fit of a correction to the PSF, which sources that are no points must not pull."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, softmax
+
+from poissondet.common.typing import Doubles
+from poissondet.science.psf.psf_correction import LocalChange, Terms, design_matrices
+from poissondet.science.psf_refinement.reference_sources import ReferenceSource
+from poissondet.science.psf_refinement.shape_scores import Scores, ShapeLikelihood
+
+PRIOR = Terms(
+    width=0.2,
+    growth=0.3,
+    growth_bend=0.3,
+    stretch=0.4,
+    stretch_bend=0.4,
+    wings=0.3,
+    peak=0.7,
+    drift_x=0.15,
+    drift_diagonal=0.15,
+)
+"""The standard deviation of each term, if it is needed at all: about as far as a mission's usual
+PSF has been seen to be off. `wings` is held tighter, to slopes of 1.43 to 1.59 about 1.5,
+because it also moves flux beyond the apertures, where no count can check it."""
+_NEEDED_TOGETHER = np.array([0, 1, 2, 3, 4, 5, 6, 7, 7])
+"""Terms with one number are all in a model, or all out of it."""
+_POINT_SCATTER = np.array([0.05, 0.08, 0.08, 0.2, 0.2])
+"""Of a `LocalChange` among true points, from their spectra and the PSF's finer structure. It also
+keeps any one source, however bright, from counting for more than about four of 300 counts."""
+_TABULATED_SCATTER = np.array([0.05, 1.0, 1.0, 2.0, 2.0])
+"""The round average of a PSF image says nothing of its ellipse, and little of its wings."""
+_OTHER_MEAN, _OTHER_SCATTER = np.array([0.3, 0, 0, 0, 0]), np.array([0.4, 0.5, 0.5, 1.0, 1.0])
+"""The same for clusters, blends and piled-up sources, which are mostly wider, and hot pixels."""
+_POINT_FRACTION = 0.85
+"""Of bright and compact X-ray sources."""
+_ANNEALING = (0.3, 0.2, 0.12, 0.06, 0, 0, 0)
+"""Scatter that is added at first, so that the many points decide before the few bright ones."""
+_MAX_STEPS, _LAST_STEP = 8, 0.01
+"""The pixels are visited again until no source's width or stretch changes by more than this."""
+_NO_CASE = 0.2
+"""If the given PSF is still this probable after one step, further steps would not reject it."""
+
+
+class Solution(NamedTuple):
+    terms: Terms
+    covariance: Doubles
+    """With every term free, and so on the safe side."""
+    chance_unchanged: float
+    """The posterior probability that the given PSF needs no correction."""
+    is_point: Doubles
+    """Each source's probability of being a point."""
+    width_scatter: float
+    """Of ln(width) among the points about the fit, beyond their counting noise."""
+
+
+def fit_correction(
+    sources: Sequence[ReferenceSource], offsets: NDArray[np.complex128], prior: Terms = PRIOR
+) -> Solution:
+    """The posterior mean of a correction to the PSF, by Bayesian model averaging.
+
+    Each term is either 0 or drawn from a normal prior (a spike-and-slab prior). The models are
+    weighted by their evidence, so a term that the data do not call for stays at 0. Each source is
+    either a point or something else, and is weighted by its probability of being a point
+    (expectation-maximisation). docs/derivations.md has the formulae.
+
+    Parameters
+    ----------
+    sources : the reference sources
+    offsets : (source), x + iy from the optical axis, in field radii
+    prior : the standard deviation of each term; 0 holds it
+
+    References
+    ----------
+    Mitchell & Beauchamp 1988, J. Am. Stat. Assoc. 83, 1023; Dempster, Laird & Rubin 1977,
+    J. R. Stat. Soc. B 39, 1.
+    """
+    likelihood, design = ShapeLikelihood(sources), design_matrices(offsets)
+    is_tabulated = np.array([source.is_tabulated for source in sources])
+    scatter = np.where(is_tabulated[:, None], _TABULATED_SCATTER, _POINT_SCATTER)
+    terms = np.zeros(len(prior))
+    for step in range(_MAX_STEPS):
+        score, information = likelihood.scores(LocalChange(*(design @ terms).T))
+        at_given = Scores(score + _times(information, design @ terms), information)
+        solution = _solve(at_given, design, scatter, np.array(prior))
+        moved, terms = np.abs(design @ (solution.terms - terms)), np.array(solution.terms)
+        if moved[:, :3].max() < _LAST_STEP or (step == 0 and solution.chance_unchanged > _NO_CASE):
+            break
+    return solution
+
+
+def _solve(scores: Scores, design: Doubles, scatter: Doubles, prior: Doubles) -> Solution:
+    """The fit of the likelihood's quadratic form, which `scores` gives about no change."""
+    terms, is_point = np.zeros(prior.size), np.ones(len(design))
+    for added in _ANNEALING:
+        variance = scatter**2 + (added * np.array([1, 1.5, 1.5, 2, 2])) ** 2
+        odds = _log_evidence(scores, design @ terms, variance)
+        odds -= _log_evidence(scores, design @ terms + _OTHER_MEAN, variance + _OTHER_SCATTER**2)
+        is_point = expit(odds + np.log(_POINT_FRACTION / (1 - _POINT_FRACTION)))
+        score, information = _with_scatter(scores, variance)
+        gradient = np.einsum("s,sij,si->j", is_point, design, score)
+        fisher = np.tensordot(is_point, design.mT @ information @ design, 1)
+        covariance = _posterior_covariance(fisher, prior**2)
+        terms = covariance @ gradient
+
+    switches = np.array(list(itertools.product((0, 1), repeat=_NEEDED_TOGETHER.max() + 1)))
+    variances = np.unique(switches[:, _NEEDED_TOGETHER] * prior**2, axis=0)
+    means = _posterior_covariance(fisher, variances) @ gradient
+    volumes = np.linalg.slogdet(np.eye(prior.size) + variances[..., None] * fisher)[1]
+    evidence = (means @ gradient - volumes) / 2
+    # The first model changes nothing. Beforehand it is as probable as all the others together.
+    evidence[0] += np.log(len(variances) - 1)
+    chances = softmax(evidence)
+    terms = chances @ means
+    excess = _width_scatter(scores, design @ terms, is_point)
+    return Solution(Terms(*terms.tolist()), covariance, float(chances[0]), is_point, excess)
+
+
+def _times(matrices: Doubles, vectors: Doubles) -> Doubles:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _posterior_covariance(information: Doubles, variances: Doubles) -> Doubles:
+    """(information + 1 / variances)⁻¹, in a form that allows a variance of 0."""
+    identity = np.eye(variances.shape[-1])
+    return np.linalg.solve(
+        identity + variances[..., None] * information, variances[..., None] * identity
+    ).astype(float)
+
+
+def _with_scatter(scores: Scores, variance: Doubles) -> Scores:
+    """The likelihood of the field's PSF, if each source's own scatters about it by so much."""
+    kept = np.linalg.inv(
+        np.eye(variance.shape[-1]) + scores.information * variance[:, None]
+    ).astype(float)
+    return Scores(_times(kept, scores.score), kept @ scores.information)
+
+
+def _log_evidence(scores: Scores, mean: Doubles, variance: Doubles) -> Doubles:
+    """Of each source, if its own change is drawn from a normal distribution."""
+    score, information = scores
+    left = score - _times(information, mean)
+    gain = left * _times(_posterior_covariance(information, variance), left)
+    volume = np.linalg.slogdet(np.eye(variance.shape[-1]) + variance[..., None] * information)[1]
+    return (np.sum((score + left) * mean + gain, axis=1) - volume) / 2
+
+
+def _width_scatter(scores: Scores, fitted: Doubles, is_point: Doubles) -> float:
+    """The moment estimate of DerSimonian & Laird (1986, Control. Clin. Trials 7, 177)."""
+    left = (scores.score - _times(scores.information, fitted))[:, 0]
+    information = scores.information[:, 0, 0].clip(1e-9)
+    excess = is_point @ (left**2 / information - 1) / max(is_point @ information, 1e-9)
+    return float(np.sqrt(max(excess, 0)))
