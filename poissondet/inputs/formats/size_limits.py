@@ -8,6 +8,9 @@ MAX_FITS_BYTES = 32 * 10**9
 MAX_HEADER_BYTES = 10 * 10**6
 MAX_EVENTS = 100_000_000
 MAX_PSF_PIXELS = 4096**2
+MAX_PSF_IMAGES = 441
+MAX_PSF_GRID_PIXELS = 64_000_000
+"""Of all the images in a grid of PSFs. They travel with each of a field's tasks."""
 MAX_TABLE_BYTES = 500 * 10**6
 """Of a calibration table, such as a response matrix."""
 MAX_TEXT_BYTES = 256 * 10**6

@@ -120,6 +120,12 @@ def _lacks_patterns(camera: str, cards: Cards, band: Band) -> bool:
     return False
 
 
+def camera_behind(calibration: Cards) -> str | None:
+    """A mirror's calibration file names the mirror, and not its camera."""
+    mirror = re.match(r"XRT([123])", calibration.text("INSTRUME", "FILENAME").upper())
+    return ("EMOS1", "EMOS2", "EPN")[int(mirror[1]) - 1] if mirror else None
+
+
 def exposures_covered(background: Cards) -> list[str]:
     """Those that a pipeline background was made from, such as S001."""
     keys = (key for key in background.raw if re.fullmatch(r"(PN|M1|M2)EXID\d\d", key))

@@ -10,7 +10,7 @@ from poissondet.common.typing import Band
 from poissondet.errors import InputError
 from poissondet.inputs import missions
 from poissondet.inputs.formats import hdu_roles, header_wcs
-from poissondet.inputs.formats.fits_reader import FITS_MARK, FitsFiles, Hdu
+from poissondet.inputs.formats.fits_reader import FITS_MARK, Cards, FitsFiles, Hdu
 from poissondet.inputs.formats.fits_tables import table_with
 from poissondet.inputs.formats.stream import Stream
 from poissondet.inputs.loading import energy_bands
@@ -18,6 +18,7 @@ from poissondet.inputs.loading.clean_image import not_counts
 from poissondet.inputs.loading.events import Events
 from poissondet.inputs.loading.exposure_cubes import plane_energies_kev
 from poissondet.inputs.loading.exposure_units import peak_of, stated_unit
+from poissondet.inputs.missions import xmm
 from poissondet.inputs.missions.instrument import Product, unused
 from poissondet.inputs.psf.psf_files import is_psf_table
 
@@ -104,12 +105,13 @@ def _from_header(location: str, files: FitsFiles, named: Product) -> Product:
     name = locations.name(location)
     path = locations.split_extension(location)[0]
     file = files.file(path)
-    if any(hdu.is_image or hdu_roles.is_event_list(hdu) for hdu in file.hdus()):
+    has_pixels = any(hdu.is_image or hdu_roles.is_event_list(hdu) for hdu in file.hdus())
+    if (named.role == "psf" or not has_pixels) and is_psf_table(file):
+        return _calibration(named, list(file.hdus())[-1].cards)
+    if has_pixels:
         is_maybe_counts = named.role in ("events", "other")
         hdu = hdu_roles.find_hdu(files, location, "counts" if is_maybe_counts else named.role)
         role = _role(hdu, named.role)
-    elif is_psf_table(file):
-        hdu, role = list(file.hdus())[-1], "psf"
     elif named.role == "mask" and (table := table_with(file, "X", "Y", "SHAPE", "CCD_ID")):
         hdu, role = table, "mask"
     else:
@@ -141,6 +143,13 @@ def _from_header(location: str, files: FitsFiles, named: Product) -> Product:
         is_smooth=role == "exposure" and plane_energies_kev(hdu) is not None,
         grid=header_wcs.grid_of(hdu) if has_sky and role != "psf" else None,
     )
+
+
+def _calibration(named: Product, cards: Cards) -> Product:
+    """A table of an instrument's PSF, which belongs to no one observation."""
+    instrument = missions.instrument_of(cards)
+    name = xmm.camera_behind(cards) or (instrument.name if instrument else None)
+    return replace(named, role="psf", instrument=name)
 
 
 def _role(hdu: Hdu, by_name: hdu_roles.Role) -> hdu_roles.Role:

@@ -94,7 +94,7 @@ def discover(named: list[str], in_folders: list[str], settings: ImageSettings) -
         found.notes.append(_band_note(found.named_bands))
     return Plan(
         fields=tuple(sorted(fields, key=lambda spec: spec.name)),
-        notes=tuple(found.notes),
+        notes=tuple(dict.fromkeys(found.notes)),
         ignored=tuple(Ignored(path=p, reason=why) for p, why in sorted(found.reasons.items())),
     )
 

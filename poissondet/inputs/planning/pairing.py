@@ -60,8 +60,11 @@ def _choose_map(
         result.maps[role] = best[0].path
     elif not best and len(free) == 1:
         result.maps[role] = free[0].path
+        is_calibration = _is_calibration(result.counts, free[0])
         result.notes.append(
-            f"{free[0].path} is taken as the {role} of {locations.name(result.counts.path)}: "
+            f"{free[0].path} is taken as the PSF of {free[0].instrument}."
+            if is_calibration
+            else f"{free[0].path} is taken as the {role} of {locations.name(result.counts.path)}: "
             "their names differ, but no other file fits."
         )
     elif len(best) > 1 and role == "mask" and all(map(_is_outline, best)):
@@ -140,7 +143,14 @@ def _band_distance(image: Product, other: Product) -> float:
 
 def _is_tied(image: Product, other: Product) -> bool:
     """Whether more than sharing a folder connects the two."""
-    return bool((image.observation and other.observation) or (image.grid and other.grid))
+    is_alike = (image.observation and other.observation) or (image.grid and other.grid)
+    return bool(is_alike) or _is_calibration(image, other)
+
+
+def _is_calibration(image: Product, other: Product) -> bool:
+    """A PSF that names the image's instrument and no observation serves all of its images."""
+    is_same = bool(image.instrument) and image.instrument == other.instrument
+    return is_same and other.role == "psf" and not other.observation
 
 
 def _best_named(image: Product, found: list[Product]) -> list[Product]:
