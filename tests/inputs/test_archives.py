@@ -282,3 +282,21 @@ def test_a_band_with_no_exposure_does_not_lend_its_energies(tmp_path):
     )
     image(tmp_path / "a_2-10keV_img.fits"), exposure(tmp_path / "a_2-10keV_exp.fits")
     assert [info.band_kev for info in read(tmp_path).infos] == [(2, 10)]
+
+
+def test_a_simulators_folder_counts_its_photons_once(tmp_path):
+    options = {"names": ("X", "Y", "ENERGY"), "unit": "eV", "OBS_ID": "String"}
+    events(tmp_path / "run_evt.fits", X, Y, 0 * X + 900, **options, EVTYPE="PATTERN")
+    events(tmp_path / "run_raw.fits", X, Y, 0 * X + 900, **options, EVTYPE="PIXEL")
+    events(tmp_path / "elsewhere_evt.fits", X + 900, Y, 0 * X + 900, **options)
+    image(tmp_path / "soft_img.fits"), exposure(tmp_path / "soft_expmap.fits")
+    apart = ["elsewhere_evt.fits"]
+    assert list(pairs(tmp_path).values()) == [apart, ["soft_img.fits soft_expmap.fits"]]
+    rebinned = pairs(tmp_path, bands_kev="0.5-2")
+    assert list(rebinned.values()) == [apart, ["run_evt.fits soft_expmap.fits"]]
+
+
+def test_names_with_kev_against_their_role_pair_without_a_note(tmp_path):
+    image(tmp_path / "a-0.50-2.00keVimg.fits", E_MIN=0.5, E_MAX=2)
+    exposure(tmp_path / "a-0.50-2.00keVexpmap.fits")
+    assert make_plan([str(tmp_path)], Settings()).notes == ()

@@ -37,7 +37,7 @@ def stem(file_name: str) -> str:
 
 
 def _lowered(name: str) -> str:
-    return _CAPITAL.sub("_", stem(name)).lower()
+    return _CAPITAL.sub("_", stem(name).replace("keV", "kev")).lower()
 
 
 def role_of_name(name: str) -> Role | None:

@@ -61,6 +61,11 @@ class Events:
     def count(self) -> int:
         return self._x.size
 
+    @property
+    def has_pixels(self) -> bool:
+        """Whether it is placed by X and Y, and not by RA and DEC."""
+        return self._native is not None
+
     def rows(self, grid: Grid, band: Band | None) -> Rows:
         """The image of a band, which includes its lower edge and not its upper."""
         pixels = self.pixels(grid)

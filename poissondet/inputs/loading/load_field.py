@@ -161,7 +161,9 @@ class OpenField:
     def _mask(self, layer: Layer, mask: Hdu | str) -> Rows:
         if isinstance(mask, str):
             physical = layer.events.physical_cards(self.grid) if layer.events else None
-            return region_rows(mask, self.grid, physical or layer.cards)
+            is_placed_by_map = layer.events and not layer.events.has_pixels
+            cards = layer.exposure.cards if is_placed_by_map and layer.exposure else layer.cards
+            return region_rows(mask, self.grid, physical or cards)
         if mask.is_table:
             return chip_rows(mask, self.grid, layer.cards)
         rows = rows_on(self.grid, mask, {layer.plane_of(mask): 1})

@@ -25,7 +25,8 @@ from poissondet.inputs.psf.psf_files import is_psf_table
 _NOT_FITS = re.compile(
     r"\.(png|gif|jpe?g|pdf|ps|html?|txt|log|md|asc|xml|py|sh|toml|tar|zip)$", re.I
 )
-_NO_OBSERVATION = ("", "0", "none", "unknown", "n/a")
+_NO_OBSERVATION = ("", "0", "none", "unknown", "n/a", "string")
+"""The last is what SIXTE's templates leave in the card."""
 _NOT_COUNTS = "its name or header says it is not counts"
 LAST_RANK = 9
 _MASK_PEAKS = (0, 1, 255)
@@ -119,6 +120,8 @@ def _from_header(location: str, files: FitsFiles, named: Product) -> Product:
     cards = hdu.cards
     if role == "other":
         return unused(location, _NOT_COUNTS)
+    if role == "events" and cards.text("EVTYPE").upper() == "PIXEL":
+        return unused(location, "SIXTE's raw events, in which a photon may count several times")
     has_sky = hdu.is_image and header_wcs.has_sky(cards)
     if role == "counts" and hdu_roles.role_of_name(name) is None:
         if not has_sky:
@@ -176,17 +179,28 @@ def _role(hdu: Hdu, by_name: hdu_roles.Role) -> hdu_roles.Role:
 
 def band_of_events(location: str) -> Band | None:
     """The span of the energies in a list, which has to be read whole for it."""
+    events = _events(location)
+    if events is None or events.energy_kev is None:
+        return None
+    return float(events.energy_kev.min()), float(events.energy_kev.max())
+
+
+def images_of_events(location: str, images: list[Product]) -> list[Product]:
+    """The images that most events of a list fall on."""
+    if not images or (events := _events(location)) is None:
+        return []
+    return [each for each in images if each.grid and np.mean(events.pixels(each.grid) >= 0) > 0.5]
+
+
+def _events(location: str) -> Events | None:
+    """None for a list that is empty or cannot be read, which its field will report."""
     try:
         with FitsFiles(0) as files:
             hdu = hdu_roles.find_hdu(files, location, "counts")
-            if not hdu.is_table:
-                return None
-            energies = Events(hdu, missions.instrument_of(hdu.cards), []).energy_kev
+            events = Events(hdu, missions.instrument_of(hdu.cards), []) if hdu.is_table else None
     except InputError:
         return None
-    if energies is None or not energies.size:
-        return None
-    return float(energies.min()), float(energies.max())
+    return events if events and events.count else None
 
 
 def _sample_fault(hdu: Hdu) -> str | None:

@@ -1,6 +1,5 @@
 """From a heap of files to fields in which no photon is counted twice."""
 
-import math
 import os
 import re
 from collections import Counter, defaultdict
@@ -15,11 +14,18 @@ from poissondet.inputs.formats.specs import FieldSpec, Ignored, ImageSpec, Plan
 from poissondet.inputs.loading import energy_bands
 from poissondet.inputs.missions.chandra import thresholded
 from poissondet.inputs.missions.instrument import Product
+from poissondet.inputs.planning.band_cover import (
+    are_told_apart,
+    has_exposure,
+    may_overlap,
+    widest_cover,
+)
 from poissondet.inputs.planning.classify import (
     LAST_RANK,
     band_of_events,
     describe,
     fault_as_counts,
+    images_of_events,
     maps_inside,
     reconsidered,
 )
@@ -27,8 +33,8 @@ from poissondet.inputs.planning.pairing import MAP_ROLES, Paired, pair
 from poissondet.settings.input_settings import ImageSettings
 
 _CURE = "Write a manifest with `poissondet scan -o`, and choose there."
-_LOWEST_KEV = 0.01
-"""Stands in for a band's edge at 0, which has no logarithm."""
+_FROM_EVENTS = "its photons are taken from the event list"
+_FROM_IMAGES = "its photons are taken from the images"
 
 
 def single_file(location: str, settings: ImageSettings) -> Plan:
@@ -79,7 +85,7 @@ def discover(named: list[str], in_folders: list[str], settings: ImageSettings) -
     counts = [each for each in products if each.role in ("counts", "events")]
     maps = [each for each in products if each.role in MAP_ROLES]
     observations = defaultdict(list)
-    for image in found.without_merged(pair(counts, maps)):
+    for image in found.without_binned_twice(found.without_merged(pair(counts, maps))):
         observations[_observation(image)].append(image)
     fields = [spec for images in observations.values() for spec in found.fields(images)]
     used = {path for spec in fields for path in spec.files()}
@@ -135,8 +141,31 @@ class _Discovery:
         sums = [each for each in merged if locations.parent(each.counts.path) in with_singles]
         return self._drop(images, sums, "the sum of the observations beside it")
 
+    def without_binned_twice(self, images: list[Paired]) -> list[Paired]:
+        """Simulators and Fermi's tools leave events beside their images, and number neither."""
+        unnumbered = defaultdict(list)
+        for each in images:
+            if not each.counts.observation:
+                unnumbered[locations.parent(each.counts.path), each.counts.role].append(each)
+        for (folder, role), lists in list(unnumbered.items()):
+            beside = unnumbered[folder, "counts"]
+            for events in lists if role == "events" else ():
+                found = images_of_events(events.counts.path, [each.counts for each in beside])
+                binned = [each for each in beside if each.counts in found]
+                if binned and self._lack_bands(binned):
+                    maps = {k: path for k, path in binned[0].maps.items() if k != "background"}
+                    events.maps = maps | events.maps
+                    images = self._drop(images, binned, _FROM_EVENTS)
+                elif binned:
+                    images = self._drop(images, [events], _FROM_IMAGES)
+        return images
+
+    def _lack_bands(self, binned: list[Paired]) -> bool:
+        """Whether the user chose bands that these images cannot be known to have."""
+        return bool(self.settings.bands_kev) and not all(each.counts.band_kev for each in binned)
+
     def fields(self, images: list[Paired]) -> list[FieldSpec]:
-        if not images[0].counts.observation and not _are_told_apart(images):
+        if not images[0].counts.observation and not are_told_apart(images):
             self.notes.append(
                 f"{', '.join(each.counts.path for each in images[:3])}"
                 f"{' and others' * (len(images) > 3)} share a grid, but no bands or instruments "
@@ -181,14 +210,16 @@ class _Discovery:
         events, binned = (self._of_lowest_rank(images, role) for role in ("events", "counts"))
         images = events + binned
         if events and binned:
-            chosen = self.settings.bands_kev
-            lacks_bands = chosen and not all(each.counts.band_kev for each in binned)
-            are_previews = events[0].counts.prefers_events or binned[0].counts.prefers_events
-            is_better = (events[0].counts.rank == LAST_RANK, not (are_previews or lacks_bands))
-            if is_better < (binned[0].counts.rank == LAST_RANK, True):
-                images = self._drop(images, binned, "its photons are taken from the event list")
+            first_list, first_image = events[0].counts, binned[0].counts
+            if (first_list.rank == LAST_RANK) != (first_image.rank == LAST_RANK):
+                takes_events = first_image.rank == LAST_RANK
             else:
-                images = self._drop(images, events, "its photons are taken from the images")
+                are_previews = first_list.prefers_events or first_image.prefers_events
+                takes_events = are_previews or self._lack_bands(binned)
+            if takes_events:
+                images = self._drop(images, binned, _FROM_EVENTS)
+            else:
+                images = self._drop(images, events, _FROM_IMAGES)
         parts = defaultdict(list)
         for each in images:
             parts[each.counts.part].append(each)
@@ -212,20 +243,20 @@ class _Discovery:
             if each.counts.role == "events" and not each.counts.band_kev:
                 each.counts = replace(each.counts, band_kev=band_of_events(each.counts.path))
             if each.counts.grid and (fault := fault_as_counts(each.counts.path)):
-                twins = [o for o in images if o is not each and _may_overlap(each, o)]
+                twins = [o for o in images if o is not each and may_overlap(each, o)]
                 images = self._drop(images, [each] if twins else [], fault)
         if len(images) == 1:
             return images
-        best = _widest_cover(images) if all(each.counts.band_kev for each in images) else images
+        best = widest_cover(images) if all(each.counts.band_kev for each in images) else images
         for one in best:
             for other in images:
                 is_rival = other in best or (
                     energy_bands.same_band(
                         one.counts.band_kev or (0, 0), other.counts.band_kev or (0, 0)
                     )
-                    and _has_exposure(one) == _has_exposure(other)
+                    and has_exposure(one) == has_exposure(other)
                 )
-                if other is not one and is_rival and _may_overlap(one, other):
+                if other is not one and is_rival and may_overlap(one, other):
                     problems.append(
                         f"{one.counts.path} and {other.counts.path} may hold the same photons."
                     )
@@ -234,9 +265,9 @@ class _Discovery:
         return self._drop(images, rest, "its band overlaps those that are used")
 
     def _field(self, images: list[Paired], problems: list[str]) -> FieldSpec:
-        if any(map(_has_exposure, images)):
+        if any(map(has_exposure, images)):
             # Such as the images of XMM's timing modes, which do not show the sky.
-            bare = [each for each in images if not _has_exposure(each) and not each.counts.grid]
+            bare = [each for each in images if not has_exposure(each) and not each.counts.grid]
             bare = [each for each in bare if each.counts.observation and not each.doubts]
             images = self._drop(images, bare, "has no exposure map, while the other images do")
         specs = []
@@ -261,7 +292,7 @@ class _Discovery:
         band = product.band_kev if product.band_is_from_name or is_chosen else None
         if product.band_is_from_name:
             self.named_bands.append(product.path)
-        inside = maps_inside(product.path) if product.grid and not _has_exposure(image) else {}
+        inside = maps_inside(product.path) if product.grid and not has_exposure(image) else {}
         return ImageSpec(counts=product.path, bands_kev=band and (band,), **inside | image.maps)
 
 
@@ -304,38 +335,6 @@ def _observation(image: Paired) -> Hashable:
         owner = (n for n, each in enumerate(missions.missions()) if instrument in each.instruments)
         return product.observation, next(owner, None)
     return (locations.parent(product.path), product.grid) if product.grid else product.path
-
-
-def _has_exposure(image: Paired) -> bool:
-    return "exposure" in image.maps
-
-
-def _may_overlap(one: Paired, other: Paired) -> bool:
-    ours, theirs = one.counts.band_kev, other.counts.band_kev
-    return not ours or not theirs or energy_bands.overlap(ours, theirs)
-
-
-def _are_told_apart(images: list[Paired]) -> bool:
-    marks = {(each.counts.instrument, each.counts.band_kev) for each in images}
-    unbanded = [each.counts.instrument for each in images if not each.counts.band_kev]
-    cameras = [each.counts.instrument for each in images]
-    return len(marks) == len(images) and all(cameras.count(each) == 1 for each in unbanded)
-
-
-def _widest_cover(images: list[Paired]) -> list[Paired]:
-    """Weighted interval scheduling: span with exposure maps, then span, then number of bands."""
-
-    def coverage(chain: list[Paired]) -> tuple[float, float, int]:
-        edges = [each.counts.band_kev or (1, 1) for each in chain]
-        spans = [math.log(high / max(low, _LOWEST_KEV)) for low, high in edges]
-        mapped = sum(span for span, each in zip(spans, chain, strict=True) if _has_exposure(each))
-        return round(mapped, 1), round(sum(spans), 1), len(chain)
-
-    chains: list[list[Paired]] = [[]]
-    for image in sorted(images, key=lambda each: (each.counts.band_kev or (0, 0))[1]):
-        clear = (chain for chain in chains if not any(_may_overlap(image, o) for o in chain))
-        chains.append([*max(clear, key=coverage), image])
-    return max(chains, key=coverage)
 
 
 def _field_name(images: list[Paired]) -> str:
