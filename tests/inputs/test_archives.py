@@ -300,3 +300,10 @@ def test_names_with_kev_against_their_role_pair_without_a_note(tmp_path):
     image(tmp_path / "a-0.50-2.00keVimg.fits", E_MIN=0.5, E_MAX=2)
     exposure(tmp_path / "a-0.50-2.00keVexpmap.fits")
     assert make_plan([str(tmp_path)], Settings()).notes == ()
+
+
+def test_swifts_summed_map_is_not_added_to_that_of_one_window(tmp_path):
+    ends = ("w2po_cl.evt", "w3po_cl.evt", "_ex.img", "w3po_ex.img")
+    touch(tmp_path, *(f"sw00012345001xpc{end}" for end in ends))
+    (images,) = pairs(tmp_path).values()
+    assert [each.split()[1] for each in images] == ["sw00012345001xpc_ex.img"] * 2

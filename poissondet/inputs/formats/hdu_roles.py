@@ -12,7 +12,7 @@ Role = Literal["counts", "events", "exposure", "background", "mask", "psf", "oth
 # Earlier roles win: "exposure_image" is an exposure map.
 _WORDS: dict[Role, str] = {
     "psf": r"psf\w*|\w*psf",
-    "mask": r"\w*mask|detmsk|msk",
+    "mask": r"\w*mask|maskim\w*|detmsk|msk",
     "other": r"flux|rate|sens\w*|smooth\w*|adapt\w*|model|resid\w*|sig|snr|err|errors?",
     "background": r"backgr\w*|back|b[kc]+g(?:map|img|rnd|d)?|bgd?(?:map)?|bk",
     "exposure": r"expos\w*|b?expo?(?:map|img|cube)?|expim\w*|m?ex|emap",

@@ -49,7 +49,26 @@ def pair(counts: list[Product], maps: list[Product]) -> list[Paired]:
             is_alone = n_in_folder[locations.parent(result.counts.path)] == 1
             found = [each for each in found if is_alone or _is_tied(result.counts, each)]
             _choose_map(result, role, best, found, claimed)
+    _share_summed_exposures(paired, maps)
     return paired
+
+
+def _share_summed_exposures(paired: list[Paired], maps: list[Product]) -> None:
+    """A map of all of a camera's exposures, if one of them needs it, must serve them all.
+
+    Added to the maps that the others have of their own, it would count their time twice.
+    """
+    exposures = (each for each in maps if each.role == "exposure")
+    sums = {each.path for each in exposures if each.observation and not (each.part or each.grid)}
+    parts = [each for each in paired if each.counts.part and each.counts.observation]
+
+    def camera(each: Paired) -> Hashable:
+        return each.counts.observation, each.counts.instrument, each.counts.band_kev
+
+    shared = {camera(e): e.maps["exposure"] for e in parts if e.maps.get("exposure") in sums}
+    for each in parts:
+        if camera(each) in shared and "exposure" in each.maps:
+            each.maps["exposure"] = shared[camera(each)]
 
 
 def _choose_map(
