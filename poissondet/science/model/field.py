@@ -18,10 +18,9 @@ from poissondet.science.model.sources import Sources
 from poissondet.science.model.spectrum import CameraBands, assign_camera_bands
 from poissondet.science.model.tiles import TILE_STEP_PX
 from poissondet.science.psf.psf_correction import PsfFit, Terms, corrected_map
-from poissondet.science.psf.psf_maps import unstretched
 from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfMap, PsfShape
 from poissondet.science.psf.psf_stamps import pack_stamps
-from poissondet.science.psf.psf_tables import Pixel, PsfTable, psf_table
+from poissondet.science.psf.psf_tables import Pixel, PsfTable, psf_tables
 from poissondet.settings.method_settings import SearchSettings
 
 PsfKey = tuple[PsfShape, Pixel]
@@ -143,8 +142,12 @@ class Field:
         return sources.amplitudes @ self.rate_per_amplitude
 
     @cached_property
+    def _packed(self) -> "_PackedPsfs":
+        return _pack_psfs(self.psfs, self.settings.patch_half_width_px)
+
+    @property
     def tables(self) -> list[PsfTable]:
-        return [psf_table(*key, self.settings.patch_half_width_px) for key in self.psfs]
+        return self._packed.tables
 
     @cached_property
     def stamps(self) -> Stamps:
@@ -159,7 +162,7 @@ class Field:
             self.amplitude_index,
             self.warps,
             self.zones,
-            *_pack_profiles(self.psfs, self.settings.patch_half_width_px),
+            *self._packed.profile_arrays,
             self.stamps.mirrored,
             self.stamps.half_width,
             self.stamps.total,
@@ -322,24 +325,27 @@ def _pixel_shapes(grid: Grid, zones: tuple[int, ...]) -> tuple[list[Pixel], NDAr
     return pixels, coarse.repeat(stride, 0).repeat(stride, 1)[: zones[0], : zones[1]]
 
 
-@lru_cache(maxsize=2)
-def _pack_profiles(
-    psfs: tuple[PsfKey, ...], half_width: int | None
-) -> tuple[Doubles, NDArray[np.int64], Floats, NDArray[np.int64], Floats]:
+class _PackedPsfs(NamedTuple):
+    tables: list[PsfTable]
+    profile_arrays: tuple[Doubles, NDArray[np.int64], Floats, NDArray[np.int64], Floats]
     """The fields of `PsfTables` from `metric` to `psf_residual`."""
-    metric = np.array([psf_table(*key, half_width).metric for key in psfs])
-    numbers: dict[PsfKey, int] = {}
-    index = [numbers.setdefault((unstretched(shape), pixel), len(numbers)) for shape, pixel in psfs]
-    tables = [psf_table(*key, half_width) for key in numbers]
-    starts = np.cumsum([0] + [table.residual.size for table in tables])
+
+
+@lru_cache(maxsize=2)
+def _pack_psfs(psfs: tuple[PsfKey, ...], half_width: int | None) -> _PackedPsfs:
+    tables = psf_tables(psfs, half_width)
+    distinct = {id(table.profiles): table for table in tables}
+    numbers = {key: number for number, key in enumerate(distinct)}
+    starts = np.cumsum([0] + [table.residual.size for table in distinct.values()])
     layout = [
         (start, len(table.residual), table.samples_per_pixel)
-        for start, table in zip(starts, tables, strict=False)
+        for start, table in zip(starts, distinct.values(), strict=False)
     ]
-    return (
-        metric,
-        np.array(index),
-        np.array([table.profiles for table in tables]),
+    arrays = (
+        np.array([table.metric for table in tables]),
+        np.array([numbers[id(table.profiles)] for table in tables]),
+        np.array([table.profiles for table in distinct.values()]),
         np.array(layout),
-        np.concatenate([table.residual.ravel() for table in tables]),
+        np.concatenate([table.residual.ravel() for table in distinct.values()]),
     )
+    return _PackedPsfs(tables, arrays)

@@ -1,5 +1,7 @@
 """A PSF shape on pixels of a given size: its integrals, its patch, and the fitter's tables."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from typing import NamedTuple
@@ -10,7 +12,7 @@ from scipy.special import ndtr
 
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.fit.psf_evaluation import CORE_RADII, PROFILE_SIZE, PROFILE_STEPS
-from poissondet.science.psf.psf_maps import Stretches, stretch_of
+from poissondet.science.psf.psf_maps import Stretches, stretch_of, unstretched
 from poissondet.science.psf.psf_models import (
     Blend,
     Elliptical,
@@ -113,9 +115,24 @@ def psf_table(shape: PsfShape, pixel: Pixel, half_width: int | None = None) -> P
     half_width : that of the patch, in pixels. By default the patch is the smallest that holds
         99.7% of Σ S²
     """
-    if isinstance(shape, Elliptical):
-        return _elliptical_table(shape, pixel, half_width)
-    return _own_table(shape, pixel, half_width)
+    return psf_tables(((shape, pixel),), half_width)[0]
+
+
+def psf_tables(keys: Sequence[tuple[PsfShape, Pixel]], half_width: int | None) -> list[PsfTable]:
+    """`psf_table` of each shape and pixel. The ellipses of one round shape share its arrays."""
+    by_round: dict[tuple[RoundShape | PsfImage, Pixel], list[int]] = defaultdict(list)
+    for index, (shape, pixel) in enumerate(keys):
+        by_round[unstretched(shape), pixel].append(index)
+    tables: dict[int, PsfTable] = {}
+    for (shape, pixel), places in by_round.items():
+        own = _own_table(shape, pixel, half_width)
+        tables |= dict.fromkeys(places, own)
+        if places := [index for index in places if isinstance(keys[index][0], Elliptical)]:
+            stretches = np.array([stretch_of(keys[index][0]) for index in places])
+            tables |= zip(
+                places, _elliptical_tables(own, stretches, pixel, half_width), strict=True
+            )
+    return [tables[index] for index in range(len(keys))]
 
 
 def blurred_stretch(
@@ -140,45 +157,42 @@ def peak_variance(profiles: NDArray[np.floating]) -> Doubles:
     return np.maximum(1 / (2 * np.pi * profiles[..., 0].astype(float)) - PIXEL_VARIANCE, 0)
 
 
-@lru_cache(maxsize=8192)
-def _elliptical_table(shape: Elliptical, pixel: Pixel, half_width: int | None) -> PsfTable:
-    """The round shape's profiles on elliptical contours.
+def _elliptical_tables(
+    table: PsfTable, stretches: Stretches, pixel: Pixel, half_width: int | None
+) -> list[PsfTable]:
+    """A round shape's profiles on elliptical contours.
 
     The pixel and an extended source's core are round, so each rounds the contours a little.
     """
-    table = _own_table(shape.round, pixel, half_width)
     blur = PIXEL_VARIANCE + np.append(0, CORE_RADII) ** 2
-    stretch = blurred_stretch(stretch_of(shape), peak_variance(table.profiles[0]), blur)
-    matrices = pixel.to_sky.T @ stretch_metric(stretch) @ pixel.to_sky
-    metric = matrices.reshape(-1, 4)[:, [0, 1, 3]]
+    stretches = blurred_stretch(stretches[:, None], peak_variance(table.profiles[0]), blur)
+    to_pixels = np.kron(pixel.to_sky, pixel.to_sky)[:, [0, 1, 3]]
+    metrics = stretch_metric(stretches).reshape(*stretches.shape, 4) @ to_pixels
+    ratios = np.exp(np.abs(stretches[:, 0]))
     # The long axis grows as the root of the ratio. Half of that loses under 1% of Σ S².
-    m = half_width or round(len(table.stamp) // 2 * np.exp(np.abs(stretch[0]) / 4))
-    m = min(m, MAX_PATCH_HALF_WIDTH_PX)
+    grown = np.rint(len(table.stamp) // 2 * ratios**0.25).astype(int)
+    half_widths = np.full(len(ratios), half_width or np.minimum(grown, MAX_PATCH_HALF_WIDTH_PX))
 
-    steps = np.arange(-m, m + 1.0) + np.array([[0], [0.5], [-0.5]])
-    dx, dy = steps[:, None, :], steps[[0, 1, 1], :, None]
-    square = metric[0, 0] * dx**2 + 2 * metric[0, 1] * dx * dy + metric[0, 2] * dy**2
-    stamp, *corners = np.interp(square**0.25, np.sqrt(RADII), table.profiles[0])
+    m = half_widths.max()
+    dx, (xx, xy, yy) = np.arange(-m, m + 1.0), metrics[:, 0].T[..., None, None]
+    square = xx * dx**2 + 2 * xy * dx * dx[:, None] + yy * dx[:, None] ** 2
+    stamps = np.interp(np.sqrt(np.sqrt(square)), np.sqrt(RADII), table.profiles[0])
     if table.residual.size:
-        whole_pixels = table.residual[
-            2 : -2 : table.samples_per_pixel, 2 : -2 : table.samples_per_pixel
-        ]
-        stamp = np.maximum(stamp + _cropped(np.pad(whole_pixels, m), m), 0)
-    efficiency = min(_efficiency(stamp, corners), table.corner_efficiency)
-    return replace(table, stamp=stamp.copy(), metric=metric, corner_efficiency=efficiency)
+        whole = slice(2, -2, table.samples_per_pixel)
+        stamps = np.maximum(stamps + _cropped(np.pad(table.residual[whole, whole], m), m), 0)
+    # The worst corner lies along the short axis, whose variance is less by the ratio.
+    efficiencies = table.corner_efficiency**ratios
+    return [
+        replace(table, stamp=_cropped(stamp, own), metric=metric, corner_efficiency=efficiency)
+        for stamp, own, metric, efficiency in zip(
+            stamps, half_widths, metrics, efficiencies, strict=True
+        )
+    ]
 
 
 def _cropped(square: NDArray[np.floating], half_width: int) -> NDArray[np.floating]:
     middle = slice(len(square) // 2 - half_width, len(square) // 2 + half_width + 1)
     return square[middle, middle]
-
-
-def _efficiency(stamp: Doubles, corners: list[Doubles]) -> float:
-    return float(
-        min(
-            np.sum(stamp * corner) ** 2 / np.sum(stamp**2) / np.sum(corner**2) for corner in corners
-        )
-    )
 
 
 @lru_cache(maxsize=1024)
@@ -208,7 +222,9 @@ def _own_table(shape: RoundShape | PsfImage, pixel: Pixel, half_width: int | Non
         residual=_residual(shape, pixel, profiles[0], samples),
         samples_per_pixel=samples,
         half_light_px=half_light,
-        corner_efficiency=_efficiency(stamp, corners),
+        corner_efficiency=min(
+            np.sum(stamp * corner) ** 2 / np.sum(stamp**2) / np.sum(corner**2) for corner in corners
+        ),
     )
 
 

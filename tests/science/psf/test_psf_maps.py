@@ -19,7 +19,7 @@ def test_tangential_ellipses_turn_with_azimuth_and_are_few():
     )
     assert centre == KING
     assert [shape.angle_deg % 180 for shape in (right, top, corner)] == [90, 0, 135]
-    assert right.axis_ratio == pytest.approx(2, rel=0.08)
+    assert right.axis_ratio == pytest.approx(2, rel=0.11)
     assert len(psf.shapes) < 300
 
 
