@@ -7,6 +7,7 @@ from poissondet.common.records import DetectionCurve, FalseRate, ImageInfo, Plac
 from poissondet.science.astrometry.pointing import PointingCorrection
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.psf_correction import PsfFit
+from poissondet.science.psf.psf_maps import unpack_shapes
 from poissondet.science.psf.psf_models import PsfMap, PsfShape
 from poissondet.settings.method_settings import SearchSettings
 
@@ -26,12 +27,13 @@ class Ingested(Record):
     warnings: tuple[str, ...] = ()
     optical_axis_xy: tuple[float, float] | None = None
     psf_is_built_in: bool = False
+    psf_ellipses: bytes = b""
+    """If there are any, `psf_zone` indexes these stretches of `psf_shapes`, by `pack_shapes`."""
 
     def psf_map(self, zones: NDArray[np.generic]) -> PsfMap:
         """The given PSF of every image, from the array `psf_zone`."""
-        return PsfMap(
-            self.psf_shapes, zones.astype(np.int16), self.optical_axis_xy, self.psf_is_built_in
-        )
+        shapes = unpack_shapes(self.psf_shapes, self.psf_ellipses)
+        return PsfMap(shapes, zones.astype(np.int16), self.optical_axis_xy, self.psf_is_built_in)
 
 
 class Searched(Record):

@@ -21,6 +21,7 @@ STRETCH_STEP = 0.2
 An axis is then off by 3% rms. That changes a rate by about 0.1%, since the area stays the same."""
 MAX_STRETCH = math.log(6)
 """No mirror's PSF is longer than this, and a square patch would not hold one that was."""
+_PACKED = np.dtype([("shape", "<u2"), ("along", "i1"), ("diagonal", "i1")])
 
 
 def stretch_of(shape: PsfShape) -> complex:
@@ -71,6 +72,31 @@ def psf_map_of(
         shape = _stretched(unstretched(shapes[key // side**2]), *steps)
         new_index.append(numbers.setdefault(shape, len(numbers)))
     return PsfMap(tuple(numbers), np.array(new_index, np.int16)[zones].reshape(choice.shape))
+
+
+def pack_shapes(shapes: Sequence[PsfShape]) -> tuple[tuple[PsfShape, ...], bytes]:
+    """The distinct shapes beneath the ellipses, and four bytes that rebuild each of `shapes`.
+
+    A field may have thousands of ellipses, too many to spell out in its record. Without any, the
+    shapes are returned as they are.
+    """
+    if not any(isinstance(shape, Elliptical) for shape in shapes):
+        return tuple(shapes), b""
+    numbers: dict[PsfShape, int] = {}
+    rows = []
+    for shape in shapes:
+        steps = stretch_of(shape) / STRETCH_STEP
+        beneath, along, diagonal = unstretched(shape), round(steps.real), round(steps.imag)
+        if _stretched(beneath, along, diagonal) == shape:
+            rows.append((numbers.setdefault(beneath, len(numbers)), along, diagonal))
+        else:
+            rows.append((numbers.setdefault(shape, len(numbers)), 0, 0))
+    return tuple(numbers), np.array(rows, _PACKED).tobytes()
+
+
+def unpack_shapes(shapes: tuple[PsfShape, ...], ellipses: bytes) -> tuple[PsfShape, ...]:
+    rows = np.frombuffer(ellipses, _PACKED).tolist()
+    return tuple(_stretched(shapes[index], *steps) for index, *steps in rows) or shapes
 
 
 @lru_cache(maxsize=8192)

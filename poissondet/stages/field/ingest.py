@@ -8,6 +8,7 @@ from poissondet.common.typing import Floats
 from poissondet.errors import InputError
 from poissondet.inputs.formats.specs import FieldSpec
 from poissondet.inputs.loading.load_field import OpenField, open_field
+from poissondet.science.psf.psf_maps import pack_shapes
 from poissondet.science.psf.psf_models import PsfShape
 from poissondet.settings import Settings
 from poissondet.stages.field.open_field import CUBE_AXES, cube_chunks
@@ -75,11 +76,13 @@ def describe(
             f"{spec.images[0].counts} holds no photon on its usable pixels, so the field has no "
             "limits and is left out of the survey's area. Check that the download is whole."
         )
+    shapes, ellipses = pack_shapes(list(numbers))
     axes = [image.psf.axis_xy for image in opened.images if image.psf.axis_xy]
     record = Ingested(
         grid=opened.grid,
         images=tuple(image.info for image in opened.images),
-        psf_shapes=tuple(numbers),
+        psf_shapes=shapes,
+        psf_ellipses=ellipses,
         optical_axis_xy=np.mean(axes, axis=0).tolist() if axes else None,
         psf_is_built_in=all(image.psf.is_built_in for image in opened.images),
         background_given=tuple(image.has_background for image in opened.images),

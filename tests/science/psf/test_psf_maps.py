@@ -3,7 +3,12 @@ import pytest
 
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.optical_axis import optical_axis
-from poissondet.science.psf.psf_maps import psf_map_of, tangential_stretch
+from poissondet.science.psf.psf_maps import (
+    pack_shapes,
+    psf_map_of,
+    tangential_stretch,
+    unpack_shapes,
+)
 from poissondet.science.psf.psf_models import Elliptical, Gaussian, King, PsfMap, zone_centres
 from poissondet.science.simulation.photons import SimulatedSources, source_counts
 
@@ -20,7 +25,12 @@ def test_tangential_ellipses_turn_with_azimuth_and_are_few():
     assert centre == KING
     assert [shape.angle_deg % 180 for shape in (right, top, corner)] == [90, 0, 135]
     assert right.axis_ratio == pytest.approx(2, rel=0.11)
-    assert len(psf.shapes) < 300
+    assert len(psf.shapes) < 200
+
+    shapes = (*psf.shapes, Elliptical(round=KING, axis_ratio=1.234, angle_deg=5))
+    beneath, ellipses = pack_shapes(shapes)
+    assert len(beneath) == 2
+    assert unpack_shapes(beneath, ellipses) == shapes
 
 
 def test_photons_are_drawn_on_the_ellipse():
