@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -16,8 +17,9 @@ from threadpoolctl import threadpool_limits
 from poissondet.api.array_inputs import as_counts, as_exposure, image_infos
 from poissondet.api.field_maps import FieldMaps, FittedField
 from poissondet.columns.field_columns import detection_columns
+from poissondet.common.records import ImageInfo
 from poissondet.errors import InputError
-from poissondet.inputs.formats.fits_reader import Cards
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.loading.load_field import open_field
 from poissondet.inputs.missions.instrument import Instrument
 from poissondet.inputs.planning.plan import make_plan
@@ -31,6 +33,7 @@ from poissondet.science.chain.in_memory import array_field, clean_cubes, find_so
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.field import Field, single_visit
 from poissondet.science.model.tile_pixels import Cubes
+from poissondet.science.psf.psf_maps import psf_map_of
 from poissondet.science.psf.psf_models import PsfMap, PsfShape
 from poissondet.settings import Settings
 from poissondet.stages.field.ingest import describe, read_blocks
@@ -93,7 +96,7 @@ def detect(
     grid = None if wcs is None else _grid(wcs, cubes.counts.shape[1:])
     warnings: list[str] = []
     images = image_infos(len(cubes.counts), "s" if unit is None else unit, chosen, warnings)
-    shape = _shape_or_array(chosen.instrument if psf is None else psf, grid, cubes, chosen)
+    shape = _shape_or_array(chosen.instrument if psf is None else psf, grid, cubes, chosen, images)
     field = array_field(cubes, shape, chosen, grid, images)
     given = [background is not None] * field.n_images
     fitted = _fit(field, cubes, given, chosen, None if unit is None else RATE_UNITS[unit])
@@ -136,7 +139,7 @@ def _grid(wcs: WCS | Header, shape: tuple[int, ...]) -> Grid:
 
 
 def _shape_or_array(
-    psf: Any, grid: Grid | None, cubes: Cubes, settings: Settings
+    psf: Any, grid: Grid | None, cubes: Cubes, settings: Settings, images: Sequence[ImageInfo]
 ) -> PsfMap | PsfShape | ArrayLike:
     if psf is not None and not _is_path(psf):
         return np.asarray(psf)
@@ -147,9 +150,15 @@ def _shape_or_array(
             "as 'king:5.5,1.5', 'gauss:6' or an instrument's name."
         )
     if isinstance(choice, Instrument):
-        vignetting = partial(vignetting_of, lambda top, end: cubes.exposure[0, top:end], grid.shape)
+        vignetting = cache(
+            partial(vignetting_of, lambda top, end: cubes.exposure[0, top:end], grid.shape)
+        )
         request = PsfRequest(grid, Cards({}), None, choice, settings, lambda _: 0, [], vignetting)
-        return instrument_psf(choice, request)
+        maps = [instrument_psf(choice, replace(request, band=each.band_kev)) for each in images]
+        firsts = np.cumsum([0] + [len(each.shapes) for each in maps[:-1]])
+        zones = np.array([each.zones for each in maps]) + firsts[:, None, None]
+        joined = psf_map_of([shape for each in maps for shape in each.shapes], zones)
+        return replace(maps[0], shapes=joined.shapes, zones=joined.zones)
     return choice
 
 

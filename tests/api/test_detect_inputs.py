@@ -14,7 +14,7 @@ from poissondet.stages.field.measure import measure
 from poissondet.stages.field.publish import publish
 from poissondet.stages.field.search import search
 from poissondet.store.field_store import FieldStore
-from tests.inputs.files import COUNTS, exposure, image
+from tests.inputs.files import COUNTS, exposure, header, image
 
 PSF = np.exp(-0.5 * (np.hypot(*np.mgrid[-6:7, -6:7]) / 1.5) ** 2)
 PSF /= PSF.sum()
@@ -68,3 +68,13 @@ def test_a_field_without_photons_has_no_limits(tmp_path):
     published = store.read_record(Published)
     assert (published.outline, published.depths, published.n_false) == (None, {}, 0)
     assert "holds no photon" in " ".join(published.warnings)
+
+
+def test_an_instruments_psf_follows_each_arrays_band():
+    def counts_in(bands, counts):
+        options = {"wcs": header(IMAGE.shape), "bands_kev": bands, "refine_psf": False}
+        return poissondet.detect(counts, psf="pn", **options)["SCTS"][0]
+
+    soft, hard = counts_in("0.2-0.5", IMAGE), counts_in("5-10", IMAGE)
+    assert abs(soft / hard - 1) > 0.01
+    assert counts_in("0.2-0.5,5-10", [IMAGE, IMAGE]) == pytest.approx(soft + hard, rel=0.004)

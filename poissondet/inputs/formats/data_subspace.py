@@ -9,7 +9,7 @@ import math
 import re
 from collections import defaultdict
 
-from poissondet.inputs.formats.fits_reader import Cards
+from poissondet.inputs.formats.header_cards import Cards
 
 Ranges = tuple[tuple[float, float], ...]
 """Rising and apart. An open end is infinite."""

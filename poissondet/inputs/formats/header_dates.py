@@ -2,7 +2,7 @@
 
 from datetime import datetime, timedelta
 
-from poissondet.inputs.formats.fits_reader import Cards
+from poissondet.inputs.formats.header_cards import Cards
 
 _MJD_ZERO = datetime(1858, 11, 17)
 

@@ -13,7 +13,8 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
 from poissondet.errors import InputError
-from poissondet.inputs.formats.fits_reader import Cards, Hdu
+from poissondet.inputs.formats.fits_reader import Hdu
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.science.geometry.grid import Grid
 
 _NUMBER_KEY = re.compile(

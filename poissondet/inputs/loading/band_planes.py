@@ -9,7 +9,8 @@ from poissondet.errors import InputError
 from poissondet.inputs import missions
 from poissondet.inputs.formats import hdu_roles
 from poissondet.inputs.formats.data_subspace import Ranges, kept_ranges
-from poissondet.inputs.formats.fits_reader import FITS_MARK, Cards, FitsFiles, Hdu
+from poissondet.inputs.formats.fits_reader import FITS_MARK, FitsFiles, Hdu
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.formats.size_limits import MAX_IMAGES_PER_FIELD
 from poissondet.inputs.formats.specs import ImageSpec
 from poissondet.inputs.formats.stream import Stream

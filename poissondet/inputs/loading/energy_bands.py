@@ -7,7 +7,8 @@ import numpy as np
 
 from poissondet.common.typing import Band, Doubles, Floats
 from poissondet.inputs.formats.data_subspace import EVERYTHING, filter_text, kept_ranges
-from poissondet.inputs.formats.fits_reader import Cards, Hdu
+from poissondet.inputs.formats.fits_reader import Hdu
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.missions.instrument import Instrument
 from poissondet.science.model.spectrum import photons_in
 from poissondet.settings.method_settings import SpectrumSettings

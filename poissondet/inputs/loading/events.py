@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from poissondet.common.typing import Band, Doubles, Floats
 from poissondet.errors import InputError
 from poissondet.inputs.formats import header_wcs
-from poissondet.inputs.formats.fits_reader import Cards, Hdu, Rows, check_image_size
+from poissondet.inputs.formats.fits_reader import Hdu, Rows, check_image_size
 from poissondet.inputs.formats.fits_tables import unit_of_column
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.formats.size_limits import MAX_EVENTS
 from poissondet.inputs.loading.energy_bands import KEV_PER_UNIT
 from poissondet.inputs.missions.instrument import Instrument

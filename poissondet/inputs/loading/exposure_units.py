@@ -9,7 +9,8 @@ import numpy as np
 from astropy import units
 
 from poissondet.errors import InputError
-from poissondet.inputs.formats.fits_reader import Cards, Hdu
+from poissondet.inputs.formats.fits_reader import Hdu
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.loading.exposure_maps import spans
 from poissondet.inputs.missions.instrument import Instrument
 

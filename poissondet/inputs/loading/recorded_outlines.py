@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from poissondet.errors import InputError
 from poissondet.inputs.formats import header_wcs
 from poissondet.inputs.formats.data_subspace import EVERYTHING, filter_text, kept_ranges
-from poissondet.inputs.formats.fits_reader import Cards, Hdu, Rows
+from poissondet.inputs.formats.fits_reader import Hdu, Rows
 from poissondet.inputs.formats.fits_tables import read_columns
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.science.geometry.grid import Grid, unit_vectors
 
 _CONE = re.compile(r"circle\(([-+.\de]+),([-+.\de]+),([-+.\de]+)\)")

@@ -10,8 +10,9 @@ from poissondet.common.typing import Band
 from poissondet.errors import InputError
 from poissondet.inputs import missions
 from poissondet.inputs.formats import hdu_roles, header_wcs
-from poissondet.inputs.formats.fits_reader import FITS_MARK, Cards, FitsFiles, Hdu
+from poissondet.inputs.formats.fits_reader import FITS_MARK, FitsFiles, Hdu
 from poissondet.inputs.formats.fits_tables import table_with
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.formats.stream import Stream
 from poissondet.inputs.loading import energy_bands
 from poissondet.inputs.loading.clean_image import not_counts

@@ -33,4 +33,6 @@ def is_psf_table(file: FitsFile) -> bool:
 
 
 def _calibration_table(file: FitsFile) -> Hdu | None:
-    return next((hdu for hdu in file.hdus() if hdu.is_table and hdu.name in READERS), None)
+    tables = (hdu for hdu in file.hdus() if hdu.is_table and hdu.name in READERS)
+    # Other gamma-ray formats call their table PSF too.
+    return next((hdu for hdu in tables if hdu.name != "PSF" or "PSF" in hdu.column_names), None)

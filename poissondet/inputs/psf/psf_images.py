@@ -8,7 +8,8 @@ from scipy import ndimage
 
 from poissondet.errors import InputError
 from poissondet.inputs.formats import header_wcs
-from poissondet.inputs.formats.fits_reader import Cards, Hdu
+from poissondet.inputs.formats.fits_reader import Hdu
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.formats.size_limits import MAX_PSF_PIXELS
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.psf_models import PsfImage

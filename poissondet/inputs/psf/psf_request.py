@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from poissondet.common.typing import Band
-from poissondet.inputs.formats.fits_reader import Cards, Hdu
+from poissondet.inputs.formats.fits_reader import Hdu
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.missions.instrument import Instrument
 from poissondet.inputs.psf.off_axis import Vignetting
 from poissondet.science.geometry.grid import Grid

@@ -69,7 +69,9 @@ def array_field(
     if isinstance(psf, PsfShape):
         psf = PsfMap.uniform(psf, (rows, columns))
     if isinstance(psf, PsfMap):
-        psf_map = replace(psf, zones=np.tile(psf.zones, (n_images, 1, 1)))
+        psf_map = replace(
+            psf, zones=np.broadcast_to(psf.zones, (n_images, *psf.zones.shape[-2:])).copy()
+        )
     else:
         psfs = as_psfs(psf, n_images)
         shapes = tuple(PsfImage.from_array(values) for values in psfs)

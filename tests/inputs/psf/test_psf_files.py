@@ -6,8 +6,9 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from poissondet.errors import InputError
-from poissondet.inputs.formats.fits_reader import Cards, FitsFiles
+from poissondet.inputs.formats.fits_reader import FitsFiles
 from poissondet.inputs.formats.hdu_roles import find_hdu
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.formats.header_wcs import grid_of
 from poissondet.inputs.psf.psf_files import psf_from_file
 from poissondet.inputs.psf.psf_request import PsfRequest
