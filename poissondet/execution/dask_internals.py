@@ -25,6 +25,13 @@ def n_ready_tasks(scheduler: "Scheduler") -> int:
     return waiting + sum(tasks_by_worker(scheduler).values())
 
 
+def retire_workers(scheduler: "Scheduler", names: Sequence[str]) -> None:
+    """Move these workers' results to others, and take them off. For a thread of one's own."""
+    from distributed.utils import sync
+
+    sync(scheduler.loop, scheduler.retire_workers, names=list(names), close_workers=True)
+
+
 def keep_reviewing_idle_workers(scheduler: "Scheduler") -> None:
     """Dask goes on calling a worker idle when its task proves long, and steals nothing from it."""
     from tornado.ioloop import PeriodicCallback

@@ -15,8 +15,11 @@ if TYPE_CHECKING:
 
 SLURM = "slurm"
 CONNECT_TIMEOUT_S = 10
+"""A scheduler that runs answers in far less, so a mistyped address is reported soon."""
 WORKER_TIMEOUT_S = 60.0
+"""Long enough for workers that are started together with the run."""
 SLURM_WORKER_TIMEOUT_S = 86400.0
+"""Jobs may queue for hours on a busy cluster."""
 
 
 @contextmanager
@@ -29,7 +32,7 @@ def connect(
     the user's alone. The loss of the scheduler or of all workers is raised as RunError.
     """
     with ExitStack() as stack:
-        timeout_s, security = WORKER_TIMEOUT_S, None
+        timeout_s, security, trouble = WORKER_TIMEOUT_S, None, None
         if client is not None:
             if client.scheduler is None:
                 raise InputError("The client is closed. Pass one that is connected.")
@@ -37,18 +40,18 @@ def connect(
         elif settings.scheduler == SLURM:
             from poissondet.execution.cluster.slurm import slurm_cluster
 
-            address, security = stack.enter_context(slurm_cluster(settings))
+            address, security, trouble = stack.enter_context(slurm_cluster(settings))
             timeout_s = SLURM_WORKER_TIMEOUT_S
         elif settings.scheduler:
             address = _address(settings.scheduler, tls=settings.tls_cert is not None)
             security = _security(settings, address)
         else:
-            address = stack.enter_context(local_cluster(settings, preload))
+            address, security, trouble = stack.enter_context(local_cluster(settings, preload))
         ours = stack.enter_context(_client(address, security))
 
         from poissondet.execution.cluster.watchdog import performance_report, watched
 
-        stack.enter_context(watched(ours, settings.worker_timeout_s or timeout_s))
+        stack.enter_context(watched(ours, settings.worker_timeout_s or timeout_s, trouble))
         if settings.performance_report:
             stack.enter_context(performance_report(ours, settings.performance_report))
         yield ours

@@ -1,7 +1,8 @@
 """The local cluster: a scheduler in this process, and a worker process for each core.
 
-Dask's own LocalCluster starts workers through `multiprocessing`, which runs the user's script again
-in each, and only once the scheduler is up. These are plain processes that start first.
+Dask's Nanny starts a worker through `multiprocessing`, which runs the user's script again in it.
+A script that calls `run` outside a `__main__` guard then fails. The Nanny also starts only once the
+scheduler is up. These are plain processes, which import the science meanwhile.
 """
 
 import json
@@ -12,9 +13,9 @@ import tempfile
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from poissondet.execution.cluster.own_scheduler import OwnCluster, dask_config, own_scheduler
 from poissondet.execution.dask_internals import n_ready_tasks, tasks_by_worker
 from poissondet.execution.worker_setup import ONE_THREAD
 from poissondet.settings.cluster_settings import ClusterSettings
@@ -23,7 +24,9 @@ if TYPE_CHECKING:
     from distributed import Scheduler
 
 WORKER_BYTES = 2 * 1024**3
+"""What a worker needs for a tile of the default size, with room to spare."""
 TEND_EVERY_S = 0.1
+"""Short beside the second that a worker takes to start."""
 MAX_FALSE_STARTS = 5
 """Workers in a row that may die before they reach the scheduler."""
 
@@ -87,6 +90,11 @@ class _Pool:
                     self._reap(name)
             self.grow(min(limit, max(size, n_ready_tasks(scheduler))))
 
+    def trouble(self) -> str | None:
+        if self._processes or self._false_starts < MAX_FALSE_STARTS:
+            return None
+        return "The workers keep failing to start. Mend the error that they have printed."
+
     def close(self) -> None:
         for process in self._processes.values():
             process.kill()  # all that is finished is on disk
@@ -103,41 +111,21 @@ class _Pool:
 
 
 @contextmanager
-def local_cluster(settings: ClusterSettings, preload: Sequence[str] = ()) -> Iterator[str]:
-    """Yield the address of a scheduler whose workers have imported the modules of `preload`."""
+def local_cluster(settings: ClusterSettings, preload: Sequence[str] = ()) -> Iterator[OwnCluster]:
+    """Start a cluster whose workers have imported the modules of `preload`."""
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="poissondet-"))
         pool = _Pool(preload)
         stack.callback(pool.close)
         pool.grow(settings.workers or 1)
 
-        from distributed import LocalCluster
-
-        from poissondet.execution.cluster.own_scheduler import own_cluster
-
-        config = {
-            # The profiler wakes a hundred times a second, so it runs only for a report.
-            "distributed.worker.profile.enabled": settings.performance_report is not None,
-            # A laptop may sleep, and a local death shows at once by its closed socket.
-            "distributed.scheduler.worker-ttl": None,
-        }
-        make = partial(
-            LocalCluster,
-            n_workers=0,
-            host="127.0.0.1",
-            protocol="tcp://",
-            dashboard_address=settings.dashboard,
-            silence_logs=False,
-        )
-        cluster = stack.enter_context(own_cluster(make, config))
+        scheduler = stack.enter_context(own_scheduler(settings, "127.0.0.1"))
         stack.callback(pool.close)  # before the scheduler, which would wait for them
-        address = cluster.scheduler_address
+        address, config = scheduler.address, dask_config(settings)
         pool.give_orders({"scheduler": address, "scratch": scratch, "config": config})
         stop, limit = threading.Event(), settings.workers or default_workers()
-        tender = threading.Thread(
-            target=pool.tend, args=(cluster.scheduler, limit, stop), daemon=True
-        )
+        tender = threading.Thread(target=pool.tend, args=(scheduler, limit, stop), daemon=True)
         tender.start()
         stack.callback(tender.join)
         stack.callback(stop.set)
-        yield address
+        yield OwnCluster(address, None, pool.trouble)
