@@ -22,6 +22,7 @@ from poissondet.execution.stage_runner import was_disturbed
 from poissondet.execution.task_graph import map_tasks
 from poissondet.execution.write_claims import claiming_folder, stores_taken_over
 from poissondet.pipeline.monitor.console import Console
+from poissondet.pipeline.monitor.logbook import Logbook
 from poissondet.pipeline.monitor.progress import Progress
 from poissondet.settings import Settings
 from poissondet.store.lock import Lock
@@ -40,6 +41,7 @@ class FolderRun:
     lock: Lock
     settings: Settings
     console: Console
+    _logbook: Logbook = field(default_factory=Logbook)
     _finished: set[str] = field(default_factory=set)
     """The names of the jobs that are done."""
 
@@ -54,7 +56,7 @@ class FolderRun:
         lock = self.lock if keeps_status else None
         with (
             span("poissondet", noun),
-            Progress(self.client, self.console, noun, total, lock) as progress,
+            Progress(self.client, self.console, noun, total, lock, self._logbook) as progress,
         ):
             workers = expected_workers(self.settings)
             results = stream_jobs(self.client, jobs, progress, expected_workers=workers)

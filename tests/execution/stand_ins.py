@@ -67,7 +67,11 @@ def write(label, store, spread):
 
 def summarise(store):
     value = int(store.read_record(Loaded).value)
-    return Summary(n_detections=value, sky_cells=((100 * value, 100 * value + 150),))
+    return Summary(
+        n_detections=value,
+        warnings=("It is <small>.",) * (value < 3),
+        sky_cells=((100 * value, 100 * value + 150),),
+    )
 
 
 def job(output, name, value=None, *, factor=2, label="sum", trouble=None, discards=()):

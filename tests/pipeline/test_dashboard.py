@@ -69,6 +69,10 @@ def test_the_page_follows_a_live_run_and_the_report_is_saved(tmp_path):
     assert shown["throughput"].endswith("/ min")
     assert re.fullmatch(r"\d+ s", shown["remaining"])
     assert "&lt;img&gt;: That is no image." in page
+    assert "<li>a: It is &lt;small&gt;. (2 like this, in 2 fields.)</li>" in page
+    shares = dict(re.findall(r"<th>(\w+)</th><td>(\d+)%", page))
+    assert list(shares) == ["load", "scale", "write"]
+    assert 98 <= sum(map(int, shares.values())) <= 102
     assert "around RA" in page
     assert "Dask Performance Report" in report.read_text()
 

@@ -14,7 +14,9 @@ from poissondet.common.wording import printable
 from poissondet.store.run_status import RunStatus
 
 LOG_EVERY_S = 10.0
+"""Often enough to show that a run lives, and a day's log stays under a megabyte."""
 BRIEF_LINES = 5
+"""More notes of one kind would push the run's result off the screen."""
 
 
 class Console:
@@ -39,24 +41,26 @@ class Console:
         if n_shown < len(texts):
             self.say(f"{label}: there are more; see {where}.")
 
-    def show(self, tally: RunStatus) -> None:
+    def show(self, status: RunStatus) -> None:
         if not self.enabled:
             return
         if sys.stderr.isatty():
-            self._draw(tally)
-        elif tally.elapsed_s >= LOG_EVERY_S and time.monotonic() >= self._next_line:
+            self._draw(status)
+        elif status.elapsed_s >= LOG_EVERY_S and time.monotonic() >= self._next_line:
             self._next_line = time.monotonic() + LOG_EVERY_S
-            self.say(f"{time.strftime('%H:%M:%S')} {tally.sentence()}")
+            self.say(f"{time.strftime('%H:%M:%S')} {status.sentence()}")
 
     def clear(self) -> None:
         if self._live:
             self._live.stop()
             self._live = None
 
-    def _draw(self, tally: RunStatus) -> None:
+    def _draw(self, status: RunStatus) -> None:
         if self._live is None:
             self._live = Live(console=RichConsole(stderr=True), auto_refresh=False, transient=True)
             self._live.start()
         row = Table.grid(padding=(0, 1))
-        row.add_row(ProgressBar(tally.total, tally.total - tally.left, 20), Text(tally.sentence()))
+        row.add_row(
+            ProgressBar(status.total, status.total - status.left, 20), Text(status.sentence())
+        )
         self._live.update(row, refresh=True)

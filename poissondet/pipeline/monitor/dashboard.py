@@ -9,6 +9,7 @@ from tornado.web import RequestHandler
 
 from poissondet.execution.dask_internals import add_routes
 from poissondet.pipeline.monitor.covered_sky import SkyCoverage
+from poissondet.pipeline.monitor.logbook import Logbook
 from poissondet.store.run_status import RunStatus
 
 PAGE = "poissondet"
@@ -47,5 +48,6 @@ def add_page(client: Client) -> str | None:
     return f"{link.removesuffix('/status')}/{PAGE}" if link else None
 
 
-def publish(client: Client, tally: RunStatus, sky: SkyCoverage) -> None:
-    client.set_metadata(PAGE, json.dumps(tally.model_dump(mode="json") | {"sky": sky.picture()}))
+def publish(client: Client, status: RunStatus, sky: SkyCoverage, logbook: Logbook) -> None:
+    state = status.model_dump(mode="json") | logbook.as_json() | {"sky": sky.picture()}
+    client.set_metadata(PAGE, json.dumps(state))

@@ -15,14 +15,17 @@ from poissondet.execution.jobs import JobResult
 from poissondet.pipeline.monitor import dashboard
 from poissondet.pipeline.monitor.console import Console
 from poissondet.pipeline.monitor.covered_sky import SkyCoverage
+from poissondet.pipeline.monitor.logbook import Logbook
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.lock import Lock
 from poissondet.store.run_status import RunStatus, write_status
 
 PUBLISH_EVERY_S = 1.0
+"""As often as the dashboard's page asks."""
 RATE_WINDOW_S = 300.0
 """The pace is that of the last few minutes, since a cluster grows and shrinks."""
 MAX_FAILURES_SHOWN = 20
+"""More would flood the terminal. fields.ecsv has them all."""
 
 
 class Summary(Record):
@@ -37,19 +40,25 @@ class Summary(Record):
 class Progress:
     """Follows one round of `total` jobs, as a context manager.
 
-    With the `lock` of an output folder it also keeps that folder's tally, and stops the run if the
+    With the `lock` of an output folder it also keeps that folder's status, and stops the run if the
     lock is lost.
     """
 
     def __init__(
-        self, client: Client, console: Console, noun: str, total: int, lock: Lock | None = None
+        self,
+        client: Client,
+        console: Console,
+        noun: str,
+        total: int,
+        lock: Lock | None = None,
+        logbook: Logbook | None = None,
     ) -> None:
         self._client, self._console, self._lock = client, console, lock
         self._noun, self._total = noun, total
         self._counts: Counter[str] = Counter()
         self._failures: deque[FieldOutcome] = deque(maxlen=MAX_FAILURES_SHOWN)
         self._warnings = GroupedMessages()
-        self._stage_seconds: Counter[str] = Counter()
+        self._logbook = logbook or Logbook()
         self._sky = SkyCoverage()
         self._start = time.monotonic()
         self._pace: deque[tuple[float, int]] = deque([(self._start, 0)])
@@ -64,46 +73,48 @@ class Progress:
         self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
     ) -> None:
         self._console.clear()
-        tally = self.tally()
+        status = self.status()
         if kind is None:
-            self._publish(tally)
+            self._publish(status)
             self._console.say_briefly("Warning", self._warnings.lines(), "fields.ecsv")
-            self._console.say(f"{tally.sentence()}.")
+            self._console.say(f"{status.sentence()}.")
         elif self._lock:
             with suppress(Exception):
-                write_status(self._lock.output, tally)
+                write_status(self._lock.output, status)
 
     def record(
         self, result: JobResult, summary: Mapping[str, Any], stage_seconds: Mapping[str, float]
     ) -> None:
         outcome, shown = result.outcome, Summary.model_validate(summary)
-        self._stage_seconds.update(stage_seconds)
+        self._logbook.add_time(stage_seconds)
         self._counts.update(
             {outcome.status: 1, "reused": result.reused, "detections": shown.n_detections}
         )
         self._sky.add(shown.sky_cells)
         if outcome.status == "failed":
             self._failures.append(outcome)
+            self._logbook.add_failure(outcome.name, outcome.message)
             # The only job's failure is the run's own, which its caller reports.
             if self._counts["failed"] <= MAX_FAILURES_SHOWN and self._total > 1:
                 self._console.say(f"{outcome.name} failed: {outcome.message}")
         self._warnings.add(shown.warnings, outcome.name)
+        self._logbook.add_warnings(outcome.name, shown.warnings)
 
     def tick(self, n_workers: int) -> None:
         """Call a few times a second."""
         now, self._n_workers = time.monotonic(), n_workers
         if self._lock:
             self._lock.check()
-        tally = self.tally()
-        self._console.show(tally)
+        status = self.status()
+        self._console.show(status)
         if now >= self._next_publish:
             self._next_publish = now + PUBLISH_EVERY_S
             self._pace.append((now, self._n_worked()))
             while now - self._pace[0][0] > RATE_WINDOW_S:
                 self._pace.popleft()
-            self._publish(tally)
+            self._publish(status)
 
-    def tally(self) -> RunStatus:
+    def status(self) -> RunStatus:
         now, counts = time.monotonic(), self._counts
         # A field can take longer than the window, and the first ones end all at once.
         since, before = self._pace[0]
@@ -130,8 +141,8 @@ class Progress:
     def _n_worked(self) -> int:
         return self._counts["done"] + self._counts["failed"] - self._counts["reused"]
 
-    def _publish(self, tally: RunStatus) -> None:
-        dashboard.publish(self._client, tally, self._sky)
+    def _publish(self, status: RunStatus) -> None:
+        dashboard.publish(self._client, status, self._sky, self._logbook)
         if self._lock:
             with suppress(Exception):  # failing storage is for the fields' own writes to report
-                write_status(self._lock.output, tally)
+                write_status(self._lock.output, status)
