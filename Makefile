@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs bench studies
+.PHONY: demo test test-slow test-bed lint docs bench studies
 
 demo: $(VENV)/.installed
 	$(BIN)/poissondet demo
@@ -12,6 +12,10 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# Surveys through faults on hosts in network namespaces. Status 77 says that it cannot run here.
+test-bed: $(VENV)/.dev
+	PYTHON=$(abspath $(BIN)/python) deploy/run-test-bed $(TEST_BED) || [ $$? = 77 ]
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -24,7 +28,7 @@ docs: $(VENV)/.dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --keep-going docs build/docs
 
 # Speed and memory, for docs/performance.md. One alone: make bench BENCHMARKS=maps
-BENCHMARKS ?= maps field reading map_stages publish zarr_fast_path merge start_up large_field scaling
+BENCHMARKS ?= maps field reading map_stages publish zarr_fast_path merge start_up large_field scaling scheduling two_workers
 bench: $(VENV)/.bench
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 
