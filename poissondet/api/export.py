@@ -7,7 +7,6 @@ from poissondet.common import files
 from poissondet.errors import InputError
 from poissondet.products import field_export, paths
 from poissondet.store.output_folder import STATE
-from poissondet.store.stage_records import Measured
 
 
 def export_field(output: str, field: str, directory: str) -> None:
@@ -24,6 +23,7 @@ def export_field(output: str, field: str, directory: str) -> None:
     field_export.check_targets(target)
 
     detections = np.ma.getdata(survey._detections_of(store.name).as_array())
+    measured = survey._measured(store)
     with files.writing(target), survey._open_field(store) as work:
-        field_export.write_maps(target, store.name, work, store.read_record(Measured), provenance)
-        field_export.write_regions(target, detections, provenance)
+        field_export.write_maps(target, store.name, work, measured, provenance)
+        field_export.write_regions(target, detections, measured.grid, provenance)

@@ -115,8 +115,7 @@ class Survey:
         from poissondet.api.field_maps import FieldMaps, FittedField
 
         store = self._store(name)
-        with self._reading_store(store):
-            measured = store.read_record(Measured)
+        measured = self._measured(store)
         fitted = FittedField(
             name=store.name,
             grid=measured.grid,
@@ -210,6 +209,17 @@ class Survey:
 
         with self._reading_store(store):
             yield open_finished(store)
+
+    def _measured(self, store: FieldStore) -> Measured:
+        """A field's record, with its WCS corrected as the catalogue's positions were."""
+        from poissondet.stages.relations.survey_field import read_relations
+
+        with self._reading_store(store):
+            measured = store.read_record(Measured)
+        relation = read_relations(store.output).get(store.name)
+        if relation is None or relation.correction is None:
+            return measured
+        return measured.model_copy(update={"grid": relation.correction.applied_to(measured.grid)})
 
     def _detections_of(self, field: str) -> Table:
         """A field's rows of detections.fits, each with its source's NAME from the catalogue."""

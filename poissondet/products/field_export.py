@@ -14,6 +14,7 @@ from poissondet.products.formats.fits_writer import fits_unit
 from poissondet.products.formats.schema import Rows, ascii_text
 from poissondet.products.formats.tiled_fits import TiledImages
 from poissondet.science.chain.fitted_maps import MAP_NAMES, TileMaps, visit_maps
+from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.store.provenance import Provenance
 from poissondet.store.stage_records import Measured
@@ -31,6 +32,8 @@ CONTENTS = {
 _SIGNATURE = "Exported by poissondet."
 _SIGNATURE_BYTES = 1 << 20
 """How far into a file its signature is sought. A region file first lists the run's settings."""
+_SMALLEST_RING_PX = 2
+"""A bright source's error circle lies within one pixel, where it would not be seen."""
 _EXTNAME_WIDTH = 60
 """Leaves room on one card, since DS9 reads no continued EXTNAME."""
 
@@ -76,8 +79,9 @@ def write_maps(
         visit_maps(work, partial(_write_tile, writers))
 
 
-def write_regions(directory: str, detections: Rows, provenance: Provenance) -> None:
-    text = ds9_regions.region_header(provenance) + "".join(ds9_regions.region_lines(detections))
+def write_regions(directory: str, detections: Rows, grid: Grid, provenance: Provenance) -> None:
+    lines = ds9_regions.region_lines(detections, _SMALLEST_RING_PX * grid.pixel_arcsec())
+    text = ds9_regions.region_header(provenance) + "".join(lines)
     files.write_bytes(f"{directory}/{REGIONS}", text.encode("ascii"))
 
 

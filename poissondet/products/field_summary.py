@@ -43,7 +43,7 @@ class Relation(Record):
     """Where twins overlap, the sky belongs to the one of higher rank."""
     twins: dict[str, int] = Field(default_factory=dict)
     """The rank of each."""
-    left_out: tuple[int, ...] = Field((), exclude=True)
+    left_out: tuple[int, ...] = ()
     """The rows of its detections that lie on a twin's sky."""
 
 

@@ -186,7 +186,7 @@ def test_mistakes_are_told_with_their_cure(release_1, tmp_path):
     with pytest.raises(InputError, match=r"catalog\.fits cannot be read"):
         survey.catalog  # noqa: B018
     shutil.rmtree(output / "store.zarr/fields/field001/counts")
-    with pytest.raises(InputError, match="has lost its counts"):
+    with pytest.raises(InputError, match="counts is missing"):
         survey.field(STACK).model  # noqa: B018
 
 

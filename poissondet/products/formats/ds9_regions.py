@@ -32,9 +32,9 @@ def quality_of(rows: Any) -> NDArray[np.int64]:
     return np.asarray(rows["QUALITY"] if "QUALITY" in names else rows["FLAGS"] != 0, int)
 
 
-def region_lines(rows: Rows) -> Iterator[str]:
+def region_lines(rows: Rows, smallest_arcsec: float = 1) -> Iterator[str]:
     """A circle for each row. Its tags let DS9 select sources by QUALITY or by extent."""
-    radii = np.fmax(np.fmax(RING_ERRORS * rows["RADEC_ERR"], rows["EXT"]), 1)
+    radii = np.fmax(np.fmax(RING_ERRORS * rows["RADEC_ERR"], rows["EXT"]), smallest_arcsec)
     columns = (rows["RA"], rows["DEC"], radii, rows["NAME"].astype(str), quality_of(rows))
     for ra, dec, radius, name, quality, extended in zip(
         *(column.tolist() for column in (*columns, rows["EXT"] > 0)), strict=True

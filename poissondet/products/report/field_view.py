@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from poissondet.columns import field_columns
 from poissondet.common import files
 from poissondet.common.records import Columns, ImageInfo
-from poissondet.products import field_sensitivity, paths
+from poissondet.products import paths
+from poissondet.products.field_sensitivity import STRIP_PIXELS
 from poissondet.products.figures.labels import FLUX_UNIT_TEXT, unit_text
 from poissondet.products.figures.preview import smoothing_for
 from poissondet.products.formats.schema import Schema, Units
@@ -71,29 +72,28 @@ def _pictures(
     store: FieldStore, measured: Measured, detections: Columns, patch_px: float
 ) -> dict[str, Any]:
     grid = measured.grid
-    binning = -(-max(grid.shape) // MAX_SIDE_PX)
+    box = _box_in_use(store, Box(0, grid.shape[0], 0, grid.shape[1]))
+    binning = -(-max(box.shape) // MAX_SIDE_PX)
     side = int(np.clip(2 * patch_px + 1, *CUTOUT_SIDES_PX))
     n_cutouts = CUTOUT_PIXELS // side**2 if binning > 1 else 0
     middles = np.column_stack([detections["X_IMA"], detections["Y_IMA"]])[:n_cutouts] - 1
     corners = np.rint(middles).astype(int) - side // 2
+    within = corners - np.array([box.left, box.top], int)
     counts, model = (
-        _summed(_strips(store, name, grid, binning), binning, corners, side)
+        _summed(_strips(store, name, box, binning), binning, within, side)
         for name in ("picture", "model_picture")
     )
-    limit = "flux_limit" if measured.has_flux else "sensitivity"
-    box = _box_around(model.binned > 0)
+    limit = _sampled(store, "flux_limit" if measured.has_flux else "sensitivity", box, binning)
     pictures = {
         "binning": binning,
-        "corner": (box.left * binning, box.top * binning),
+        "corner": (box.left, box.top),
         "sky": _sky_nodes(grid, box, binning),
-        "counts": pack_counts(counts.binned[box.slices]),
-        "model": pack_positive(model.binned[box.slices], MODEL_PRECISION),
-        "limit": pack_positive(_sampled(store, limit, grid, binning)[box.slices], LIMIT_PRECISION),
+        "counts": pack_counts(counts.binned),
+        "model": pack_positive(model.binned, MODEL_PRECISION),
+        "limit": pack_positive(limit, LIMIT_PRECISION),
     }
     if store.has("troubled"):
-        pictures["troubled"] = pack(
-            np.uint8(1) * (_sampled(store, "troubled", grid, binning)[box.slices] > 0)
-        )
+        pictures["troubled"] = pack((_sampled(store, "troubled", box, binning) > 0).view(np.uint8))
     if len(corners):
         pictures["cutouts"] = {
             "corners": pack(corners.astype(np.int32)),
@@ -103,14 +103,24 @@ def _pictures(
     return pictures
 
 
-def _strips(store: FieldStore, name: str, grid: Grid, binning: int) -> Iterator[NDArray[Any]]:
-    if grid.shape[0] * grid.shape[1] <= field_sensitivity.STRIP_PIXELS:
-        return iter([store.read(name)])
-    return field_sensitivity.strips(store.array(name), binning)
+def _strips(store: FieldStore, name: str, box: Box, binning: int = 1) -> Iterator[NDArray[Any]]:
+    """A box of a map in runs of rows. Each but the last is a whole number of bins high."""
+    height = max(STRIP_PIXELS // box.shape[1] // binning, 1) * binning
+    for top in range(box.top, box.bottom, height):
+        yield store.read(name, box._replace(top=top, bottom=min(top + height, box.bottom)).slices)
 
 
-def _sampled(store: FieldStore, name: str, grid: Grid, binning: int) -> NDArray[Any]:
-    strips = _strips(store, name, grid, binning)
+def _box_in_use(store: FieldStore, whole: Box) -> Box:
+    """The smallest box that holds the exposed pixels. An archive's images are mostly margin."""
+    exposed = (strip > 0 for strip in _strips(store, "model_picture", whole))
+    by_row, by_column = zip(*((one.any(axis=1), one.any(axis=0)) for one in exposed), strict=True)
+    rows = np.flatnonzero(np.concatenate(by_row)).tolist()
+    columns = np.flatnonzero(np.any(by_column, axis=0)).tolist()
+    return Box(rows[0], rows[-1] + 1, columns[0], columns[-1] + 1) if rows else whole
+
+
+def _sampled(store: FieldStore, name: str, box: Box, binning: int) -> NDArray[Any]:
+    strips = _strips(store, name, box, binning)
     return np.vstack([strip[::binning, ::binning].copy() for strip in strips])
 
 
@@ -134,18 +144,13 @@ def _summed(
     return _Plane(np.vstack(parts), cutouts)
 
 
-def _box_around(used: NDArray[np.bool_]) -> Box:
-    """The smallest box that holds the pixels in use; all of them if there is none."""
-    rows, columns = (np.flatnonzero(used.any(axis=axis) | ~used.any()).tolist() for axis in (1, 0))
-    return Box(rows[0], rows[-1] + 1, columns[0], columns[-1] + 1)
-
-
 def _sky_nodes(grid: Grid, box: Box, binning: int) -> Packed:
-    """(2, y, x) RA and Dec, evenly spaced from edge to edge of the box. They serve for any WCS."""
-    is_wide = max(box.shape) * binning * grid.pixel_arcsec() > WIDE_FIELD_DEG * 3600
+    """(2, y, x) RA and Dec, evenly spaced from edge to edge of the bins. They serve for any WCS."""
+    is_wide = max(box.shape) * grid.pixel_arcsec() > WIDE_FIELD_DEG * 3600
     n_nodes = WIDE_SKY_NODES if is_wide else SKY_NODES
-    x = np.linspace(box.left, box.right, n_nodes) * binning - 0.5
-    y = np.linspace(box.top, box.bottom, n_nodes) * binning - 0.5
+    height, width = (-(-size // binning) * binning for size in box.shape)
+    x = np.linspace(0, width, n_nodes) + box.left - 0.5
+    y = np.linspace(0, height, n_nodes) + box.top - 0.5
     return pack(np.array(grid.to_sky(*np.meshgrid(x, y))))
 
 

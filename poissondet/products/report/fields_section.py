@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from poissondet.columns.flags import MEANINGS, Flag, Quality
 from poissondet.common import files
 from poissondet.products import paths
+from poissondet.products.field_summary import Relation
 from poissondet.products.fields_table import WARNING_SEPARATOR
 from poissondet.products.figures import palette
 from poissondet.products.figures.labels import FLUX_UNIT_TEXT, unit_text
@@ -24,6 +25,8 @@ COLUMNS = (
     *("FIELD", "STATUS", "MESSAGE", "N_DET", "N_FALSE", "RA", "DEC", "AREA", "IN_MAP"),
     *("N_IMAGES", "N_VISITS", "INSTRUMENTS", "BANDS", "MIN_LIKELIHOOD"),
     *("LIMIT_RATE", "LIMIT_FLUX", "RATE_UNIT", "TROUBLED_SHARE", "STRUCTURE"),
+    *("SAME_PHOTONS", "ASTROMETRY", "OFFSET_EAST", "OFFSET_NORTH", "ROLL"),
+    *("PSF_FIT", "PSF_SOURCES", "PSF_WIDTH"),
 )
 FEW_DETECTIONS = 10
 """Added to a field's detections, so that one doubtful row of two does not put it first."""
@@ -49,6 +52,13 @@ def fields_section(results: Results) -> Section:
     columns["N_DOUBTFUL"], columns["N_POOR_FITS"] = n_doubtful.tolist(), n_poor_fits.tolist()
     order = by_need_of_a_look(results)
     columns["RANK"] = (np.argsort(order) + 1).tolist()
+    # A field's view was written before the merge, which may have moved it or left out some rows.
+    related = [results.relations.get(name, Relation()) for name in columns["FIELD"]]
+    columns["LEFT_OUT"] = [relation.left_out for relation in related]
+    columns["ROTATION"] = [
+        one.correction and [_short(part) for part in one.correction.rotation_vector()]
+        for one in related
+    ]
     data = {"columns": columns, "warnings": list(warnings), "fluxUnit": FLUX_UNIT_TEXT}
     return Section("fields", "Fields", {"data": as_json(data)})
 

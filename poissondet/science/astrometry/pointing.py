@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from poissondet.common.records import Record
 from poissondet.common.typing import Doubles
 from poissondet.science.geometry import sphere
+from poissondet.science.geometry.grid import Grid
 
 
 class PointingCorrection(Record):
@@ -33,10 +34,31 @@ class PointingCorrection(Record):
     def undo(self, ra: ArrayLike, dec: ArrayLike) -> tuple[Doubles, Doubles]:
         return sphere.angles(sphere.unit_vectors(ra, dec) @ self._matrix())
 
+    def applied_to(self, grid: Grid) -> Grid:
+        """The same pixels with a WCS that gives true positions.
+
+        Over a field the rotation is a linear map of the pixels, in any projection and frame. That
+        map is fitted, and folded into the reference pixel and the PC matrix.
+        """
+        y, x = (np.linspace(0.1, 0.9, 5) * size for size in grid.shape)
+        own = np.reshape(np.meshgrid(x, y), (2, -1))
+        true = np.array(grid.to_pixel(*self.apply(*grid.to_sky(*own))))
+        known, wcs = np.isfinite(true).all(axis=0), grid.wcs()
+        design = np.vstack([own + 1, np.ones(known.size)])  # FITS counts pixels from 1.
+        fitted = np.linalg.lstsq(design.T[known], true.T[known] + 1)[0].T
+        matrix, shift = fitted[:, :2], fitted[:, 2]
+        wcs.wcs.crpix = np.linalg.solve(matrix, wcs.wcs.crpix - shift)
+        wcs.wcs.pc = wcs.wcs.get_pc() @ matrix
+        return Grid.from_wcs(wcs, grid.shape)
+
+    def rotation_vector(self) -> Doubles:
+        """Along the axis of the rotation in ICRS, and as long as its angle in radians."""
+        parts = np.array([self.east_arcsec, self.north_arcsec, 3600 * self.roll_deg])
+        return parts @ rotation_axes(self.ra, self.dec) / sphere.ARCSEC_PER_RADIAN
+
     def _matrix(self) -> Doubles:
         """By Rodrigues' formula."""
-        parts = np.array([self.east_arcsec, self.north_arcsec, 3600 * self.roll_deg])
-        axis = parts @ rotation_axes(self.ra, self.dec) / sphere.ARCSEC_PER_RADIAN
+        axis = self.rotation_vector()
         turns, cross = np.linalg.norm(axis) / np.pi, cross_matrix(axis)
         return np.eye(3) + np.sinc(turns) * cross + np.sinc(turns / 2) ** 2 / 2 * cross @ cross
 

@@ -5,14 +5,19 @@ import shutil
 import tarfile
 from pathlib import Path
 
+import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.io import fits
 from astropy.table import Table
+from astropy.wcs import WCS
 from playwright.sync_api import expect
 from scipy.ndimage import gaussian_filter
 
 import poissondet
+from benchmarks import shared_tiles
+from poissondet.api.export import export_field
 from poissondet.products.figures.field_plot import residual_sigma
 from poissondet.products.mock_survey import write_mock_survey
 from poissondet.products.report import field_view, fields_section, sources_section
@@ -203,7 +208,7 @@ def test_the_pictures_hold_the_fields_own_pixels_and_sources(browser, stack):
 def test_a_binned_field_has_sharp_cutouts_and_fits_a_phone(browser, stack, tmp_path, monkeypatch):
     copy = shutil.copytree(stack, tmp_path / "copy")
     monkeypatch.setattr(field_view, "MAX_SIDE_PX", 40)
-    monkeypatch.setattr(field_view.field_sensitivity, "STRIP_PIXELS", 2000)
+    monkeypatch.setattr(field_view, "STRIP_PIXELS", 2000)
     publish(FieldStore(str(copy), "stack_field001"), Settings())
     write_report(str(copy))
     field = poissondet.Survey(copy).field("stack_field001")
@@ -213,6 +218,36 @@ def test_a_binned_field_has_sharp_cutouts_and_fits_a_phone(browser, stack, tmp_p
         brightest = field.counts[y - 3 : y + 4, x - 3 : x + 4].max()
         assert page.inner_text(".cutouts figcaption") == f"Counts, 0 to {brightest:,.0f}"
         assert page.evaluate("document.documentElement.scrollWidth") == 380
+
+
+@pytest.mark.slow
+def test_fields_that_the_merge_moved_or_cut_still_show_the_catalogues_sources(
+    browser, client, tmp_path
+):
+    whole = Grid.tangent(0.02, 70, 4, (160, 160))
+    photons = shared_tiles.photons(np.random.default_rng(0), 160, 150)
+    tiles = {n: grid for n, grid in shared_tiles.tiles(whole, 2, 80, False).items() if n < "tile1"}
+    found = shared_tiles.survey_of(client, tmp_path, whole, photons, tiles).catalog
+    true = SkyCoord(found["RA"], found["DEC"]).directional_offset_by(30 * u.deg, 6 * u.arcsec)
+    Table({"RA": true.ra.deg, "DEC": true.dec.deg}).write(tmp_path / "reference.csv")
+    options = {"client": client, "astrometry": tmp_path / "reference.csv", "progress": False}
+    poissondet.run(tmp_path / "in/manifest.csv", tmp_path / "out", **options)
+
+    survey = poissondet.Survey(tmp_path / "out")
+    assert survey.fields["OFFSET_NORTH"].min() > 4 and survey.fields["SAME_PHOTONS"][0] == "tile01"
+    export_field(str(tmp_path / "out"), "tile01", str(tmp_path))
+    field = survey.field("tile01")
+    rows = field.detections
+    for wcs in (field.wcs, WCS(fits.getheader(tmp_path / "counts.fits"), fix=False)):
+        places = wcs.pixel_to_world(rows["X_IMA"] - 1, rows["Y_IMA"] - 1)
+        assert places.separation(SkyCoord(rows["RA"], rows["DEC"])).arcsec.max() < 0.02
+
+    row = rows[-1]
+    with opened(browser, tmp_path / "out", f"#detection={row['DET_ID']}") as page:
+        assert page.inner_text("#card-name") == row["NAME"]
+        assert "listed by another field" in page.inner_text("#legend")
+        shown = SkyCoord(page.inner_text("#card-body .aside").split("·")[1], unit="hourangle,deg")
+        assert shown.separation(SkyCoord(row["RA"], row["DEC"], unit="deg")).arcsec < 0.1
 
 
 @pytest.mark.slow

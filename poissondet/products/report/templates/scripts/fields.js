@@ -2,6 +2,16 @@
 
 const FIELD_PAGE_ROWS = 8;
 
+function psfText({ PSF_FIT, PSF_SOURCES, PSF_WIDTH }) {
+  const sources = counted(PSF_SOURCES ?? 0, "bright source"), width = `${fixed(PSF_WIDTH, 2)} times the given width`;
+  return {
+    "refined": `PSF refined on ${sources} to ${width}`,
+    "agrees": `PSF confirmed by ${sources}`,
+    "disagrees": `PSF kept, though ${sources} show ${width}`,
+    "too few sources": "too few bright sources to check the PSF",
+  }[PSF_FIT];
+}
+
 /** An object for each row of fields.ecsv, with the DET_ID of its first detection and its words. */
 function readFields() {
   const { columns, warnings, fluxUnit } = dataOf("field-data"), names = Object.keys(columns);
@@ -27,6 +37,9 @@ function readFields() {
         this.BANDS && `${this.BANDS} keV`,
         `${number(this.N_DET)} detected at DET_ML ≥ ${number(this.MIN_LIKELIHOOD)}`,
         `${number(this.N_FALSE, 2)} expected false`,
+        psfText(this),
+        this.ROTATION && `moved ${fixed(this.OFFSET_EAST, 1)}″ east and ${fixed(this.OFFSET_NORTH, 1)}″ north and turned ${fixed(this.ROLL, 3)}° to match the ${this.ASTROMETRY}`,
+        this.SAME_PHOTONS && `shares photons with ${this.SAME_PHOTONS}`,
         this.TROUBLED_SHARE > 0 && `${percent(this.TROUBLED_SHARE)} troubled`,
         !this.IN_MAP && "not in the survey's map",
       ].filter(Boolean).join(" · ");

@@ -9,7 +9,7 @@ const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
 
 const RADIANS = Math.PI / 180;
 const FONT = "11px system-ui, sans-serif";
-const GREY = "#5b6675", RULE = "#dde2e8", BLUE = "#1f6fb5";
+const GREY = "#5b6675", RULE = "#dde2e8", BLUE = "#1f6fb5", UNLISTED = "#9db4d6";
 const shared = dataOf("viewer-data");
 
 /** A new element. Children that are strings become text, and those that are false are left out. */

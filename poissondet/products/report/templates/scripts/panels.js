@@ -104,7 +104,7 @@ function makePanels({ onPoint, onPick }) {
     const thick = radius > 6 ? 1.5 : 1;
     Object.assign(context, { strokeStyle: "#000000a0", lineWidth: isOnColour ? 1 : thick + 1.2 });
     context.stroke();
-    Object.assign(context, { strokeStyle: shared.qualityColours[detection.quality], lineWidth: thick });
+    Object.assign(context, { strokeStyle: detection.id ? shared.qualityColours[detection.quality] : UNLISTED, lineWidth: thick });
     if (!isOnColour) context.stroke();
     context.setLineDash([]);
   }

@@ -9,20 +9,27 @@ const direction = (ra, dec) => [
   Math.sin(dec * RADIANS),
 ];
 
+const anglesOf = ([a, b, c]) => [(Math.atan2(b, a) / RADIANS + 360) % 360, Math.atan2(c, Math.hypot(a, b)) / RADIANS];
+
+/** A direction after the correction of a field's pointing, which is small: v + rotation × v. */
+function corrected(v, rotation) {
+  if (!rotation) return v;
+  return v.map((part, n) => part + rotation[(n + 1) % 3] * v[(n + 2) % 3] - rotation[(n + 2) % 3] * v[(n + 1) % 3]);
+}
+
 /** A function from a position on the field to [RA, Dec]. It gives NaN off the sky. */
-function skyOf(nodes, { width, height, binning, corner }) {
+function skyOf(nodes, { width, height, binning, corner }, rotation) {
   const side = nodes.shape[1];
-  const vectors = Array.from({ length: side * side }, (_, i) => direction(nodes[i], nodes[side * side + i]));
+  const vectors = Array.from({ length: side * side }, (_, i) => corrected(direction(nodes[i], nodes[side * side + i]), rotation));
   return (x, y) => {
     const u = ((x + 0.5 - corner[0]) / (width * binning)) * (side - 1);
     const v = ((y + 0.5 - corner[1]) / (height * binning)) * (side - 1);
     const [column, row] = [u, v].map((at) => clamp(Math.floor(at), 0, side - 2));
     const [right, up, first] = [u - column, v - row, row * side + column];
-    const [a, b, c] = [0, 1, 2].map((axis) => {
+    return anglesOf([0, 1, 2].map((axis) => {
       const along = (node) => (1 - right) * vectors[node][axis] + right * vectors[node + 1][axis];
       return (1 - up) * along(first) + up * along(first + side);
-    });
-    return [(Math.atan2(b, a) / RADIANS + 360) % 360, Math.atan2(c, Math.hypot(a, b)) / RADIANS];
+    }));
   };
 }
 

@@ -22,11 +22,13 @@ function showCard(field, index, source) {
   body.replaceChildren(make("div", {},
     make("div", { className: "aside" }, `${index + 1} of ${field.detections.length} · ${sexagesimal(row.RA, row.DEC)}`),
     verdictOn(row, detection.quality),
+    !detection.id && make("p", {}, "Another field holds the same photons, and the catalogue has this source from there."),
     cutouts.element,
     mainFacts(row, field.units),
     curveCanvas && make("figure", {},
       make("figcaption", {}, `Light curve, ${field.limitUnit} against ${curve.dated ? "MJD" : "visit"}`), curveCanvas),
     field.images && eachImage(field.images, index),
+    source?.isVariable && make("p", {}, "The catalogue marks it as variable."),
     source?.others.length > 0 && otherDetections(source.others),
     make("details", { open: wasOpen }, make("summary", {}, "The whole row"), wholeRow(row, field.units)),
   ));

@@ -11,7 +11,7 @@ const viewer = makeViewer({
     for (let at = -1; (at = sources.ofDetection.indexOf(source, at + 1)) >= 0;) {
       if (at + 1 !== id) others.push({ id: at + 1, field: fieldOfDetection(fields, at + 1).FIELD });
     }
-    return { name: sources.NAME[source - 1], others };
+    return { name: sources.NAME[source - 1], others, isVariable: sources.VARIABLE[source - 1] > 0 };
   },
   onChoice(id, isTheReaders) {
     sourceTable?.mark(sources.ofDetection[id - 1] - 1);
@@ -19,9 +19,9 @@ const viewer = makeViewer({
   },
 });
 
-async function goTo(field, index) {
+async function goTo(field, id) {
   fieldTable.mark(field.row);
-  await viewer.open(field, index);
+  await viewer.open(field, id);
   byId("viewer").scrollIntoView();
 }
 
@@ -32,7 +32,7 @@ function goToField(field) {
 
 function goToDetection(id) {
   const field = fieldOfDetection(fields, id), index = id - field?.firstDetection;
-  return Number.isInteger(index) && index >= 0 && index < field.N_DET ? goTo(field, index) : null;
+  return Number.isInteger(index) && index >= 0 && index < field.N_DET ? goTo(field, id) : null;
 }
 
 /** Gives null if the address names nothing in this survey. */

@@ -4,19 +4,22 @@
 const SMOOTHINGS = { "none": 0, "as the PSF": 1, "2 × PSF": 2, "4 × PSF": 4 };
 const MOST_OPEN_NOTES = 3;
 
-/** Add to the data of view.js what the pictures and the card need. */
-function prepareField(view) {
+/** Add to the data of view.js what the pictures and the card need, given the field's row. */
+function prepareField(view, entry) {
   const [height, width] = view.counts.shape, { counts, model, binning, corner, cutouts } = view;
   const patch = { counts, model, width, height, binning, corner };
   const { names, units, values, positions } = view.detections, size = values.shape[1];
-  const rowOf = (index) => ({
-    ...Object.fromEntries(names.map((name, column) => [name, values[column * size + index]])),
-    RA: positions[index],
-    DEC: positions[size + index],
-  });
+  function rowOf(index) {
+    const [RA, DEC] = anglesOf(corrected(direction(positions[index], positions[size + index]), entry.ROTATION));
+    return { ...Object.fromEntries(names.map((name, column) => [name, values[column * size + index]])), RA, DEC };
+  }
+  // A detection that is listed by another field with the same photons has no DET_ID here.
+  const leftOut = new Set(entry.LEFT_OUT);
+  let nextId = entry.firstDetection;
   const detections = Array.from({ length: size }, (_, index) => {
     const row = rowOf(index), quality = isKnown(row.QUALITY) ? row.QUALITY : +(row.FLAGS > 0);
-    return { x: row.X_IMA - 1, y: row.Y_IMA - 1, corePx: row.EXT / view.pixelArcsec || 0, quality };
+    const id = leftOut.has(index) ? null : nextId++;
+    return { id, x: row.X_IMA - 1, y: row.Y_IMA - 1, corePx: row.EXT / view.pixelArcsec || 0, quality };
   });
   function sharpPatch(index) {
     if (!(index < cutouts?.counts.shape[0])) return null;
@@ -27,7 +30,7 @@ function prepareField(view) {
   return {
     ...view, patch, detections, rowOf, sharpPatch,
     units: Object.fromEntries(names.map((name, column) => [name, units[column]])),
-    skyAt: skyOf(view.sky, patch),
+    skyAt: skyOf(view.sky, patch, entry.ROTATION),
     troubledOutline: view.troubled ? outlineOf(view.troubled, patch) : [],
   };
 }
@@ -57,8 +60,9 @@ function readoutAt(field, [x, y]) {
 function drawLegend(field) {
   const count = (test) => field.detections.filter(test).length;
   const keys = shared.qualityWords.map((words, quality) =>
-    [count((one) => one.quality === quality), ring(shared.qualityColours[quality]), words]);
+    [count((one) => one.id && one.quality === quality), ring(shared.qualityColours[quality]), words]);
   keys.push([count((one) => one.corePx), ring(GREY, "dotted"), "extended"]);
+  keys.push([count((one) => !one.id), ring(UNLISTED), "listed by another field"]);
   const items = keys.filter(([n]) => n).map(([n, mark, words]) => make("span", {}, mark, `${words} (${number(n)})`));
   if (field.troubledOutline.length) {
     const mark = make("i", { className: "ring", style: `color: ${shared.troubledColour}; border-radius: 0` });
@@ -83,13 +87,13 @@ function makeViewer({ sourceOf, onChoice }) {
   function showDetection(index) {
     shown = index;
     panels.highlight(index);
-    showCard(field, index, index >= 0 ? sourceOf(entry.firstDetection + index) : null);
+    showCard(field, index, sourceOf(field.detections[index]?.id));
   }
 
   function choose(index, isTheReaders = true) {
     chosen = Math.min(Math.max(index, 0), field.detections.length - 1);
     showDetection(chosen);
-    if (chosen >= 0) onChoice(entry.firstDetection + chosen, isTheReaders);
+    if (field.detections[chosen]?.id) onChoice(field.detections[chosen].id, isTheReaders);
   }
 
   function step(by) {
@@ -116,8 +120,8 @@ function makeViewer({ sourceOf, onChoice }) {
     });
   }
 
-  /** Show a row of the table of fields, and zoom to one of its detections if that is given. */
-  async function open(wanted, index = null) {
+  /** Show a row of the table of fields, and zoom to one of its detections if a DET_ID is given. */
+  async function open(wanted, id = null) {
     if (wanted !== entry || !field) {
       [entry, field] = [wanted, null];
       byId("field-name").textContent = wanted.FIELD;
@@ -131,15 +135,15 @@ function makeViewer({ sourceOf, onChoice }) {
       if (wanted !== entry) return;  // The reader has gone on to another.
       byId("view").hidden = !view;
       if (!view) return isDone && showPreview(wanted);
-      field = prepareField(view);
+      field = prepareField(view, wanted);
       smoothField(field, SMOOTHINGS[byId("view-smoothing").value]);
       panels.show(field);
       drawLegend(field);
       byId("readout").textContent = HINT;
       byId("view").classList.remove("loading");
     }
-    choose(index ?? 0, index !== null);
-    if (index !== null) panels.zoomTo(field.detections[chosen]);
+    choose(field.detections.findIndex((one) => one.id === (id ?? entry.firstDetection)), id !== null);
+    if (id !== null) panels.zoomTo(field.detections[chosen]);
   }
 
   byId("view-smoothing").append(...Object.entries(SMOOTHINGS).map(([title, factor]) => new Option(title, title, false, factor === 1)));
