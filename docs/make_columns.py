@@ -58,6 +58,7 @@ TABLES = {
         ("Where `healpix_order` is coarser than the default", [survey_columns.COVERED_SHARE]),
     ],
     "survey/sky_area.ecsv": [("50 rows per dex", survey_columns.SKY_AREA)],
+    "survey/extended_area.ecsv": [("10 rows per dex for each core", survey_columns.EXTENDED_AREA)],
     "survey/number_counts.ecsv": [("10 rows per dex", survey_columns.NUMBER_COUNTS)],
     "injection.ecsv": [("A row per multiple of the limit", injection_columns.INJECTION)],
     "The table of `poissondet limits`": [

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common import files
 from poissondet.errors import InputError
@@ -103,6 +103,50 @@ class Survey:
 
         positions = positions_of(_checked(coords))
         return measure_limits(self._folder(), positions, confidence)
+
+    def completeness(
+        self,
+        coords: SkyCoord,
+        rate: ArrayLike | None = None,
+        flux: ArrayLike | None = None,
+        ext_arcsec: ArrayLike = 0.0,
+        *,
+        called_extended: bool = False,
+    ) -> NDArray[np.float64]:
+        """The chance that a source would be in the catalogue, with QUALITY 0 or 1.
+
+        The source has the assumed spectrum. Any of the fields in the survey's map may find it.
+
+        Parameters
+        ----------
+        coords
+            One position or many, in any frame.
+        rate, flux
+            Give one: the source's true RATE in the survey's unit, or its true FLUX in
+            erg / cm² / s. Astropy quantities are converted.
+        ext_arcsec
+            The core radius of its β model; 0 for a point source.
+        called_extended
+            Count it only if it would also be listed as extended.
+
+        Returns
+        -------
+        numpy.ndarray
+            The shape is that of all the arguments broadcast together. It is 0 where no field covers
+            the position.
+        """
+        from poissondet.api.trial_sources import trial_sources
+        from poissondet.stages.followup.position_completeness import chances_of_detection
+        from poissondet.stages.followup.upper_limits import plan_requests
+
+        fields = self._read(paths.FIELDS)
+        fields = fields[fields["IN_MAP"]]
+        sky, sources = trial_sources(fields, _checked(coords), rate, flux, ext_arcsec)
+        requests = plan_requests(fields, *sky.reshape(2, -1))
+        chances = chances_of_detection(
+            self._folder().path, requests, sources._replace(called_extended=called_extended)
+        )
+        return chances.reshape(sky.shape[1:])
 
     def field(self, name: str) -> "FieldMaps":
         """The maps of one field or stack, with its `wcs` and a `plot` of them.

@@ -14,6 +14,15 @@ def inject(
         ),
     ] = 600,
     seed: Annotated[int, option("The same seed gives the same table.", metavar="N", default=0)] = 0,
+    ext_arcsec: Annotated[
+        float,
+        option(
+            "Inject extended sources of this core radius.",
+            "--ext",
+            metavar="ARCSEC",
+            default="points",
+        ),
+    ] = 0.0,
     workers: Workers = None,
     scheduler: Scheduler = None,
     config: ClusterRecipe = None,
@@ -26,14 +35,15 @@ def inject(
     Examples:
         poissondet inject out
         poissondet inject out --sources 60 --seed 1
+        poissondet inject out --ext 30
     """
     from poissondet.inputs.planning.recipe import resolve
     from poissondet.pipeline.injection_run import inject_survey
     from poissondet.products import injection_table, paths
 
     _, settings = resolve([output], config, {"workers": workers, "scheduler": scheduler})
-    table = inject_survey(output, sources, seed, settings)
-    lines = [injection_table.HEADINGS, *injection_table.cells(table)]
+    table = inject_survey(output, sources, seed, settings, ext_arcsec=ext_arcsec)
+    lines = [injection_table.headings(table), *injection_table.cells(table)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
         print("   ".join(map(str.rjust, line, widths)).rstrip())

@@ -145,6 +145,13 @@ SKY_AREA = (
     AREA_EFFECTIVE,
 )
 
+EXTENDED_AREA = (
+    Column("EXT", "f8", "arcsec", "True core radius of a beta model"),
+    Column("LIMIT", "f8", LIMIT_UNIT, "Its true flux, or rate without ECFs, out to any radius"),
+    Column("AREA_DETECTED", "f8", "deg2", "Area weighted by the chance of detecting it"),
+    Column("AREA_EXTENDED", "f8", "deg2", "Area weighted by the chance of listing it as extended"),
+)
+
 NUMBER_COUNTS = (
     *_pick(SKY_AREA, "LIMIT"),
     Column("N", "f8", "deg-2", "Density of point sources whose true value is above LIMIT"),

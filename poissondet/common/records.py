@@ -43,6 +43,18 @@ class DetectionCurve(Record):
     ratios: tuple[float, ...]
     """Rising from 0."""
     probabilities: tuple[float, ...]
+    sparsity: float = 0.0
+    """The mean, over the field, of one over the root of the counts at the limit."""
+    slopes: tuple[float, ...] = ()
+    """Of each probability against the sparsity. With fewer photons the curve is less steep."""
+
+    def at(self, sparsity: float | None) -> "DetectionCurve":
+        """The curve of a place in the field; for None, that of the whole."""
+        if sparsity is None or not self.slopes:
+            return self
+        local = np.add(self.probabilities, (sparsity - self.sparsity) * np.array(self.slopes))
+        rising = np.maximum.accumulate(local.clip(0, 1))
+        return DetectionCurve(ratios=self.ratios, probabilities=tuple(rising.tolist()))
 
     def __call__(self, ratio: ArrayLike) -> NDArray[np.float64]:
         return np.interp(np.asarray(ratio, dtype=float), self.ratios, self.probabilities)

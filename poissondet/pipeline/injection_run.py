@@ -30,7 +30,11 @@ from poissondet.science.simulation.injection_statistics import Outcome
 from poissondet.settings import Settings
 from poissondet.settings.cluster_settings import ClusterSettings
 from poissondet.stages.followup.injection_copy import Copy, run_copy
-from poissondet.stages.followup.injection_sites import find_injection_area, place_sources
+from poissondet.stages.followup.injection_sites import (
+    CURVE_RATIOS,
+    find_injection_area,
+    place_sources,
+)
 from poissondet.store import output_folder
 from poissondet.store.field_store import FieldStore
 from poissondet.store.lock import locked
@@ -38,19 +42,29 @@ from poissondet.store.stage_records import Measured
 from poissondet.version import ALGORITHM_VERSION
 
 FEWEST_SOURCES, MOST_SOURCES = 10, 100_000
+_OLDER_METHOD = (
+    "Note: another version of the method made this survey. Its maps give the predictions, but the "
+    "copies go through this version's search. Run its command again for a like-for-like test."
+)
 
 _PLACES, _PHOTONS, _BLANK = range(3)
-_CURVE_RATIOS = np.geomspace(0.3, 13, 48).round(3)
 
 
 def inject_survey(
-    output: str, n_sources: int, seed: int, cluster: ClusterSettings, client: Client | None = None
+    output: str,
+    n_sources: int,
+    seed: int,
+    cluster: ClusterSettings,
+    client: Client | None = None,
+    ext_arcsec: float = 0.0,
 ) -> Table:
     """Write injection.ecsv and its section of the report, and return the table."""
     if not FEWEST_SOURCES <= n_sources <= MOST_SOURCES:
         raise InputError(f"Give --sources a number from {FEWEST_SOURCES} to {MOST_SOURCES:,}.")
     if seed < 0:
         raise InputError(f"--seed is {seed}. Give a whole number from 0 on.")
+    if not 0 <= ext_arcsec < np.inf:
+        raise InputError(f"--ext is {ext_arcsec}. Give a core radius in arcsec, or 0 for points.")
     output = output_folder.open_folder(output).path
     if not files.is_writable(output):
         raise InputError(f"{output} may not be written. Copy it, or mend its permissions.")
@@ -66,7 +80,9 @@ def inject_survey(
                 with connect(settings, client, preload=[__name__]) as ours:
                     check_scheduler(ours)
                     with folder_run(ours, lock, settings) as run:
-                        table = _measure(run, sample, n_sources, seed)
+                        if survey.provenance.algorithm_version != str(ALGORITHM_VERSION):
+                            run.console.say(_OLDER_METHOD)
+                        table = _measure(run, sample, n_sources, seed, ext_arcsec)
             finally:
                 lock.check()
                 files.remove(f"{output}/{output_folder.COPIES}")
@@ -81,10 +97,6 @@ def inject_survey(
 
 def _sample(survey: output_folder.Folder, size: int, seed: int) -> list[FieldStore]:
     """Refuses a survey that cannot be tested, before any cluster starts."""
-    if survey.provenance.algorithm_version != str(ALGORITHM_VERSION):
-        raise InputError(
-            f"{survey.path} was made by another version of the method. Run its command again first."
-        )
     stores = sorted(survey.stores(), key=lambda store: store.name)
     if not stores:
         raise InputError(f"No field of {survey.path} is done. See its {paths.FIELDS} for why.")
@@ -102,11 +114,16 @@ def _sample(survey: output_folder.Folder, size: int, seed: int) -> list[FieldSto
     return sample
 
 
-def _measure(run: FolderRun, sample: Sequence[FieldStore], n_sources: int, seed: int) -> Table:
+def _measure(
+    run: FolderRun, sample: Sequence[FieldStore], n_sources: int, seed: int, ext_arcsec: float
+) -> Table:
     settings = run.settings
     with span("poissondet", "inject"):
         areas = map_tasks(
-            run.client, "area", partial(find_injection_area, settings=settings), sample
+            run.client,
+            "area",
+            partial(find_injection_area, settings=settings, core_arcsec=ext_arcsec),
+            sample,
         )
         n_rounds, widening = injection_plan.plan_rounds(areas, n_sources)
         graph, places = TaskGraph(), []
@@ -124,7 +141,7 @@ def _measure(run: FolderRun, sample: Sequence[FieldStore], n_sources: int, seed:
     if not injected:
         raise InputError(
             f"The fields of {run.output} have no place clear of their detections. Test a survey "
-            "with larger fields or a higher threshold."
+            "with larger fields or a higher threshold, or give a smaller --ext."
         )
     n_blank_rounds = injection_plan.plan_blank_rounds(areas, n_sources)
     blanks = [
@@ -138,19 +155,25 @@ def _measure(run: FolderRun, sample: Sequence[FieldStore], n_sources: int, seed:
     curves = {area.name: area.curve for area in areas}
     found = list(zip([curves[copy.real.name] for copy in injected], outcomes, strict=False))
     n_false = n_blank_rounds * sum(area.n_false for area in areas)
-    chances = np.concatenate([curve(outcome.ratios) for curve, outcome in found])
+    chances, as_extended = (
+        np.concatenate([sources[name] for copies in placed for sources in copies])
+        for name in ("CHANCE", "CHANCE_EXTENDED")
+    )
     mean_curve = np.average(
-        [curve(_CURVE_RATIOS) for curve, _ in found], 0, [len(one.ratios) for _, one in found]
+        [curve(CURVE_RATIOS) for curve, _ in found], 0, [len(one.ratios) for _, one in found]
     )
     return injection_table(
         [
             injection_statistics.blank_row(outcomes[len(injected) :], n_false),
-            *injection_statistics.source_rows(outcomes[: len(injected)], chances),
+            *injection_statistics.source_rows(
+                outcomes[: len(injected)], chances, as_extended if ext_arcsec else None
+            ),
         ],
         seed=seed,
         sources=n_sources,
+        ext_arcsec=ext_arcsec,
         **injection_plan.describe_places(areas),
-        predicted_curve={"ratios": _CURVE_RATIOS.tolist(), "chances": mean_curve.round(4).tolist()},
+        predicted_curve={"ratios": CURVE_RATIOS.tolist(), "chances": mean_curve.round(4).tolist()},
     )
 
 

@@ -1,6 +1,7 @@
 """A field's limit maps: their FITS file, and their values at positions."""
 
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -60,13 +61,19 @@ def write_field_map(
             fits_writer.append_image(file, grid.shape, strips_of(quantity), cards, grid.header)
 
 
-def values_at(store: FieldStore, name: str, shape: tuple[int, int], places: Doubles) -> Floats:
-    """A stored map at the pixels nearest to (2, n) x and y; NaN off the grid."""
-    x, y = np.floor(places + 0.5)
-    inside = (x >= 0) & (x < shape[1]) & (y >= 0) & (y < shape[0])
-    values = np.full(x.size, np.nan, np.float32)
-    if inside.any():
-        pixels = y[inside].astype(np.intp), x[inside].astype(np.intp)
-        whole = shape[0] * shape[1] <= STRIP_PIXELS
-        values[inside] = store.read(name)[pixels] if whole else store.array(name).vindex[pixels]
-    return values
+def map_reader(store: FieldStore, name: str, shape: tuple[int, int]) -> Callable[[Doubles], Floats]:
+    """Gives a stored map at the pixels nearest to (2, n) x and y; NaN off the grid."""
+
+    @cache
+    def pixels() -> Any:
+        return store.read(name) if shape[0] * shape[1] <= STRIP_PIXELS else store.array(name).vindex
+
+    def read(places: Doubles) -> Floats:
+        x, y = np.floor(places + 0.5)
+        inside = (x >= 0) & (x < shape[1]) & (y >= 0) & (y < shape[0])
+        values = np.full(x.size, np.nan, np.float32)
+        if inside.any():
+            values[inside] = pixels()[y[inside].astype(np.intp), x[inside].astype(np.intp)]
+        return values
+
+    return read

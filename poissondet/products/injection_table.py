@@ -51,8 +51,13 @@ def keep_or_withdraw_injection(output: str, provenance: Provenance) -> dict[str,
     return {}
 
 
+def headings(table: Table) -> tuple[str, ...]:
+    return HEADINGS + ("Called extended", "Predicted") * bool(table.meta.get("ext_arcsec"))
+
+
 def cells(table: Table) -> list[tuple[str, ...]]:
-    """The text under `HEADINGS`, for the terminal and the report alike."""
+    """The text under `headings`, for the terminal and the report alike."""
+    as_extended = ("N_EXTENDED", "N_EXTENDED_PREDICTED") * bool(table.meta.get("ext_arcsec"))
     return [
         (
             f"{row['RATIO']:g}",
@@ -62,6 +67,7 @@ def cells(table: Table) -> list[tuple[str, ...]]:
             ""
             if row["FLUX_BIAS"] is np.ma.masked
             else f"{100 * row['FLUX_BIAS']:+.1f} ± {row['FLUX_BIAS_ERR']:.1%}",
+            *(f"{row[name] / row['N_INJECTED']:.3f}" for name in as_extended),
         )
         for row in table[table["RATIO"] > 0]
     ]
@@ -81,8 +87,13 @@ def false_sentence(table: Table) -> str:
 
 
 def method_sentence(table: Table) -> str:
-    meta = table.meta
-    return (
+    meta, size = table.meta, ""
+    if core := meta.get("ext_arcsec"):
+        size = (
+            f"Each source has a core radius of {core:g} arcsec, which is added to the matching "
+            "radius. Its limit is the rate at which half should be found. "
+        )
+    return size + (
         f"The sources went into {_copies(table['N_COPIES'][-1])} of {len(meta['fields']):,} of "
         f"{counted(meta['n_survey_fields'], 'field')} (seed {meta['seed']}). One counts as found "
         f"within {meta['match_half_light_radii']:g} half-light radii of the PSF (typically "

@@ -9,6 +9,7 @@ from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.psf_correction import PsfFit
 from poissondet.science.psf.psf_maps import unpack_shapes
 from poissondet.science.psf.psf_models import PsfMap, PsfShape
+from poissondet.science.sensitivity.sites import Sites
 from poissondet.settings.method_settings import SearchSettings
 
 
@@ -71,7 +72,20 @@ class Aligned(Record):
     placements: tuple[Placement, ...]
 
 
-class Measured(Record):
+class Selection(Record):
+    """The chance of detecting a point source, against its rate over the local limit."""
+
+    detection_curve: DetectionCurve
+    """At a random place, where a brighter source may hide it."""
+    clear_curve: DetectionCurve | None = None
+    """Away from the detections. Format 1 has the first curve alone, and no confusion in it."""
+    net_curve: DetectionCurve
+    """The detections that a lone source adds to `n_false`, for the number counts."""
+    sites: Sites | None = None
+    """Where there are several, the array `site` holds each PSF zone's."""
+
+
+class Measured(Selection):
     """Describes a field's results, whether it is one observation or a stack.
 
     Arrays, (y, x) on `grid` and NaN outside the footprint: `sensitivity` (the limit in RATE) and,
@@ -95,9 +109,6 @@ class Measured(Record):
     n_false_error: float
     false_rate: FalseRate | None = None
     """For a single visit, which a stack may cut at another threshold."""
-    detection_curve: DetectionCurve
-    net_curve: DetectionCurve
-    """The detections that a source adds to `n_false`, for the number counts."""
     search_settings: SearchSettings = SearchSettings()
     """What the table `sources`, the model of all the field's sources, was fitted with."""
     selection_cards: tuple[tuple[str, str | int | float, str], ...]

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from typer.testing import CliRunner
 
@@ -63,3 +64,12 @@ def test_a_folder_of_format_1_resumes(released, client):
     assert not result.failed
     after = Table.read(released / "out/catalog.fits")
     assert after["DET_ML"].max() == pytest.approx(before["DET_ML"].max(), rel=0.05)
+
+
+def test_a_folder_of_format_1_gives_its_completeness(released):
+    survey = poissondet.Survey(released / "out")
+    field = survey.fields[survey.fields["IN_MAP"]][0]
+    middle = SkyCoord(field["RA"], field["DEC"], unit="deg")
+    rates = survey.limits(middle)["LIMIT_RATE"].min() * np.array([[0.2], [1], [30]])
+    faint, at_limit, bright = survey.completeness(middle, rate=rates, ext_arcsec=[0, 20])
+    assert faint.max() < 0.1 and at_limit[1] < 0.3 < at_limit[0] < 0.9 and bright.min() > 0.99

@@ -42,7 +42,7 @@ def test_strips_change_nothing(tmp_path, monkeypatch):
         fabricate_field(folder, "a", GRID, limit=LIMIT, images=images)
         store = FieldStore(str(folder), "a")
         places = np.array([[5, 5, 699, 700], [9, 200, 599, 0]])
-        found = field_sensitivity.values_at(store, "sensitivity", GRID.shape, places)
+        found = field_sensitivity.map_reader(store, "sensitivity", GRID.shape)(places)
         np.testing.assert_array_equal(found, [np.nan, LIMIT[200, 5], LIMIT[599, 699], np.nan])
         products = [path.read_bytes() for path in sorted(folder.glob("fields/a/*"))]
         results.append((products, store.attributes()["published"]))

@@ -15,7 +15,7 @@ def injection_section(results: Results) -> Section | None:
     table = read_ecsv(path)
     values = {
         "plot": as_image_source(plot_completeness(table)),
-        "headings": injection_table.HEADINGS,
+        "headings": injection_table.headings(table),
         "rows": injection_table.cells(table),
         "false_sentence": injection_table.false_sentence(table),
         "method_sentence": injection_table.method_sentence(table),

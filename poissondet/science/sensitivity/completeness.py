@@ -15,6 +15,11 @@ from poissondet.science.statistics import flux_nodes
 _ROOT_RATIOS = (0.5, 1.8)
 """Sources are drawn evenly in the square root of their ratio to the formula's limit, in which
 the noise is even. This range holds all but the last 1% of the rise of the curve."""
+_TYPICAL_SLOPE = 0.5
+"""Of the chance against the sparsity: at 1.5 times the limit it falls from 0.89 for 80 counts to
+0.64 for 3. It is the prior's width, which keeps a field of even depth from fitting its noise."""
+_STEEPEST = 10.0
+"""Of the logarithm of the chance, or of the chance of a miss, against the sparsity."""
 _CURVE_RATIOS = np.linspace(0, 3.5, 71) ** 2
 
 
@@ -24,7 +29,7 @@ def ratios_to_draw(spread: ArrayLike) -> Doubles:
 
 
 def measure_curves(
-    logs: Doubles, found: NDArray[np.bool_], limits: Doubles
+    logs: Doubles, found: NDArray[np.bool_], limits: Doubles, sparsity: Doubles
 ) -> tuple[DetectionCurve, DetectionCurve]:
     """The detection curve and the net detection curve, by multiple importance sampling.
 
@@ -43,6 +48,9 @@ def measure_curves(
         Whether the fit reached the threshold.
     limits : (trial,)
         The true limit over the formula's.
+    sparsity : (trial,)
+        One over the root of the counts at the limit. The chance is nearly linear in it, and its
+        slope comes from a ridge regression with the same weights.
     """
     drawn = flux_nodes.interpolate(logs, ratios_to_draw(np.linspace(0.01, 0.99, 50))[None])
     log_drawn = logsumexp(drawn, axis=1) + np.log(len(logs) / drawn.shape[1])
@@ -61,7 +69,21 @@ def measure_curves(
     net = chance - by_background * (1 - chance)
     # Below this the detections' own likelihoods end, and the net curve must end with them.
     reach = (_CURVE_RATIOS / flux_nodes.LEAST).clip(max=1)
-    return _as_curve(chance * reach), _as_curve(net * (reach == 1))
+    mean = float(sparsity.mean())
+    offsets, weights = sparsity - mean, weights / weights.sum(axis=0)
+    covariance = (offsets * found) @ weights - (offsets @ weights) * (found @ weights)
+    ridge = np.sum(weights**2, axis=0) / (2 * _TYPICAL_SLOPE) ** 2
+    slopes = covariance / (offsets**2 @ weights + ridge)
+    slopes -= slopes[0] * (1 - chance)
+    # The slope vanishes with the chance, and so does its noise.
+    slopes = slopes.clip(
+        -_STEEPEST * (least := np.minimum(chance, 1 - chance).clip(0)), _STEEPEST * least
+    )
+    net_slopes = slopes * (net / np.maximum(chance, 1e-12)).clip(0, 1)
+    return (
+        _as_curve(chance * reach, mean, slopes * reach),
+        _as_curve(net * (reach == 1), mean, net_slopes * (reach == 1)),
+    )
 
 
 def asymptotic_curve(target: float, nu: int) -> DetectionCurve:
@@ -73,8 +95,10 @@ def asymptotic_curve(target: float, nu: int) -> DetectionCurve:
     return _as_curve(1 - missed / missed[0])
 
 
-def _as_curve(chances: Doubles) -> DetectionCurve:
+def _as_curve(chances: Doubles, sparsity: float = 0.0, slopes: ArrayLike = ()) -> DetectionCurve:
     return DetectionCurve(
         ratios=tuple(_CURVE_RATIOS.round(4)),
         probabilities=tuple(np.maximum.accumulate(chances.clip(0, 1)).round(8)),
+        sparsity=sparsity,
+        slopes=tuple(np.round(slopes, 5)),
     )

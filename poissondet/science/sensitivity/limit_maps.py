@@ -11,13 +11,21 @@ from poissondet.kernels.fit.cutouts import MIN_COVERAGE
 from poissondet.science.maps.sensitivity_map import LimitModel, SourceAtLimit, solve_limits
 from poissondet.science.model.tile_pixels import Scene
 from poissondet.science.model.tile_runner import Tile, Workspace, Writer
+from poissondet.science.psf.psf_models import ZONE_PX
 from poissondet.science.sensitivity.monte_carlo_calibration import Correction, limit_targets
+from poissondet.science.survey.field_outline import blocks
 
 
-def map_limits(work: Workspace, likelihood: float, correction: Correction, write: Writer) -> None:
-    """Store `sensitivity`, `picture`, `troubled` and, where there are fluxes, `flux_limit`."""
+def map_limits(
+    work: Workspace, likelihood: float, correction: Correction, write: Writer
+) -> Doubles:
+    """Store `sensitivity`, `picture`, `troubled` and, where there are fluxes, `flux_limit`.
+
+    Returns each PSF zone's sparsity: one over the root of the counts that a source at the limit
+    puts in its patch. It is NaN outside the footprint.
+    """
     targets = limit_targets(work.field, likelihood)
-    work.each_tile(
+    return work.gather_blocks(
         "sensitivity", partial(_map_tile, targets=targets, correction=correction, write=write)
     )
 
@@ -31,7 +39,7 @@ def scene_limits(scene: Scene, background: Floats, targets: Doubles) -> SourceAt
     return solve_limits(*scene.smooth_cubes(background), model)
 
 
-def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Writer) -> None:
+def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Writer) -> Doubles:
     field, scene, inner = tile.field, tile.scene, tile.inner.slices
     limits = scene_limits(scene, scene.model_image(tile.sources, wings_only=True), targets)
     footprint = _with_gaps_closed(scene.depth() > 0, field.sizes.patch // 2 + 1)
@@ -53,6 +61,17 @@ def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Write
         )
     write("picture", tile.box, scene.picture()[inner])
     write("model_picture", tile.box, scene.picture(scene.model_image(tile.sources))[inner])
+    return _zone_sparsity(limits.counts[inner], inside)
+
+
+def _zone_sparsity(counts: Floats, inside: NDArray[np.bool_]) -> Doubles:
+    """From every other pixel, since it changes slowly."""
+    valid = inside[::2, ::2] & (counts[::2, ::2] > 0)
+    values = np.where(valid, counts[::2, ::2], np.inf) ** -0.5
+    sizes, sums = (
+        blocks(plane, ZONE_PX // 2).sum(axis=-1, dtype=float) for plane in (valid, values)
+    )
+    return sums / np.where(sizes > 0, sizes, np.nan)
 
 
 def _with_gaps_closed(usable: NDArray[np.bool_], reach: int) -> NDArray[np.bool_]:

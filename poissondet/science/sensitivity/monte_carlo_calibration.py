@@ -192,7 +192,8 @@ class Calibrator:
                 gain += (trials.cash == 0) * (target + nu)
             correction = _fit_correction(trials, gain / target)
         found, limits = trials.cash >= target + nu, correction(trials.limit_counts)
-        return Completeness(correction, *measure_curves(trials.logs, found, limits))
+        curves = measure_curves(trials.logs, found, limits, trials.limit_counts**-0.5)
+        return Completeness(correction, *curves)
 
     def _try_sources(self, targets: Doubles, stage: FitStage) -> _SourceTrials:
         """Those trials that had enough usable pixels to run."""

@@ -32,7 +32,10 @@ class InjectionArea(NamedTuple):
     """The part of the footprint where sources may go."""
     match_arcsec: float
     n_false: float
+    core_arcsec: float
+    """Of the simulated sources; 0 for points."""
     curve: DetectionCurve
+    """The mean chance of detection, against a source's rate over its own limit."""
 
     @property
     def capacity(self) -> float:

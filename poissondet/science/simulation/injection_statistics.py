@@ -17,9 +17,10 @@ MATCH_HALF_LIGHT_RADII = 1.5
 """About three times the position error of a detection at the threshold."""
 CLEAR_MATCH_RADII = 2.0
 """A real detection would have to move by a whole matching radius to pass for a simulated source."""
-SPACING_HALF_LIGHT_RADII = 12.0
-"""Wide enough that sources do not blend, and that those unfound barely raise the background."""
-_JITTER = 1 / 12
+SPACING_HALF_LIGHT_RADII, SPACING_CORE_RADII = 16.0, 24.0
+"""The sources that go unfound raise the estimated background, as real ones do. At the sum of these
+spacings that takes about 1% off a point's rate, and 3% off an extended source's."""
+_JITTER = 1 / 16
 """Of the spacing: a half-light radius, so that the lattice cannot beat with the pixels."""
 
 
@@ -32,6 +33,7 @@ class Outcome(Record):
     """Of each simulated source to its local limit. A blank copy has none."""
     rate_ratios: tuple[float | None, ...]
     """Measured over true rate; None for a source that was not found."""
+    called_extended: tuple[bool, ...] = ()
 
 
 def scatter(rng: np.random.Generator, shape: tuple[int, int], spacing_px: float) -> Doubles:
@@ -77,6 +79,7 @@ def match(sources: Columns, detections: Columns) -> Outcome:
         n_detections=len(detections["RATE"]),
         n_extended=int(np.sum(detections["EXT"] > 0)),
         ratios=sources["RATIO"].tolist(),
+        called_extended=(found & (np.append(detections["EXT"], 0)[nearest] > 0)).tolist(),
         rate_ratios=[
             value if near else None for value, near in zip(rate_ratios, found, strict=True)
         ],
@@ -97,15 +100,23 @@ def blank_row(outcomes: Sequence[Outcome], n_predicted: float) -> dict[str, floa
     }
 
 
-def source_rows(outcomes: Sequence[Outcome], chances: Doubles) -> list[dict[str, float]]:
-    """A row for each ratio. `chances` are those predicted, for all the sources in turn."""
+def source_rows(
+    outcomes: Sequence[Outcome], chances: Doubles, chances_extended: Doubles | None = None
+) -> list[dict[str, float]]:
+    """A row for each ratio. The chances are those predicted, for all the sources in turn."""
     ratios = np.concatenate([outcome.ratios for outcome in outcomes])
     rate_ratios = np.concatenate([np.array(outcome.rate_ratios, float) for outcome in outcomes])
-    return [
-        {"RATIO": ratio, "N_COPIES": len(outcomes)}
-        | _recovery(rate_ratios[ratios == ratio], chances[ratios == ratio])
-        for ratio in np.unique(ratios).tolist()
-    ]
+    rows = []
+    for ratio in np.unique(ratios).tolist():
+        own = ratios == ratio
+        rows.append(
+            {"RATIO": ratio, "N_COPIES": len(outcomes)} | _recovery(rate_ratios[own], chances[own])
+        )
+        if chances_extended is not None:
+            extended = np.concatenate([outcome.called_extended for outcome in outcomes])
+            rows[-1]["N_EXTENDED"] = extended[own].sum()
+            rows[-1]["N_EXTENDED_PREDICTED"] = chances_extended[own].sum()
+    return rows
 
 
 def _recovery(rate_ratios: Doubles, chances: Doubles) -> dict[str, float]:

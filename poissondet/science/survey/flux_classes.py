@@ -34,8 +34,6 @@ class LikelihoodClasses(NamedTuple):
     """(class, bin of the window): the sum of its sources' odds, each scaled to add up to 1."""
     of_noise: Doubles
     """The same sum for noise, in sources per deg²."""
-    beams_deg2: Doubles
-    """The sum of the areas within which a faint neighbour would add to a source."""
 
     @property
     def measured(self) -> Doubles:
@@ -54,13 +52,11 @@ class LikelihoodClasses(NamedTuple):
 
 
 NO_CLASSES = LikelihoodClasses(
-    np.empty(0), np.empty((0, 3)), np.empty(0), np.empty((0, WINDOW.size)), *np.empty((2, 0))
+    np.empty(0), np.empty((0, 3)), np.empty(0), np.empty((0, WINDOW.size)), np.empty(0)
 )
 
 
-def classify(
-    anchors: Doubles, logs: Doubles, repeated: NDArray[np.bool_], beams_deg2: Doubles
-) -> LikelihoodClasses:
+def classify(anchors: Doubles, logs: Doubles, repeated: NDArray[np.bool_]) -> LikelihoodClasses:
     """Class sources by the ln of their odds over their windows. Noise is never `repeated`."""
     top = logs.max(axis=1)
     likelihoods = np.exp(np.maximum(logs - top[:, None], -200))
@@ -73,9 +69,7 @@ def classify(
     # A class spans 10% in mean, 40% in width and a factor 2 in odds: less than any is known to.
     keys = np.stack([np.rint(mean / 2), np.rint(3 * np.log(width)), np.floor(1.5 * odds)], axis=1)
     of_noise = np.exp(-odds) * (odds < _SURE)
-    return pooled(
-        [LikelihoodClasses(anchors, keys, np.ones(len(keys)), likelihoods, of_noise, beams_deg2)]
-    )
+    return pooled([LikelihoodClasses(anchors, keys, np.ones(len(keys)), likelihoods, of_noise)])
 
 
 def pooled(parts: Iterable[LikelihoodClasses]) -> LikelihoodClasses:

@@ -6,12 +6,14 @@ population, and each part is divided by the effective area there (Georgakakis et
 the errors.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
+from poissondet.science.survey.confusion import Depth, confusion_factors
 from poissondet.science.survey.flux_classes import LikelihoodClasses
 from poissondet.science.survey.sky_area import BINS_PER_DEX, FluxGrid
 
@@ -26,6 +28,8 @@ SLOPE, SLOPE_SIGMA = -1.0, 1.0
 """A loose prior on the mean slope of N(>S), which matters only with a handful of sources."""
 LEAST_COMPLETENESS = 0.1
 """Rows start where this fraction of sources is found, in the area within a factor 5 in depth."""
+_CONFUSION_ERROR = 0.3
+"""The part of the correction for confusion that is uncertain, mostly with the faint slope."""
 
 
 class _Odds(NamedTuple):
@@ -42,15 +46,25 @@ class _Odds(NamedTuple):
         return self.by_bin * density / self.total(density)[:, None]
 
 
+class Areas(NamedTuple):
+    """(bin,) areas in deg²."""
+
+    within_limit: Doubles
+    effective: Doubles
+    """Weighted by the detection curves."""
+    net: Doubles
+    """Weighted by the net detection curves (docs/derivations.md)."""
+
+
 def number_counts(
-    classes: LikelihoodClasses, flux_grid: FluxGrid, area: Doubles, effective: Doubles, net: Doubles
+    classes: LikelihoodClasses, flux_grid: FluxGrid, areas: Areas, depths: Mapping[Depth, float]
 ) -> Columns:
     """log N – log S by the method of Georgakakis et al. (2008, MNRAS 388, 1205).
 
     Source i has the true flux S with the probability p_i(S) = L_i(S) n(S) / (1 + ∫ L_i n dS), where
     L_i is its odds against noise and n the fitted population. Then
 
-        N(> S) = Σ_i ∫_S p_i(S′) / A_net(S′) dS′
+        N(> S) = Σ_i ∫_S f(S′) p_i(S′) / A_net(S′) dS′
 
     Parameters
     ----------
@@ -58,31 +72,34 @@ def number_counts(
         The point sources' odds L, in deg².
     flux_grid
         The true fluxes or rates S.
-    area, effective, net : (bin,), deg²
-        The area whose limit is at most S, and that weighted by the detection curves and by the
-        net detection curves (docs/derivations.md).
+    areas
+        For each S.
+    depths
+        The area of each kind of place in the survey, for the correction f for confusion.
 
     Returns
     -------
     The columns of number_counts.ecsv.
     """
+    area, effective, net = areas
     sizes, odds = classes.sizes, _Odds(classes.on(flux_grid), classes.of_noise / classes.sizes)
     basis, prior, prior_mean = _model(flux_grid)
     population = np.exp(basis @ _fit(odds, sizes, net, basis, prior, prior_mean))
     posteriors = odds.posteriors(population)
     found = sizes @ posteriors
-    confused = _confused(classes, flux_grid, population * (1 - effective / effective[-1]))
+    factors = confusion_factors(flux_grid.values, population, depths)
     scores = posteriors @ basis
     covariance = np.linalg.inv(scores.T @ (scores * sizes[:, None]) + prior)
 
     def total(windows: Doubles) -> tuple[Doubles, Doubles]:
-        per_area = np.divide(windows, net, out=np.zeros_like(windows), where=net > 0)
+        per_area = np.divide(windows * factors, net, out=np.zeros_like(windows), where=net > 0)
         contributions = posteriors @ per_area.T
         # A source counts both by its own contribution and by its pull on the fitted population.
         response = ((per_area * found) @ basis - (contributions.T * sizes) @ scores) @ covariance
         influence = contributions + scores @ response.T
         variance = sizes @ influence**2 + np.sum((response @ prior) * response, axis=1)
-        return sizes @ contributions, np.sqrt(variance + (confused @ contributions) ** 2)
+        confusion = _CONFUSION_ERROR * (per_area * (1 - 1 / factors)) @ found
+        return sizes @ contributions, np.sqrt(variance + confusion**2)
 
     rows = _rows(flux_grid, area, effective, found)
     above = np.heaviside(np.arange(flux_grid.size) - rows[:, None], 0.5)
@@ -98,18 +115,6 @@ def number_counts(
         "N_SOURCES": above @ found,
         "AREA_EFFECTIVE": effective[rows],
     }
-
-
-def _confused(classes: LikelihoodClasses, flux_grid: FluxGrid, undetected: Doubles) -> Doubles:
-    """About how many sources of each class are owed to undetected neighbours.
-
-    These add a variance σ² to each brightness S, which raises counts of slope -1 by 3σ²/S².
-    Brighter neighbours hide some sources in turn, so it serves as an error and not a correction.
-    """
-    squares = np.interp(
-        classes.measured, flux_grid.values, np.cumsum(undetected * flux_grid.values**2)
-    )
-    return np.minimum(3 * classes.beams_deg2 * squares / classes.measured**2, classes.sizes)
 
 
 def _rows(flux_grid: FluxGrid, area: Doubles, effective: Doubles, found: Doubles) -> np.ndarray:

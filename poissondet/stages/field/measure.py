@@ -20,6 +20,7 @@ from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.psf.psf_models import Elliptical, Gaussian, King, Peaked, PsfImage, PsfShape
 from poissondet.science.sensitivity.limit_maps import map_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
+from poissondet.science.sensitivity.sites import Sites
 from poissondet.settings import Settings
 from poissondet.settings.method_settings import LOWEST_LIKELIHOOD, SearchSettings
 from poissondet.stages.field.open_field import (
@@ -28,6 +29,7 @@ from poissondet.stages.field.open_field import (
     visit_stores,
     write_sources,
 )
+from poissondet.stages.field.selection_function import store_sites
 from poissondet.store.field_store import FieldStore
 from poissondet.store.stage_records import Ingested, Measured, Searched
 
@@ -84,8 +86,10 @@ def store_selection(
     if share := troubled_share(work):
         names.append("troubled")
     write = prepare_maps(store, work, names)
+    sites = None
     if any(visit.has_background_level for visit in visits):
-        map_limits(work, likelihood, completeness.correction, write)
+        sparsity = map_limits(work, likelihood, completeness.correction, write)
+        sites = Sites.of(field, likelihood, sparsity)
     write_sources(store, "sources", work.sources)
 
     warnings = [warning for visit in visits for warning in visit.warnings]
@@ -115,8 +119,7 @@ def store_selection(
         "has_flux": has_flux,
         "flux_band_kev": field.camera_bands.flux_band_kev,
         "min_likelihood": likelihood,
-        "detection_curve": completeness.curve,
-        "net_curve": completeness.net_curve,
+        **store_sites(store, "site", sites, completeness, store.read_table("detections")),
         "search_settings": settings.values_of(SearchSettings),
         "selection_cards": _selection_cards(field, likelihood, settings, given),
         "troubled_share": share,

@@ -48,6 +48,7 @@ class _Additions(NamedTuple):
     places: Doubles
     rates: Doubles
     """(image, source)."""
+    core_arcsec: Doubles
 
 
 def run_copy(
@@ -99,7 +100,7 @@ def _as_seen(sources: Columns | None, warp: Doubles, relative_rates: Doubles) ->
     if sources is None:
         return None
     places = apply_warp(warp, np.column_stack([sources["X"], sources["Y"]]))
-    return _Additions(places, np.outer(relative_rates, sources["AMPLITUDE"]))
+    return _Additions(places, np.outer(relative_rates, sources["AMPLITUDE"]), sources["EXT"])
 
 
 def _run_visit(
@@ -149,7 +150,11 @@ def _write_counts(
             for k, image in enumerate(images):
                 psf = PsfMap(whole.shapes, whole.zones[image][box.in_blocks(ZONE_PX).slices])
                 counts[k] += source_counts(
-                    rng, exposure[k], psf, grid, SimulatedSources(x, y, additions.rates[image])
+                    rng,
+                    exposure[k],
+                    psf,
+                    grid,
+                    SimulatedSources(x, y, additions.rates[image], additions.core_arcsec),
                 )
         target[window] = counts
 

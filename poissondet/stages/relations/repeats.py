@@ -143,6 +143,6 @@ def owned_fraction(field: SurveyField) -> float:
     x, y = (steps * _AREA_PROBES * (np.sqrt(5) - 1) / 2) % 1, steps
     ra, dec = grid.to_sky(x * grid.shape[1] - 0.5, y * grid.shape[0] - 0.5)
     ra, dec = ra[np.isfinite(dec)], dec[np.isfinite(dec)]
-    covered = SurveyField(field.store, Relation()).locate("sensitivity", ra, dec)[0]
+    covered = SurveyField(field.store, Relation()).locate(field.reader(), ra, dec)[0]
     owned = field.owns(ra[covered], dec[covered], np.ones(covered.size, bool))
     return float(owned.sum() / max(owned.size, 1))

@@ -1,5 +1,6 @@
 """A finished field as the survey sees it: on the corrected sky, and only where that is its own."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.errors import InputError
 from poissondet.products import paths
-from poissondet.products.field_sensitivity import is_positive, values_at
+from poissondet.products.field_sensitivity import is_positive, map_reader
 from poissondet.products.field_summary import Relation
 from poissondet.store.field_store import FieldStore
 from poissondet.store.stage_records import Measured
@@ -44,13 +45,19 @@ class SurveyField:
         """Positions by the field's own WCS."""
         return self.relation.correction.undo(ra, dec) if self.relation.correction else (ra, dec)
 
-    def locate(self, array: str, ra: Doubles, dec: Doubles) -> tuple[Integers, Doubles, Floats]:
+    def reader(self, array: str = "sensitivity") -> Callable[[Doubles], Floats]:
+        return map_reader(self.store, array, self.measured.grid.shape)
+
+    def locate(
+        self, read: Callable[[Doubles], Floats], ra: Doubles, dec: Doubles
+    ) -> tuple[Integers, Doubles, Floats]:
         """Which positions it owns and has a limit for, their (2, n) pixels, and the limits."""
         ra, dec = self.uncorrected(ra, dec)
         places = np.array(self.measured.grid.to_pixel(ra, dec))
-        limits = values_at(self.store, array, self.measured.grid.shape, places)
+        limits = read(places)
         rows = np.flatnonzero(is_positive(limits))
-        rows = rows[self.owns(ra[rows], dec[rows], np.ones(rows.size, bool))]
+        if self.relation.twins:
+            rows = rows[self.owns(ra[rows], dec[rows], np.ones(rows.size, bool))]
         return rows, places[:, rows], limits[rows]
 
     def owns(
@@ -80,7 +87,7 @@ class SurveyField:
         return owned
 
     def _covers(self, places: Doubles) -> NDArray[np.bool_]:
-        return is_positive(values_at(self.store, "sensitivity", self.measured.grid.shape, places))
+        return is_positive(self.reader()(places))
 
     def _insets(self, ra: Doubles, dec: Doubles) -> tuple[Doubles, Doubles]:
         """The (2, n) pixels, and the harmonic sum of the distances to the four edges; 0 outside."""

@@ -1,5 +1,6 @@
-"""Write the sky area and the number counts."""
+"""Write the sky area, for points and for extended sources, and the number counts."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -13,8 +14,9 @@ from poissondet.products.field_summary import bands_text
 from poissondet.products.formats.ecsv import write_ecsv
 from poissondet.products.formats.schema import Schema
 from poissondet.science.survey import flux_classes
+from poissondet.science.survey.confusion import Depth
 from poissondet.science.survey.flux_classes import LikelihoodClasses
-from poissondet.science.survey.number_counts import number_counts
+from poissondet.science.survey.number_counts import Areas, number_counts
 from poissondet.stages.survey.crossmatch import Matched
 from poissondet.stages.survey.merge_plan import Layout
 from poissondet.stages.survey.scratch_files import load_piece
@@ -22,9 +24,9 @@ from poissondet.stages.survey.sensitivity_mosaic import Mapped
 
 
 def write_curves(layout: Layout, pieces: Sequence[Matched], patches: Sequence[Mapped]) -> float:
-    """Write both tables, and return the area of the survey's map in square degrees."""
+    """Write the three tables, and return the area of the survey's map in square degrees."""
     no_area = np.zeros((3, layout.area_grid.size))
-    area, effective, net = sum((patch.areas_deg2 for patch in patches), no_area)
+    area, effective, net = sum((np.array(patch.areas) for patch in patches), no_area)
     flux_grid = layout.counts_grid
     classes = flux_classes.NO_CLASSES
     for number in (matched.first_cell for matched in pieces):
@@ -39,10 +41,21 @@ def write_curves(layout: Layout, pieces: Sequence[Matched], patches: Sequence[Ma
         curve = {name: values[:0] for name, values in curve.items()}
     elif classes.sizes.size:
         areas = (np.pad(a, (0, flux_grid.size - a.size), "edge") for a in (area, effective, net))
-        counts = number_counts(classes, flux_grid, *areas)
+        depths: Counter[Depth] = Counter()
+        for patch in patches:
+            depths.update(patch.depths)
+        counts = number_counts(classes, flux_grid, Areas(*areas), depths)
     _write(layout, paths.SKY_AREA, columns.SKY_AREA, curve)
     _write(layout, paths.NUMBER_COUNTS, columns.NUMBER_COUNTS, counts)
+    _write(layout, paths.EXTENDED_AREA, columns.EXTENDED_AREA, _extended_areas(layout, patches))
     return float(area[-1])
+
+
+def _extended_areas(layout: Layout, patches: Sequence[Mapped]) -> Columns:
+    cores, fluxes = np.meshgrid(layout.cores_arcsec, layout.extended_fluxes, indexing="ij")
+    detected, extended = sum((p.extended_areas for p in patches), np.zeros((2, *cores.shape)))
+    table = {"EXT": cores, "LIMIT": fluxes, "AREA_DETECTED": detected, "AREA_EXTENDED": extended}
+    return {name: values.ravel()[: values.size * detected.any()] for name, values in table.items()}
 
 
 def _write(

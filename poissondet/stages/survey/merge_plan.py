@@ -24,6 +24,8 @@ from poissondet.store.provenance import Provenance
 FLUX_GRID_MARGIN = 10
 """The flux grids reach this factor beyond the deepest and the shallowest limit, where every
 detection curve has come to 0 and to 1."""
+CORES_PX = (1, 2, 3, 5, 7, 10, 15)
+"""The core radii of the extended sources' area curves, in the median field's pixels."""
 
 
 class Entry(NamedTuple):
@@ -85,6 +87,15 @@ class Layout:
     counts_grid: FluxGrid
     """The area's grid, lengthened to reach the brightest source."""
 
+    cores_arcsec: tuple[float, ...]
+    """The core radii of the extended sources' area curves."""
+
+    @property
+    def extended_fluxes(self) -> Doubles:
+        """Every 0.1 dex, from half the deepest point-source limit to 100 times the shallowest."""
+        first = -(-self.area_grid.first // 5) + 7
+        return 10 ** (np.arange(first, first + self.area_grid.size // 5 + 4) / 10)
+
     def store(self, field: int) -> FieldStore:
         return FieldStore(self.output, self.entries[field].name)
 
@@ -130,6 +141,7 @@ def lay_out(
     lowest = min((depth.least for depth in depths), default=1) / FLUX_GRID_MARGIN
     highest = max((depth.most for depth in depths), default=1) * FLUX_GRID_MARGIN
     brightest = max((depth.brightest for depth in depths), default=1)
+    pixel_arcsec = np.median([fields[name].pixel_arcsec for name in mapped] or [1])
     return Layout(
         output=output,
         provenance=provenance,
@@ -144,6 +156,7 @@ def lay_out(
         measure=measure,
         area_grid=FluxGrid.spanning(lowest, highest),
         counts_grid=FluxGrid.spanning(lowest, max(highest, 2 * brightest)),
+        cores_arcsec=tuple(float(f"{core * pixel_arcsec:.2g}") for core in CORES_PX),
     )
 
 

@@ -8,13 +8,17 @@ import numpy as np
 from poissondet.common.typing import Doubles
 from poissondet.errors import InputError
 from poissondet.products import paths, survey_sensitivity
-from poissondet.products.field_summary import LIMIT_ARRAYS, Published
+from poissondet.products.field_summary import Published
 from poissondet.science.geometry import healpix
 from poissondet.science.geometry.healpix import FINEST_ORDER
 from poissondet.science.statistics.group_by import Runs
 from poissondet.science.survey import sky_area
+from poissondet.science.survey.confusion import Depth
+from poissondet.science.survey.number_counts import Areas
 from poissondet.settings.survey_settings import MAX_HEALPIX_ORDER
+from poissondet.stages.relations.field_selection import FieldSelection
 from poissondet.stages.survey.merge_plan import Layout
+from poissondet.stages.survey.sampled_sky import SkySample
 from poissondet.stages.survey.scratch_files import batches, load_pieces, reconcile, save_piece
 
 FEWEST_SAMPLES = 60_000
@@ -54,8 +58,10 @@ class Mapped(NamedTuple):
 
     start: int
     n_rows: int
-    areas_deg2: Doubles
-    """(3, bin): within the limit, and weighted by the detection curves and by the net ones."""
+    areas: Areas
+    extended_areas: Doubles
+    """(detected or called extended, core radius, flux), in deg²."""
+    depths: dict[Depth, float]
 
 
 def choose_orders(fields: Sequence[Published], wanted: int | None) -> Orders:
@@ -109,15 +115,21 @@ def map_patch(layout: Layout, orders: Orders, patch: SkyPatch) -> Mapped:
     ra, dec = healpix.centres(pixels, order)
 
     covered, covers, net_covers = np.zeros(pixels.size, bool), [], []
+    sample = SkySample(layout, pixels.size)
     for number, reach in zip(patch.fields, reaches, strict=True):
         field, mapped = layout.field(number), layout.entries[number].mapped
         tried = np.searchsorted(pixels, healpix.pixels_touching(reach, order))
-        array = LIMIT_ARRAYS[layout.measure.quantity if mapped else "RATE"]
-        inside, _, limits = field.locate(array, ra[tried], dec[tried])
-        covered[tried[inside]] = True
+        selection = FieldSelection(field, layout.measure.quantity if mapped else "RATE")
+        at = selection.locate(ra[tried], dec[tried])
+        at = at._replace(rows=tried[at.rows])
+        covered[at.rows] = True
         if mapped:
-            covers.append(sky_area.Cover(tried[inside], limits, field.measured.detection_curve))
-            net_covers.append(covers[-1]._replace(curve=field.measured.net_curve))
+            sample.add(selection, at)
+            for part, sparsity in selection.by_curve(at):
+                covers.append(sky_area.Cover(part.rows, part.limits, selection.curve.at(sparsity)))
+                net_covers.append(
+                    covers[-1]._replace(curve=selection.record.net_curve.at(sparsity))
+                )
 
     least, n_fields = sky_area.deepest(covers, pixels.size)
     seen = n_fields > 0
@@ -134,7 +146,9 @@ def map_patch(layout: Layout, orders: Orders, patch: SkyPatch) -> Mapped:
             for by in (covers, net_covers)
         ),
     ]
-    return Mapped(patch.start, rows.size, np.array(samples) * healpix.pixel_area_deg2(order))
+    areas = Areas(*np.array(samples) * healpix.pixel_area_deg2(order))
+    whole = float(seen.sum() * healpix.pixel_area_deg2(order))
+    return Mapped(patch.start, rows.size, areas, sample.extended_areas(whole), sample.depths(whole))
 
 
 def assemble_maps(layout: Layout, orders: Orders, patches: Sequence[Mapped]) -> None:

@@ -11,13 +11,13 @@ from poissondet.columns.flags import Quality
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Integers
 from poissondet.products.field_sensitivity import is_positive
-from poissondet.products.field_summary import LIMIT_ARRAYS
 from poissondet.science.geometry import sphere
 from poissondet.science.statistics import flux_likelihood, flux_nodes
 from poissondet.science.statistics.group_by import Runs
 from poissondet.science.survey import flux_classes, variability
 from poissondet.science.survey.flux_classes import LikelihoodClasses
 from poissondet.science.survey.sky_area import Cover
+from poissondet.stages.relations.field_selection import FieldSelection
 from poissondet.stages.relations.survey_field import SurveyField
 from poissondet.stages.survey.merge_plan import Layout
 from poissondet.stages.survey.scratch_files import batches
@@ -82,11 +82,7 @@ def weigh_sources(layout: Layout, sources: Columns, detections: Columns, members
         missed, missing, telling = _chances_of_missing(misses, block, fluxes)
         logs = own.sum(flux_likelihood.log_odds(table, ratios))
         np.add.at(logs, missed, np.log(np.maximum(missing, LEAST_CHANCE_OF_MISS)))
-        parts.append(
-            flux_classes.classify(
-                anchors, logs, own.sizes > 1, table[flux_likelihood.AREA][own.starts]
-            )
-        )
+        parts.append(flux_classes.classify(anchors, logs, own.sizes > 1))
         if telling.any():
             stored = np.column_stack([table[name] for name in flux_likelihood.LOGS])
             likelihoods = own.sum(flux_nodes.interpolate(stored, ratios))
@@ -144,12 +140,16 @@ def _misses(layout: Layout, counted: _Counted) -> Iterator[_Misses]:
         found = counted.runs.of_row[counted.found_by == number]
         if inside.size and (missed := np.setdiff1d(inside, found)).size:
             field = layout.field(number)
-            rows, _, limits = field.locate(LIMIT_ARRAYS[quantity], ra[missed], dec[missed])
-            if (missed := missed[rows]).size:
-                telling = _is_clear(field, directions[missed], counted.disc_deg[missed])
-                if quantity == "RATE":
-                    telling &= counted.rate_kind[missed] == layout.entries[number].rate_kind
-                yield _Misses(Cover(missed, limits, field.measured.net_curve), telling)
+            selection = FieldSelection(field, quantity)
+            at = selection.locate(ra[missed], dec[missed])
+            if not at.rows.size:
+                continue
+            telling = _is_clear(field, directions[missed], counted.disc_deg[missed])
+            if quantity == "RATE":
+                telling &= counted.rate_kind[missed] == layout.entries[number].rate_kind
+            for part, sparsity in selection.by_curve(at):
+                curve = selection.record.net_curve.at(sparsity)
+                yield _Misses(Cover(missed[part.rows], part.limits, curve), telling[part.rows])
 
 
 def _is_clear(field: SurveyField, directions: Doubles, disc_deg: Doubles) -> NDArray[np.bool_]:

@@ -108,7 +108,9 @@ def test_the_curve_from_weighted_trials_equals_the_share_found(level, limit_coun
     counts = random.poisson(background + limit_counts * ratios_to_draw(random.random(40_000)))
     signal = limit_counts * MULTIPLES
     logs = counts[:, None] * np.log1p(signal / background) - signal
-    curve, net = measure_curves(logs, counts > threshold, np.full(counts.size, 1.1))
+    curve, net = measure_curves(
+        logs, counts > threshold, np.full(counts.size, 1.1), np.ones(counts.size)
+    )
 
     ratios = np.array([0.0625, 0.16, 0.49, 1, 2.25, 9])
     signal, false = 1.1 * limit_counts * ratios, poisson.sf(threshold, background)

@@ -13,7 +13,7 @@ from poissondet.common.records import DetectionCurve
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.statistics import flux_likelihood
 from poissondet.science.survey import flux_classes
-from poissondet.science.survey.number_counts import number_counts
+from poissondet.science.survey.number_counts import Areas, number_counts
 from poissondet.science.survey.sky_area import FluxGrid
 from poissondet.settings import Settings
 from tests.stages.fabricate import CELL_DEG2, ECF, evidence_of, fabricate_field, merge, observe
@@ -98,8 +98,8 @@ def test_any_handful_of_sources_gives_finite_falling_counts(seed):
     rate, significance = 10 ** rng.uniform(-3, 1.2, size), 10 ** rng.uniform(-1, 3, size)
     anchors, values = flux_classes.windows(rate)
     logs = flux_likelihood.log_odds(evidence_of(significance), values / rate[:, None])
-    classes = flux_classes.classify(anchors, logs, rng.random(size) < 0.2, rng.random(size))
+    classes = flux_classes.classify(anchors, logs, rng.random(size) < 0.2)
     area, effective = 1.0 * (flux_grid.values >= 1), CURVE(flux_grid.values)
-    counts = number_counts(classes, flux_grid, area, effective, effective)
+    counts = number_counts(classes, flux_grid, Areas(area, effective, effective), {})
     assert np.isfinite(list(counts.values())).all()
     assert np.all(np.diff(counts["N"]) <= 1e-9) and np.all(counts["N"] * effective[-1] <= 10 * size)
