@@ -30,6 +30,20 @@ def map_limits(
     )
 
 
+def map_no_limits(work: Workspace, write: Writer) -> None:
+    """The same maps for a field without a photon, whose background and limits are not known."""
+    work.each_tile("sensitivity", partial(_blank_tile, write=write))
+
+
+def _blank_tile(tile: Tile, write: Writer) -> None:
+    picture = tile.scene.picture()[tile.inner.slices]
+    for name in ("picture", "model_picture"):
+        write(name, tile.box, picture)
+    for name in ("sensitivity", "flux_limit"):
+        write(name, tile.box, np.full(tile.box.shape, np.nan, np.float32))
+    write("troubled", tile.box, np.zeros(tile.box.shape, np.float32))
+
+
 def scene_limits(scene: Scene, background: Floats, targets: Doubles) -> SourceAtLimit:
     """The formula's limits on a background that is laid out as the scene's counts are."""
     field = scene.field

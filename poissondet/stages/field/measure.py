@@ -18,7 +18,7 @@ from poissondet.science.measurement.detection_table import tabulate
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.psf.psf_models import Elliptical, Gaussian, King, Peaked, PsfImage, PsfShape
-from poissondet.science.sensitivity.limit_maps import map_limits
+from poissondet.science.sensitivity.limit_maps import map_limits, map_no_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.science.sensitivity.sites import Sites
 from poissondet.settings import Settings
@@ -90,6 +90,8 @@ def store_selection(
     if any(visit.has_background_level for visit in visits):
         sparsity = map_limits(work, likelihood, completeness.correction, write)
         sites = Sites.of(field, likelihood, sparsity)
+    else:
+        map_no_limits(work, write)
     write_sources(store, "sources", work.sources)
 
     warnings = [warning for visit in visits for warning in visit.warnings]
