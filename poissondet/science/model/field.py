@@ -190,11 +190,11 @@ class Field:
         return total
 
     def psf_sizes(self, x: Any, y: Any) -> PsfSizes:
-        """At one position on the field's grid, or at a list of them."""
+        """At one position on the field's grid, or at an array of them."""
         rows, columns = self.grid_zones.shape[1:]
         row = np.minimum(np.maximum((y + 0.5) // ZONE_PX, 0), rows - 1).astype(int)
         column = np.minimum(np.maximum((x + 0.5) // ZONE_PX, 0), columns - 1).astype(int)
-        return PsfSizes(*self._zone_sizes[row, column].astype(float).T)
+        return PsfSizes(*np.moveaxis(self._zone_sizes[row, column].astype(float), -1, 0))
 
     def apertures(self, sources: Sources, half_width: Doubles | float) -> Doubles:
         """The radius that an extended source is fitted within; 0 for a point."""
