@@ -10,9 +10,8 @@ import queue
 import time
 import uuid
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -38,15 +37,20 @@ TICK_S = 0.5
 
 
 def stream_jobs(
-    client: Client, jobs: Iterable[Job], observer: Observer, *, expected_workers: int = 0
+    client: Client,
+    jobs: Iterable[Job],
+    observer: Observer,
+    *,
+    expected_workers: int = 0,
+    when_idle: Callable[[], None] = lambda: None,
 ) -> list[JobResult]:
     """Bring each job's store up to date, and return the results in the order of the jobs.
 
     `jobs` is read lazily. A job that fails is reported and the rest go on; `RunError` is raised
     for what no job would survive. `expected_workers` keeps enough work in hand for a cluster that
-    grows with its backlog.
+    grows with its backlog. `when_idle` is called whenever a tick passes in which no job ends.
     """
-    stream = _Stream(client, observer, expected_workers)
+    stream = _Stream(client, observer, expected_workers, when_idle)
     try:
         stream.drain(_JobInHand(number, job) for number, job in enumerate(jobs))
         # Dask blames every task on a worker that dies. Alone, only the guilty one dies again.
@@ -69,10 +73,17 @@ class _JobInHand:
 
 
 class _Stream:
-    def __init__(self, client: Client, observer: Observer, expected_workers: int) -> None:
+    def __init__(
+        self,
+        client: Client,
+        observer: Observer,
+        expected_workers: int,
+        when_idle: Callable[[], None],
+    ) -> None:
         self.client = client
         self.observer = observer
         self.expected_workers = expected_workers
+        self.when_idle = when_idle
         self.results: dict[int, JobResult] = {}
         self.suspects: list[_JobInHand] = []
         self._futures: dict[int, Future] = {}
@@ -89,8 +100,10 @@ class _Stream:
             self._refill(waiting)
             if not self._n_in_hand():
                 return
-            with suppress(queue.Empty):
+            try:
                 self._receive(*self._inbox.get(timeout=TICK_S))
+            except queue.Empty:
+                self.when_idle()
 
     def close(self) -> None:
         for future in (*self._futures.values(), *self._ended):

@@ -24,6 +24,7 @@ from poissondet.execution.write_claims import claiming_folder, stores_taken_over
 from poissondet.pipeline.monitor.console import Console
 from poissondet.pipeline.monitor.logbook import Logbook
 from poissondet.pipeline.monitor.progress import Progress
+from poissondet.products.report.page import load_plotting
 from poissondet.settings import Settings
 from poissondet.store.lock import Lock
 
@@ -59,7 +60,9 @@ class FolderRun:
             Progress(self.client, self.console, noun, total, lock, self._logbook) as progress,
         ):
             workers = expected_workers(self.settings)
-            results = stream_jobs(self.client, jobs, progress, expected_workers=workers)
+            results = stream_jobs(
+                self.client, jobs, progress, expected_workers=workers, when_idle=load_plotting
+            )
         self._finished |= {one.outcome.name for one in results if one.outcome.status == "done"}
         return results
 

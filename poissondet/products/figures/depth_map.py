@@ -6,6 +6,7 @@ from astropy.visualization.wcsaxes import WCSAxes
 from astropy.visualization.wcsaxes.frame import EllipticalFrame, RectangularFrame
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from poissondet.common.typing import Doubles
 from poissondet.products.figures.style import GREY, label_log_axis
@@ -57,7 +58,9 @@ def plot_depth(view: Grid, limits: Doubles, scale: tuple[float, float], label: s
         coordinate.set_format_unit("deg", decimal=True)
         coordinate.set_axislabel("" if whole_sky else f"{name} (ICRS)")
         if whole_sky:
-            coordinate.set_ticks(spacing=(60 if name == "RA" else 30) * u.deg)
+            ticks = np.arange(60, 360, 60) if name == "RA" else np.arange(-60, 90, 30)
+            coordinate.set_ticks(ticks * u.deg)
+            coordinate.set_ticklabel(path_effects=[withStroke(linewidth=2.5, foreground="white")])
         else:  # Left to choose the sides, astropy tries every one.
             coordinate.set_ticks_position(side)
             coordinate.set_ticklabel_position(side)

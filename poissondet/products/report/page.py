@@ -1,6 +1,7 @@
 """The page itself: the survey's totals, and the sections that `sections.py` lists."""
 
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import jinja2
@@ -18,6 +19,11 @@ SCRIPTS = (
     *("source_card", "viewer", "fields", "sources", "start"),
 )
 """They are joined in this order into one script, so each can use those before it."""
+
+
+def load_plotting() -> None:
+    """Import matplotlib ahead of `write_report`, while there is nothing to do but wait."""
+    import_module("poissondet.products.report.sections")
 
 
 def write_report(output: str) -> str:

@@ -125,7 +125,13 @@ def test_a_reader_can_page_and_search_a_survey_too_large_for_one_file(
         assert page.inner_text("#source-place") == "1–15 of 30"
         row = catalog[-1]
         place = SkyCoord(row["RA"], row["DEC"], unit="deg")
-        for typed in (row["NAME"][6:], place.to_string(precision=5), place.to_string("hmsdms")):
+        degrees = place.to_string(precision=5)
+        for typed in (
+            row["NAME"][6:],
+            degrees,
+            degrees.replace(".", ","),
+            place.to_string("hmsdms"),
+        ):
             page.fill("#source-search", typed)
             assert column(page, "source", 1)[0] == row["NAME"]
         nearest = np.sort(

@@ -29,7 +29,9 @@ async function readSources() {
 
 /** [RA, Dec] from two numbers in degrees, or from hours and degrees with minutes and seconds. */
 function typedPosition(text) {
-  const plain = text.replaceAll("−", "-").replace(/(?<=\d)([+-])/, " $1");
+  // Where a space parts the numbers and none has a point, a comma between digits is a decimal one.
+  const pointed = /\s/.test(text) && !text.includes(".") ? text.replace(/(\d),(\d)/g, "$1.$2") : text;
+  const plain = pointed.replaceAll("−", "-").replace(/(?<=\d)([+-])/, " $1");
   if (!/^[\d\s.,;:+\-hmsd°'"′″]+$/.test(plain)) return null;
   const parts = plain.match(/[+-]?\d+\.?\d*/g) ?? [], n = parts.length / 2;
   // Without a space or comma it is the end of a name, such as 095821.9-110350, or a field's.
@@ -75,11 +77,12 @@ function makeSourceTable(sources, fields, choose) {
   ].filter(Boolean);
 
   function search(words) {
-    position = typedPosition(words);
+    const named = words ? fields.filter((one) => one.FIELD.toLowerCase().includes(words)) : [];
+    position = named.length ? null : typedPosition(words);
     if (position || !words) return { matches: () => true, nearestFirst: position && byDistance };
     // A field's name finds every source that it detected, also where another field saw it better.
     const inField = new Uint8Array(sources.NAME.length), name = words.replaceAll("−", "-");
-    for (const field of fields.filter((one) => one.FIELD.toLowerCase().includes(words))) {
+    for (const field of named) {
       const first = field.firstDetection - 1;
       for (const id of sources.ofDetection.subarray(first, first + field.N_DET)) inField[id - 1] = 1;
     }

@@ -161,5 +161,6 @@ function makeViewer({ sourceOf, onChoice }) {
     event.preventDefault();
     step(by);
   };
+  addEventListener("resize", () => field && showDetection(chosen));
   return { open, refresh: () => field && choose(chosen, false) };
 }
