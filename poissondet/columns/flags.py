@@ -13,6 +13,8 @@ class Flag(IntFlag):
     IN_WINGS = 16
     TOO_SHARP = 32
     POOR_FIT = 64
+    PILED_UP = 128
+    SPOKES = 256
     ON_STRUCTURE = 512
     TROUBLED = 1024
     CORE_AT_LIMIT = 2048
@@ -27,6 +29,8 @@ MEANINGS = {
     Flag.IN_WINGS: "It lies in the wings of a much brighter point source",
     Flag.TOO_SHARP: "It is sharper than the PSF, as a hot pixel is",
     Flag.POOR_FIT: "The model fits its counts badly",
+    Flag.PILED_UP: "Its core has lost counts to pile-up, so it is measured in its wings alone",
+    Flag.SPOKES: "It is so bright that its wings show spokes, or a halo that the PSF lacks",
     Flag.ON_STRUCTURE: "It lies on a streak, an arc, a warm column or a step in the background",
     Flag.TROUBLED: "It lies in a troubled region, where the sky could not be modelled",
     Flag.CORE_AT_LIMIT: "Its core radius is the largest that the fit allows, so it may be wider",

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from poissondet.common.records import Columns
 from poissondet.science.background.background_map import update_background
+from poissondet.science.bright_sources.very_bright import VeryBrightSearch
 from poissondet.science.candidates.peaks import find_peaks, residual_candidates
 from poissondet.science.fitting.iterative_fit import fit_iteratively
 from poissondet.science.model.sources import Sources
@@ -28,23 +29,29 @@ _FAINT_REACH_RADII = 5.5
 def search_field(work: Workspace, write: Writer) -> Columns:
     """Leave the background and the sources in `work`, store the maps, and return their peaks."""
     update_background(work)
-    search_again = True
-    for _ in range(_MAX_ROUNDS):
+    search_again, bright = True, VeryBrightSearch(work)
+    for round_number in range(_MAX_ROUNDS):
         n_strong, sizes = _census(work)
         was_empty, candidates = not len(work.sources), work.field.no_sources()
         if search_again:
             step = partial(residual_candidates, likelihood=MODEL_LIKELIHOOD)
             candidates = Sources.concatenate(work.each_tile("cash", step))
+        if round_number == 0:
+            bright.among_candidates(candidates)
         fit_iteratively(work, candidates, MODEL_LIKELIHOOD)
         if work.load.estimated.any():
             work.sources = work.sources[~_is_diffuse(work)]
         update_background(work)
         if refine_psf(work):
             fit_iteratively(work, work.field.no_sources(), MODEL_LIKELIHOOD)
+        if round_number == 0:
+            bright.among_sources()
         # New strong sources may hide others. An extended one only has to settle with its sky.
         search_again = _census(work)[0] > 1.05 * n_strong or (was_empty and len(work.sources) > 0)
         if not search_again and np.isclose(_census(work)[1], sizes, rtol=0.04):
             break
+    bright.mark()
+    work.structure += bright.in_words()
     tiles = work.each_tile("cash", partial(_store_maps, write=write))
     peaks = {name: np.concatenate([tile[name] for tile in tiles]) for name in tiles[0]}
     order = np.lexsort((peaks["X"], peaks["Y"]))

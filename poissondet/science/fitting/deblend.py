@@ -68,7 +68,7 @@ def deblend_group(context: GroupContext, sources: Sources, likelihood: float) ->
         if reshaped is not fitted:
             tried += list(reshaped.sources.xy[index : index + 1])
             fitted = _prune(context, reshaped, likelihood)
-    return sources[:0] if fitted is None else _finish(context, fitted, likelihood)
+    return sources[:0] if fitted is None else with_statistics(context, fitted, likelihood)
 
 
 def _prune(context: GroupContext, fitted: GroupFit, likelihood: float) -> GroupFit | None:
@@ -198,7 +198,8 @@ def _fit_pair(context: GroupContext, wide: GroupFit, index: int) -> GroupFit:
     return context.fit(sources, wide.cuts._replace(coverage=wide.cuts.coverage[order]))
 
 
-def _finish(context: GroupContext, fitted: GroupFit, likelihood: float) -> Sources:
+def with_statistics(context: GroupContext, fitted: GroupFit, likelihood: float) -> Sources:
+    """The fitted sources, with the fields that follow from the fit filled in."""
     sources, significance = fitted.sources.copy(), fitted.significance
     sources.excess_cash = significance.cash - fitted.n_parameters
     sources.not_converged = not fitted.converged

@@ -12,6 +12,7 @@ from poissondet.kernels.fit.prefit import Candidates, prefit_candidates
 from poissondet.science.candidates.peaks import candidate_cut
 from poissondet.science.fitting.deblend import deblend_group
 from poissondet.science.fitting.group_fit import MAX_FIT_GROUP, GroupContext
+from poissondet.science.fitting.wing_fit import fit_piled_up, on_piled_up_core
 from poissondet.science.model.field import Field
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
@@ -49,7 +50,8 @@ def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> 
     The work goes in waves. In each, the candidates are screened against the known sources, those
     that are not in the wings of a stronger one are admitted, and neighbours are fitted together.
     Every other source stays as the last wave left it (a block Jacobi iteration), so neither the
-    order of the fit groups nor the tiles can matter.
+    order of the fit groups nor the tiles can matter. A piled-up source is fitted first, to its
+    wings, and then held.
 
     Parameters
     ----------
@@ -62,7 +64,8 @@ def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> 
     Stetson 1987, PASP 99, 191, for the grouping of neighbours and the search of residuals.
     """
     field = work.field
-    stale = np.ones(len(work.sources), bool)
+    fit_piled_up(work)
+    stale = ~on_piled_up_core(work.marks, work.sources)
     pending = _in_order(candidates)
     for wave in range(_MAX_WAVES):
         # With no source known yet, a second look at an extended candidate would add nothing.
@@ -71,11 +74,12 @@ def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> 
             step, chosen = partial(_screen, likelihood=likelihood), pending[doubtful]
             pending.rows[doubtful] = work.each_place("screen", step, chosen.xy, chosen)
             pending = _in_order(pending[np.isfinite(pending.excess_cash)])
+        pending = pending[~on_piled_up_core(work.marks, pending)]
         waiting = _overshadowed(field, pending) & (wave < _MAX_WAVES - _MERGING_WAVES)
         known, admitted, pending = work.sources, pending[~waiting], pending[waiting]
         everyone = Sources.concatenate([known, admitted])
         stale = np.append(stale, np.ones(len(admitted), bool))
-        groups = [members for members in _fit_groups(field, everyone) if stale[members].any()]
+        groups = [members for members in _fit_groups(work, everyone) if stale[members].any()]
         if not groups:
             return
         jobs = [_FitGroup(everyone[members], members[members < len(known)]) for members in groups]
@@ -89,7 +93,7 @@ def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> 
         job_of = np.repeat(np.arange(-1, len(results)), [len(untouched), *map(len, results)])
         order = _order(sources)
         work.sources = sources[order]
-        stale = _newly_linked(field, work.sources, job_of[order], everyone)
+        stale = _newly_linked(work, work.sources, job_of[order], everyone)
 
 
 def _order(sources: Sources) -> Integers:
@@ -153,38 +157,40 @@ def _pairs_within(sources: Sources, radii: Doubles) -> tuple[Integers, Integers]
     return firsts, np.concatenate(near).astype(int)
 
 
-def _neighbours(field: Field, sources: Sources) -> Integers:
+def _neighbours(work: Workspace, sources: Sources) -> Integers:
     """(pair, 2): sources near enough to need a joint fit, the closest first."""
     if len(sources) < 2:
         return np.zeros((0, 2), int)
+    field, is_held = work.field, on_piled_up_core(work.marks, sources)
     half_width = field.psf_sizes(sources.x, sources.y).half_width
     radii = np.minimum(_LINK_HALF_WIDTHS * half_width + sources.core_radius, field.sizes.group_span)
     one, other = _pairs_within(sources, radii)
-    one, other = one[one != other], other[one != other]
+    is_pair = (one != other) & ~is_held[one] & ~is_held[other]
+    one, other = one[is_pair], other[is_pair]
     closeness = np.hypot(*(sources.xy[one] - sources.xy[other]).T) / radii[one]
     return np.column_stack([one, other])[np.lexsort((other, one, closeness))]
 
 
-def _fit_groups(field: Field, sources: Sources) -> list[Integers]:
+def _fit_groups(work: Workspace, sources: Sources) -> list[Integers]:
     """Single-linkage clustering, but for links that would make a group too large or too wide."""
     group_of = [[index] for index in range(len(sources))]
-    for one, other in _neighbours(field, sources):
+    for one, other in _neighbours(work, sources):
         if group_of[one] is group_of[other]:
             continue
         joined = sorted(group_of[one] + group_of[other])
         span = np.abs(sources.xy[joined] - sources.xy[joined[0]]).max()
-        if len(joined) <= MAX_FIT_GROUP and span <= field.sizes.group_span:
+        if len(joined) <= MAX_FIT_GROUP and span <= work.field.sizes.group_span:
             for index in joined:
                 group_of[index] = joined
     return [np.array(group) for index, group in enumerate(group_of) if group[0] == index]
 
 
 def _newly_linked(
-    field: Field, sources: Sources, job_of: Integers, before: Sources
+    work: Workspace, sources: Sources, job_of: Integers, before: Sources
 ) -> NDArray[np.bool_]:
     """Sources that have just moved or changed next to one that was fitted apart from them."""
     stale = np.zeros(len(sources), bool)
-    pairs = _neighbours(field, sources)
+    pairs = _neighbours(work, sources)
     pairs = pairs[job_of[pairs[:, 0]] != job_of[pairs[:, 1]]].ravel()
     if len(pairs):
         old, new = (np.column_stack([each.xy, each.core_radius]) for each in (before, sources))

@@ -18,6 +18,7 @@ from poissondet.science.fitting.group_fit import (
     GroupContext,
     GroupFit,
 )
+from poissondet.science.fitting.wing_fit import WingContext, context_at
 from poissondet.science.geometry.grid import unit_vectors
 from poissondet.science.measurement.fit_errors import ShapeErrors, shape_errors
 from poissondet.science.measurement.marginal_likelihood import marginal_likelihood
@@ -91,7 +92,7 @@ def _measure_all(tile: Tile, wanted: Sequence[SourceToMeasure]) -> list[Measurem
 def _measure(tile: Tile, target: SourceToMeasure) -> Measurement | None:
     own = tile.local(target.members)
     start = tile.sources[own[:1]]
-    context = GroupContext(tile, start.xy[0], target.members)
+    context = context_at(tile, start.xy[0], target.members)
     if 0 < start.core_radius[0] < least_radius(tile.field, context.half_light):
         start.core_radius = start.extent_gain = 0
     is_held = target.known_error is not None
@@ -156,7 +157,8 @@ def _errors_among_neighbours(
     tile: Tile, context: GroupContext, fitted: GroupFit, target: SourceToMeasure, distance: Doubles
 ) -> ShapeErrors:
     radius = CLOSE_HALF_LIGHTS * context.half_light + fitted.sources.core_radius[0]
-    close = np.flatnonzero(distance < min(radius, tile.field.sizes.group_span))
+    radius = 0 if isinstance(context, WingContext) else min(radius, tile.field.sizes.group_span)
+    close = np.flatnonzero(distance < radius)
     close = close[np.argsort(distance[close], kind="stable")][: MAX_FIT_GROUP - 1]
     if len(close):
         anchor = tile.sources.xy[tile.local(target.members)[0]]

@@ -7,7 +7,7 @@ import numpy as np
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
 from poissondet.science.candidates.peaks import as_candidates
-from poissondet.science.fitting.group_fit import GroupContext
+from poissondet.science.fitting.wing_fit import context_at
 from poissondet.science.measurement.photometry import Photometry
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
@@ -53,7 +53,7 @@ def _force_all(tile: Tile, places: Sources, confidence: float) -> Doubles:
         place = places[index]
         # A known point source this close may be the very one that is asked about.
         same = tile.sources.distance_to(place.xy[0]) < max(half_light, 1) * slack
-        context = GroupContext(tile, place.xy[0], tile.index[same & ~tile.sources.is_extended])
+        context = context_at(tile, place.xy[0], tile.index[same & ~tile.sources.is_extended])
         photometry = Photometry(tile.field, context.cut(place), place, half_light)
         if photometry.n_amplitudes:
             values = photometry.forced(confidence)

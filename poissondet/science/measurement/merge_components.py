@@ -17,6 +17,9 @@ _CENTRE_CORE_RADII = 0.3
 _LOST_WINGS = 2.5
 """Extended emission of up to this many times what a PSF image lacks may be a point's own wings.
 What it lacks is only an extrapolation from its rim."""
+_WING_ERROR = 0.1
+"""So may this fraction of any point's rate. It is about what lies beyond five half-light radii,
+where no PSF is well known."""
 _MAX_LOST_CORE = 0.7
 """In half-light radii. However cropped the PSF image, a wider core is real."""
 
@@ -76,11 +79,17 @@ def _slope(rate: Doubles, core: Doubles, distance: Doubles) -> Doubles:
 def _lost_wings(
     field: Field, sources: Sources, rate: Doubles, half_light: Doubles
 ) -> dict[int, int]:
-    """The extended components that only make up for a cropped PSF, and the point of each."""
+    """The extended components that only make up for a PSF's lacking wings, and their points."""
     owners = {}
-    for index in np.flatnonzero(sources.is_extended & (field.cut_off > 0)).tolist():
-        near = sources.distance_to(sources.xy[index]) < half_light + sources.core_radius[index]
-        could_own = near & ~sources.is_extended & (rate[index] < _LOST_WINGS * field.cut_off * rate)
+    for index in np.flatnonzero(sources.is_extended).tolist():
+        distance, radius = sources.distance_to(sources.xy[index]), sources.core_radius[index]
+        is_cropped = (distance < half_light + radius) & (
+            rate[index] < _LOST_WINGS * field.cut_off * rate
+        )
+        is_concentric = distance < half_light + _CENTRE_CORE_RADII * radius
+        could_own = ~sources.is_extended & (
+            is_cropped | is_concentric & (rate[index] < _WING_ERROR * rate)
+        )
         if could_own.any():
             owners[index] = int(np.argmax(rate * could_own))
     return owners

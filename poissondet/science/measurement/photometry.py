@@ -142,10 +142,24 @@ class Photometry:
         whole = signal[self.seen] / self.cuts.coverage[0, self.seen]
         return float(min(signal.sum() / whole.sum(), 1))
 
+    @cached_property
+    def _each_cut(self) -> tuple[Doubles, Doubles, Doubles]:
+        return self._solve(np.arange(len(self.seen) + 1))
+
+    def peak_models(self) -> Doubles:
+        """The model of each cut's brightest pixel, for a source as bright as that cut shows it.
+
+        Images that share an amplitude may differ: a source varies, or has another spectrum.
+        """
+        around, own = self.surroundings, self._each_cut[0]
+        shared = self.amplitudes[self.field.amplitude_index[self.field.psf_tables.order]]
+        gain = np.divide(own, shared, out=np.ones(own.size), where=shared > 0).clip(1) - 1
+        return around.peak_model + gain * (around.peak_model - around.base).clip(0)
+
     def by_image(self) -> Columns:
         """Each image on its own, in the field's order. Those that miss the source are NaN."""
         order = self.field.psf_tables.order
-        a, cash, error = self._solve(np.arange(len(order) + 1))
+        a, cash, error = self._each_cut
         exposure = self.surroundings.exposure
         to_flux = self.relative_rates / self.field.camera_bands.ecf[order]
         values = {

@@ -5,7 +5,6 @@ from scipy.special import gammainc, xlogy
 
 from poissondet.columns.flags import Flag
 from poissondet.common.records import Columns
-from poissondet.kernels.fit.uncertainty import Surroundings
 from poissondet.science.measurement.photometry import Photometry
 from poissondet.science.model.field import Field
 from poissondet.science.model.sky_marks import Mark
@@ -66,8 +65,10 @@ def own_flags(
         Flag.LOW_COVERAGE: values["PSF_COVERAGE"] < _MIN_COVERAGE,
         Flag.ON_EXTENDED: extended > notable or (Mark.DIFFUSE in marks and background > slight),
         Flag.IN_WINGS: outshone and points > notable,
-        Flag.TOO_SHARP: _has_hot_pixel(around, photometry.field.settings.psf_tolerance),
+        Flag.TOO_SHARP: _has_hot_pixel(photometry),
         Flag.POOR_FIT: values["FIT_SIGMA"] > _POOR_FIT_SIGMA,
+        Flag.PILED_UP: Mark.PILED_UP in marks,
+        Flag.SPOKES: Mark.SPOKES in marks,
         Flag.ON_STRUCTURE: Mark.LINE in marks and background > slight,
         Flag.TROUBLED: Mark.TROUBLED in marks,
         Flag.CORE_AT_LIMIT: values["EXT"] > 0.99 * photometry.field.max_radius,
@@ -76,9 +77,10 @@ def own_flags(
     return Flag(sum(flag for flag, is_raised in raised.items() if is_raised))
 
 
-def _has_hot_pixel(around: Surroundings, tolerance: float) -> bool:
+def _has_hot_pixel(photometry: Photometry) -> bool:
     """Whether the brightest pixel of any image outdoes even a sharper PSF."""
-    counts, model = around.peak_counts, around.peak_model
+    around, tolerance = photometry.surroundings, photometry.field.settings.psf_tolerance
+    counts, model = around.peak_counts, photometry.peak_models()
     counts, model = counts[counts > 0], model[counts > 0]
     too_sharp = counts > _SHARPEST * model
     counts, model = counts[too_sharp], model[too_sharp] * (1 + tolerance) ** 2

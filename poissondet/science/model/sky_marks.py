@@ -19,6 +19,10 @@ class Mark(IntFlag):
     """On a streak, an arc, a warm column or a step in level."""
     DIFFUSE = 4
     """On emission that the background holds, such as a remnant."""
+    PILED_UP = 8
+    """The core of a point source that has lost counts there."""
+    SPOKES = 16
+    """The core of a point source whose wings have spokes, or are brighter than the PSF's."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -190,7 +190,7 @@ def _elliptical_tables(
     ]
 
 
-def _cropped(square: NDArray[np.floating], half_width: int) -> NDArray[np.floating]:
+def _cropped(square: np.ndarray, half_width: int) -> np.ndarray:
     middle = slice(len(square) // 2 - half_width, len(square) // 2 + half_width + 1)
     return square[middle, middle]
 

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from poissondet.columns.field_columns import LIGHT_CURVES
 from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.cutouts import ImagePixels
-from poissondet.science.fitting.group_fit import GroupContext
+from poissondet.science.fitting.wing_fit import context_at
 from poissondet.science.measurement.detection_table import Measurement
 from poissondet.science.measurement.photometry import Photometry
 from poissondet.science.model.tile_runner import Tile, Workspace
@@ -42,7 +42,7 @@ def _follow_all(tile: Tile, found: Sequence[Measurement]) -> list[LightCurve]:
 def _follow(
     tile: Tile, visits: Sequence[tuple[int, ImagePixels]], found: Measurement
 ) -> LightCurve:
-    context, source = GroupContext(tile, found.source.xy[0], found.members), found.source.copy()
+    context, source = context_at(tile, found.source.xy[0], found.members), found.source.copy()
     core_px = context.half_light + source.core_radius[0]
     whole = Photometry(tile.field, context.cut(source), source, core_px)
     each = {
