@@ -5,10 +5,14 @@ drawn here, without any of poissondet's own code.
 """
 
 import sys
+import tempfile
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from astropy.io import fits
 
+import poissondet
 from benchmarks import sky
 
 SIDE_PX, RADIUS_PX = 440, 205
@@ -108,24 +112,40 @@ def _summary(rows):
     }
 
 
-def completeness(psf, n_fields, seed=0):
-    """Faint sources from the true PSF: the part found, against the part that the maps predict.
+def write_field(folder, name, image, wcs):
+    folder.mkdir(exist_ok=True)
+    for kind, values in (("img", image.astype(np.int32)), ("exp", exposure())):
+        header = wcs.to_header() + fits.Header({"BUNIT": "s"} if kind == "exp" else {})
+        fits.writeto(folder / f"{name}_{kind}.fits", values, header)
 
-    They are injected at 0.6 to 2 times the local limit into a field that has bright sources.
+
+def completeness(psf, n_copies, seed=0, ratios=(0.6, 1, 1.5)):
+    """Faint sources from the true PSF, added to a field whose PSF was refined by its bright ones.
+
+    For each ratio of their rate to the local limit: the part that is found and trusted, the part
+    that `Survey.completeness` predicts, and the number of sources.
     """
-    random, rows = np.random.default_rng(seed), []
-    options = {"exposure": exposure(), "refine_psf": True}
-    for _ in range(n_fields):
-        image, _, _ = field(random, psf, np.geomspace(300, 3000, 50))
-        table, maps = sky.detect(image, return_maps=True, **options)
-        places = sky.lattice(random, SIDE_PX, 22)
-        places = places[(off_axis(places) < 1) & (sky.distances(table, places).min(axis=1) > 12)]
-        column, row = np.rint(places).astype(int).T
-        limit = np.asarray(maps.limit_rate)[row, column]
-        for ratio in (0.6, 1, 1.4, 2):
-            faint = photons(random, psf, places, ratio * limit)[0] * exposure()
-            found = sky.distances(sky.detect(image + faint, **options), places).min(axis=1) < 5
-            rows.append([ratio, found.mean(), len(found)])
+    random, wcs = np.random.default_rng(seed), sky.tangent_wcs((SIDE_PX, SIDE_PX))
+    image, bright, _ = field(random, psf, np.geomspace(300, 3000, 50))
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_field(folder / "in", "field", image, wcs)
+        options = {"psf": sky.PSF, "refine_psf": True, "workers": 1, "progress": False}
+        poissondet.run(folder / "in", folder / "out", **options)
+        survey = poissondet.Survey(folder / "out")
+        limits, rows = survey.field(survey.fields["FIELD"][0]).limit_rate, {}
+        for ratio in ratios:
+            found, predicted = [], []
+            for _ in range(n_copies):
+                places = sky.lattice(random, SIDE_PX, 24) + random.uniform(-9, 9, 2)
+                apart = np.linalg.norm(places[:, None] - bright, axis=-1).min(axis=1)
+                places = places[(off_axis(places) < 1) & (apart > 10)]
+                rates = ratio * limits[tuple(np.rint(places).astype(int).T[::-1])]
+                faint = photons(random, psf, places, rates)[0] * exposure()
+                table = sky.detect(image + faint, exposure=exposure(), refine_psf=True)
+                found += list(sky.distances(table[table["QUALITY"] <= 1], places).min(axis=1) < 6)
+                predicted += list(survey.completeness(wcs.pixel_to_world(*places.T), rate=rates))
+            rows[ratio] = np.mean(found), np.mean(predicted), len(found)
     return rows
 
 
@@ -134,6 +154,11 @@ def main(n_fields):
         for refine, found in study(psf, n_fields).items():
             figures = ", ".join(f"{key} {100 * value:+.1f}%" for key, value in found.items())
             print(f"{name}, {'refined' if refine else 'as given'}: {figures}", flush=True)
+    for name in ("25% narrower, 2:1 at the edge", "25% wider, 2:1 at the edge"):
+        for ratio, (found, predicted, n) in completeness(CASES[name], n_fields).items():
+            print(
+                f"{name}, {n} at {ratio} x the limit: {found:.3f} found, {predicted:.3f} predicted"
+            )
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from poissondet.cli.export import export
 from poissondet.cli.help_pages import Command, Group
 from poissondet.cli.inject import inject
 from poissondet.cli.limits import limits
+from poissondet.cli.psf import psf
 from poissondet.cli.run import run
 from poissondet.cli.scan import scan
 from poissondet.cli.simulate import simulate
@@ -38,7 +39,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for command in (run, demo, scan, simulate, status, limits, export, inject, compare):
+for command in (run, demo, scan, simulate, status, limits, export, psf, inject, compare):
     app.command(cls=Command)(command)
 
 

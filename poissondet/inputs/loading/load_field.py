@@ -239,6 +239,7 @@ class OpenField:
             layer.plane_of,
             self.warnings,
             partial(self._vignetting_of, layer),
+            layer.instrument_name or "",
         )
         if isinstance(choice, Instrument):
             return psf_choice.instrument_psf(choice, request)
@@ -248,7 +249,7 @@ class OpenField:
 
     def _vignetting_of(self, layer: Layer) -> Vignetting | None:
         """A camera's first exposure map serves all its bands."""
-        key = _footprint_key(layer)
+        key = layer.instrument_name or layer.exposure
         if layer.exposure and key not in self._vignetting:
             self._vignetting[key] = vignetting_of(self._exposure(layer), self.grid.shape)
         return self._vignetting.get(key)

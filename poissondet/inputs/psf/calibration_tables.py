@@ -17,10 +17,12 @@ from poissondet.inputs.formats.fits_tables import read_columns, table_with, unit
 from poissondet.inputs.formats.header_wcs import degrees_per
 from poissondet.inputs.loading import energy_bands
 from poissondet.inputs.missions import xmm
+from poissondet.inputs.psf.pooled_table import pooled_psf
 from poissondet.inputs.psf.psf_choice import instrument_psf
 from poissondet.inputs.psf.psf_request import PsfRequest
 from poissondet.inputs.psf.radial_profiles import sum_of_gaussians
 from poissondet.science.psf.psf_models import Blend, Gaussian, King, PsfMap, RoundShape
+from poissondet.science.psf.psf_rows import TABLE_NAME
 
 _WHOLE_PSF = (0.5, 1.0)
 """A table whose integral is between these lacks only far wings. Any other is scaled to 1."""
@@ -164,5 +166,6 @@ READERS: dict[str, Callable[[Hdu, PsfRequest], PsfMap]] = {
     "PSF": fermi_psf,
     "PSF_COEF": swift_psf,
     "ELLBETA_PARAMS": xmm_psf,
+    TABLE_NAME: pooled_psf,
 }
 """By the name of the table."""

@@ -28,6 +28,8 @@ class Vignetting(NamedTuple):
 
     axis_xy: tuple[float, float] | None
     area_px: float
+    middle_xy: tuple[float, float] | None
+    """That of the exposed area."""
 
 
 class Pointing(NamedTuple):
@@ -43,7 +45,9 @@ def vignetting_of(rows: Callable[[int, int], NDArray], shape: tuple[int, int]) -
     step = side * 64
     strips = (rows(top, min(top + step, shape[0])) for top in range(0, shape[0], step))
     blocks = np.concatenate([block_maxima(strip.astype(np.float32), side) for strip in strips])
-    return Vignetting(optical_axis(blocks, side), float(np.sum(blocks > 0) * side**2))
+    y, x = (np.array(np.nonzero(blocks > 0)) + 0.5) * side - 0.5
+    middle_xy = (float(x.mean()), float(y.mean())) if len(x) else None
+    return Vignetting(optical_axis(blocks, side), len(x) * side**2, middle_xy)
 
 
 def is_scan_or_mosaic(

@@ -27,3 +27,5 @@ class PsfRequest:
     warnings: list[str]
     vignetting: Callable[[], Vignetting | None] = lambda: None
     """Reads the exposure map, if there is one."""
+    instrument_name: str = ""
+    """As the products state it. It may be that of an instrument that is not built in."""
