@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from poissondet.columns import field_columns, injection_columns, survey_columns
+from poissondet.columns import band_columns, field_columns, injection_columns, survey_columns
 from poissondet.columns.column import EXPOSURE_UNIT, RATE_UNIT, Column
 from poissondet.columns.flags import MEANINGS
 
@@ -26,17 +26,20 @@ Three units depend on the survey:
 """
 
 HARDNESS = ("With two bands or more; `HR2` and on follow", field_columns.hardness_columns(1))
+IN_BAND = "For each of the `sample_bands`, here one named `soft`"
 MIXED = ("Where fields differ in their unit of rate", [survey_columns.ROW_RATE_UNIT])
 TABLES = {
     "catalog.fits, catalog.parquet": [
         ("A row per source", survey_columns.CATALOG),
         HARDNESS,
+        (IN_BAND, band_columns.of_sources("soft")),
         ("With stacks", survey_columns.STACK_CATALOG),
         MIXED,
     ],
     "detections.fits": [
         ("A row per detection", survey_columns.DETECTIONS),
         HARDNESS,
+        (IN_BAND, band_columns.of_sources("soft")),
         ("With stacks", field_columns.STACK_DETECTIONS),
         MIXED,
     ],
@@ -51,11 +54,17 @@ TABLES = {
         ("A row per detection and visit of a stack", survey_columns.LIGHT_CURVES),
         MIXED,
     ],
-    "fields.ecsv": [("A row per field", survey_columns.FIELDS)],
+    "fields.ecsv": [
+        ("A row per field", survey_columns.FIELDS),
+        (IN_BAND, band_columns.of_fields("soft")),
+    ],
     "visits.ecsv": [("A row per visit of a stack", survey_columns.VISITS)],
     "survey/sensitivity.fits": [
         ("A row per covered HEALPix pixel", survey_columns.SKY_MAP),
-        ("Where `healpix_order` is coarser than the default", [survey_columns.COVERED_SHARE]),
+        (
+            "In `sensitivity_coarse.fits`, and for a coarse `healpix_order`",
+            [survey_columns.COVERED_SHARE],
+        ),
     ],
     "survey/sky_area.ecsv": [("50 rows per dex", survey_columns.SKY_AREA)],
     "survey/extended_area.ecsv": [("10 rows per dex for each core", survey_columns.EXTENDED_AREA)],
@@ -63,6 +72,7 @@ TABLES = {
     "injection.ecsv": [("A row per multiple of the limit", injection_columns.INJECTION)],
     "The table of `poissondet limits`": [
         ("A row per position and covering field", survey_columns.LIMITS),
+        (IN_BAND, band_columns.of_limits("soft")),
         MIXED,
     ],
 }

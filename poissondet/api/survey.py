@@ -112,6 +112,7 @@ class Survey:
         ext_arcsec: ArrayLike = 0.0,
         *,
         called_extended: bool = False,
+        band: str | None = None,
     ) -> NDArray[np.float64]:
         """The chance that a source would be in the catalogue, with QUALITY 0 or 1.
 
@@ -128,6 +129,9 @@ class Survey:
             The core radius of its β model; 0 for a point source.
         called_extended
             Count it only if it would also be listed as extended.
+        band
+            One of the run's `sample_bands`. The brightness is then the source's in that band, and
+            the chance is that of being in the band's sample.
 
         Returns
         -------
@@ -139,12 +143,18 @@ class Survey:
         from poissondet.stages.followup.position_completeness import chances_of_detection
         from poissondet.stages.followup.upper_limits import plan_requests
 
+        bands = list(self._opened.settings.sample_bands or ())
+        if band is not None and str(band).lower() not in bands:
+            cure = f"It has {_some(bands)}." if bands else "Name one in the recipe's sample_bands."
+            raise InputError(f"{self._opened.path} has no band sample {band!r}. {cure}")
         fields = self._read(paths.FIELDS)
         fields = fields[fields["IN_MAP"]]
         sky, sources = trial_sources(fields, _checked(coords), rate, flux, ext_arcsec)
         requests = plan_requests(fields, *sky.reshape(2, -1))
         chances = chances_of_detection(
-            self._folder().path, requests, sources._replace(called_extended=called_extended)
+            self._folder().path,
+            requests,
+            sources._replace(called_extended=called_extended, band=band and band.lower()),
         )
         return chances.reshape(sky.shape[1:])
 

@@ -9,8 +9,8 @@ from poissondet.common.records import Record
 from poissondet.execution.task_graph import TaskGraph
 from poissondet.pipeline.field_relations import describe_fields, relate_fields
 from poissondet.products import paths
-from poissondet.products.comparability import notes_on_likeness
-from poissondet.products.field_summary import Published
+from poissondet.products.comparability import notes_on_bands, notes_on_likeness
+from poissondet.products.field_summary import Published, in_band
 from poissondet.products.fields_table import fields_table, visits_table
 from poissondet.products.formats.ecsv import write_ecsv
 from poissondet.products.report.page import write_report
@@ -45,6 +45,7 @@ def build_survey(
     names = sorted(outcome.name for outcome in outcomes if outcome.status == "done")
     fields = relate_fields(client, output, describe_fields(client, output, names), settings)
     layout = lay_out(output, fields, settings, provenance)
+    files.remove(f"{output}/{paths.BANDS}")
     n_sources, area_deg2 = _merge(client, layout, list(fields.values()), settings)
     files.remove(scratch(output))
     notes = _write_field_tables(layout, outcomes, fields, n_sources)
@@ -81,18 +82,36 @@ def _merge(
         if name != "light_curves" or layout.has_stacks
     ]
 
-    # The fields' sensitivity maps become one map of the sky.
     orders = sensitivity_mosaic.choose_orders(fields, settings.healpix_order)
-    mapped = [
-        graph.add("map", patch.start, sensitivity_mosaic.map_patch, shared, orders, patch)
-        for patch in sensitivity_mosaic.plan_mapping(fields, orders.sampling)
-    ]
-    maps = graph.add("write", "maps", sensitivity_mosaic.assemble_maps, shared, orders, mapped)
+    patches = sensitivity_mosaic.plan_mapping(fields, orders.sampling)
+    curves, maps = [], []
+    for sample in (layout, *layout.band_layouts):
+        own, band = graph.share("layout", sample) if sample.band else shared, sample.band
 
-    # The map gives the sky area, and the area and the sources give the number counts.
-    curves = graph.add("write", "curves", area_and_counts.write_curves, shared, matched, mapped)
+        # The fields' sensitivity maps become one map of the sky.
+        mapped = [
+            graph.add(in_band("map", band), p.start, sensitivity_mosaic.map_patch, own, orders, p)
+            for p in patches
+        ]
+        maps.append(
+            graph.add(
+                "write",
+                in_band("maps", band),
+                sensitivity_mosaic.assemble_maps,
+                own,
+                orders,
+                mapped,
+            )
+        )
 
-    n_sources, area_deg2, *_ = graph.compute(client, [catalog, curves, maps, *tables])
+        # The map gives the sky area, and the area and the sources give the number counts.
+        curves.append(
+            graph.add(
+                "write", in_band("curves", band), area_and_counts.write_curves, own, matched, mapped
+            )
+        )
+
+    n_sources, area_deg2, *_ = graph.compute(client, [catalog, *curves, *maps, *tables])
     return n_sources, area_deg2
 
 
@@ -107,7 +126,8 @@ def _write_field_tables(
     mapped = {entry.name for entry in layout.entries if entry.mapped}
     notes = notes_on_likeness(fields, layout.measure, mapped)
     notes += notes_on_relations(fields, layout.provenance.settings.get("astrometry"))
-    table = fields_table(outcomes, fields, mapped, layout.units)
+    notes += notes_on_bands(fields, layout.band_names)
+    table = fields_table(outcomes, fields, mapped, layout.units, layout.band_names)
     table.meta.update(n_sources=n_sources, notes=notes)
     write_ecsv(f"{output}/{paths.FIELDS}", table, layout.provenance)
     if layout.has_stacks:

@@ -61,7 +61,8 @@ def measure_limits(
     requests = plan_requests(fields, np.array(positions["RA"]), np.array(positions["DEC"]))
     answers = _answer(survey.path, requests, confidence, settings)
     units = set(fields["RATE_UNIT"].tolist()) - {None} or {""}
-    return limits_table(positions, answers, units.pop() if len(units) == 1 else None, confidence)
+    unit, bands = units.pop() if len(units) == 1 else None, list(survey.settings.sample_bands or ())
+    return limits_table(positions, answers, unit, confidence, bands)
 
 
 def _check_target(target: str, positions: str, folder: str) -> None:

@@ -86,6 +86,19 @@ def notes_on_likeness(
     return notes
 
 
+def notes_on_bands(fields: Mapping[str, Published], bands: Sequence[str]) -> list[str]:
+    """Warnings for the band samples that leave fields out."""
+    notes = []
+    for band in bands:
+        mapped = choose_measure({name: one.for_sample(band) for name, one in fields.items()})[1]
+        if left_out := [name for name, one in fields.items() if one.depths and name not in mapped]:
+            notes.append(
+                f"The map, sky area and number counts of the {band} sample leave out "
+                f"{naming(left_out)}, whose images do not make up that band or differ in unit."
+            )
+    return notes
+
+
 def naming(names: Sequence[str]) -> str:
     more = len(names) - NAMED_IN_A_NOTE
     listed = ", ".join(names[:NAMED_IN_A_NOTE]) + (f" and {more:,} more" if more > 0 else "")

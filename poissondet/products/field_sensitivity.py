@@ -39,7 +39,15 @@ def write_field_map(
     measured: Measured,
     provenance: Provenance,
     strips_of: Callable[[Quantity], Iterator[NDArray[Any]]],
+    band: str | None = None,
 ) -> None:
+    """Of the whole field, or of one of its band samples."""
+    if band:
+        sample = measured.bands[band]
+        images = ("NIMAGES", len(sample.images), "images fitted together")
+        stated_cards = [card for card in measured.selection_cards if card[0] != "NIMAGES"]
+        own = {"has_flux": sample.has_flux, "flux_band_kev": sample.band_kev}
+        measured = measured.model_copy(update=own | {"selection_cards": (*stated_cards, images)})
     units: dict[Quantity, str] = {"RATE": measured.rate_unit}
     units |= {"FLUX": FLUX_UNIT} if measured.has_flux else {}
     shared: list[fits_writer.Card] = [("FIELD", store.name, "Name of the field")]
@@ -49,7 +57,7 @@ def write_field_map(
     stated = {keyword for keyword, *_ in measured.selection_cards}
     shared = [card for card in shared if card[0] not in stated]
     shared += [*measured.selection_cards, *provenance.cards()]
-    path = f"{store.output}/{paths.field_map(store.name)}"
+    path = f"{store.output}/{paths.field_map(store.name, band)}"
     with files.replacing(path) as partial, partial.open("wb") as file:
         for quantity, unit in units.items():
             cards = [

@@ -33,6 +33,19 @@ class Depth(Record):
     """Of its detections; 0 without any."""
 
 
+def in_band(name: str, band: str | None) -> str:
+    """The name of a band sample's array or scratch file; for None, that of the whole."""
+    return f"{name}_{band}" if band else name
+
+
+class SampleSummary(Record):
+    """What differs for a band sample."""
+
+    depths: dict[Quantity, Depth]
+    channels: tuple[tuple[str, Band | None], ...]
+    n_false: float
+
+
 class Relation(Record):
     """How a field stands to the others and to the sky. Its twins hold some of the same photons."""
 
@@ -74,11 +87,18 @@ class Published(Record):
     n_untrusted: int = 0
     troubled_share: float = 0.0
     structure: tuple[str, ...] = ()
+    samples: dict[str, SampleSummary] = Field(default_factory=dict)
     mjd: float | None = None
     """The start of its first image."""
     relation: Relation = Field(Relation(), exclude=True)
     """Never stored here: the merge works it out, and revises the other values to suit it."""
     psf: PsfSummary | None = None
+
+    def for_sample(self, band: str) -> "Published":
+        """As a band sample sees it. A field that lacks the band has no depths."""
+        own = dict(self.samples[band]) if band in self.samples else {"depths": {}}
+        values = {name: getattr(self, name) for name in type(self).model_fields}
+        return Published.model_construct(**values | own)
 
     @property
     def instruments(self) -> list[str]:

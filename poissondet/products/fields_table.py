@@ -5,6 +5,7 @@ from typing import Any
 
 from astropy.table import Table
 
+from poissondet.columns import band_columns
 from poissondet.columns import survey_columns as columns
 from poissondet.columns.column import Column
 from poissondet.products.field_summary import Published, bands_text
@@ -19,6 +20,7 @@ def fields_table(
     fields: Mapping[str, Published],
     mapped: Collection[str],
     units: Units,
+    bands: Sequence[str] = (),
 ) -> Table:
     rows = [
         {
@@ -32,7 +34,7 @@ def fields_table(
         }
         for outcome in sorted(outcomes, key=lambda outcome: outcome.name)
     ]
-    return _table(columns.FIELDS, units, rows)
+    return _table([*columns.FIELDS, *band_columns.of_fields(*bands)], units, rows)
 
 
 def visits_table(fields: Mapping[str, Published]) -> Table:
@@ -70,6 +72,8 @@ def _results(field: Published) -> dict[str, Any]:
         **{f"LIMIT_{quantity}": depth.median for quantity, depth in field.depths.items()},
     }
     row |= {"SAME_PHOTONS": ", ".join(field.relation.twins), "SYSTEMATIC": field.systematic_arcsec}
+    for band, sample in field.samples.items():
+        row[band_columns.name_in("N_FALSE", band)] = sample.n_false
     row["ASTROMETRY"] = field.relation.astrometry
     if made := field.relation.correction:
         row |= {"OFFSET_EAST": made.east_arcsec, "OFFSET_NORTH": made.north_arcsec}

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from pathlib import PurePosixPath
+from typing import Any
 
 import numpy as np
 from astropy.table import Row, Table
 
+from poissondet.columns import band_columns
 from poissondet.columns import survey_columns as columns
 from poissondet.common.records import Columns
 from poissondet.common.wording import printable
@@ -31,6 +33,7 @@ def limits_table(
     measured: Sequence[tuple[str, str, Columns]],
     survey_rate_unit: str | None,
     confidence: float,
+    bands: Sequence[str] = (),
 ) -> Table:
     """A row for each position and covering field. A position that none covers gets a null row.
 
@@ -44,6 +47,8 @@ def limits_table(
         None where the fields disagree. Each row then states its own.
     confidence
         That of the upper limits, for the table's metadata.
+    bands
+        The names of the survey's band samples.
     """
     covered = np.concatenate([[], *(values["ROW"] for *_, values in measured)])
     rest = np.setdiff1d(np.arange(1.0, len(positions) + 1), covered)
@@ -53,7 +58,7 @@ def limits_table(
     order = np.argsort(rows, kind="stable")
 
     per_row = [columns.ROW_RATE_UNIT] if survey_rate_unit is None else []
-    declared = [*columns.LIMITS, *per_row]
+    declared = [*columns.LIMITS, *band_columns.of_limits(*bands), *per_row]
     values = {name: np.array(positions[name])[rows[order] - 1] for name in ("NAME", "RA", "DEC")}
     values["FIELD"] = np.repeat([field for field, *_ in parts], sizes)[order]
     values["RATE_UNIT"] = np.repeat([unit for _, unit, _ in parts], sizes)[order]
@@ -61,7 +66,10 @@ def limits_table(
         pieces = [v.get(name, np.full(v["ROW"].size, np.nan)) for *_, v in parts]
         values[name] = np.concatenate(pieces)[order]
 
-    return Schema.of(declared, Units(survey_rate_unit)).table(values, confidence=confidence)
+    meta: dict[str, Any] = {"confidence": confidence} | (
+        {"sample_bands": list(bands)} if bands else {}
+    )
+    return Schema.of(declared, Units(survey_rate_unit)).table(values, **meta)
 
 
 def limits_text(table: Table) -> str:
@@ -76,18 +84,21 @@ def _paragraph(row: Row, table: Table) -> str:
         return f"{place}: no field of the survey gives a limit there."
     rate_unit = row["RATE_UNIT"] if "RATE_UNIT" in table.colnames else table["RATE"].unit
     units = {"RATE": f"Rate, {rate_unit or 'counts'}", "FLUX": f"Flux, {table['FLUX'].unit}"}
+    for sample in table.meta.get("sample_bands", ()):
+        quantity = "RATE" if row["FLUX"] is np.ma.masked else "FLUX"
+        units[band_columns.name_in(quantity, sample)] = f"{quantity.capitalize()}, {sample}"
     columns = [
         ["", "Measured", f"{100 * table.meta['confidence']:g}% upper limit", "Detection limit"]
     ]
     columns += [
         [
             heading,
-            f"{row[quantity]:.3g} ± {row[f'{quantity}_ERR']:.2g}",
-            f"{row[f'{quantity}_UPPER']:.3g}",
-            f"{row[f'LIMIT_{quantity}']:.3g}",
+            f"{row[name]:.3g} ± {row[f'{name}_ERR']:.2g}",
+            f"{row[f'{name}_UPPER']:.3g}",
+            f"{row[f'LIMIT_{name}']:.3g}",
         ]
-        for quantity, heading in units.items()
-        if row[quantity] is not np.ma.masked
+        for name, heading in units.items()
+        if row[name] is not np.ma.masked
     ]
     padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
     band = "" if row["E_MIN"] is np.ma.masked else f", {row['E_MIN']:g}-{row['E_MAX']:g} keV"
@@ -108,7 +119,10 @@ def write_limits_table(path: str, table: Table, provenance: Provenance) -> None:
 
 
 def _write_fits(path: str, table: Table, provenance: Provenance) -> None:
-    declared = [c for c in (*columns.LIMITS, columns.ROW_RATE_UNIT) if c.name in table.colnames]
+    of_bands = band_columns.of_limits(*table.meta.get("sample_bands", ()))
+    declared = [
+        c for c in (*columns.LIMITS, *of_bands, columns.ROW_RATE_UNIT) if c.name in table.colnames
+    ]
     texts = {
         column.name: [ascii_text(text or "") for text in table[column.name].tolist()]
         for column in declared

@@ -15,6 +15,7 @@ COVERAGE = "survey/coverage.fits"
 SKY_AREA = "survey/sky_area.ecsv"
 EXTENDED_AREA = "survey/extended_area.ecsv"
 NUMBER_COUNTS = "survey/number_counts.ecsv"
+BANDS = "survey/bands"
 INJECTION = "injection.ecsv"
 REPORT = "report.html"
 REPORT_DATA = "survey/report"
@@ -23,8 +24,13 @@ TABLES = (DETECTIONS, PHOTOMETRY, LIGHT_CURVES, CATALOG, FIELDS, VISITS, INJECTI
 FOLDERS = ("fields", "survey", "store.zarr")
 
 
-def field_map(name: str) -> str:
-    return f"fields/{name}/sensitivity.fits"
+def field_map(name: str, band: str | None = None) -> str:
+    return f"fields/{name}/sensitivity{f'_{band}' if band else ''}.fits"
+
+
+def of_sample(path: str, band: str | None) -> str:
+    """Where a band sample has a product of the folder `survey`."""
+    return path.replace("survey/", f"{BANDS}/{band}/") if band else path
 
 
 def field_preview(name: str) -> str:

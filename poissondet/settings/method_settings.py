@@ -1,10 +1,12 @@
 """Settings of the method, grouped by the first stage that they change."""
 
-from typing import Literal
+import re
+from typing import Any, Literal
 
-from pydantic import Field, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator
 
 from poissondet.settings.group import Group
+from poissondet.settings.input_settings import ImageSettings
 
 MAX_PATCH_HALF_WIDTH_PX = 32
 LOWEST_LIKELIHOOD = 2.0
@@ -52,6 +54,33 @@ class SelectionSettings(Group):
     """`formula` leaves the sensitivity as the paper's ⟨U⟩ formula gives it."""
     stack: bool = False
     """Fit overlapping observations jointly."""
+    sample_bands: dict[str, tuple[NonNegativeFloat, PositiveFloat]] | None = Field(
+        None, max_length=8
+    )
+    """Named bands in keV, as `{soft = [0.5, 2], hard = [2, 10]}`. Each gets its own likelihoods,
+    fluxes, maps, sky area and number counts. The images' bands must make up each one."""
+
+    @field_validator("sample_bands", mode="before")
+    @classmethod
+    def _named_bands(cls, value: Any) -> Any:
+        if value is None:
+            return None
+        if not isinstance(value, dict):
+            raise ValueError("name each band, as in {soft = [0.5, 2], hard = [2, 10]}")
+        bands: dict[str, tuple[float, float]] = {}
+        for name, band in value.items():
+            key = str(name).strip().lower()
+            if not re.fullmatch("[a-z][a-z0-9]{0,15}", key):
+                raise ValueError("a band's name must be a letter and up to 15 letters or digits")
+            if key in (*bands, "err", "upper", "map", "unit"):
+                raise ValueError(f"the name {name} would give two columns one name")
+            try:
+                [bands[key]] = ImageSettings(bands_kev=band).bands_kev or ()
+            except ValueError:
+                raise ValueError(
+                    f"{name} must be two rising energies in keV, as [0.5, 2]"
+                ) from None
+        return bands or None
 
     def notes(self) -> list[str]:
         """What the user must be told of settings that contradict each other."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from poissondet.common.records import DetectionCurve, FalseRate, ImageInfo, Placement, Record
 from poissondet.science.astrometry.pointing import PointingCorrection
@@ -85,6 +86,15 @@ class Selection(Record):
     """Where there are several, the array `site` holds each PSF zone's."""
 
 
+class BandSample(Selection):
+    """One of the `sample_bands`. Its arrays and its columns of `detections` carry its name."""
+
+    band_kev: tuple[float, float]
+    images: tuple[int, ...]
+    has_flux: bool
+    n_false: float
+
+
 class Measured(Selection):
     """Describes a field's results, whether it is one observation or a stack.
 
@@ -113,6 +123,8 @@ class Measured(Selection):
     """What the table `sources`, the model of all the field's sources, was fitted with."""
     selection_cards: tuple[tuple[str, str | int | float, str], ...]
     """FITS cards that state the threshold, patch, PSF, background and assumed spectrum."""
+    bands: dict[str, BandSample] = Field(default_factory=dict)
+    """Those of the `sample_bands` that its images make up."""
     troubled_share: float = 0.0
     """Where it is above 0, the array `troubled` is 1 on those pixels, and the limits are NaN."""
     structure: tuple[str, ...] = ()

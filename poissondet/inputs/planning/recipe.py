@@ -78,6 +78,8 @@ def _plain(key: str, value: Any) -> Any:
         except ValueError:
             wanted = f"in {unit}" if unit else "as a plain number"
             raise InputError(f"{key} cannot be in {value.unit}. Give it {wanted}.") from None
+    if isinstance(value, dict):
+        return {name: _plain("bands_kev", each) for name, each in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(key, each) for each in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

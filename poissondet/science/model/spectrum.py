@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,6 +67,23 @@ def assign_camera_bands(
     band_fluxes = np.bincount(band, fractions) / np.bincount(band, mean_ecf)
     flux_per_rate = np.nan if reason else float(band_fluxes.sum())
     return CameraBands(of_image, fractions, band, bands, ecf, flux_per_rate, description, reason)
+
+
+def camera_bands_within(
+    whole: CameraBands, images: Sequence[ImageInfo], kept: NDArray[np.bool_]
+) -> CameraBands:
+    """For a field whose other images have no exposure: FLUX is then that of the kept bands."""
+    live = np.isin(np.arange(whole.band.size), whole.of_image[kept])
+    numbers, own = np.unique(whole.band[live], return_inverse=True)
+    bands, band = tuple(whole.bands[number] for number in numbers), np.zeros_like(whole.band)
+    band[live], ecf = own, np.where(kept, whole.ecf, 1.0)
+    reason = _why_no_flux([image for image, used in zip(images, kept, strict=True) if used], bands)
+    mean_ecf = np.bincount(whole.of_image, ecf) / np.bincount(whole.of_image)
+    fluxes = np.bincount(own, whole.rate_fractions[live]) / np.bincount(own, mean_ecf[live])
+    flux_per_rate = np.nan if reason else float(fluxes.sum())
+    return replace(
+        whole, band=band, bands=bands, ecf=ecf, flux_per_rate=flux_per_rate, no_flux_reason=reason
+    )
 
 
 def _keys(visit: Sequence[ImageInfo]) -> list[Hashable]:

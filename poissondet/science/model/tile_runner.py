@@ -5,6 +5,7 @@ the same code serves one tile and many, with the same result.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -77,6 +78,12 @@ class Workspace:
     @property
     def marks(self) -> SkyMarks:
         return NO_MARKS if self.levels is None else self.levels.marks
+
+    def fork(self, field: Field, load: Loader) -> "Workspace":
+        """Another view of the same tiles and background, with a copy of the sources."""
+        other = copy(self)
+        other.field, other.load, other.sources, other._held = field, load, self.sources.copy(), None
+        return other
 
     def use_field(self, field: Field) -> None:
         """Go on with other PSFs, on the same pixels and tiles."""

@@ -100,5 +100,5 @@ def _as_curve(chances: Doubles, sparsity: float = 0.0, slopes: ArrayLike = ()) -
         ratios=tuple(_CURVE_RATIOS.round(4)),
         probabilities=tuple(np.maximum.accumulate(chances.clip(0, 1)).round(8)),
         sparsity=sparsity,
-        slopes=tuple(np.round(slopes, 5)),
+        slopes=tuple(np.asarray(slopes, float).round(5)),
     )

@@ -42,6 +42,8 @@ class ExtentRule(NamedTuple):
 
     min_likelihood: float | None
     """None where no source is fitted as extended."""
+    tolerance: float
+    """The error in the PSF's width that is allowed for."""
     max_aperture_px: float
 
 
@@ -134,7 +136,7 @@ def extended_chances(beam: Beam, rule: ExtentRule, core_px: float) -> ExtendedCh
     wider = (ring_fractions(beam, 0, edges / 1.05) / areas - point) / np.log(1.05)
     products = [(one * other / fitted) @ areas for one, other in ((wider, wider), (wider, point))]
     information = products[0] - products[1] ** 2 / ((point**2 / fitted) @ areas)
-    allowance = (beam.psf_tolerance * amplitudes[:, 0]) ** 2 * information
+    allowance = (rule.tolerance * amplitudes[:, 0]) ** 2 * information
 
     if_faint = (np.sqrt(as_point + nu) + _ROAMING_SIGMA) ** 2 - as_point - nu
     roaming = 1 / (1 / if_faint + 1 / (_ROAMING_CASH * (core_px / beam.half_light) ** 2))

@@ -1,8 +1,10 @@
 """The kinds of place in a field, by their PSF and by the counts that a source at the limit has."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from poissondet.common.records import Record
 from poissondet.common.typing import Doubles, Integers
@@ -34,9 +36,16 @@ class Sites(Record):
 
     @classmethod
     def of(
-        cls, field: "Field", likelihood: float, sparsity: Doubles
+        cls,
+        field: "Field",
+        likelihood: float,
+        sparsity: Doubles,
+        kept: NDArray[np.bool_] | None = None,
     ) -> tuple[Self, Integers] | None:
-        """With their map, given each zone's sparsity; None where all zones have NaN."""
+        """With their map, given each zone's sparsity; None where all zones have NaN.
+
+        `kept` marks the images that have exposure, if not all do.
+        """
         known = np.isfinite(sparsity)
         if not known.any():
             return None
@@ -49,17 +58,24 @@ class Sites(Record):
         ]
         sizes = np.bincount(of_zone, known.ravel()).astype(int)
         order = np.argsort(-sizes, kind="stable")
-        pixel_arcsec = float(f"{field.grid.pixel_arcsec():.3g}")
+        beam = partial(
+            _beam, field, likelihood, np.ones(field.n_images, bool) if kept is None else kept
+        )
         sites = [
             Site(
-                beam=_beam(field, likelihood, pixel_arcsec, firsts[n], means[0][n], means[1][n]),
+                beam=beam(firsts[n], means[0][n], means[1][n]),
                 sparsity=round(means[1][n], 4),
                 n_zones=sizes[n],
             )
             for n in order
         ]
         least = field.settings.min_extent_likelihood if field.settings.extended else None
-        record = cls(sites=tuple(sites), extent_rule=ExtentRule(least, field.sizes.max_aperture))
+        record = cls(
+            sites=tuple(sites),
+            extent_rule=ExtentRule(
+                least, round(field.extent_tolerance, 2), field.sizes.max_aperture
+            ),
+        )
         return record, np.argsort(order)[of_zone].reshape(sparsity.shape)
 
     def fewer(self) -> Integers:
@@ -77,22 +93,23 @@ def _steps(sparsity: Doubles | float) -> Doubles:
 def _beam(
     field: "Field",
     likelihood: float,
-    pixel_arcsec: float,
+    kept: NDArray[np.bool_],
     zone: int,
     octaves: float,
     sparsity: float,
 ) -> Beam:
     """The shape of the PSF is that of the zone's most sensitive image."""
-    image = np.argmax(field.relative_rates)
-    table = field.tables[field.grid_zones[image].flat[zone]]
+    image = np.argmax(field.relative_rates * kept)
+    number = field.grid_zones[image].flat[zone]
+    table, pixel = field.tables[number], field.psfs[number][1]
     patch_radius = len(table.stamp) / np.sqrt(np.pi)
     return Beam(
         half_light=round(2 ** (round(octaves * _BEAMS_PER_OCTAVE) / _BEAMS_PER_OCTAVE), 3),
         slope=king_slope(table.half_light_px, patch_radius, float(table.stamp.sum())),
         patch_radius=round(patch_radius, 2),
         limit_counts=round(float(_steps(sparsity) * SPARSITY_STEP) ** -2, 2),
-        n_amplitudes=field.n_amplitudes,
+        n_amplitudes=np.unique(field.amplitude_index[kept]).size,
         min_likelihood=round(4 * likelihood) / 4,
         psf_tolerance=field.settings.psf_tolerance,
-        pixel_arcsec=pixel_arcsec,
+        pixel_arcsec=float(f"{pixel.arcsec:.3g}"),
     )

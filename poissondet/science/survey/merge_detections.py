@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
+from poissondet.columns.band_columns import MEASURED, name_in
 from poissondet.columns.flags import Quality
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
@@ -68,6 +69,23 @@ def combine(detections: Columns, sources: Runs) -> Columns:
     result["n_tests"] = sources.sum(np.isfinite(d["VAR_PROB"]))
     result["least_chance"] = sources.reduce(np.fmin, d["VAR_PROB"])
     return result | with_variability_test(result, between)
+
+
+def combine_band(detections: Columns, sources: Runs, band: str) -> Columns:
+    """A band's columns of the catalogue. A source is in its sample if any detection is."""
+    own = {name: detections[name_in(name, band)] for name in ("IN", *MEASURED)}
+    untrusted = (detections["QUALITY"] > Quality.AFFECTED).astype(float)
+    counted = untrusted == sources.first(untrusted)
+    result = {
+        "IN": sources.reduce(np.maximum, own["IN"] * counted),
+        "DET_ML": sources.reduce(np.fmax, np.where(counted, own["DET_ML"], np.nan)),
+    }
+    same_cameras = detections["rate_kind"] == sources.first(detections["rate_kind"])
+    for name, like in (("RATE", counted & same_cameras), ("FLUX", counted)):
+        used = like & np.isfinite(own[name]) & (own[f"{name}_ERR"] > 0)
+        means = _weighted_mean(own[name], own[f"{name}_ERR"], used, sources)
+        result[name], result[f"{name}_ERR"] = means
+    return {name_in(name, band): values for name, values in result.items()}
 
 
 def with_variability_test(sources: Columns, chance: Doubles) -> Columns:

@@ -23,6 +23,7 @@ from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.science.sensitivity.sites import Sites
 from poissondet.settings import Settings
 from poissondet.settings.method_settings import LOWEST_LIKELIHOOD, SearchSettings
+from poissondet.stages.field.band_samples import with_band_samples
 from poissondet.stages.field.open_field import (
     open_workspace,
     prepare_maps,
@@ -45,13 +46,14 @@ def measure(store: FieldStore, settings: Settings, spread: Spread) -> Measured:
     likelihood, false_rate = choose_threshold(calibrator, settings)
     n_detections = store_detections(store, work, likelihood, false_rate)
     n_false = false_rate(likelihood) if ingested.has_background_level else 0.0
-    return Measured(
+    measured = Measured(
         **store_selection(store, work, calibrator, likelihood, settings, [ingested]),
         n_detections=n_detections,
         n_false=n_false,
         n_false_error=n_false * false_rate.relative_error,
         false_rate=false_rate,
     )
+    return with_band_samples(store, work, settings, measured)
 
 
 def store_detections(

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from poissondet.common.typing import Floats, Spread
+from poissondet.products.field_summary import in_band
 from poissondet.science.model.field import Field, single_visit
 from poissondet.science.model.sky_marks import NO_MARKS, SkyMarks
 from poissondet.science.model.sources import Sources
@@ -67,9 +68,11 @@ class MapWriter:
 
     store: FieldStore
     names: tuple[str, ...]
+    band: str | None = None
+    """The band sample whose maps it is handed."""
 
     def __call__(self, name: str, box: Box, values: Floats) -> None:
-        if name in self.names:
+        if (name := in_band(name, self.band)) in self.names:
             self.store.write_window(name, (..., *box.slices), values)
 
 

@@ -1,23 +1,27 @@
 """A field's last stage: its sensitivity file, its pictures, and its summary for the merge."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from poissondet.columns.band_columns import name_in
 from poissondet.columns.field_columns import hardness_columns
 from poissondet.columns.flags import Quality
 from poissondet.common import files
-from poissondet.common.records import Columns
+from poissondet.common.records import Columns, ImageInfo
+from poissondet.common.typing import Band
 from poissondet.products import field_sensitivity, paths
 from poissondet.products.field_summary import (
     LIMIT_ARRAYS,
     Depth,
     Published,
     Quantity,
+    SampleSummary,
     count_in_cells,
+    in_band,
 )
 from poissondet.products.figures import preview
 from poissondet.products.formats.schema import text_width
@@ -26,7 +30,7 @@ from poissondet.science.survey import matching
 from poissondet.science.survey.field_outline import OutlineTracer
 from poissondet.settings import Settings
 from poissondet.store.field_store import FieldStore
-from poissondet.store.provenance import field_provenance
+from poissondet.store.provenance import Provenance, field_provenance
 from poissondet.store.stage_records import Measured
 
 
@@ -42,9 +46,8 @@ def publish(store: FieldStore, settings: Settings) -> None:
     maps = _MapReader(store, measured)
     # A visit's products are the same whether or not a stack takes it in.
     as_made = settings.model_copy(update={"stack": bool(measured.visits)})
-    field_sensitivity.write_field_map(
-        store, measured, field_provenance(store, as_made), maps.strips
-    )
+    provenance = field_provenance(store, as_made)
+    field_sensitivity.write_field_map(store, measured, provenance, maps.strips)
     depths = maps.depths(detections)
     pixel_arcsec = measured.grid.pixel_arcsec()
     # Flux is the fairer picture: RATE sums only the cameras that cover a pixel.
@@ -65,14 +68,17 @@ def publish(store: FieldStore, settings: Settings) -> None:
         systematic = matching.default_systematic_arcsec(pixel_arcsec)
     errors = matching.position_error(detections["RADEC_ERR"], pixel_arcsec, systematic)
     outline = maps.tracer.outline()
-    channels = {(image.instrument or "", image.nominal_band) for image in measured.images}
     record = Published(
         outline=outline,
         pixel_arcsec=pixel_arcsec,
         depths=depths if outline else {},
         rate_unit=measured.rate_unit,
         exposure_unit=measured.exposure_unit,
-        channels=tuple(sorted(channels, key=repr)),
+        channels=_channels(measured.images),
+        samples={
+            name: _publish_band(store, measured, provenance, name, detections)
+            for name in measured.bands
+        },
         n_images=len(measured.images),
         label_width=text_width(image.label for image in measured.images),
         visits=measured.visits,
@@ -96,18 +102,34 @@ def publish(store: FieldStore, settings: Settings) -> None:
     store.write_record(record)
 
 
+def _channels(images: Iterable[ImageInfo]) -> tuple[tuple[str, Band | None], ...]:
+    return tuple(
+        sorted({(image.instrument or "", image.nominal_band) for image in images}, key=repr)
+    )
+
+
+def _publish_band(
+    store: FieldStore, measured: Measured, provenance: Provenance, name: str, detections: Columns
+) -> SampleSummary:
+    sample, maps = measured.bands[name], _MapReader(store, measured, name)
+    field_sensitivity.write_field_map(store, measured, provenance, maps.strips, name)
+    own = {column: detections[name_in(column, name)] for column in ("ASSUMED_RATE", "ASSUMED_FLUX")}
+    channels = _channels(measured.images[number] for number in sample.images)
+    return SampleSummary(depths=maps.depths(own), channels=channels, n_false=sample.n_false)
+
+
 class _MapReader:
     """Hands out a field's limit maps in strips, and notes on the way all else that is needed."""
 
-    def __init__(self, store: FieldStore, measured: Measured) -> None:
-        self.store = store
+    def __init__(self, store: FieldStore, measured: Measured, band: str | None = None) -> None:
+        self.store, self.band = store, band
         self.side = preview.binning(measured.grid.shape)
         self.tracer = OutlineTracer(measured.grid)
         self.samples: dict[Quantity, list[NDArray[Any]]] = {}
         self._extremes: dict[Quantity, list[float]] = {}
 
     def strips(self, quantity: Quantity) -> Iterator[NDArray[Any]]:
-        array = self.store.array(LIMIT_ARRAYS[quantity])
+        array = self.store.array(in_band(LIMIT_ARRAYS[quantity], self.band))
         for strip in field_sensitivity.strips(array, math.lcm(self.side, self.tracer.block_px)):
             covered = field_sensitivity.is_positive(strip)
             strip = np.where(covered, strip, np.nan).astype(np.float32, copy=False)

@@ -17,6 +17,7 @@ from poissondet.science.stacking.common_grid import place
 from poissondet.science.stacking.overlap_groups import Piece
 from poissondet.science.stacking.stack_detections import OwnedCell, select_in_stack, tabulate_stack
 from poissondet.settings import Settings
+from poissondet.stages.field.band_samples import with_band_samples
 from poissondet.stages.field.measure import store_selection
 from poissondet.stages.field.open_field import (
     open_workspace,
@@ -76,13 +77,14 @@ def measure_stack(store: FieldStore, settings: Settings, spread: Spread) -> Meas
         rate.relative_error if rate else 0
         for rate in (false_rate, *(one.false_rate for one in singles))
     ]
-    return Measured(
+    measured = Measured(
         **store_selection(store, work, calibrator, likelihood, settings, ingested),
         visits=aligned.visits,
         n_detections=n_detections,
         n_false=numbers.sum(),
         n_false_error=float(np.linalg.norm(numbers * errors)),
     )
+    return with_band_samples(store, work, settings, measured)
 
 
 def store_stack_detections(

@@ -28,6 +28,8 @@ class TrialSources(NamedTuple):
     core_arcsec: Doubles
     called_extended: bool = False
     """Whether only a detection as an extended source counts."""
+    band: str | None = None
+    """The band sample that they must be in, and that their values are for."""
 
 
 def chances_of_detection(output: str, requests: list[Request], sources: TrialSources) -> Doubles:
@@ -37,11 +39,13 @@ def chances_of_detection(output: str, requests: list[Request], sources: TrialSou
         store = FieldStore(output, name)
         with intact(store):
             field = SurveyField(store, relations.get(name, Relation()))
-            if sources.quantity == "FLUX" and not field.measured.has_flux:
+            if sources.band and sources.band not in field.measured.bands:
+                continue
+            selection = FieldSelection(field, sources.quantity, sources.band)
+            if sources.quantity == "FLUX" and not selection.record.has_flux:
                 raise InputError(
                     f"Field {name} has no fluxes, since an ECF is missing. Give rate, not flux."
                 )
-            selection = FieldSelection(field, sources.quantity)
             is_point = sources.core_arcsec[rows] == 0
             if not is_point.all():
                 ensure_sites(selection)
@@ -61,7 +65,7 @@ def ensure_sites(selection: FieldSelection) -> None:
     """A folder of format 1 does not store them, so they come from its images."""
     if selection.sites is not None:
         return
-    work, likelihood = open_finished(selection.field.store), selection.record.min_likelihood
+    work, likelihood = open_finished(selection.field.store), selection.field.measured.min_likelihood
     sparsity = map_limits(work, likelihood, NO_CORRECTION, discard)
     if found := Sites.of(work.field, likelihood, sparsity):
         selection.sites, selection.site_map = found

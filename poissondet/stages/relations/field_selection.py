@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
-from poissondet.products.field_summary import LIMIT_ARRAYS, Quantity
+from poissondet.products.field_summary import LIMIT_ARRAYS, Quantity, in_band
 from poissondet.science.psf.psf_models import ZONE_PX
 from poissondet.science.sensitivity.extended_selection import extended_chances, limit_over_core
 from poissondet.science.sensitivity.sites import Sites
@@ -35,18 +35,19 @@ class Located(NamedTuple):
 
 
 class FieldSelection:
-    """For limits and fluxes of one quantity."""
+    """For limits and fluxes of one quantity, in the whole or in one band sample."""
 
-    def __init__(self, field: SurveyField, quantity: Quantity) -> None:
-        self.field, self.record = field, field.measured
-        self.read = field.reader(LIMIT_ARRAYS[quantity])
+    def __init__(self, field: SurveyField, quantity: Quantity, band: str | None = None) -> None:
+        self.field, self._band = field, band
+        self.record = field.measured.bands[band] if band else field.measured
+        self.read = field.reader(in_band(LIMIT_ARRAYS[quantity], band))
         self.curve = self.record.detection_curve
         self.sites: Sites | None = self.record.sites
         """None in a folder of format 1, where one curve serves the whole field."""
 
     @cached_property
     def site_map(self) -> Integers:
-        return self.field.store.read("site").astype(np.int64)
+        return self.field.store.read(in_band("site", self._band)).astype(np.int64)
 
     def locate(self, ra: Doubles, dec: Doubles) -> Located:
         return self.with_sites(*self.field.locate(self.read, ra, dec))

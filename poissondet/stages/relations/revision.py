@@ -27,6 +27,10 @@ def revise(output: str, named: tuple[str, Published]) -> Published:
         fraction = repeats.owned_fraction(whole)
         outline = outline.model_copy(update={"area_deg2": fraction * outline.area_deg2})
         changes |= {name: fraction * getattr(field, name) for name in ("n_false", "n_false_error")}
+        changes["samples"] = {
+            band: sample.model_copy(update={"n_false": fraction * sample.n_false})
+            for band, sample in field.samples.items()
+        }
     if correction := relation.correction:
         moved_deg = np.hypot(correction.east_arcsec, correction.north_arcsec) / 3600
         outline = outline.model_copy(update={"radius_deg": outline.radius_deg + moved_deg})

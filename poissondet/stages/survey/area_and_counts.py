@@ -10,7 +10,7 @@ from poissondet.columns.column import Column
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
 from poissondet.products import paths
-from poissondet.products.field_summary import bands_text
+from poissondet.products.field_summary import bands_text, in_band
 from poissondet.products.formats.ecsv import write_ecsv
 from poissondet.products.formats.schema import Schema
 from poissondet.science.survey import flux_classes
@@ -31,7 +31,9 @@ def write_curves(layout: Layout, pieces: Sequence[Matched], patches: Sequence[Ma
     classes = flux_classes.NO_CLASSES
     for number in (matched.first_cell for matched in pieces):
         piece = LikelihoodClasses(
-            *load_piece(layout.output, "match", number, *LikelihoodClasses._fields)
+            *load_piece(
+                layout.output, in_band("odds", layout.band), number, *LikelihoodClasses._fields
+            )
         )
         classes = flux_classes.pooled([classes, piece])
 
@@ -65,4 +67,4 @@ def _write(
     table = Schema.of(declared, layout.units).table(
         values, quantity=measure.quantity, band_kev=bands_text(measure.energies)
     )
-    write_ecsv(f"{layout.output}/{path}", table, layout.provenance)
+    write_ecsv(layout.product(path), table, layout.provenance)

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from poissondet.columns import band_columns
 from poissondet.columns.flags import Quality
 from poissondet.common.records import Columns
 from poissondet.common.typing import Integers
 from poissondet.products.catalog import write_catalog
+from poissondet.products.field_summary import in_band
 from poissondet.products.formats.schema import Rows
 from poissondet.science.geometry import healpix
 from poissondet.science.geometry.sphere import ARCSEC_PER_RADIAN, unit_vectors
@@ -64,13 +66,18 @@ def match_cells(layout: Layout, cells: Integers) -> Matched:
     detections, members = {name: v[ours] for name, v in detections.items()}, Runs(leaders[ours])
     weighed = source_odds.weigh_sources(layout, combined, detections, members)
     combined |= merge_detections.with_variability_test(combined, weighed.chance_of_misses)
+    save_piece(layout.output, "odds", cells[0], **weighed.classes._asdict())
+    for name in layout.band_names:
+        combined |= merge_detections.combine_band(detections, members, name)
+    for band in layout.band_layouts:
+        classes = source_odds.weigh_band_sources(band, combined, detections, members)
+        save_piece(layout.output, in_band("odds", band.band), cells[0], **classes._asdict())
     save_piece(
         layout.output,
         "match",
         cells[0],
         catalog=_catalog_rows(layout, combined),
         links=np.stack([detections["DET_ID"].astype(np.int64), members.of_row]),
-        **weighed.classes._asdict(),
     )
     fields = frozenset(np.unique(detections["field"]).astype(int).tolist())
     doubt = 1 - combined["P_REAL"][combined["QUALITY"] <= Quality.AFFECTED]
@@ -120,6 +127,8 @@ def read_detections(layout: Layout, field: int) -> Columns:
     entry, table = layout.entries[field], layout.field(field).detections()
     size = table["RA"].size
     reconcile(f"detections of field {entry.name}", size, entry.n_detections)
+    for name, kind, *_ in band_columns.of_sources(*layout.band_names):
+        table.setdefault(name, np.full(size, 0 if kind == "?" else np.nan))
     single = {"N_VISITS": np.ones(size), "VISIT_ML": table["DET_ML"]}
     single |= {"VAR_PROB": np.full(size, np.nan), "VARIABLE": np.zeros(size)}
     table = single | table | {"DET_ID": entry.first_det_id + np.arange(size, dtype=float)}

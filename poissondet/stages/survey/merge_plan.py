@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.columns import field_columns, survey_columns
+from poissondet.columns import band_columns, field_columns, survey_columns
 from poissondet.columns.column import Column
 from poissondet.common.typing import Doubles, Integers
+from poissondet.products import paths
 from poissondet.products.comparability import Measure, choose_measure
 from poissondet.products.field_summary import CELL_ORDER, Published, Relation
 from poissondet.products.formats.schema import Schema, Units, ascii_text, text_width
@@ -17,6 +18,7 @@ from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.survey import merge_detections
 from poissondet.science.survey.sky_area import FluxGrid
 from poissondet.settings import Settings
+from poissondet.stages.relations.field_selection import FieldSelection
 from poissondet.stages.relations.survey_field import SurveyField
 from poissondet.store.field_store import FieldStore
 from poissondet.store.provenance import Provenance
@@ -90,6 +92,19 @@ class Layout:
     cores_arcsec: tuple[float, ...]
     """The core radii of the extended sources' area curves."""
 
+    band: str | None
+    """The band sample whose map, area and counts it is for; None for the whole."""
+    band_layouts: tuple["Layout", ...]
+    """Those of the `sample_bands` that any field has."""
+    band_names: tuple[str, ...]
+    """Of all the `sample_bands`, each of which has its columns."""
+
+    def product(self, path: str) -> str:
+        return f"{self.output}/{paths.of_sample(path, self.band)}"
+
+    def selection(self, number: int) -> FieldSelection:
+        return FieldSelection(self.field(number), self.measure.quantity, self.band)
+
     @property
     def extended_fluxes(self) -> Doubles:
         """Every 0.1 dex, from half the deepest point-source limit to 100 times the shallowest."""
@@ -116,11 +131,15 @@ def describe(output: str, names: list[str]) -> list[tuple[str, Published]]:
 
 
 def lay_out(
-    output: str, fields: Mapping[str, Published], settings: Settings, provenance: Provenance
+    output: str,
+    fields: Mapping[str, Published],
+    settings: Settings,
+    provenance: Provenance,
+    band: str | None = None,
 ) -> Layout:
     """`fields` are in the order of their names."""
     measure, mapped = choose_measure(fields)
-    records = list(fields.values())
+    records, band_names = list(fields.values()), tuple(settings.sample_bands or ())
     units = Units(
         rate=_shared(field.rate_unit for field in records),
         exposure=_shared(field.exposure_unit for field in records),
@@ -152,11 +171,24 @@ def lay_out(
         cell_order=cell_order,
         occupancy=occupancy,
         units=units,
-        schemas=_schemas(fields, units, settings.acronym),
+        schemas=_schemas(fields, units, settings.acronym, band_names),
         measure=measure,
         area_grid=FluxGrid.spanning(lowest, highest),
         counts_grid=FluxGrid.spanning(lowest, max(highest, 2 * brightest)),
         cores_arcsec=tuple(float(f"{core * pixel_arcsec:.2g}") for core in CORES_PX),
+        band=band,
+        band_layouts=tuple(
+            lay_out(
+                output,
+                {n: f.for_sample(name) for n, f in fields.items()},
+                settings,
+                provenance,
+                name,
+            )
+            for name in band_names
+            if band is None and any(name in field.samples for field in records)
+        ),
+        band_names=band_names,
     )
 
 
@@ -191,7 +223,9 @@ def _entries(fields: Mapping[str, Published], mapped: set[str]) -> list[Entry]:
     return entries
 
 
-def _schemas(fields: Mapping[str, Published], units: Units, acronym: str) -> Schemas:
+def _schemas(
+    fields: Mapping[str, Published], units: Units, acronym: str, bands: tuple[str, ...]
+) -> Schemas:
     records = fields.values()
     widths = {
         "FIELD": text_width(fields),
@@ -215,11 +249,15 @@ def _schemas(fields: Mapping[str, Published], units: Units, acronym: str) -> Sch
         schema(
             *survey_columns.DETECTIONS,
             *hardness,
+            *band_columns.of_sources(*bands),
             *(field_columns.STACK_DETECTIONS if stacked else ()),
         ),
         schema(*survey_columns.PHOTOMETRY, *exposure_units),
         schema(*survey_columns.LIGHT_CURVES),
         schema(
-            *survey_columns.CATALOG, *hardness, *(survey_columns.STACK_CATALOG if stacked else ())
+            *survey_columns.CATALOG,
+            *hardness,
+            *band_columns.of_sources(*bands),
+            *(survey_columns.STACK_CATALOG if stacked else ()),
         ),
     )

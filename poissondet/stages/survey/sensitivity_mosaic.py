@@ -8,7 +8,7 @@ import numpy as np
 from poissondet.common.typing import Doubles
 from poissondet.errors import InputError
 from poissondet.products import paths, survey_sensitivity
-from poissondet.products.field_summary import Published
+from poissondet.products.field_summary import Published, in_band
 from poissondet.science.geometry import healpix
 from poissondet.science.geometry.healpix import FINEST_ORDER
 from poissondet.science.statistics.group_by import Runs
@@ -117,9 +117,13 @@ def map_patch(layout: Layout, orders: Orders, patch: SkyPatch) -> Mapped:
     covered, covers, net_covers = np.zeros(pixels.size, bool), [], []
     sample = SkySample(layout, pixels.size)
     for number, reach in zip(patch.fields, reaches, strict=True):
-        field, mapped = layout.field(number), layout.entries[number].mapped
+        mapped = layout.entries[number].mapped
+        if layout.band and not mapped:
+            continue
         tried = np.searchsorted(pixels, healpix.pixels_touching(reach, order))
-        selection = FieldSelection(field, layout.measure.quantity if mapped else "RATE")
+        selection = (
+            layout.selection(number) if mapped else FieldSelection(layout.field(number), "RATE")
+        )
         at = selection.locate(ra[tried], dec[tried])
         at = at._replace(rows=tried[at.rows])
         covered[at.rows] = True
@@ -138,7 +142,14 @@ def map_patch(layout: Layout, orders: Orders, patch: SkyPatch) -> Mapped:
         for wanted in (orders.map, orders.coarse)
     )
     coverage = healpix.ranges_of(pixels[covered], order)
-    save_piece(layout.output, "map", patch.start, rows=rows, coarse=coarse, coverage=coverage)
+    save_piece(
+        layout.output,
+        in_band("map", layout.band),
+        patch.start,
+        rows=rows,
+        coarse=coarse,
+        coverage=coverage,
+    )
     samples = [
         sky_area.samples_reaching(least[seen], layout.area_grid),
         *(
@@ -160,14 +171,16 @@ def assemble_maps(layout: Layout, orders: Orders, patches: Sequence[Mapped]) -> 
     ):
         binned = order < orders.sampling
         schema = survey_sensitivity.map_schema(layout.measure.unit, binned=binned)
-        pieces = load_pieces(output, "map", starts, name)
+        pieces = load_pieces(output, in_band("map", layout.band), starts, name)
         if binned and starts:  # a wide pixel may span patches
             pieces = [survey_sensitivity.pool_pixels(np.concatenate(list(pieces)))]
         written = survey_sensitivity.write_sky_map(
-            f"{output}/{path}", schema, order, layout.measure, pieces, layout.provenance
+            layout.product(path), schema, order, layout.measure, pieces, layout.provenance
         )
         if not binned:
             reconcile("pixels in the map", written, n_rows)
+    if layout.band:
+        return
     ranges = [np.empty((0, 2), np.int64), *load_pieces(output, "map", starts, "coverage")]
     survey_sensitivity.write_coverage(
         output, healpix.union(np.concatenate(ranges)), orders.sampling, layout.provenance

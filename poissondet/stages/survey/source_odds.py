@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from poissondet.columns.band_columns import name_in
 from poissondet.columns.flags import Quality
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Integers
@@ -17,7 +18,6 @@ from poissondet.science.statistics.group_by import Runs
 from poissondet.science.survey import flux_classes, variability
 from poissondet.science.survey.flux_classes import LikelihoodClasses
 from poissondet.science.survey.sky_area import Cover
-from poissondet.stages.relations.field_selection import FieldSelection
 from poissondet.stages.relations.survey_field import SurveyField
 from poissondet.stages.survey.merge_plan import Layout
 from poissondet.stages.survey.scratch_files import batches
@@ -95,6 +95,18 @@ def weigh_sources(layout: Layout, sources: Columns, detections: Columns, members
     )
 
 
+def weigh_band_sources(
+    layout: Layout, sources: Columns, detections: Columns, members: Runs
+) -> LikelihoodClasses:
+    """The same for a band sample, whose layout it takes. Only the band's detections have odds."""
+    assert layout.band is not None
+    absent = np.full(members.of_row.size, np.nan)
+    own = {name: detections[name] for name in ("field", "QUALITY", "rate_kind")}
+    for name in ("DET_ML", "ASSUMED_RATE", "ASSUMED_FLUX", *flux_likelihood.COLUMNS):
+        own[name] = detections.get(name_in(name, layout.band), absent)
+    return weigh_sources(layout, sources, own, members).classes
+
+
 def _is_counted(
     layout: Layout, sources: Columns, detections: Columns, members: Runs
 ) -> NDArray[np.bool_]:
@@ -104,9 +116,10 @@ def _is_counted(
     used &= detections["QUALITY"] <= Quality.AFFECTED
     used &= is_positive(detections[f"ASSUMED_{layout.measure.quantity}"])
     used &= np.isfinite(sum(detections[name] for name in flux_likelihood.COLUMNS))
-    # A stack's detection curve is that of its joint fit.
+    # The detection curve is that of the joint fit, not of one visit or band.
+    joint = np.fmin(detections["DET_ML"], detections.get("STACK_ML", np.inf))
     thresholds = np.array([entry.min_likelihood for entry in layout.entries])[field]
-    return used & ~(detections.get("STACK_ML", thresholds) < thresholds)
+    return used & (joint >= thresholds)
 
 
 def _chances_of_missing(
@@ -139,12 +152,11 @@ def _misses(layout: Layout, counted: _Counted) -> Iterator[_Misses]:
         inside = belt[directions[belt] @ centre >= np.cos(np.radians(radius))]
         found = counted.runs.of_row[counted.found_by == number]
         if inside.size and (missed := np.setdiff1d(inside, found)).size:
-            field = layout.field(number)
-            selection = FieldSelection(field, quantity)
+            selection = layout.selection(number)
             at = selection.locate(ra[missed], dec[missed])
             if not at.rows.size:
                 continue
-            telling = _is_clear(field, directions[missed], counted.disc_deg[missed])
+            telling = _is_clear(selection.field, directions[missed], counted.disc_deg[missed])
             if quantity == "RATE":
                 telling &= counted.rate_kind[missed] == layout.entries[number].rate_kind
             for part, sparsity in selection.by_curve(at):
