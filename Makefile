@@ -34,7 +34,8 @@ bench: $(VENV)/.bench
 
 # Simulations too long for the tests, for docs/accuracy.md
 studies: $(VENV)/.dev
-	set -e; for name in fits calibration stacks survey_recovery; do $(BIN)/python -m benchmarks.$$name; done
+	set -e; for name in fits calibration stacks survey_recovery selection_function crowding \
+		band_samples shared_tiles astrometry; do $(BIN)/python -m benchmarks.$$name; done
 
 $(VENV)/.bench: $(VENV)/.dev
 	$(BIN)/pip install --quiet --editable ".[bench]"

@@ -37,6 +37,14 @@ def test_tiles_that_repeat_their_borders_give_the_uncut_sky(
     assert tiled.fields["AREA"].sum() == pytest.approx(uncut.fields["AREA"][0], rel=0.015)
     places = SkyCoord(*WHOLE.to_sky(*LATTICE), unit="deg")
     assert tiled.limits(places)["ROW"].tolist() == list(range(1, 26))
+    area = tiled.sky_area[60]
+    chances = tiled.completeness(places, rate=area["LIMIT"])
+    assert chances.mean() == pytest.approx(
+        uncut.completeness(places, area["LIMIT"]).mean(), abs=0.04
+    )
+    (tmp_path / "out/survey/field_relations.json").unlink()
+    with pytest.raises(poissondet.InputError, match="is missing"):
+        tiled.limits(places)
     photometry = Table.read(tmp_path / "out/photometry.fits")
     assert photometry["SCTS"].value == pytest.approx(tiled.detections["SCTS"].value, rel=1e-3)
 

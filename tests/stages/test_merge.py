@@ -204,3 +204,13 @@ def test_a_lost_row_stops_the_merge_and_leaves_the_old_tables(client, tmp_path):
     with pytest.raises(RuntimeError, match="1 detections of field a where it expects 2"):
         merge(client, tmp_path, outcomes)
     assert len(Table.read(tmp_path / "catalog.fits")) == 2
+
+
+def test_the_coarse_map_is_small_on_the_whole_sky_and_keeps_the_area(client, tmp_path):
+    grid = Grid.tangent(30, -40, 4, (300, 300))
+    summary = merge(client, tmp_path, [fabricate_field(tmp_path, "a", grid, limit=2e-3)])
+    coarse = Table.read(tmp_path / "survey/sensitivity_coarse.fits")
+    assert coarse.meta["NSIDE"] == 1024
+    assert coarse["LIMIT"].value == pytest.approx(2e-3 / ECF, rel=1e-5, abs=0)
+    pixel_deg2 = 129600 / np.pi / (12 * 1024**2)
+    assert coarse["COVERED_SHARE"].sum() * pixel_deg2 == pytest.approx(summary.area_deg2, rel=1e-5)

@@ -1,11 +1,12 @@
 """What neighbours do to number counts, to first order in the density of sources."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.common.typing import Doubles
+from poissondet.common.typing import Doubles, Integers
 from poissondet.science.sensitivity.beam import Beam, chance_of_passing, point_source
 from poissondet.science.sensitivity.neighbours import at_ratios, chance_if_beside, pair_response
 
@@ -15,13 +16,13 @@ _LOGS = np.log(_RATIOS)
 _STEP = _LOGS[1] - _LOGS[0]
 _FAINTEST_OBJECT = 0.4
 """Fainter sources make no peak of their own, and add under 1% to any row of the counts."""
-_DEPTHS = 8
+_DEPTHS = 6
 """A survey's depths are sampled at so many quantiles of its area."""
 _MEASURED_FROM, _MEASURED_TO = 0.8, 4.0
 """Below the first ratio the population is carried on with its slope between the two."""
 _STEEPEST_SLOPE = 1.7
 """Of N(>S). Euclidean counts have 1.5, and at 2 the confusion would have no bound."""
-_ROUNDS = 4
+_ROUNDS = 3
 """Each leaves a part of the error that is about as large as the correction."""
 
 
@@ -88,12 +89,14 @@ def _apparent_excess(beam: Beam, apparent: Doubles) -> Doubles:
 
 
 class _Pairs(NamedTuple):
-    """What a neighbour does to the sources about S. The axes are S, the neighbour and the ring."""
+    """What a neighbour does to the sources about S."""
 
+    cells: Integers
+    """(lift,): the flat index of S and the neighbour. Only lifts that matter are listed."""
     raised_from: Doubles
-    """The faintest source that it lifts above S."""
+    """ln of the faintest source that the neighbour lifts above S."""
     raised_to: Doubles
-    """The brightest, given which of the two is the brighter."""
+    """ln of the brightest, given which of the two is the brighter."""
     raising_area: Doubles
     """The area in which it does so, in pixels."""
     hiding_area: Doubles
@@ -102,7 +105,9 @@ class _Pairs(NamedTuple):
     """(S, neighbour): the rate that a source loses, for one such neighbour in every pixel."""
 
 
+@lru_cache(maxsize=16)
 def _pairs_in(beam: Beam) -> _Pairs:
+    """It works on the axes S, neighbour and ring."""
     response = pair_response(beam)
     areas, own, other = response.ring_areas, _RATIOS[:, None, None], _RATIOS[:, None]
     found = chance_of_passing(beam, point_source(beam).excess_at(_RATIOS))[:, None]
@@ -126,7 +131,10 @@ def _pairs_in(beam: Beam) -> _Pairs:
     )
     kept = found * resolved.swapaxes(0, 1) / found[..., None] + (1 - found) * apart
     hiding = (1 - kept) @ areas * np.heaviside(_RATIOS - _RATIOS[:, None], 0.5)
-    return _Pairs(low, high, area, hiding, np.outer(gain @ areas, _RATIOS * (1 - found[:, 0])))
+    matters = (low < high) & (area > 1e-4) & (own > _FAINTEST_OBJECT / 1.5)
+    lifts = np.flatnonzero(matters) // area.shape[2], np.log(low[matters]), np.log(high[matters])
+    sheet = np.outer(gain @ areas, _RATIOS * (1 - found[:, 0]))
+    return _Pairs(*lifts, area[matters], hiding, sheet)
 
 
 def _change_above(pairs: _Pairs, density: Doubles) -> Doubles:
@@ -137,9 +145,12 @@ def _change_above(pairs: _Pairs, density: Doubles) -> Doubles:
 
     # On a logarithmic scale the interpolation is exact for a power law, however small the step.
     logs = np.log(above(density))
-    low, high = (np.exp(np.interp(np.log(ends), _LOGS, logs)) for ends in pairs[:2])
+    low, high = (
+        np.exp(np.interp(ends, _LOGS, logs)) for ends in (pairs.raised_from, pairs.raised_to)
+    )
     neighbours = density * _STEP
-    raised = np.sum((low - high).clip(0) * pairs.raising_area, axis=2) @ neighbours
+    lifted = np.bincount(pairs.cells, (low - high) * pairs.raising_area, _RATIOS.size**2)
+    raised = lifted.reshape(_RATIOS.size, -1) @ neighbours
     hidden = above(density * (pairs.hiding_area @ neighbours))
     # The slope that the interpolation has just below S, so that faint neighbours cancel exactly.
     slope = -np.diff(logs, prepend=2 * logs[0] - logs[1]) / _STEP * np.exp(logs) / _RATIOS

@@ -15,6 +15,7 @@ from poissondet.products import paths
 from poissondet.products.field_sensitivity import is_positive, map_reader
 from poissondet.products.field_summary import Relation
 from poissondet.store.field_store import FieldStore
+from poissondet.store.output_folder import read_finished
 from poissondet.store.stage_records import Measured
 
 _RELATIONS = TypeAdapter(dict[str, Relation])
@@ -113,6 +114,10 @@ def read_relations(output: str) -> dict[str, Relation]:
     try:
         return _RELATIONS.validate_json(files.read_bytes(path))
     except FileNotFoundError:
-        return {}
+        finished = read_finished(output)
+        if finished is None or paths.RELATIONS not in finished.checksums:
+            return {}
+        fault = "is missing"
     except ValidationError:
-        raise InputError(f"{path} is damaged. Repeat the run's command to restore it.") from None
+        fault = "is damaged"
+    raise InputError(f"{path} {fault}. Repeat the run's command to restore it.")
