@@ -137,7 +137,8 @@ def completeness(psf, n_copies, seed=0, ratios=(0.6, 1, 1.5)):
         for ratio in ratios:
             found, predicted = [], []
             for _ in range(n_copies):
-                places = sky.lattice(random, SIDE_PX, 24) + random.uniform(-9, 9, 2)
+                # Closer together, their wings would raise the background that the map was made on.
+                places = sky.lattice(random, SIDE_PX, 55) + random.uniform(-25, 25, 2)
                 apart = np.linalg.norm(places[:, None] - bright, axis=-1).min(axis=1)
                 places = places[(off_axis(places) < 1) & (apart > 10)]
                 rates = ratio * limits[tuple(np.rint(places).astype(int).T[::-1])]
