@@ -89,6 +89,7 @@ _camera = partial(
     psf=lambda energy, angle: _psf_at(angle),
     psf_of_width=_psf_of_width,
     field_radius_arcmin=25,
+    header_gives_axis=True,
     psf_caveat="Chandra's PSF is only roughly known from the off-axis angle. "
     "For rates and extents to publish, give a radius map or a PSF image as psf.",
     exposure_is_time=False,

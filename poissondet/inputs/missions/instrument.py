@@ -47,6 +47,8 @@ class Instrument:
     """The mean PSF of a mission that usually scans the sky."""
     axis_keys: tuple[str, ...] = ("PNT", "NOM")
     """The RA_ and DEC_ cards that best give the optical axis."""
+    header_gives_axis: bool = False
+    """Those cards are surer than the vignetting, which is slight beside the chips' differences."""
     psf_caveat: str | None = None
     psf_of_width: Callable[[float], RoundShape] | None = None
     """The shapes, by a width in arcsec, among which a radius map chooses."""

@@ -68,7 +68,10 @@ def pointing_of(
     instrument: Instrument | None, cards: Cards, grid: Grid, vignetting: Vignetting | None
 ) -> Pointing | None:
     """By the exposure map, since a header often gives the target instead; else by the header."""
-    axis_xy = (vignetting and vignetting.axis_xy) or header_axis(instrument, cards, grid)
+    stated, found = header_axis(instrument, cards, grid), vignetting and vignetting.axis_xy
+    axis_xy = (
+        (stated or found) if instrument and instrument.header_gives_axis else (found or stated)
+    )
     return pointing_at(grid, axis_xy) if axis_xy else None
 
 

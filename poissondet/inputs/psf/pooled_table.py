@@ -7,7 +7,7 @@ import numpy as np
 from poissondet.errors import InputError
 from poissondet.inputs.formats.fits_reader import Hdu
 from poissondet.inputs.formats.fits_tables import read_columns
-from poissondet.inputs.psf.off_axis import header_axis, pointing_at
+from poissondet.inputs.psf.off_axis import pointing_at, pointing_of
 from poissondet.inputs.psf.psf_choice import band_energy_kev
 from poissondet.inputs.psf.psf_request import PsfRequest
 from poissondet.science.psf.psf_maps import psf_map_of, tangential_stretch
@@ -28,10 +28,12 @@ def pooled_psf(table: Hdu, request: PsfRequest) -> PsfMap:
             f"{table.path} is not a PSF model as `poissondet psf` writes it. Make it again."
         ) from None
     grid, vignetting = request.grid, request.vignetting()
+    pointing = request.instrument and pointing_of(
+        request.instrument, request.cards, grid, vignetting
+    )
     axis_xy = (
-        (vignetting and vignetting.axis_xy)
-        or (request.instrument and header_axis(request.instrument, request.cards, grid))
-        or (vignetting and vignetting.middle_xy)
+        (pointing and pointing.axis_xy)
+        or (vignetting and (vignetting.axis_xy or vignetting.middle_xy))
         or ((grid.shape[1] - 1) / 2, (grid.shape[0] - 1) / 2)
     )
     angles, listed = pointing_at(grid, axis_xy).off_axis_arcmin, [row.off_axis for row in rows]

@@ -23,6 +23,10 @@ from poissondet.science.psf_refinement.robust_fit import PRIOR, fit_correction
 
 MIN_POINTS = 5
 """Fewer sources that agree could all be clusters or blends."""
+_LEAST_POINT_FRACTION = 0.25
+"""Among many knots of a nebula, a smaller fraction may agree by chance."""
+_MOST_WIDENING = math.log(1.5)
+"""If every source is wider than the PSF by more than this, they may all be clusters."""
 MAX_CHANCE_UNCHANGED = 0.01
 """A PSF is changed only if it is at most this probable, so a right one is left as it is."""
 _NOTABLE_CHANGE = np.array([0.08, 0.25, 0.25, 0.4, 0.7])
@@ -62,7 +66,7 @@ def refine_psf(work: Workspace) -> bool:
     fit = _fit(work)
     work.use_field(field.with_psf_fit(fit))
     if fit.status == "disagrees":
-        work.warnings.append(_disagreement(fit))
+        work.warnings.append(_disagreement(fit, _may_refine(field)))
     return fit.status == "refined"
 
 
@@ -79,7 +83,7 @@ def _fit(work: Workspace) -> PsfFit:
         prior = Terms(width=PRIOR.width, growth=PRIOR.growth, growth_bend=PRIOR.growth_bend)
     solution = fit_correction(sources, offsets, prior)
     is_point = solution.is_point > 0.5
-    if is_point.sum() < max(MIN_POINTS, len(sources) / 2):
+    if is_point.sum() < max(MIN_POINTS, _LEAST_POINT_FRACTION * len(sources)):
         return too_few(n_sources=int(is_point.sum()))
 
     design = design_matrices(offsets[is_point])
@@ -87,7 +91,7 @@ def _fit(work: Workspace) -> PsfFit:
     change = np.sqrt(np.mean((design @ solution.terms) ** 2, axis=0))
     status: Status = "agrees"
     tolerance = settings.psf_tolerance
-    if _may_refine(work.field):
+    if _may_refine(work.field) and np.min(design[:, 0] @ solution.terms) < _MOST_WIDENING:
         status = "refined" if is_rejected else status
         variance = np.mean(np.sum(design[:, 0] @ solution.covariance * design[:, 0], axis=1))
         left = math.hypot(variance**0.5, solution.width_scatter, 0 if is_rejected else change[0])
@@ -127,15 +131,19 @@ def _zone_exposure(tile: Tile) -> Floats:
     return block_maxima(exposure[(..., *tile.inner.slices)].sum(axis=0), ZONE_PX)
 
 
-def _disagreement(fit: PsfFit) -> str:
+def _disagreement(fit: PsfFit, may_refine: bool) -> str:
     found = {name: value for name, (value, _) in fit.summary().estimates.items()}
     notable = LocalChange(*_NOTABLE_CHANGE)
     text = (
-        f"The PSF disagrees with {fit.n_sources} bright point sources, which are "
+        f"The PSF disagrees with {fit.n_sources} bright sources, which are "
         f"{found['width']:.2f} times as wide on the axis and {found['edge_width']:.2f} at the edge."
     )
     if (stretch := abs(math.log(found["stretch"]))) > notable.stretch_x:
         text += f" Their axis ratio there is off by a factor of {math.exp(stretch):.1f}."
     if abs(found["wings"]) > notable.wings:
         text += f" Their wings are {'brighter' if found['wings'] > 0 else 'fainter'}."
+    if may_refine:
+        return (
+            f"{text} It was not refined, since they may all be extended. If not, give a wider psf."
+        )
     return f"{text} Rates and extents may be biased: add --refine-psf, or give a better psf."

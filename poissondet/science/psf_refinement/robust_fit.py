@@ -2,11 +2,12 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit, softmax
+from scipy.special import logsumexp, softmax
 
 from poissondet.common.typing import Doubles
 from poissondet.science.psf.psf_correction import LocalChange, Terms, design_matrices
@@ -19,31 +20,46 @@ PRIOR = Terms(
     growth_bend=0.3,
     stretch=0.4,
     stretch_bend=0.4,
-    wings=0.3,
+    wings=0.4,
     peak=0.7,
     drift_x=0.15,
     drift_diagonal=0.15,
 )
 """The standard deviation of each term, if it is needed at all: about as far as a mission's usual
-PSF has been seen to be off. `wings` is held tighter, to slopes of 1.43 to 1.59 about 1.5,
+PSF has been seen to be off. `wings` is held tighter, to slopes of 1.42 to 1.63 about 1.5,
 because it also moves flux beyond the apertures, where no count can check it."""
 _NEEDED_TOGETHER = np.array([0, 1, 2, 3, 4, 5, 6, 7, 7])
 """Terms with one number are all in a model, or all out of it."""
+_ODDS_NEEDED = np.array([1, 1, 1, 1, 1, 0.2, 0.2, 0.5])
+"""Beforehand, for each of those numbers. A PSF's form is less often wrong than its size."""
 _POINT_SCATTER = np.array([0.05, 0.08, 0.08, 0.2, 0.2])
 """Of a `LocalChange` among true points, from their spectra and the PSF's finer structure. It also
 keeps any one source, however bright, from counting for more than about four of 300 counts."""
 _TABULATED_SCATTER = np.array([0.05, 1.0, 1.0, 2.0, 2.0])
 """The round average of a PSF image says nothing of its ellipse, and little of its wings."""
-_OTHER_MEAN, _OTHER_SCATTER = np.array([0.3, 0, 0, 0, 0]), np.array([0.4, 0.5, 0.5, 1.0, 1.0])
-"""The same for clusters, blends and piled-up sources, which are mostly wider, and hot pixels."""
-_POINT_FRACTION = 0.85
-"""Of bright and compact X-ray sources."""
-_ANNEALING = (0.3, 0.2, 0.12, 0.06, 0, 0, 0)
+_KIND_MEANS = np.array([[0, 0, 0, 0, 0], [0.55, 0, 0, 0, 0], [0.3, 0, 0, 0, 0]])
+_KIND_SCATTERS = np.array([[0, 0, 0, 0, 0], [0.25, 0.1, 0.1, 0.3, 0.3], [0.4, 0.5, 0.5, 1, 1]])
+"""How far from a point each kind of source lies: a point itself; a cluster, which is only wider;
+and anything else, such as a blend, a piled-up source or a hot pixel."""
+_KIND_COUNTS = np.array([4, 0.4, 0.3])
+"""The prior on their fractions: 85% are points, and five sources of the field weigh as much."""
+_ANNEALING = (0.3, 0.2, 0.12, 0.06, 0, 0, 0, 0)
 """Scatter that is added at first, so that the many points decide before the few bright ones."""
+_OTHER_STARTS = (-0.3, 0.0)
+"""Values of `width` that the fit also starts from, since most sources may be clusters."""
 _MAX_STEPS, _LAST_STEP = 8, 0.01
 """The pixels are visited again until no source's width or stretch changes by more than this."""
 _NO_CASE = 0.2
 """If the given PSF is still this probable after one step, further steps would not reject it."""
+
+
+class _Mixture(NamedTuple):
+    """A local maximum of the posterior, with every term free."""
+
+    log_posterior: float
+    is_point: Doubles
+    gradient: Doubles
+    fisher: Doubles
 
 
 class Solution(NamedTuple):
@@ -65,7 +81,7 @@ def fit_correction(
 
     Each term is either 0 or drawn from a normal prior (a spike-and-slab prior). The models are
     weighted by their evidence, so a term that the data do not call for stays at 0. Each source is
-    either a point or something else, and is weighted by its probability of being a point
+    a point, a cluster or something else, and is weighted by its probability of being a point
     (expectation-maximisation). docs/derivations.md has the formulae.
 
     Parameters
@@ -86,38 +102,72 @@ def fit_correction(
     for step in range(_MAX_STEPS):
         score, information = likelihood.scores(LocalChange(*(design @ terms).T))
         at_given = Scores(score + _times(information, design @ terms), information)
-        solution = _solve(at_given, design, scatter, np.array(prior))
+        solution = _solve(at_given, design, scatter, np.array(prior), terms if step else None)
         moved, terms = np.abs(design @ (solution.terms - terms)), np.array(solution.terms)
         if moved[:, :3].max() < _LAST_STEP or (step == 0 and solution.chance_unchanged > _NO_CASE):
             break
     return solution
 
 
-def _solve(scores: Scores, design: Doubles, scatter: Doubles, prior: Doubles) -> Solution:
+def _solve(
+    scores: Scores, design: Doubles, scatter: Doubles, prior: Doubles, last: Doubles | None
+) -> Solution:
     """The fit of the likelihood's quadratic form, which `scores` gives about no change."""
-    terms, is_point = np.zeros(prior.size), np.ones(len(design))
-    for added in _ANNEALING:
-        variance = scatter**2 + (added * np.array([1, 1.5, 1.5, 2, 2])) ** 2
-        odds = _log_evidence(scores, design @ terms, variance)
-        odds -= _log_evidence(scores, design @ terms + _OTHER_MEAN, variance + _OTHER_SCATTER**2)
-        is_point = expit(odds + np.log(_POINT_FRACTION / (1 - _POINT_FRACTION)))
-        score, information = _with_scatter(scores, variance)
-        gradient = np.einsum("s,sij,si->j", is_point, design, score)
-        fisher = np.tensordot(is_point, design.mT @ information @ design, 1)
-        covariance = _posterior_covariance(fisher, prior**2)
-        terms = covariance @ gradient
+    climb = partial(_climb, scores, design, scatter, prior)
+    best = climb(np.zeros(prior.size), _ANNEALING)
+    if np.sum(1 - best.is_point) > 1:
+        starts = (
+            [np.array(Terms(width=width)) for width in _OTHER_STARTS] if last is None else [last]
+        )
+        others = [climb(start, [0] * len(_ANNEALING)) for start in starts]
+        best = max([best, *others], key=lambda mixture: mixture.log_posterior)
 
-    switches = np.array(list(itertools.product((0, 1), repeat=_NEEDED_TOGETHER.max() + 1)))
-    variances = np.unique(switches[:, _NEEDED_TOGETHER] * prior**2, axis=0)
-    means = _posterior_covariance(fisher, variances) @ gradient
-    volumes = np.linalg.slogdet(np.eye(prior.size) + variances[..., None] * fisher)[1]
-    evidence = (means @ gradient - volumes) / 2
-    # The first model changes nothing. Beforehand it is as probable as all the others together.
-    evidence[0] += np.log(len(variances) - 1)
-    chances = softmax(evidence)
+    switches = np.array(list(itertools.product((0, 1), repeat=_ODDS_NEEDED.size)))
+    variances = switches[:, _NEEDED_TOGETHER] * prior**2
+    means = _posterior_covariance(best.fisher, variances) @ best.gradient
+    volumes = np.linalg.slogdet(np.eye(prior.size) + variances[..., None] * best.fisher)[1]
+    # Beforehand, no change at all is as probable as all the others together.
+    odds, is_unchanged = np.exp(switches @ np.log(_ODDS_NEEDED)), ~variances.any(axis=1)
+    odds /= np.where(is_unchanged, odds @ is_unchanged, odds @ ~is_unchanged)
+    chances = softmax((means @ best.gradient - volumes) / 2 + np.log(odds))
     terms = chances @ means
-    excess = _width_scatter(scores, design @ terms, is_point)
-    return Solution(Terms(*terms.tolist()), covariance, float(chances[0]), is_point, excess)
+    return Solution(
+        Terms(*terms.tolist()),
+        _posterior_covariance(best.fisher, prior**2),
+        float(chances @ is_unchanged),
+        best.is_point,
+        _width_scatter(scores, design @ terms, best.is_point),
+    )
+
+
+def _climb(
+    scores: Scores,
+    design: Doubles,
+    scatter: Doubles,
+    prior: Doubles,
+    terms: Doubles,
+    annealing: Sequence[float],
+) -> _Mixture:
+    """Expectation-maximisation from these terms, with a step for each value of added scatter."""
+    fractions = _KIND_COUNTS / _KIND_COUNTS.sum()
+    for added in annealing:
+        variance = scatter**2 + (added * np.array([1, 1.5, 1.5, 2, 2])) ** 2
+        means, variances = (
+            design @ terms + _KIND_MEANS[:, None],
+            variance + _KIND_SCATTERS[:, None] ** 2,
+        )
+        by_kind = _log_evidence(scores, means, variances) + np.log(fractions)[:, None]
+        log_posterior = (
+            logsumexp(by_kind, axis=0).sum() - np.sum((terms / prior.clip(1e-9)) ** 2) / 2
+        )
+        chances = softmax(by_kind, axis=0)
+        if not added:
+            fractions = (chances.sum(axis=1) + _KIND_COUNTS) / (len(design) + _KIND_COUNTS.sum())
+        score, information = _with_scatter(scores, variance)
+        gradient = np.einsum("s,sij,si->j", chances[0], design, score)
+        fisher = np.tensordot(chances[0], design.mT @ information @ design, 1)
+        terms = _posterior_covariance(fisher, prior**2) @ gradient
+    return _Mixture(float(log_posterior), chances[0], gradient, fisher)
 
 
 def _times(matrices: Doubles, vectors: Doubles) -> Doubles:
@@ -146,7 +196,7 @@ def _log_evidence(scores: Scores, mean: Doubles, variance: Doubles) -> Doubles:
     left = score - _times(information, mean)
     gain = left * _times(_posterior_covariance(information, variance), left)
     volume = np.linalg.slogdet(np.eye(variance.shape[-1]) + variance[..., None] * information)[1]
-    return (np.sum((score + left) * mean + gain, axis=1) - volume) / 2
+    return (np.sum((score + left) * mean + gain, axis=-1) - volume) / 2
 
 
 def _width_scatter(scores: Scores, fitted: Doubles, is_point: Doubles) -> float:

@@ -29,7 +29,7 @@ def test_a_psf_that_was_spelled_out_is_only_checked():
     ratio, _, table = wrong_psf.recovered(image, places, drawn)
     assert np.median(ratio) < 0.95
     [warning] = table.meta["warnings"]
-    assert "disagrees with 50 bright point sources, which are 1.2" in warning
+    assert "disagrees with 50 bright sources, which are 1.2" in warning
     assert "--refine-psf" in warning
 
 
@@ -46,6 +46,21 @@ def test_clusters_blends_and_pile_up_do_not_pull_it():
     assert ratio.mean() == pytest.approx(1, abs=0.02)
     clusters = sky.matches(table, places[24:32], 2)[0]
     assert np.median(clusters["EXT"]) == pytest.approx(1.4 * sky.PIXEL_ARCSEC, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("n_points", "cores_px"), [(0, (1.5, 1.5)), (6, (1.2, 1.2)), (12, (0.6, 1.5))]
+)
+def test_clusters_keep_their_extent_where_they_outnumber_the_points(n_points, cores_px):
+    random = np.random.default_rng(6)
+    places = wrong_psf.scattered(random, n_points + 14)
+    image = wrong_psf.photons(random, TruePsf(), places[:n_points], 300)[0]
+    for place, core in zip(places[n_points:], np.linspace(*cores_px, 14), strict=True):
+        image += wrong_psf.photons(random, TruePsf(), place[None], 2000, core)[0]
+    counts = (image + random.poisson(0.1, image.shape)) * wrong_psf.exposure()
+    table = sky.detect(counts, exposure=wrong_psf.exposure(), refine_psf=True)
+    found = sky.matches(table, places[n_points:], 2)[0]["EXT"] / sky.PIXEL_ARCSEC
+    assert np.mean(found) == pytest.approx(np.mean(cores_px), rel=0.1)
 
 
 @pytest.mark.parametrize(("n_sources", "n_counts"), [(3, 5000), (50, 12)])
