@@ -44,7 +44,7 @@ def report_style() -> Iterator[None]:
 
 def plot_axes() -> Axes:
     """A new figure of one plot. Its margins are fixed, since a layout engine draws it twice."""
-    axes = Figure((5.4, 3.7)).add_axes((0.14, 0.14, 0.82, 0.83))
+    axes = Figure((6, 3.8)).add_axes((0.16, 0.14, 0.78, 0.83))
     axes.grid()
     return axes
 

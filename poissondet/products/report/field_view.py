@@ -3,13 +3,14 @@
 The browser smooths and colours them, so that a run spends no time on fields that nobody opens.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.columns import field_columns
+from poissondet.columns import band_columns, field_columns
+from poissondet.columns.column import Column
 from poissondet.common import files
 from poissondet.common.records import Columns, ImageInfo
 from poissondet.products import paths
@@ -154,13 +155,15 @@ def _sky_nodes(grid: Grid, box: Box, binning: int) -> Packed:
     return pack(np.array(grid.to_sky(*np.meshgrid(x, y))))
 
 
-def declared_columns(n_hardness_ratios: int) -> tuple[field_columns.Column, ...]:
+def declared_columns(n_hardness_ratios: int, bands: Iterable[str]) -> list[Column]:
     """All that a field's detections can have."""
-    return field_columns.detection_columns(n_hardness_ratios) + field_columns.STACK_DETECTIONS
+    fitted = field_columns.detection_columns(n_hardness_ratios) + field_columns.STACK_DETECTIONS
+    return [*fitted, *band_columns.of_sources(*bands)]
 
 
 def _rows(measured: Measured, detections: Columns) -> dict[str, Any]:
-    declared = [c for c in declared_columns(len(measured.images)) if c.name in detections]
+    possible = declared_columns(len(measured.images), measured.bands)
+    declared = [column for column in possible if column.name in detections]
     columns = Schema.of(declared, Units(measured.rate_unit)).columns
     return {
         "names": [column.name for column in columns],

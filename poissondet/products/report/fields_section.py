@@ -67,9 +67,11 @@ def viewer_section(results: Results) -> Section:
     fields = results.fields[by_need_of_a_look(results)]
     names = fields["FIELD"][fields["STATUS"] == "done"].tolist()
     views = _embedded_views(results.output, names)
+    columns = declared_columns(MOST_HARDNESS_RATIOS, results.bands)
     data = {
+        "bands": results.bands,
         "embedded": list(views),
-        "descriptions": {c.name: c.description for c in declared_columns(MOST_HARDNESS_RATIOS)},
+        "descriptions": {c.name: c.description for c in columns},
         "flags": [(flag.value, meaning) for flag, meaning in MEANINGS.items()],
         "qualityColours": palette.QUALITY_COLOURS,
         "qualityWords": palette.QUALITY_WORDS,

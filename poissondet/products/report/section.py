@@ -10,6 +10,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
+from poissondet.columns.band_columns import name_in
 from poissondet.common import files
 from poissondet.products import paths
 from poissondet.products.field_summary import Relation
@@ -28,6 +29,12 @@ class Results:
     def fields(self) -> Table:
         return read_ecsv(f"{self.output}/{paths.FIELDS}")
 
+    @property
+    def bands(self) -> list[str]:
+        """The names of the band samples, by energy."""
+        bands = self.fields.meta["provenance"]["settings"].get("sample_bands") or {}
+        return sorted(bands, key=bands.__getitem__)
+
     @cached_property
     def sky_area(self) -> Table:
         return read_ecsv(f"{self.output}/{paths.SKY_AREA}")
@@ -43,7 +50,8 @@ class Results:
     def catalog(self) -> dict[str, NDArray[Any]]:
         """The columns that the table of sources shows."""
         names = ("NAME", "RA", "DEC", "DET_ML", "P_REAL", "RATE", "FLUX", "EXT", "N_DET", "DET_ID")
-        return self._columns(paths.CATALOG, (*names, "VARIABLE"))
+        samples = [name_in("IN", band) for band in self.bands]
+        return self._columns(paths.CATALOG, (*names, "VARIABLE", *samples))
 
     @cached_property
     def detections(self) -> dict[str, NDArray[Any]]:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from poissondet.common import files
 from poissondet.products import paths
@@ -11,8 +12,8 @@ from poissondet.products.report.section import Results, Section
 
 PIECE_ROWS = 50_000
 """About 2 MB. The page holds the first piece, and loads the others once it has opened."""
-TYPES = {"RA": "f8", "DEC": "f8", "DET_ID": "u4", "N_DET": "u4", "QUALITY": "u1", "VARIABLE": "u1"}
-"""Other columns are float32."""
+TYPES = {"RA": "f8", "DEC": "f8", "DET_ID": "u4", "N_DET": "u4", "QUALITY": "u1"}
+"""Other numbers are float32."""
 
 
 def sources_section(results: Results) -> Section | None:
@@ -34,10 +35,14 @@ def _piece(results: Results, number: int, n_pieces: int) -> dict[str, Any]:
         name: np.array_split(values, n_pieces)[number] for name, values in results.catalog.items()
     }
     names = "\n".join(part.pop("NAME").astype(str).tolist())
-    part["VARIABLE"] = part["VARIABLE"] == b"T"
     sources = np.array_split(results.detections["SRC_ID"], n_pieces)[number]
     return {
         "names": pack(np.frombuffer(names.encode(), np.uint8)),
-        "columns": {name: pack(v.astype(TYPES.get(name, "f4"))) for name, v in part.items()},
+        "columns": {name: pack(_compact(name, v)) for name, v in part.items()},
         "sourceOfDetection": pack(sources.astype(np.uint32)),
     }
+
+
+def _compact(name: str, values: NDArray[Any]) -> NDArray[Any]:
+    is_logical = values.dtype.kind == "S"
+    return (values == b"T").view(np.uint8) if is_logical else values.astype(TYPES.get(name, "f4"))

@@ -1,5 +1,6 @@
 """The report, used in a real browser."""
 
+import base64
 import re
 import shutil
 import tarfile
@@ -254,6 +255,25 @@ def test_fields_that_the_merge_moved_or_cut_still_show_the_catalogues_sources(
         assert "listed by another field" in page.inner_text("#legend")
         shown = SkyCoord(page.inner_text("#card-body .aside").split("·")[1], unit="hourangle,deg")
         assert shown.separation(SkyCoord(row["RA"], row["DEC"], unit="deg")).arcsec < 0.1
+
+
+@pytest.mark.slow
+def test_band_samples_are_listed_and_plotted(browser, client, tmp_path):
+    options = {"bands_kev": ((0.5, 2), (2, 8)), "size_px": 128, "density_per_deg2": 2000}
+    mock = write_mock_survey(tmp_path / "mock", fields=1, **options)
+    bands = {"soft": (0.5, 2), "hard": (2, 8), "unfilled": (1, 3)}
+    output = tmp_path / "out"
+    poissondet.run(mock.manifest, output, client=client, sample_bands=bands, progress=False)
+    catalog = poissondet.Survey(output).catalog
+    row = catalog[catalog["IN_SOFT"] & ~catalog["IN_HARD"]][0]
+    with opened(browser, output, f"#detection={row['DET_ID']}") as page:
+        assert "\nin soft" in (card := page.inner_text("#card-body")) and "not in hard" in card
+        page.select_option("#source-filter", "In the hard sample")
+        assert page.inner_text("#source-place").endswith(f" of {catalog['IN_HARD'].sum()}")
+        for plot in page.locator("#curves img").all():
+            drawn = base64.b64decode(plot.get_attribute("src").partition(",")[2]).decode()
+            assert re.findall(r">(\w+), [\d.–]+ keV<", drawn) == ["all", "soft", "hard"]
+        assert page.locator("#curves img").count() == 2
 
 
 @pytest.mark.slow

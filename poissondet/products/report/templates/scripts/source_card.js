@@ -25,6 +25,7 @@ function showCard(field, index, source) {
     !detection.id && make("p", {}, "Another field holds the same photons, and the catalogue has this source from there."),
     cutouts.element,
     mainFacts(row, field.units),
+    eachSample(row),
     curveCanvas && make("figure", {},
       make("figcaption", {}, `Light curve, ${field.limitUnit} against ${curve.dated ? "MJD" : "visit"}`), curveCanvas),
     field.images && eachImage(field.images, index),
@@ -88,6 +89,9 @@ function cutoutsOf(field, index) {
   return { element: make("div", { className: "cutouts" }, ...figures), draw };
 }
 
+const likelihoodText = (value) => (value < 100 ? fixed(value, 1) : number(value));
+const headsOf = (...titles) => make("tr", {}, ...titles.map((title, n) => make("th", { className: n ? "" : "text" }, title)));
+
 function factLine(name, text) {
   return make("tr", { title: shared.descriptions[name] ?? "" }, make("td", { className: "text" }, name), make("td", {}, text));
 }
@@ -112,6 +116,17 @@ function wholeRow(row, units) {
   return make("table", {}, ...Object.keys(row).map((name) => factLine(name, isKnown(row[name]) ? `${text(name)} ${units[name]}` : "")));
 }
 
+function eachSample(row) {
+  const of = (band, column, ending = "") => row[`${column}_${band.toUpperCase()}${ending}`];
+  const bands = shared.bands.filter((band) => isKnown(of(band, "DET_ML")));
+  const quantity = bands.every((band) => isKnown(of(band, "FLUX"))) ? "FLUX" : "RATE";
+  const lines = bands.map((band) => make("tr", {},
+    make("td", { className: "text" }, of(band, "IN") ? `in ${band}` : `not in ${band}`),
+    make("td", {}, withError(of(band, quantity), of(band, quantity, "_ERR"))),
+    make("td", {}, likelihoodText(of(band, "DET_ML")))));
+  return lines.length > 0 && make("table", {}, headsOf("Sample", quantity, "DET_ML"), ...lines);
+}
+
 /** A real source shows in every camera that covers it, and a detector's blemish only in one. */
 function eachImage(images, index) {
   const lines = images.texts.map((text, image) => {
@@ -119,9 +134,9 @@ function eachImage(images, index) {
     return isKnown(images.SCTS[at]) && make("tr", {},
       make("td", { className: "text", title: text }, text),
       make("td", {}, withError(images.SCTS[at], images.SCTS_ERR[at])),
-      make("td", {}, fixed(images.DET_ML[at], images.DET_ML[at] < 100 ? 1 : 0)));
+      make("td", {}, likelihoodText(images.DET_ML[at])));
   });
-  const heads = make("tr", {}, make("th", { className: "text" }, "Image"), make("th", {}, "SCTS"), make("th", {}, images.areJoined ? "Best DET_ML" : "DET_ML"));
+  const heads = headsOf("Image", "SCTS", images.areJoined ? "Best DET_ML" : "DET_ML");
   return make("div", { className: "scroll", style: "max-height: 190px" }, make("table", {}, heads, ...lines));
 }
 

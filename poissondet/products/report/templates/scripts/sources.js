@@ -100,6 +100,8 @@ function makeSourceTable(sources, fields, choose) {
       "Doubtful": (row) => quality(row) > 1,
       "Extended": (row) => sources.EXT[row] > 0,
       "Variable": (row) => sources.VARIABLE[row],
+      ...Object.fromEntries(shared.bands.map((band) =>
+        [`In the ${band} sample`, (row) => sources[`IN_${band.toUpperCase()}`]?.[row]])),
     },
     search,
     choose: (row) => choose(sources.DET_ID[row]),
