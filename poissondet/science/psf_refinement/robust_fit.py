@@ -37,12 +37,19 @@ _POINT_SCATTER = np.array([0.05, 0.08, 0.08, 0.2, 0.2])
 keeps any one source, however bright, from counting for more than about four of 300 counts."""
 _TABULATED_SCATTER = np.array([0.05, 1.0, 1.0, 2.0, 2.0])
 """The round average of a PSF image says nothing of its ellipse, and little of its wings."""
-_KIND_MEANS = np.array([[0, 0, 0, 0, 0], [0.55, 0, 0, 0, 0], [0.3, 0, 0, 0, 0]])
-_KIND_SCATTERS = np.array([[0, 0, 0, 0, 0], [0.25, 0.1, 0.1, 0.3, 0.3], [0.4, 0.5, 0.5, 1, 1]])
+_KIND_MEANS = np.array(
+    [[0, 0, 0, 0, 0], [0.65, 0, 0, 0, 0.8], [0.35, 0, 0, 0, 0], [-0.8, 0, 0, 0, 0]]
+)
+_KIND_SCATTERS = np.array(
+    [[0, 0, 0, 0, 0], [0.25, 0.1, 0.1, 0.2, 0.4], [0.25, 0.5, 0.5, 1, 1], [0.6, 0.5, 0.5, 1, 1]]
+)
 """How far from a point each kind of source lies: a point itself; a cluster, which is only wider;
-and anything else, such as a blend, a piled-up source or a hot pixel."""
-_KIND_COUNTS = np.array([4, 0.4, 0.3])
+a blend or a piled-up source, which also has another shape; and a hot pixel. They are seen
+through one linear step from a point, in which a far wider source also seems more peaked."""
+_KIND_COUNTS = np.array([4, 0.4, 0.3, 0.01])
 """The prior on their fractions: 85% are points, and five sources of the field weigh as much."""
+_MOST_TOO_SHARP = 0.003
+"""Hot pixels stay this rare in the fit, so that the sharpest group of sources sets the PSF."""
 _ANNEALING = (0.3, 0.2, 0.12, 0.06, 0, 0, 0, 0)
 """Scatter that is added at first, so that the many points decide before the few bright ones."""
 _OTHER_STARTS = (-0.3, 0.0)
@@ -163,6 +170,7 @@ def _climb(
         chances = softmax(by_kind, axis=0)
         if not added:
             fractions = (chances.sum(axis=1) + _KIND_COUNTS) / (len(design) + _KIND_COUNTS.sum())
+            fractions[-1] = min(fractions[-1], _MOST_TOO_SHARP)
         score, information = _with_scatter(scores, variance)
         gradient = np.einsum("s,sij,si->j", chances[0], design, score)
         fisher = np.tensordot(chances[0], design.mT @ information @ design, 1)

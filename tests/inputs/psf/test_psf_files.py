@@ -126,7 +126,7 @@ def test_xmms_ellbeta_table(tmp_path):
     east, north = psf_at(field, 48, 160), psf_at(field, 200, 304)
     assert isinstance(east, Elliptical)
     assert (east.angle_deg % 180, north.angle_deg) == pytest.approx((90, 0), abs=6)
-    assert east.axis_ratio == pytest.approx(1 / (1 - 10 / 25), rel=0.08)
+    assert east.axis_ratio == pytest.approx(1 / (1 - 10 / 25), rel=0.11)  # half a step
 
     def along_long_axis(r):
         return (1 + (r / 8.5) ** 2) ** -1.6 + 0.7 * np.exp(-4 * np.log(2) * (r / 4) ** 2)

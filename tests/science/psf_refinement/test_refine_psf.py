@@ -9,7 +9,9 @@ from benchmarks.wrong_psf import RINGS, TruePsf
 BRIGHT = np.geomspace(300, 3000, 50)
 
 
-@pytest.mark.parametrize("psf", [TruePsf(0.75, 2), TruePsf(1.25, 2, power=1)])
+@pytest.mark.parametrize(
+    "psf", [TruePsf(0.75, 2), pytest.param(TruePsf(1.25, 2, power=1), marks=pytest.mark.slow)]
+)
 def test_a_wrong_psf_leaves_no_bias_and_breaks_no_source(psf):
     found = wrong_psf.study(psf, 1)
     assert max(abs(found[False][ring]) for ring in RINGS) > 0.06
@@ -70,6 +72,7 @@ def test_with_few_sources_or_counts_it_stays_put(n_sources, n_counts):
     np.testing.assert_array_equal(refined["RATE"], given["RATE"])
 
 
+@pytest.mark.slow
 def test_the_tile_size_changes_no_bit():
     field = wrong_psf.field(np.random.default_rng(5), TruePsf(1.25, 2), 500, 20)
     whole, tiled = (
