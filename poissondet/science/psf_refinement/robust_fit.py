@@ -37,17 +37,28 @@ _POINT_SCATTER = np.array([0.05, 0.08, 0.08, 0.2, 0.2])
 keeps any one source, however bright, from counting for more than about four of 300 counts."""
 _TABULATED_SCATTER = np.array([0.05, 1.0, 1.0, 2.0, 2.0])
 """The round average of a PSF image says nothing of its ellipse, and little of its wings."""
-_KIND_MEANS = np.array(
-    [[0, 0, 0, 0, 0], [0.65, 0, 0, 0, 0.8], [0.35, 0, 0, 0, 0], [-0.8, 0, 0, 0, 0]]
-)
-_KIND_SCATTERS = np.array(
-    [[0, 0, 0, 0, 0], [0.25, 0.1, 0.1, 0.2, 0.4], [0.25, 0.5, 0.5, 1, 1], [0.6, 0.5, 0.5, 1, 1]]
-)
-"""How far from a point each kind of source lies: a point itself; a cluster, which is only wider;
-a blend or a piled-up source, which also has another shape; and a hot pixel. They are seen
-through one linear step from a point, in which a far wider source also seems more peaked."""
-_KIND_COUNTS = np.array([4, 0.4, 0.3, 0.01])
-"""The prior on their fractions: 85% are points, and five sources of the field weigh as much."""
+
+
+class _Kind(NamedTuple):
+    """How far from a point a kind of source lies, as a `LocalChange`.
+
+    It is seen through one linear step from a point, in which a wider source also seems peaked.
+    """
+
+    mean: tuple[float, ...]
+    scatter: tuple[float, ...]
+    count: float
+    """Its weight in the prior on the kinds' fractions, as a number of sources."""
+
+
+_KINDS = {
+    "point": _Kind((0, 0, 0, 0, 0), (0, 0, 0, 0, 0), 4),
+    "barely resolved": _Kind((0.38, 0, 0, 0, 0.35), (0.08, 0.05, 0.05, 0.1, 0.2), 0.1),
+    "cluster": _Kind((0.65, 0, 0, 0, 0.8), (0.25, 0.1, 0.1, 0.2, 0.4), 0.4),
+    "blend or pile-up": _Kind((0.35, 0, 0, 0, 0), (0.25, 0.5, 0.5, 1, 1), 0.3),
+    "hot pixel": _Kind((-0.8, 0, 0, 0, 0), (0.6, 0.5, 0.5, 1, 1), 0.01),
+}
+_KIND_MEANS, _KIND_SCATTERS, _KIND_COUNTS = map(np.array, zip(*_KINDS.values(), strict=True))
 _MOST_TOO_SHARP = 0.003
 """Hot pixels stay this rare in the fit, so that the sharpest group of sources sets the PSF."""
 _ANNEALING = (0.3, 0.2, 0.12, 0.06, 0, 0, 0, 0)
@@ -122,7 +133,8 @@ def _solve(
     """The fit of the likelihood's quadratic form, which `scores` gives about no change."""
     climb = partial(_climb, scores, design, scatter, prior)
     best = climb(np.zeros(prior.size), _ANNEALING)
-    if np.sum(1 - best.is_point) > 1:
+    # Clusters can only make the PSF seem wider.
+    if np.sum(1 - best.is_point) > 1 or Terms(*best.gradient).width > 0:
         starts = (
             [np.array(Terms(width=width)) for width in _OTHER_STARTS] if last is None else [last]
         )
