@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from poissondet.inputs.formats.fits_reader import Rows
 from poissondet.science.exposure import footprint
+from poissondet.science.lines.planes import block_sums
 
 BLOCK_PIXELS = 1 << 20
 """Images are worked on in blocks of about this size, which stay near the processor."""
@@ -25,7 +26,7 @@ def binned(rows: Rows, shape: tuple[int, int], factor: int) -> NDArray[np.float3
     for span in spans(0, shape[0], shape[1], factor):
         with np.errstate(over="ignore"):
             block = np.nan_to_num(rows(*span).astype(np.float32), copy=False, posinf=0).clip(0)
-        blocks.append(footprint.block_sums(block, factor))
+        blocks.append(block_sums(block, factor))
     return np.concatenate(blocks)
 
 
@@ -34,12 +35,16 @@ def enlarged(values: NDArray[Any], shape: tuple[int, int], factor: int) -> Rows:
     return lambda start, stop: values[np.arange(start, stop) // factor][:, columns]
 
 
-def inferred_exposure(counts: Sequence[Rows], shape: tuple[int, int]) -> NDArray[np.float32]:
+def inferred_exposure(
+    counts: Sequence[Rows], shape: tuple[int, int], *, is_camera_sum: bool
+) -> NDArray[np.float32]:
     """Relative exposure from the summed counts of one camera, binned by `binning(shape)`."""
     factor = binning(shape)
     sides = [np.diff(np.append(np.arange(0, size, factor), size)) / factor for size in shape]
     total = np.sum([binned(rows, shape, factor) for rows in counts], axis=0)
-    return footprint.relative_exposure(total, np.outer(*sides).astype(np.float32))
+    return footprint.relative_exposure(
+        total, np.outer(*sides).astype(np.float32), is_camera_sum=is_camera_sum
+    )
 
 
 def binning(shape: tuple[int, int]) -> int:

@@ -220,7 +220,8 @@ class OpenField:
         lists = {layer.events for layer in layers if layer.events}
         counts = [events.rows(self.grid, None) for events in lists]
         counts += [layer.hdu.rows(layer.index) for layer in layers if layer.events is None]
-        return exposure_maps.inferred_exposure(counts, self.grid.shape)
+        is_sum = any(layer.instrument and layer.instrument.sum_of for layer in layers)
+        return exposure_maps.inferred_exposure(counts, self.grid.shape, is_camera_sum=is_sum)
 
     def _psf(self, layer: Layer) -> PsfMap:
         text = layer.spec.psf

@@ -64,6 +64,10 @@ def _use_every_kernel() -> None:
         find_sources,
         workspace,
     )
+    from poissondet.science.lines.curves import Curve
+    from poissondet.science.lines.line_contrast import Stretch
+    from poissondet.science.lines.line_model import Kind, Line
+    from poissondet.science.lines.planes import Planes
     from poissondet.science.measurement.forced_photometry import forced_photometry
     from poissondet.science.psf.psf_models import Gaussian
     from poissondet.science.psf.psf_tables import psf_stamp
@@ -75,6 +79,9 @@ def _use_every_kernel() -> None:
     cubes = clean_cubes(np.rint(1 + 200 * psf_stamp(shape, 1, 16)), None, None)
     work = workspace(array_field(cubes, shape, settings), cubes, [False])
     find_sources(work, settings)
+    ones = np.ones((32, 32), np.float32)
+    guess = Line(Kind.RIDGE, Curve(16, 16, 0), 1, np.array([-9.0, 9.0]), np.zeros(1), 0)
+    Stretch(Planes(*[ones] * 5), guess, 1)
     calibrator = Calibrator(work)
     calibrator.false_rate(6.0)
     map_limits(work, 6.0, calibrator.completeness(6.0).correction, discard)

@@ -7,27 +7,28 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from poissondet.science.exposure.chip_gaps import find_lines, source_free_level
-from poissondet.science.exposure.chip_steps import step_factor
+from poissondet.science.exposure.chip_lines import exposure_factor
+from poissondet.science.lines.planes import Mask, block_sums
 
 Image = NDArray[np.float32]
-Mask = NDArray[np.bool_]
 
 MAX_PIXELS = 1500**2
 """Larger images are binned before their footprint is inferred."""
 RIM_PX = 1
 """How far `thin_rim` looks."""
 _THIN_SHARE = 0.15
-_SCALES_PX = (1, 2, 4)
-_SURE_SIGMAS = 7.0
-"""Until one line is this clear, the detector is taken to be plain."""
-_ENOUGH_COUNTS_A_PIXEL = 6
-"""Where binned pixels hold more, the finer scale has already seen what matters."""
+"""Vignetting changes far more slowly, so such a pixel is a sliver of a chip's edge."""
+_FULL_EXPOSURE_QUANTILE = 0.8
+"""In a sum of cameras, at least a fifth of the footprint is seen by all of them."""
 _WIDEST_FADE_PX = 32
+"""Chandra's dither, in its own pixels."""
 _FADE_LIKELIHOOD = 12
+"""The gain in ln L that a ramp must bring. The best of the trial ramps gains about 3 on noise."""
 _FAINTEST_FADE = 0.4
+"""Further out on a ramp, an error of a pixel in the outline is a large one in the exposure."""
 _MOST_COUNTS_OF_A_STRAY = 2
 _MOST_STRAYS = 15
+"""Islands of so few counts are events with bad positions, unless there are more of them."""
 _VOID_COUNTS = 30
 """An empty patch that should hold this many counts is no accident, even among 10⁹ patches."""
 
@@ -44,38 +45,22 @@ def thin_rim(exposure: Image) -> Mask:
     return thin
 
 
-def block_sums(values: NDArray[Any], side: int) -> NDArray[Any]:
-    for axis in (0, 1) if side > 1 else ():
-        values = np.add.reduceat(values, np.arange(0, values.shape[axis], side), axis)
-    return values
+def relative_exposure(counts: Image, area: Image, *, is_camera_sum: bool = False) -> Image:
+    """1 on a plain detector, less in its gaps, and 0 off it. It never exceeds 1.
 
-
-def relative_exposure(counts: Image, area: Image) -> Image:
-    """1 on a plain detector and 0 off it. `area` is each binned pixel's share inside the frame."""
+    Parameters
+    ----------
+    counts
+        (y, x): all the photons of one camera, or of a sum of cameras.
+    area
+        (y, x): each binned pixel's fraction inside the frame.
+    """
     inside = observed(counts, area)
     exposure = area * inside * _fade_at_outline(counts, inside)
-    sigmas = np.zeros_like(exposure)
-    for side in _SCALES_PX:
-        coarse = block_sums(counts * (exposure > 0), side)
-        expected = source_free_level(coarse, block_sums(exposure, side))
-        if side == 1:
-            is_clear = expected > 0
-        else:
-            expected[expected > _ENOUGH_COUNTS_A_PIXEL] = 0
-        found = _enlarged(find_lines(coarse, expected), side, counts.shape)
-        sigmas = np.maximum(sigmas, found)
-        if sigmas.max() > _SURE_SIGMAS:
-            exposure *= sigmas == 0
-    if sigmas.max() > _SURE_SIGMAS:
-        halved = (block_sums(each * is_clear, 2) for each in (counts, exposure))
-        factor = step_factor(next(halved), next(halved), block_sums(sigmas, 2) > 0)
-        exposure *= _enlarged(factor, 2, counts.shape)
-    exposure /= area
-    return exposure / np.median(exposure[exposure > 0])
-
-
-def _enlarged(values: NDArray[Any], side: int, shape: tuple[int, ...]) -> NDArray[Any]:
-    return values.repeat(side, 0).repeat(side, 1)[: shape[0], : shape[1]]
+    exposure *= exposure_factor(counts, exposure, is_camera_sum=is_camera_sum) / area
+    if is_camera_sum and exposure.any():
+        exposure /= np.quantile(exposure[exposure > 0], _FULL_EXPOSURE_QUANTILE)
+    return exposure.clip(max=1)
 
 
 def _fade_at_outline(counts: Image, inside: Mask) -> Image:

@@ -11,9 +11,9 @@ U, V = (X - 128) * 0.92 + (Y - 128) * 0.39, (Y - 128) * 0.92 - (X - 128) * 0.39
 """Axes of a detector that is turned by 23 degrees."""
 
 
-def inferred(mean, seed=0):
+def inferred(mean, seed=0, **options):
     counts = np.random.default_rng(seed).poisson(mean).astype(np.float32)
-    return counts, relative_exposure(counts, np.ones_like(counts))
+    return counts, relative_exposure(counts, np.ones_like(counts), **options)
 
 
 def sources(n, counts_each, core_px=1.5, seed=1):
@@ -71,10 +71,25 @@ def test_the_outline_of_a_turned_chip(level, slack_px):
     ids=["step", "small step", "circle", "gaps", "dither"],
 )
 def test_edges_leave_nothing_that_looks_like_a_source(truth):
-    counts, exposure = inferred(20 * truth)
+    counts, exposure = inferred(20 * truth, is_camera_sum=True)
     assert worst_excess_sigmas(counts, np.ones_like(exposure)) > 6
     assert worst_excess_sigmas(counts, exposure) < 5
     assert np.mean(exposure[truth > 0.5] > 0) > 0.9
+    assert exposure.max() <= 1
+
+
+def test_a_brighter_chip_of_one_camera_has_no_more_exposure():
+    gap = abs(U - 10) < 1.5
+    _, exposure = inferred(np.where(U > 10, 6.0, 2) * ~gap)
+    assert np.all(exposure[abs(U - 10) > 10] == 1)
+    assert np.mean(exposure[gap] == 0) > 0.9
+
+
+@pytest.mark.parametrize("radius_px", [15, 40, 80])
+def test_the_flank_of_a_nebula_is_no_gap(radius_px):
+    radius = np.hypot(U, V) / radius_px
+    _, exposure = inferred(2 + 40 * (radius < 1) + 10 * np.exp(-(((radius - 1.4) / 0.1) ** 2)))
+    assert np.all(exposure == 1)
 
 
 @pytest.mark.parametrize("level", [0.001, 0.05, 5])

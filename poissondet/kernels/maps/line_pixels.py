@@ -1,0 +1,93 @@
+"""The pixels beside a circular arc, and their sums along it."""
+
+import numpy as np
+
+from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base.jit import kernel
+
+_BLOCK_PX = 4
+
+
+@kernel
+def strip_pixels(
+    curve: Doubles, start: float, stop: float, half_width: float, window: Integers
+) -> tuple[Integers, Doubles, Doubles]:
+    """Each pixel's index in the flattened window, and its distances along and across the arc.
+
+    `curve` is x, y, angle and a curvature that is not 0. `window` is left, top, columns and rows.
+    """
+    x0, y0, cosine, sine, k = curve[0], curve[1], np.cos(curve[2]), np.sin(curve[2]), curve[3]
+    left, top, columns, rows = window[0], window[1], window[2], window[3]
+    blocks_across = (columns + _BLOCK_PX - 1) // _BLOCK_PX
+    seen = np.zeros(blocks_across * ((rows + _BLOCK_PX - 1) // _BLOCK_PX), np.bool_)
+    # Points under half a block apart find every block that the strip touches.
+    spacing, reach = _BLOCK_PX / 2.2, half_width + _BLOCK_PX / 2
+    n_along, n_across = (
+        int((stop - start + 2 * _BLOCK_PX) / spacing) + 1,
+        int(2 * reach / spacing) + 2,
+    )
+    blocks, n_blocks = np.empty(max(n_along * n_across, 0), np.int64), 0
+    for i in range(n_along):
+        turn = k * (start - _BLOCK_PX + i * spacing)
+        turn_sine, turn_cosine, sag = np.sin(turn), np.cos(turn), 2 * np.sin(turn / 2) ** 2 / k
+        for j in range(n_across):
+            offset = j * spacing - reach
+            u, v = turn_sine * (1 / k - offset), sag + offset * turn_cosine
+            x, y = x0 + u * cosine - v * sine - left, y0 + u * sine + v * cosine - top
+            if -_BLOCK_PX < x < columns + _BLOCK_PX and -_BLOCK_PX < y < rows + _BLOCK_PX:
+                row, column = min(max(int(y), 0), rows - 1), min(max(int(x), 0), columns - 1)
+                block = row // _BLOCK_PX * blocks_across + column // _BLOCK_PX
+                if not seen[block]:
+                    seen[block], blocks[n_blocks] = True, block
+                    n_blocks += 1
+    size, n = n_blocks * _BLOCK_PX**2, 0
+    index, along, across = np.empty(size, np.int64), np.empty(size), np.empty(size)
+    for b in range(n_blocks):
+        first_row, first_column = (
+            blocks[b] // blocks_across * _BLOCK_PX,
+            blocks[b] % blocks_across * _BLOCK_PX,
+        )
+        for row in range(first_row, min(first_row + _BLOCK_PX, rows)):
+            for column in range(first_column, min(first_column + _BLOCK_PX, columns)):
+                dx, dy = column + left - x0, row + top - y0
+                u, v = dx * cosine + dy * sine, dy * cosine - dx * sine
+                sideways, inwards = k * u, 1 - k * v
+                offset = (2 * v - k * (u * u + v * v)) / (1 + np.sqrt(sideways**2 + inwards**2))
+                if abs(offset) > half_width:
+                    continue
+                t = sideways / inwards
+                is_small = abs(t) < 0.1 and inwards > 0
+                turn = (
+                    t * (1 - t * t * (1 / 3 - t * t / 5))
+                    if is_small
+                    else np.arctan2(sideways, inwards)
+                )
+                if start <= turn / k < stop:
+                    index[n], along[n], across[n] = row * columns + column, turn / k, offset
+                    n += 1
+    return index[:n], along[:n], across[:n]
+
+
+@kernel
+def sum_bands(
+    index: Integers,
+    along: Doubles,
+    across: Doubles,
+    counts: Floats,
+    model: Floats,
+    weight: Floats,
+    core_px: float,
+    band_px: float,
+    out: Doubles,
+) -> None:
+    """Add weighted counts and model to `out`, a (band, 2, place) array with the core in between.
+
+    `along` counts from the first place, and the images are flat.
+    """
+    middle = len(out) // 2
+    for i in range(len(index)):
+        band = min(int(np.ceil(max(abs(across[i]) - core_px, 0) / band_px)), middle)
+        band = middle + band if across[i] > 0 else middle - band
+        place, pixel = min(int(along[i]), out.shape[2] - 1), index[i]
+        out[band, 0, place] += weight[pixel] * counts[pixel]
+        out[band, 1, place] += weight[pixel] * model[pixel]

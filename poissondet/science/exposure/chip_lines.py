@@ -1,0 +1,73 @@
+"""Chip gaps and the edges of cameras, found in the counts as a factor on the exposure."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from poissondet.common.typing import Floats
+from poissondet.science.lines.line_model import Kind, Line, log_factor
+from poissondet.science.lines.line_search import find_lines
+from poissondet.science.lines.planes import Planes, block_sums, enlarged
+
+_LARGEST_SIDE_PX = 720
+"""Gaps are a like fraction of any detector, so a larger image is binned to about this."""
+_SOURCE_PX = 2.0
+"""The size of a source at that binning, near enough for every mission."""
+_STIFF_PX, _LOCAL_PX = 49, 11
+"""The sides of the boxes that the sky is smoothed with: for the lines, and for the sources."""
+_SOURCE_CONTRAST = 1.9
+"""The bright side of a step stays below this multiple of the smoothed sky."""
+_SHORTEST_PX = 50.0
+_TIGHTEST_EDGE_PX = 80.0
+"""A camera's edge is straight, or is the circle of its field of view."""
+_LEAST_TRANSMISSION = 0.7
+"""A deeper gap is left out, since its profile is known too roughly for a bright sky."""
+
+
+def exposure_factor(counts: Floats, exposure: Floats, *, is_camera_sum: bool) -> Floats:
+    """1 on plain chips, and less in gaps.
+
+    A step in level is taken for one in exposure only in a sum of cameras, where it marks the edge
+    of one of them. In one camera it is a chip with more background, whose sources are no brighter.
+    """
+    side = max(round(np.sqrt(counts.size) / _LARGEST_SIDE_PX), 1)
+    found, lit = (block_sums(each, side) for each in (counts * (exposure > 0), exposure))
+    clear = _clear_of_sources(found, lit)
+    model = lit * _level(found * clear, lit * clear, _STIFF_PX)
+    planes = Planes(found, model, np.zeros_like(model), clear.astype(np.float32), lit)
+    gaps, steps = np.zeros((2, *found.shape), np.float32)
+    for line in filter(_is_of_the_detector, find_lines(planes, _SOURCE_PX, {Kind.GAP, Kind.STEP})):
+        if line.kind is Kind.GAP:
+            gaps += log_factor(line, found.shape)
+        elif is_camera_sum:
+            steps += log_factor(line, found.shape)
+    factor = np.exp(gaps + steps) * (gaps > np.log(_LEAST_TRANSMISSION))
+    return enlarged(factor, side, counts.shape)
+
+
+def _level(counts: Floats, exposure: Floats, side_px: int) -> Floats:
+    sums = np.array([counts, exposure])
+    for _ in range(3):
+        sums = ndimage.uniform_filter(sums, side_px, axes=(1, 2))
+    return np.asarray(np.maximum(sums[0], 1e-9) / np.maximum(sums[1], 1e-6))
+
+
+def _clear_of_sources(counts: Floats, exposure: Floats) -> NDArray[np.bool_]:
+    """False on and round every compact excess. No source is known yet."""
+    clear = exposure > 0
+    for _ in range(2):
+        level = exposure * _level(counts * clear, exposure * clear, _LOCAL_PX)
+        for side in (3, 7):
+            found, due = (
+                ndimage.uniform_filter(np.array([counts, level]) * clear, side, axes=(1, 2))
+                * side**2
+            )
+            is_source = found > np.maximum(_SOURCE_CONTRAST * due, due + 4 * np.sqrt(abs(due) + 1))
+            clear &= ~ndimage.maximum_filter(is_source, side + 2)
+    return clear
+
+
+def _is_of_the_detector(line: Line) -> bool:
+    """A curved dark line is the flank of a nebula, or lies between two arcs."""
+    is_flat = abs(line.curve.curvature) * _TIGHTEST_EDGE_PX < 1
+    return line.length > _SHORTEST_PX and (line.is_straight if line.kind is Kind.GAP else is_flat)

@@ -1,0 +1,199 @@
+"""How the counts on one guess of a line compare with the sky just beside it.
+
+Measured so, errors of the smooth background and of the sources' wings cancel.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.special import ndtr, xlogy
+
+from poissondet.common.typing import Doubles
+from poissondet.kernels.maps.line_pixels import sum_bands
+from poissondet.science.lines.curves import strip_along
+from poissondet.science.lines.line_model import Kind, Line
+from poissondet.science.lines.planes import Planes
+
+LEAST_CONTRAST = 0.04
+"""Wings and clusters that are a little off their model feign lines of less than this."""
+BLOCK_PENALTY = 13.0
+"""The gain in the Cash statistic that a new block must bring. Noise gives one in about 20 lines."""
+_FLANK_COUNTS = 60.0
+"""The sky beside a line is averaged along it until it has this many counts."""
+_NARROWEST_STEP_BAND_PX = 8.0
+"""With a sharp PSF too, a step needs this much sky on each side to be measured."""
+_WIDEST_GAP_PX = 16
+_MOST_TURN = np.pi
+"""Each way from its middle, so that no line goes more than once round a circle."""
+_EVEN_DISPERSION = 1.3
+"""The estimate of the dispersion from a few pieces often reaches this on an even sky."""
+
+
+class Contrast(NamedTuple):
+    """Counts found and expected on a line and beside it, at each place or in each block."""
+
+    on: Doubles
+    on_expected: Doubles
+    off: Doubles
+    off_expected: Doubles
+    on_per_height: Doubles
+    """What a ridge or gap of unit height changes `on` by."""
+
+    def level(self) -> Doubles:
+        return (self.off + 0.5) / (self.off_expected + 0.5)
+
+    def ratio(self) -> Doubles:
+        """How much brighter the line is than the sky beside it implies."""
+        return (self.on + 0.5) / (self.on_expected * self.level() + 0.5)
+
+    def signed_cash(self) -> Doubles:
+        """The likelihood ratio 2 ln L of two levels against one (Li & Ma 1983, ApJ 272, 317)."""
+        fraction = (self.on_expected + 1e-9) / (self.on_expected + self.off_expected + 2e-9)
+        total = self.on + self.off + 1e-12
+        cash = xlogy(self.on, self.on / (total * fraction))
+        cash += xlogy(self.off, self.off / (total * (1 - fraction)))
+        return np.asarray(2 * cash * np.sign(self.on - total * fraction))
+
+
+class Stretch:
+    """The pixels along a guess, to well past its ends. A place is one pixel of that length.
+
+    The core holds the line's own profile. On each side of it lie `n_bands` bands of plain sky.
+    """
+
+    def __init__(self, planes: Planes, guess: Line, psf_px: float, n_bands: int = 1) -> None:
+        self.guess, self.psf_px = guess, psf_px
+        self.sign = -1 if guess.kind is Kind.GAP else 1
+        margin = min(max(0.8 * guess.length, 12 * psf_px), 80 * psf_px)
+        most = _MOST_TURN / max(abs(guess.curve.curvature), 1e-9)
+        self.start = int(max(guess.edges[0] - margin, -most))
+        self.stop = max(int(min(guess.edges[-1] + margin + 1, most)), self.start + 1)
+        ends, shape = (self.start, self.stop), planes.counts.shape
+        if guess.kind is Kind.STEP:
+            core_px = 0.7 * guess.width + _gap_under(planes, guess)
+            band_px = max(3.5 * psf_px, 5 * guess.width, _NARROWEST_STEP_BAND_PX)
+        else:
+            core_px, band_px = 2.2 * guess.width + 0.3, max(3 * guess.width, 2.5 * psf_px, 3)
+        index, along, across = strip_along(guess.curve, ends, core_px + n_bands * band_px, shape)
+        images = [each.ravel() for each in (planes.counts, planes.model, planes.weight)]
+        sums = np.zeros((2 * n_bands + 1, 2, self.stop - self.start))
+        counts, model, weight = images
+        sum_bands(
+            index,
+            along - self.start,
+            across,
+            counts,
+            model,
+            weight,
+            float(core_px),
+            float(band_px),
+            sums,
+        )
+        self.bands = dict(enumerate(sums, -n_bands))
+        """By number, negative on the right: (counts found and expected, place)."""
+
+        near = np.flatnonzero(np.abs(across) < 2.5 * guess.width + 1.5)
+        self.along, self.across, index = along[near], across[near], index[near]
+        self.place = np.minimum((self.along - self.start).astype(int), sums.shape[2] - 1)
+        self.counts, self.model, self.weight = (image[index] for image in images)
+        self.exposure = planes.exposure.ravel()[index]
+        offset = self.across / guess.width
+        self.profile = ndtr(offset) if guess.kind is Kind.STEP else np.exp(-0.5 * offset**2)
+
+    @cached_property
+    def contrast(self) -> Contrast:
+        right, left = self.bands[-1], self.bands[1]
+        if self.guess.kind is Kind.STEP:
+            return Contrast(left[0], left[1], right[0], right[1], left[1])
+        # Scaled so that the weighted counts have the variance of Poisson counts.
+        matched = (
+            self.weight * self.profile * self.profile.sum() / max(self.profile @ self.profile, 1e-9)
+        )
+        lit = self.exposure if self.guess.kind is Kind.RIDGE else self.model
+        on, expected, per_height = (
+            np.bincount(self.place, matched * each, self.stop - self.start).astype(float)
+            for each in (self.counts, self.model, lit * self.profile)
+        )
+        return Contrast(on, expected, right[0] + left[0], right[1] + left[1], per_height)
+
+    @cached_property
+    def running(self) -> Doubles:
+        """(field of `Contrast`, place + 1): its sums from the start."""
+        return _running(np.array(self.contrast))
+
+    def places(self, edges: Doubles) -> np.ndarray:
+        return np.minimum(
+            np.maximum(np.rint(edges) - self.start, 0), self.stop - self.start
+        ).astype(int)
+
+    def blocks(self, edges: Doubles) -> Contrast:
+        return Contrast(*np.maximum(np.diff(self.running[:, self.places(edges)]), 0))
+
+    def band_blocks(self, number: int, edges: Doubles) -> Doubles:
+        """(counts found and expected, block)."""
+        return np.maximum(np.diff(_running(self.bands[number])[:, self.places(edges)]), 0)
+
+    def measured(self, edges: Doubles) -> Line:
+        """The guess with these blocks, and the heights that the counts give them."""
+        blocks = self.blocks(edges)
+        if self.guess.kind is Kind.STEP:
+            heights = np.log(blocks.ratio())
+        else:
+            heights = (blocks.on - blocks.on_expected * blocks.level()) / (
+                blocks.on_per_height + 1e-9
+            )
+        if self.guess.kind is Kind.GAP:
+            heights = np.minimum(-heights / blocks.level(), 1)
+        cash = np.maximum(self.sign * blocks.signed_cash(), 0).sum() / self.dispersion
+        cash -= BLOCK_PENALTY * (len(edges) - 2)
+        return self.guess._replace(edges=edges, heights=np.maximum(heights, 0), cash=float(cash))
+
+    @cached_property
+    def dispersion(self) -> float:
+        """The variance of the sky beside the line over Poisson's, on the scale of a few sources.
+
+        Among unmodelled sources, a row of them or a lane between them is common, so every
+        likelihood is divided by this. Second differences leave out smooth changes along the line.
+        """
+        n_pieces = max(int(self.guess.length / (3 * self.psf_px)), 4)
+        edges, squares = (
+            np.linspace(self.guess.edges[0], self.guess.edges[-1], n_pieces + 1),
+            [1.0, 1.0],
+        )
+        for found, expected in (self.band_blocks(side, edges) for side in (-1, 1)):
+            seen = expected > 0.3 * expected.mean()
+            found, expected = found[seen], expected[seen]
+            if len(found) > 2:
+                level = np.convolve(found, (1, 1, 1), "valid") / np.convolve(
+                    expected, (1, 1, 1), "valid"
+                )
+                noise = level * np.convolve(1 / expected, (1, 4, 1), "valid")
+                noise += 6 * (LEAST_CONTRAST * level) ** 2 + 1e-12
+                squares += (np.diff(found / expected, 2) ** 2 / noise).tolist()
+        # One source, or one line that crosses, must not set it.
+        cap = 3 * sorted(squares)[int(0.85 * len(squares))]
+        return float(max(np.minimum(squares, cap).mean() / _EVEN_DISPERSION, 1))
+
+    def smooth_level(self, found: Doubles, expected: Doubles) -> Doubles:
+        """Found over expected counts at each place, averaged along the line."""
+        per_place = expected.sum() / max(np.count_nonzero(expected), 1) + 1e-9
+        size = 2 * int(min(max(_FLANK_COUNTS / per_place, 5 * self.psf_px), len(found)) / 2) + 1
+        found, expected = np.maximum(ndimage.uniform_filter1d([found, expected], size), 0)
+        return np.asarray((found + 1 / size) / (expected + 1 / size))
+
+
+def _gap_under(planes: Planes, step: Line) -> float:
+    """Half the width of the chip gap that a step runs in, if any: the bands must reach past it."""
+    along = np.linspace(step.edges[0], step.edges[-1], 9)[:, None]
+    x, y = step.curve.place(along, np.arange(-_WIDEST_GAP_PX, _WIDEST_GAP_PX + 1.0))
+    is_dead = ndimage.map_coordinates(planes.exposure, [y, x], order=0) == 0
+    crosses = ~is_dead[:, 0] & ~is_dead[:, -1]
+    return float(is_dead[crosses].sum(axis=1).mean() / 2) if crosses.any() else 0.0
+
+
+def _running(values: Doubles) -> Doubles:
+    result = np.zeros((len(values), values.shape[1] + 1))
+    np.cumsum(values, axis=1, out=result[:, 1:])
+    return result

@@ -1,0 +1,302 @@
+"""Follows a seed to the ends of its line, and fits the line's course, width and height."""
+
+import numpy as np
+from scipy import ndimage
+
+from poissondet.common.typing import Doubles
+from poissondet.science.lines.line_contrast import BLOCK_PENALTY, LEAST_CONTRAST, Contrast, Stretch
+from poissondet.science.lines.line_model import Kind, Line
+from poissondet.science.lines.planes import Planes
+
+_MAX_ROUNDS = 12
+_PROMISE = (0.2, 0.3, 0.45, 0.6)
+"""The part of the final Cash statistic that a seed must show in its first rounds. Growth seldom
+saves a weaker one, and most seeds are noise."""
+_SETTLED_WIDTHS = 0.15
+_LONGEST_STEP = 2.5
+"""In widths. Further than that the profile says nothing of where the line is."""
+_NARROWEST_PX = 0.3
+"""The spread of a pixel itself."""
+# These lengths are in half-light radii of the PSF.
+_WIDEST = 2.5
+"""Wider emission is left to the extended sources and the diffuse regions."""
+_SHORTEST = 9.0
+"""A shorter ridge may as well be two or three sources."""
+_TIGHTEST = 22.0
+"""A tighter curve is the rim of a source or a nebula."""
+_SHORTEST_BLOCK = 5.0
+"""So that no block can stand in for a source."""
+_FADED = 0.04
+_PIECE = 3.0
+_FAINT_PIECE, _UNBROKEN = 0.3, 0.75
+"""This fraction of the pieces must have that of the mean height. Noise takes about a tenth."""
+_SLENDER = 10.0
+"""A ridge is this many times as long as its sigma. An elongated cluster is not."""
+_CURVATURE_PRIOR = 1 / 120
+"""Per pixel. Stray-light arcs and the edges of fields of view are flatter than this."""
+_LOPSIDED = 0.45
+"""With less of its contrast than this on one side, a ridge or gap is the flank of a step."""
+_SLOPE_BESIDE, _RETURN_BESIDE = 0.4, 0.6
+"""Fractions of a step. A slope goes on beside it by more, and a ridge or gap turns back by more."""
+
+
+def fit_line(planes: Planes, line: Line, psf_px: float, least_cash: float) -> Line | None:
+    """The line through a guess, or None if the counts there are better taken for something else.
+
+    The course is a circular arc, fitted by Fisher scoring of the Poisson likelihood. In turn with
+    that the ends move out, for as long as the likelihood of the line's going on is positive, and
+    its length is cut into blocks of constant height.
+
+    Parameters
+    ----------
+    planes
+        With every other line that is known in their model.
+    line
+        A seed's first guess, whose `cash` is 0, or the result of an earlier fit.
+    psf_px
+        The PSF's half-light radius, in pixels of the planes.
+    least_cash
+        The Cash statistic that the line must reach.
+    """
+    for number in range(2 if line.cash else 0, _MAX_ROUNDS):
+        stretch, before = Stretch(planes, line, psf_px), line.edges[[0, -1]]
+        line = stretch.measured(before)
+        promise = _PROMISE[min(number, len(_PROMISE) - 1)] * least_cash
+        if not line.heights[0] > 0 or line.cash < promise or not _is_even(stretch, line, promise):
+            return None
+        if number > 2 and not _is_unbroken(stretch, line):
+            return None
+        ends = _ends(stretch, line) if number else before
+        is_tight = abs(line.curve.curvature) * _TIGHTEST * psf_px > 1
+        if ends[1] - ends[0] < _SHORTEST * psf_px or is_tight:
+            return None
+        line, shift = _refined(
+            stretch, stretch.measured(_blocks(stretch, ends) if number > 1 else ends)
+        )
+        is_settled = np.abs(ends - before).max() <= 1 + 0.03 * line.length
+        if number > 1 and shift < _SETTLED_WIDTHS and is_settled:
+            break
+    stretch = Stretch(planes, line, psf_px, 2 if line.kind is Kind.STEP else 1)
+    line = stretch.measured(_blocks(stretch, line.edges[[0, -1]]))
+    if (
+        line.cash >= least_cash
+        and _is_even(stretch, line, least_cash)
+        and _is_unbroken(stretch, line)
+        and _is_sharp(stretch, line, least_cash)
+    ):
+        line = _without_slope(stretch, line) if line.kind is Kind.STEP else line
+        return _continued_off_the_field(stretch, _trimmed(line))
+    return None
+
+
+def height_in(planes: Planes, line: Line, psf_px: float) -> float:
+    """The factor on a step's or gap's heights in one of the images that it was found in.
+
+    Where the image has too few counts to tell, the factor stays near 1.
+    """
+    stretch = Stretch(planes, line, psf_px)
+    blocks, heights = stretch.blocks(line.edges), stretch.measured(line.edges).heights
+    information = 1 / (1 / (blocks.on + 0.5) + 1 / (blocks.off + 0.5))
+    return float((information @ (heights * line.heights) + 1) / (information @ line.heights**2 + 1))
+
+
+def _ends(stretch: Stretch, line: Line) -> Doubles:
+    """The run of places with the highest likelihood for the line against none (Page 1954)."""
+    contrast = stretch.contrast
+    ratio = stretch.blocks(line.edges).ratio()[0]
+    if line.kind is Kind.RIDGE:
+        # A ridge adds counts, so its contrast is low where the sky is bright.
+        sky = stretch.smooth_level(contrast.off, contrast.off_expected) * contrast.on_expected
+        ratio = 1 + line.heights[0] * contrast.on_per_height / (sky + 1e-9)
+    ratio = ratio**0.75  # It may fade towards its ends.
+    fraction = contrast.on_expected / (contrast.on_expected + contrast.off_expected + 1e-9)
+    logs = contrast.on * np.log(ratio)
+    logs -= (contrast.on + contrast.off) * np.log(1 - fraction + fraction * ratio)
+    # Each place's part is capped, so that a source past the end does not draw the line to itself.
+    local = ndimage.uniform_filter1d(logs, int(2 * stretch.psf_px) * 2 + 1)
+    inside = local[slice(*stretch.places(line.edges))]
+    cap = 2 * max(inside.mean(), 0) + 2 * inside.std() if len(inside) else 0
+    running = np.append(0, np.cumsum(logs - np.maximum(local - cap, 0) - 1e-3))
+    stop = int(np.argmax(running - np.minimum.accumulate(running)))
+    return np.array([np.argmin(running[: stop + 1]), stop], float) + stretch.start
+
+
+def _blocks(stretch: Stretch, ends: Doubles) -> Doubles:
+    """The edges of blocks of constant height, by binary segmentation."""
+    shortest, running = int(np.ceil(_SHORTEST_BLOCK * stretch.psf_px)), stretch.running
+
+    def split(start: int, stop: int) -> list[int]:
+        cuts = slice(start + shortest, stop - shortest + 1)
+        if cuts.stop <= cuts.start:
+            return []
+        before, after = (
+            running[:, cuts] - running[:, [start]],
+            running[:, [stop]] - running[:, cuts],
+        )
+        gain = _change_in_height(Contrast(*abs(before)), Contrast(*abs(after)), stretch.guess.kind)
+        if gain.max() < BLOCK_PENALTY * stretch.dispersion:
+            return []
+        cut = cuts.start + int(np.argmax(gain))
+        return [*split(start, cut), cut, *split(cut, stop)]
+
+    start, stop = stretch.places(ends).tolist()
+    return np.array([start, *split(start, stop), stop], float) + stretch.start
+
+
+def _change_in_height(one: Contrast, other: Contrast, kind: Kind) -> Doubles:
+    """The χ² of two blocks' having one height."""
+    if kind is not Kind.RIDGE:
+        variance = sum(1 / (counts + 0.5) for counts in (one.on, one.off, other.on, other.off))
+        return np.asarray(np.log(one.ratio() / other.ratio()) ** 2 / (variance + LEAST_CONTRAST**2))
+    on, off, lit = (np.array([one[field], other[field]]) for field in (0, 2, 4))
+    sky, lit = np.array([each.on_expected * each.level() for each in (one, other)]), lit + 1e-9
+    common = np.maximum((on - sky).sum(axis=0) / lit.sum(axis=0), 0)
+    noise = sky + common * lit + sky**2 / (off + 1) + 1 + (LEAST_CONTRAST * sky) ** 2
+    heights = (on - sky) / lit
+    return np.asarray((heights[0] - heights[1]) ** 2 / (noise / lit**2).sum(axis=0))
+
+
+def _refined(stretch: Stretch, line: Line) -> tuple[Line, float]:
+    """One step of Fisher scoring in offset, angle, curvature and width, and its size in widths."""
+    middle, half = float(np.rint(line.edges[[0, -1]].mean())), line.length / 2
+    inside = np.flatnonzero(np.abs(stretch.along - middle) < half)
+    along, across, place = stretch.along[inside], stretch.across[inside], stretch.place[inside]
+    model, profile, offset = stretch.model[inside], stretch.profile[inside], across / line.width
+    right, left = (stretch.smooth_level(*stretch.bands[side])[place] for side in (-1, 1))
+    if line.kind is Kind.STEP:
+        sky, peak = model * right, model * np.maximum(left - right, 0)
+        by_shift = -peak * np.exp(-0.5 * offset**2) / (np.sqrt(2 * np.pi) * line.width)
+        by_height = peak * (profile - 0.5)
+    else:
+        sky, heights = (
+            model * (right + left) / 2,
+            line.heights[np.searchsorted(line.edges[1:-1], along)],
+        )
+        peak = heights * (stretch.exposure[inside] if line.kind is Kind.RIDGE else -sky)
+        by_height = peak * profile
+        by_shift = by_height * offset / line.width
+    expected = np.maximum(sky + peak * profile, 0.2 * sky) + 1e-9
+    u, residual = (along - middle) / half, stretch.counts[inside] - expected
+    design = np.array([by_shift, by_shift * u, by_shift * u * u, by_shift * across, by_height])
+    # Huber's weights keep an unmodelled source from pulling the line to itself.
+    variance = expected + (0.1 * peak) ** 2
+    outlying = np.maximum(np.abs(residual) / (3 * np.sqrt(variance) + 2), 1)
+    weighted = design * (stretch.weight[inside] / (variance * outlying))
+    pull, sag_per_curvature = weighted @ residual, half**2 / 2
+    stiffness = (_CURVATURE_PRIOR * sag_per_curvature) ** -2
+    pull[2] -= stiffness * line.curve.curvature * sag_per_curvature
+    # The damping holds a faint line to steps of about its width.
+    damping = np.array([0.3, 0.3, 0.3, 0, 0]) / max(line.width, 1) ** 2 + [0, 0, stiffness, 4, 1]
+    shift, tilt, sag, growth, _ = np.linalg.solve(
+        weighted @ design.T + np.diag(damping), pull
+    ).tolist()
+    size = max(abs(shift), abs(shift + sag) + abs(tilt))
+    part = 1 / max(size / (_LONGEST_STEP * max(line.width, 1)), 1)
+    width = line.width * np.exp(min(max(growth, -0.35), 0.35))
+    # A sharp profile feels only a small error of its course, so it stays blunt until that is right.
+    width = min(
+        max(width, _NARROWEST_PX, min(0.7 * size, stretch.psf_px)), _WIDEST * stretch.psf_px
+    )
+    curve = line.curve.moved(
+        middle, part * shift, part * tilt / half, part * sag / sag_per_curvature
+    )
+    change = max(size / max(line.width, 0.7), abs(np.log(width / line.width)))
+    return line._replace(curve=curve, width=float(width), edges=line.edges - middle), change
+
+
+def _is_even(stretch: Stretch, line: Line, least_cash: float) -> bool:
+    """Whether it would stand without the best quarter of its length, as a few sources would not."""
+    n_parts = max(int(line.length / (_SHORTEST_BLOCK * stretch.psf_px)), 3)
+    parts = stretch.blocks(np.linspace(line.edges[0], line.edges[-1], n_parts + 1))
+    weaker = np.argsort(stretch.sign * parts.signed_cash())[: n_parts - (n_parts + 3) // 4]
+    rest = Contrast(*np.array(parts)[:, weaker].sum(axis=1, keepdims=True))
+    cash = stretch.sign * rest.signed_cash()[0] / stretch.dispersion
+    return bool(cash > max(0.25 * least_cash, 0.08 * line.cash))
+
+
+def _is_unbroken(stretch: Stretch, line: Line) -> bool:
+    """Whether it shows along most of its length, as a row of sources or of knots does not."""
+    # Each piece is to be worth 2 sigma or more.
+    n_pieces = max(int(min(line.length / (_PIECE * stretch.psf_px), line.cash / 4)), 4)
+    pieces = stretch.blocks(np.linspace(line.edges[0], line.edges[-1], n_pieces + 1))
+    seen = pieces.on_expected > 0.3 * pieces.on_expected.mean()
+    heights = stretch.sign * (pieces.ratio() - 1)
+    if line.kind is Kind.RIDGE:
+        heights = (pieces.on - pieces.on_expected * pieces.level()) / (pieces.on_per_height + 1e-9)
+    elif line.kind is Kind.STEP:
+        heights = np.log(pieces.ratio())
+    return bool(np.mean(heights[seen] > _FAINT_PIECE * heights[seen].mean()) >= _UNBROKEN)
+
+
+def _is_sharp(stretch: Stretch, line: Line, least_cash: float) -> bool:
+    """Whether a step is no slope, and a ridge or gap differs from the sky on both sides."""
+    ends = line.edges[[0, -1]]
+    whole = stretch.blocks(ends)
+    jump = stretch.sign * np.log(whole.ratio()[0])
+    if jump < LEAST_CONTRAST or line.width > 0.99 * _WIDEST * stretch.psf_px:
+        return False
+    if line.length < _SLENDER * line.width:
+        return False
+    if line.kind is Kind.STEP:
+        changes = _changes_beside(stretch, line)[0] / jump
+        return all(-_RETURN_BESIDE < change < _SLOPE_BESIDE for change in changes)
+    bands = [stretch.band_blocks(side, ends) for side in (-1, 1)]
+    sides = [whole._replace(off=found, off_expected=expected) for found, expected in bands]
+    seen = [side for side in sides if side.off_expected[0] > 0.3 * whole.on_expected[0]]
+    least = 0.15 * least_cash * stretch.dispersion
+    return all(
+        stretch.sign * side.signed_cash()[0] > least
+        and stretch.sign * np.log(side.ratio()[0]) > _LOPSIDED * jump
+        for side in seen
+    )
+
+
+def _changes_beside(stretch: Stretch, step: Line) -> tuple[Doubles, Doubles]:
+    """On each side that has two bands: the logarithm of the leftward rise, and its variance."""
+    bands = {
+        number: stretch.band_blocks(number, step.edges[[0, -1]])[:, 0] for number in stretch.bands
+    }
+    pairs = [(bands[left], bands[right]) for left, right in ((-1, -2), (2, 1))]
+    found, expected = np.reshape(
+        [pair for pair in pairs if min(pair[0][1], pair[1][1]) > 0], (-1, 2, 2)
+    ).T
+    ratio = (found[0] + 0.5) / (expected[0] * (found[1] + 0.5) / (expected[1] + 1e-9) + 0.5)
+    return np.log(ratio), (1 / (found + 0.5)).sum(axis=0)
+
+
+def _without_slope(stretch: Stretch, step: Line) -> Line:
+    """The bands' middles lie one band apart, so a slope across the step adds that much of itself.
+
+    A smooth level that was fitted without the step always has such a slope.
+    """
+    changes, variances = _changes_beside(stretch, step)
+    if not len(changes):
+        return step
+    slope, variance = np.average(changes, weights=1 / variances), 1 / np.sum(1 / variances)
+    trust = max(1 - 4 * variance / max(slope**2, 1e-12), 0)
+    return step._replace(heights=np.maximum(step.heights - trust * slope, 0.3 * step.heights))
+
+
+def _trimmed(line: Line) -> Line:
+    """Without the blocks at its ends that hold next to nothing."""
+    first, last = np.flatnonzero(line.heights >= _FADED * line.heights.max())[[0, -1]]
+    return line._replace(edges=line.edges[first : last + 2], heights=line.heights[first : last + 1])
+
+
+def _continued_off_the_field(stretch: Stretch, line: Line) -> Line:
+    """A line that runs into unusable pixels does not end there, and a step's two sides are flat
+    only if it goes on. One that nearly closes its circle does."""
+    seen = np.minimum(stretch.contrast.on_expected, stretch.contrast.off_expected) > 0
+    along, edges, slack = (
+        np.flatnonzero(seen) + stretch.start,
+        line.edges.copy(),
+        3 * stretch.psf_px,
+    )
+    if along[0] > max(edges[0], stretch.start + 2 * slack) - slack:
+        edges[0] = stretch.start
+    if along[-1] < min(edges[-1], stretch.stop - 2 * slack) + slack:
+        edges[-1] = stretch.stop
+    circumference = 2 * np.pi / abs(line.curve.nonzero_curvature)
+    if edges[-1] - edges[0] > circumference - 2 * slack:
+        edges[0], edges[-1] = -circumference / 2, circumference / 2
+    return line._replace(edges=edges)

@@ -1,0 +1,137 @@
+"""Ridges, gaps and steps: structure that goes on along a line, as no source does."""
+
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.science.lines.curves import Curve, Strip, strip_along
+
+_DRAWN_WIDTHS = 4.0
+"""A Gaussian has fallen to 3e-4 here."""
+_LEAST_TRANSMISSION = 0.02
+"""The background must stay positive, even in a gap that is quite dead."""
+_NODE_PX = 8
+_CHIP_PX, _STRAIGHT_SAG_PX = 300.0, 2.5
+"""Over the length of a chip, noise bends the fit of a straight line by less than this."""
+
+
+class Kind(Enum):
+    RIDGE = "ridge"
+    """Added counts: a readout streak, a stray-light arc or a warm column."""
+    GAP = "gap"
+    """Lost exposure: a chip gap or a dead column that the exposure map lacks."""
+    STEP = "step"
+    """The edge of a chip or a camera. The brighter side is the left one."""
+
+
+class Line(NamedTuple):
+    """A profile across a curve, whose height is constant in each of a few blocks along it."""
+
+    kind: Kind
+    curve: Curve
+    width: float
+    """The Gaussian sigma of the profile, or of a step's blur, in pixels."""
+    edges: Doubles
+    """(block + 1): the distances along the curve at which the blocks meet, in pixels."""
+    heights: Doubles
+    """(block): a ridge's peak in counts per unit of exposure; the fraction that a gap loses at its
+    middle; the logarithm of a step's ratio of levels."""
+    cash: float
+    """Its Cash statistic against a smooth sky."""
+
+    @property
+    def length(self) -> float:
+        return float(self.edges[-1] - self.edges[0])
+
+    @property
+    def sag(self) -> float:
+        """How far its middle lies from the chord between its ends."""
+        return abs(self.curve.curvature) * self.length**2 / 8
+
+    @property
+    def is_straight(self) -> bool:
+        """As the edge of a chip is. Its ends may have been carried far off the detector."""
+        return abs(self.curve.curvature) * min(self.length, _CHIP_PX) ** 2 / 8 < _STRAIGHT_SAG_PX
+
+    def scaled(self, binning: float) -> "Line":
+        """From binned pixels to those of the image."""
+        curve, edges = self.curve.scaled(binning), self.edges * binning
+        return self._replace(curve=curve, width=self.width * binning, edges=edges)
+
+    def height_at(self, along: Doubles) -> Doubles:
+        """The blocks' heights, blurred along the line as they are across it."""
+        jumps = np.diff(self.heights, prepend=0, append=0)
+        return np.asarray(ndtr((along[:, None] - self.edges) / self.width) @ jumps)
+
+
+def profile(
+    line: Line, shape: tuple[int, ...], corner: tuple[int, int]
+) -> tuple[Integers, Doubles]:
+    """A ridge's or gap's pixels in a flattened window whose first pixel is at (x, y) = `corner`,
+    and its height on each."""
+    index, along, across = _beside(line, shape, corner, _DRAWN_WIDTHS * line.width + 0.5)
+    return index, line.height_at(along) * np.exp(-0.5 * (across / line.width) ** 2)
+
+
+def transmission(lost: Doubles) -> Doubles:
+    return np.maximum(1 - lost, _LEAST_TRANSMISSION)
+
+
+def log_factor(line: Line, shape: tuple[int, ...], corner: tuple[int, int] = (0, 0)) -> Floats:
+    """The logarithm of the factor that a gap or a step puts on the level, in a window.
+
+    A step is the potential of a double layer: each block adds its height times the angle that it
+    subtends, over 2π. That jumps by the height across the block and is smooth everywhere else. The
+    steps round a chip so add up to a constant inside it and to 0 outside, and a step that closes
+    no outline fades with distance and is left to the smooth level.
+    """
+    if line.kind is Kind.GAP:
+        result = np.zeros(shape, np.float32)
+        index, lost = profile(line, shape, corner)
+        result.ravel()[index] = np.log(transmission(lost))
+        return result
+    # Away from the line the potential is smooth, so it is interpolated between nodes.
+    first = [at // _NODE_PX for at in corner]
+    x, y = (np.arange(at, at + size) for at, size in zip(corner, shape[::-1], strict=True))
+    node_x, node_y = (
+        np.arange(at, px[-1] // _NODE_PX + 2) for at, px in zip(first, (x, y), strict=True)
+    )
+    nodes = _potential(line, node_x * float(_NODE_PX), node_y[:, None] * float(_NODE_PX)).astype(
+        np.float32
+    )
+    column, row = x // _NODE_PX - first[0], y // _NODE_PX - first[1]
+    right, up = ((px % _NODE_PX / _NODE_PX).astype(np.float32) for px in (x, y))
+    rows = nodes[:, column] + right * np.diff(nodes, axis=1)[:, column]
+    result = rows[row] + up[:, None] * np.diff(rows, axis=0)[row]
+
+    index, along, across = _beside(line, shape, corner, _DRAWN_WIDTHS * line.width + 1.5 * _NODE_PX)
+    height = line.height_at(along)
+    # The blur mixes the two levels, not their logarithms.
+    near_x, near_y = x[index % shape[1]], y[index // shape[1]]
+    is_left = line.curve.coordinates(near_x, near_y)[1] > 0
+    blur = np.log1p(np.expm1(height) * ndtr(across / line.width)) - height * is_left
+    result.ravel()[index] = _potential(line, near_x, near_y) + blur
+    return np.asarray(result)
+
+
+def _potential(line: Line, x: Doubles | Integers, y: Doubles | Integers) -> Doubles:
+    side = np.where(line.curve.coordinates(x, y)[1] > 0, 1, -1)
+    ends_x, ends_y = line.curve.place(line.edges)
+    curvature, total = line.curve.curvature, np.zeros(side.shape)
+    for block, height in enumerate(line.heights):
+        x0, x1 = ends_x[block] - x, ends_x[block + 1] - x
+        y0, y1 = ends_y[block] - y, ends_y[block + 1] - y
+        angle = np.arctan2(x0 * y1 - x1 * y0, x0 * x1 + y0 * y1)
+        # Between an arc and its chord, the angle goes the long way round.
+        turn = abs(curvature) * (line.edges[block + 1] - line.edges[block])
+        in_lens = (side * curvature >= 0) & (angle * side < turn / 2 - np.pi + 1e-6)
+        total += height * (angle / (2 * np.pi) + side * in_lens)
+    return total
+
+
+def _beside(line: Line, shape: tuple[int, ...], corner: tuple[int, int], reach: float) -> Strip:
+    ends = line.edges[0] - reach, line.edges[-1] + reach
+    return strip_along(line.curve, ends, reach, shape, corner)

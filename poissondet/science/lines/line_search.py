@@ -1,0 +1,242 @@
+"""Finds an image's lines by matching pursuit: each is taken out before the next is fitted."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from poissondet.common.typing import Integers
+from poissondet.science.lines.line_fit import fit_line
+from poissondet.science.lines.line_model import Kind, Line, log_factor, profile, transmission
+from poissondet.science.lines.line_seeds import Seed, SeedList, find_seeds, smoothness_weights
+from poissondet.science.lines.planes import Planes, block_sums
+
+
+class _Bars(NamedTuple):
+    sigmas: float
+    """What a seed must reach."""
+    cash: float
+    """What its line must reach."""
+
+
+_LONE_BARS = _Bars(5.0, 50.0)
+"""An image offers some 10⁶ runs, and a fit gains up to 20 on its seed. Noise seldom passes both."""
+_FAMILY_BARS = _Bars(4.2, 34.0)
+"""Arcs come in families and chips have four edges, so beside a known line the bars are lower."""
+_FAMILY_PSFS, _PARALLEL = 30.0, 0.15
+"""Beside means within this many half-light radii, and parallel to that many radians."""
+_LEVEL_BINS = 4.0
+"""In bins of a source's size: smooth beside any line."""
+_CORNER_FRACTION = 0.3
+"""The end of a faint step is uncertain by about this fraction of its length."""
+_MAX_PASSES = 3
+_MAX_LINES = 80
+"""In one image. What is left beyond them becomes a troubled region."""
+_FAILURES, _FAILURES_A_LINE = 10, 2
+"""The seeds of one kind that may come to nothing in a pass, and how many more each line earns. The
+rest are weaker, and would only cost time."""
+
+
+class _Sky:
+    """The planes, with a model that holds the lines found so far.
+
+    model = sources + level × the steps' and gaps' factors + the ridges
+    """
+
+    def __init__(self, planes: Planes, psf_px: float) -> None:
+        self.planes, self.psf_px = Planes(*(np.array(each, np.float32) for each in planes)), psf_px
+        self._level = np.maximum(planes.model - planes.sources, 0)
+        self._ridges = np.zeros_like(self._level)
+
+    def add(self, line: Line, sign: int = 1) -> None:
+        if line.kind is Kind.STEP:
+            self._level *= np.exp(sign * log_factor(line, self._level.shape))
+            self._update(slice(None))
+            return
+        index, height = profile(line, self._level.shape, (0, 0))
+        if line.kind is Kind.GAP:
+            self._level.ravel()[index] *= transmission(height) ** sign
+        else:
+            self._ridges.ravel()[index] += sign * height * self.planes.exposure.ravel()[index]
+        self._update(index)
+
+    def follow_level(self) -> None:
+        """The level was estimated without the lines, and so slopes across each step."""
+        side, (rows, columns) = round(2 * self.psf_px), self._level.shape
+        sums = np.array(
+            [*self.planes.weighted_sums(side), block_sums(self._level * self.planes.weight, side)]
+        )
+        found, expected, level = ndimage.gaussian_filter(
+            sums, _LEVEL_BINS, axes=(1, 2), mode="constant"
+        )
+        # Ten counts under the kernel hold the level where there are few.
+        ratio = (1 + (found - expected) / (level + 10 / (2 * np.pi * _LEVEL_BINS**2))).clip(0.3)
+        self._level *= ndimage.zoom(ratio, side, order=1, mode="nearest", grid_mode=True)[
+            :rows, :columns
+        ]
+        self._update(slice(None))
+
+    def _update(self, index: Integers | slice) -> None:
+        sources, level, ridges = (
+            each.ravel()[index] for each in (self.planes.sources, self._level, self._ridges)
+        )
+        self.planes.model.ravel()[index] = sources + level + np.maximum(ridges, 0)
+
+
+def find_lines(
+    planes: Planes, psf_px: float, kinds: set[Kind], known: Sequence[Line] = ()
+) -> list[Line]:
+    """The lines of these kinds that the counts hold beyond the planes' model.
+
+    Parameters
+    ----------
+    psf_px
+        The PSF's half-light radius, in pixels of the planes. Lines are sought from that
+        resolution down, since finer ones could not pass for sources.
+    known
+        Lines of an earlier search, which are not in the model. They are fitted anew, and only
+        one more pass is made.
+    """
+    sky, lines = _Sky(planes, psf_px), list(known)
+    for line in known:
+        sky.add(line)
+    failed: list[Seed] = []
+    finest = 2 if psf_px > 1.2 else 1
+    for number in range(1 if known else _MAX_PASSES):
+        weight = planes.weight * smoothness_weights(
+            sky.planes._replace(weight=planes.weight), finest
+        )
+        sky.planes = sky.planes._replace(weight=weight)
+        if number == 0:
+            lines = _with_corners_closed(sky, _refitted(sky, lines))
+        sigmas = (_FAMILY_BARS if lines else _LONE_BARS).sigmas
+        seeds = [
+            seed
+            for side in (1, 2, 4, 8)[finest - 1 :]
+            for seed in find_seeds(
+                sky.planes, side, kinds if side <= 2 * finest else kinds & {Kind.STEP}, sigmas
+            )
+        ]
+        n_old = len(lines)
+        # The flank of a ridge or a gap looks like a step, so at first steps come last. Once those
+        # are in the model, it is the foot of a step that looks like a gap.
+        for kind in (
+            (Kind.RIDGE, Kind.STEP, Kind.GAP) if lines else (Kind.RIDGE, Kind.GAP, Kind.STEP)
+        ):
+            own = SeedList(
+                sorted((seed for seed in seeds if seed.kind is kind), key=lambda seed: -seed.sigmas)
+            )
+            _pursue(
+                sky,
+                own.without(own.lie_on(lines[n_old:], psf_px) | own.repeat(failed)),
+                lines,
+                failed,
+            )
+        if len(lines) == n_old:
+            break
+        failed = SeedList(failed).without(SeedList(failed).lie_on(lines[n_old:], 2 * psf_px))
+        sky.follow_level()
+        lines = _with_corners_closed(sky, _refitted(sky, lines, n_old))
+    return lines
+
+
+def _pursue(sky: _Sky, seeds: list[Seed], lines: list[Line], failed: list[Seed]) -> None:
+    """Fit seeds of one kind in turn, and add to the lists of lines and of failed seeds."""
+    patience, is_spent = _FAILURES, np.zeros(len(seeds), bool)
+    samples = SeedList(seeds)
+    for index, seed in enumerate(seeds):
+        if patience <= 0 or len(lines) >= _MAX_LINES:
+            return
+        if (
+            is_spent[index]
+            or seed.sigmas < (bars := _bars(seed.first_guess(), lines, sky.psf_px)).sigmas
+        ):
+            continue
+        if line := fit_line(sky.planes, seed.first_guess(), sky.psf_px, bars.cash):
+            sky.add(line)
+            lines.append(line)
+            is_spent |= samples.lie_on([line], sky.psf_px)
+            patience += _FAILURES_A_LINE
+        else:
+            failed.append(seed)
+            is_spent |= samples.repeat([seed])
+            patience -= 1
+
+
+def _bars(guess: Line, lines: Sequence[Line], psf_px: float) -> _Bars:
+    """A line is of a family if it runs beside another of its kind; a step also if it meets one."""
+    x, y = guess.curve.place(np.linspace(guess.edges[0], guess.edges[-1], 3))
+    for line in lines:
+        if line.kind is guess.kind and line is not guess:
+            along, across = line.curve.coordinates(x, y)
+            beyond = np.maximum(line.edges[0] - along, along - line.edges[-1]).clip(0)
+            is_parallel = np.ptp(across) < _PARALLEL * guess.length
+            if np.hypot(across, beyond).min() < _FAMILY_PSFS * psf_px and (
+                is_parallel or line.kind is Kind.STEP
+            ):
+                return _FAMILY_BARS
+    return _LONE_BARS
+
+
+def _refitted(sky: _Sky, lines: list[Line], n_settled: int = 0) -> list[Line]:
+    """The lines fitted again, now that their neighbours and the right level are in the model.
+
+    The first `n_settled` are left alone, unless one of the others runs beside them.
+    """
+    kept, psf_px = [], sky.psf_px
+    for index, line in enumerate(lines):
+        if index < n_settled and not _has_neighbour(line, lines[n_settled:], psf_px):
+            kept.append(line)
+            continue
+        sky.add(line, -1)
+        if again := fit_line(sky.planes, line, psf_px, 0.9 * _bars(line, lines, psf_px).cash):
+            sky.add(again)
+            kept.append(again)
+    return kept
+
+
+def _has_neighbour(line: Line, others: Sequence[Line], psf_px: float) -> bool:
+    """Whether another line runs beside it, in the sky that it was measured against."""
+    x, y = line.curve.place(np.linspace(line.edges[0], line.edges[-1], 12))
+    for other in others:
+        along, across = other.curve.coordinates(x, y)
+        beside = np.abs(across) < 3 * (line.width + other.width) + 3 * psf_px
+        if (
+            other is not line
+            and np.sum(beside & (along > other.edges[0]) & (along < other.edges[-1])) > 3
+        ):
+            return True
+    return False
+
+
+def _with_corners_closed(sky: _Sky, lines: list[Line]) -> list[Line]:
+    """Two steps that end near where they cross are taken to end there, as at a chip's corner.
+
+    One that goes straight on from another begins where that ends.
+    """
+    psf_px = sky.psf_px
+    steps = {index: line.edges.copy() for index, line in enumerate(lines) if line.kind is Kind.STEP}
+    for one, other in combinations(steps, 2):
+        # The brighter side is the left one, so one step ends where the next begins.
+        for first, second in ((one, other), (other, one)):
+            slack = _CORNER_FRACTION * min(lines[first].length, lines[second].length) + 4 * psf_px
+            along = steps[first][-1] + np.arange(-slack, slack, 0.25)
+            meeting, across = lines[second].curve.coordinates(*lines[first].curve.place(along))
+            if np.ptp(across) > slack / 2:
+                at, meets = int(np.argmin(np.abs(across))), np.abs(across).min() < 0.5
+            else:
+                at = len(along) // 2
+                meets = (
+                    abs(across[at]) < psf_px and abs(meeting[at] - steps[second][0]) < 6 * psf_px
+                )
+            if meets and abs(meeting[at] - steps[second][0]) < slack:
+                steps[first][-1] = max(along[at], steps[first][-2] + 1)
+                steps[second][0] = min(meeting[at], steps[second][1] - 1)
+    for index, edges in steps.items():
+        if not np.array_equal(edges, lines[index].edges):
+            sky.add(lines[index], -1)
+            lines[index] = lines[index]._replace(edges=edges)
+            sky.add(lines[index])
+    return lines
