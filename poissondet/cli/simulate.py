@@ -50,6 +50,17 @@ def simulate(
     background_maps: Annotated[
         bool, option("Write the true backgrounds too.", default="off")
     ] = False,
+    blemish: Annotated[
+        list[str] | None,
+        option(
+            "Add streak, arcs, hot_pixels, noisy_chip, remnant or outside_source to each field; "
+            "may be repeated.",
+            metavar="KIND",
+        ),
+    ] = None,
+    blemish_strength: Annotated[
+        float | None, option("A factor on the blemishes' brightness.", metavar="X", default="1")
+    ] = None,
     vignetting: Annotated[
         float | None,
         option(
@@ -112,6 +123,9 @@ def simulate(
 
     from poissondet.products.mock_survey import write_mock_survey
 
+    options["blemishes"] = [
+        kind.strip().lower().replace("-", "_") for kind in options.pop("blemish", ())
+    ]
     if band:
         options["bands_kev"] = [_band_kev(text) for text in options.pop("band")]
     with files.writing(output), progress_bar("Simulating") as progress:

@@ -1,6 +1,6 @@
 """The description of a mock survey."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
@@ -11,6 +11,7 @@ MAX_WIDTH_DEG = 40
 Share = Annotated[float, Field(ge=0, le=1)]
 Declination = Annotated[float, Field(ge=-90, le=90)]
 Energy = Annotated[float, Field(ge=0.1, le=20)]
+Blemish = Literal["streak", "arcs", "hot_pixels", "noisy_chip", "remnant", "outside_source"]
 
 
 class MockSettings(Group):
@@ -51,6 +52,10 @@ class MockSettings(Group):
     psf: str = "king:5.5,1.5"
     background_maps: bool = False
     """Write the true background and list it in the manifest."""
+    blemishes: tuple[Blemish, ...] = ()
+    """What each field holds beside sources and a smooth background, each at a random place."""
+    blemish_strength: float = Field(1.0, ge=0, le=1000)
+    """A factor on their brightness. At 1 they stand out plainly, whatever the background."""
 
     density_per_deg2: float = Field(700.0, ge=0)
     """The number of sources between `min_flux` and `max_flux`. 0 gives blank fields."""

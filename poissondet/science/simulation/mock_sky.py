@@ -12,6 +12,8 @@ from poissondet.errors import InputError
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.psf.psf_models import PsfMap, PsfShape
+from poissondet.science.psf.psf_tables import Pixel, psf_table
+from poissondet.science.simulation.blemishes import draw_blemish
 from poissondet.science.simulation.photons import (
     SimulatedSources,
     live_pixels,
@@ -25,7 +27,7 @@ FIRST_MJD = 60_000.0
 ERG_PER_KEV = 1.602176634e-9
 PEAK_AREA_CM2, PEAK_AREA_KEV = 1200.0, 1.4
 LATER_CAMERA_AREA_SHARE = 0.4
-POINTINGS, SOURCES, VARIATIONS, PHOTONS = range(4)
+POINTINGS, SOURCES, VARIATIONS, PHOTONS, BLEMISHES = range(5)
 """Separate random streams, so that changing the cameras, say, leaves the sky as it was."""
 
 
@@ -99,12 +101,13 @@ class MockSky:
         depth = settings.depths[field % len(settings.depths)]
         vignetting = vignetting_map(grid.shape, settings.vignetting)
         flat = settings.unvignetted_share
+        blemishes = self._blemishes(field, psf, near) * np.sqrt(depth * settings.background)
         for channel in channels(settings):
             live = live_pixels(grid.shape, channel.camera) if settings.gaps else True
             exposure = depth * settings.exposure_s * vignetting * live
             background = depth * settings.background * (flat + (1 - flat) * vignetting) * live
             rng = self._rng(PHOTONS, field, channel.camera, channel.band)
-            counts = rng.poisson(background)
+            counts = rng.poisson(background + blemishes * vignetting * live)
             counts += source_counts(
                 rng,
                 exposure,
@@ -125,6 +128,20 @@ class MockSky:
                 mjd=FIRST_MJD + field * settings.cadence_days,
             )
             yield MockImage(info, counts, exposure, background)
+
+    def _blemishes(self, field: int, psf: PsfShape, near: Columns) -> NDArray[np.float64] | float:
+        """In units of a pixel's noise. The true background that is written leaves them out."""
+        settings, side = self.settings, self.settings.size_px
+        if not settings.blemishes:
+            return 0.0
+        flux = np.append(near["FLUX"] * near["INSIDE"], np.finfo(float).tiny)
+        x, y = (np.append(near[axis], side / 2)[flux.argmax()] for axis in "XY")
+        pixel = Pixel(settings.pixel_arcsec, settings.pixel_arcsec, 0)
+        core_px, random = psf_table(psf, pixel, None).half_light_px, self._rng(BLEMISHES, field)
+        drawn = [
+            draw_blemish(kind, random, (side, side), core_px, (x, y)) for kind in settings.blemishes
+        ]
+        return settings.blemish_strength * np.sum(drawn, axis=0)
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=stream))
