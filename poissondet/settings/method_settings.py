@@ -32,6 +32,8 @@ class SearchSettings(SpectrumSettings):
     """The map stage that proposes candidates. The Cash fit always decides."""
     patch_half_width_px: int | None = Field(None, ge=1, le=MAX_PATCH_HALF_WIDTH_PX)
     """A point source is fitted on (2 M + 1)² pixels. By default M follows the local PSF."""
+    correct_background: bool = True
+    """Test a given background against the counts, and correct it. `false` keeps it as given."""
     extended: bool = True
     """Search for extended sources and fit their core radius."""
     min_extent_likelihood: float = Field(6.0, gt=0)

@@ -4,75 +4,165 @@ Nothing here depends on the catalogue's threshold, so a new threshold can start 
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from poissondet.common.records import Columns
-from poissondet.science.background.background_map import update_background
+from poissondet.science.background.background_map import (
+    adjustable,
+    given_background_warnings,
+    update_background,
+)
 from poissondet.science.bright_sources.very_bright import VeryBrightSearch
-from poissondet.science.candidates.peaks import find_peaks, residual_candidates
+from poissondet.science.candidates.peaks import as_candidates, find_peaks, residual_candidates
 from poissondet.science.fitting.iterative_fit import fit_iteratively
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace, Writer
 from poissondet.science.psf_refinement.refine_psf import refine_psf
+from poissondet.science.structure.diffuse_regions import DiffuseRegions
+from poissondet.science.structure.field_lines import add_lines, add_wide_streaks
+from poissondet.science.structure.field_structure import FieldStructure
+from poissondet.science.structure.hidden_sources import add_hidden_sources
+from poissondet.science.structure.hot_pixels import mask_hot_pixels
+from poissondet.science.structure.prominence import may_be_fitted, surroundings
 from poissondet.settings.method_settings import LOWEST_LIKELIHOOD
 
 MODEL_LIKELIHOOD = 6.0
 """Sources from this DET_ML on are taken out of the background; fainter ones are part of it."""
-_MAX_ROUNDS = 5
+_MAX_ROUNDS = 3
+"""After the first two. Only a bright cluster, whose wings trade with the level, needs them all."""
 _STRONG_CASH = 60
-_FAINT_REACH_RADII = 5.5
-"""The reach of a beta model whose centre is about as bright as the background."""
+"""A source with less than this U hides no other."""
+_MORE, _SETTLED = 1.05, 0.04
+"""Smaller changes in the number and the sizes of the strong sources no longer move the level."""
+_FAINT_REACH_RADII, _BRIGHT_REACH_RADII = 5.5, 13.0
+"""The wing radius of a beta model whose centre is as bright as the background, and ten times so."""
 
 
 def search_field(work: Workspace, write: Writer) -> Columns:
-    """Leave the background and the sources in `work`, store the maps, and return their peaks."""
-    update_background(work)
-    search_again, bright = True, VeryBrightSearch(work)
-    for round_number in range(_MAX_ROUNDS):
-        n_strong, sizes = _census(work)
-        was_empty, candidates = not len(work.sources), work.field.no_sources()
-        if search_again:
-            step = partial(residual_candidates, likelihood=MODEL_LIKELIHOOD)
-            candidates = Sources.concatenate(work.each_tile("cash", step))
-        if round_number == 0:
-            bright.among_candidates(candidates)
-        fit_iteratively(work, candidates, MODEL_LIKELIHOOD)
-        if work.load.estimated.any():
-            work.sources = work.sources[~_is_diffuse(work)]
+    """Find a field's background and its sources, each given the other, and store its maps.
+
+    1. On a stiff background, the candidates that stand alone are fitted. With them out of the way,
+       streaks, arcs, steps and the wings of hidden sources are found and enter the background.
+    2. The other peaks are fitted, the PSF is calibrated, very bright sources are looked at, and
+       the residuals are searched again.
+    3. What the model still fails to describe becomes diffuse emission or a troubled region.
+    4. The other candidates are fitted, as far as those regions allow, until little changes.
+
+    The background and the sources are left in `work`.
+
+    Returns
+    -------
+    The peaks of the final Cash map, down to the lowest threshold, as `find_peaks` gives them.
+    """
+    update_background(work, stiff=True)
+    structure, bright = FieldStructure(work), VeryBrightSearch(work)
+    if mask_hot_pixels(structure):
+        update_background(work, stiff=True)
+    alone, peaks, deferred = _graded_candidates(work)
+    bright.among_candidates(Sources.concatenate([alone, peaks, deferred]))
+    fit_iteratively(work, alone, MODEL_LIKELIHOOD)
+    # A faint extended source may be a point on a ridge, or the corner of a bright chip.
+    is_faint = work.sources.wing_radius < _BRIGHT_REACH_RADII * work.sources.core_radius
+    peaks, work.sources = (
+        Sources.concatenate([peaks, work.sources[is_faint]]),
+        work.sources[~is_faint],
+    )
+    if any([add_lines(structure), add_hidden_sources(structure)]):
+        update_background(work, stiff=True)
+        *clear, deferred = _graded_candidates(work)
+        peaks = Sources.concatenate(clear)
+    if len(peaks) or structure.lines or structure.wings:
+        fit_iteratively(work, peaks, MODEL_LIKELIHOOD)
+    if structure.lines:
+        add_lines(structure)
+    _update_sky(work)
+    if refine_psf(work):
+        fit_iteratively(work, work.field.no_sources(), MODEL_LIKELIHOOD)
+    bright.among_sources()
+    if add_wide_streaks(structure):
         update_background(work)
-        if refine_psf(work):
-            fit_iteratively(work, work.field.no_sources(), MODEL_LIKELIHOOD)
-        if round_number == 0:
-            bright.among_sources()
+    before = _census(work)
+    if len(work.sources) or len(deferred):
+        *clear, deferred = _graded_candidates(work)
+        fit_iteratively(work, Sources.concatenate(clear), MODEL_LIKELIHOOD)
+        _update_sky(work)
+
+    regions = DiffuseRegions(structure)
+    for number in range(_MAX_ROUNDS + 1):
+        now = _census(work)
+        may_misfit = number == 0 or work.marks.bits is not None or work.sources.is_extended.any()
         # New strong sources may hide others. An extended one only has to settle with its sky.
-        search_again = _census(work)[0] > 1.05 * n_strong or (was_empty and len(work.sources) > 0)
-        if not search_again and np.isclose(_census(work)[1], sizes, rtol=0.04):
+        search_again = (may_misfit and regions.grow()) or now.n_strong > _MORE * before.n_strong
+        is_settled = np.isclose(now.core_radii, before.core_radii, rtol=_SETTLED)
+        if number == _MAX_ROUNDS or (is_settled and not search_again and not len(deferred)):
             break
+        if search_again:
+            deferred = Sources.concatenate(work.each_tile("cash", _allowed_candidates))
+        fit_iteratively(work, deferred, MODEL_LIKELIHOOD)
+        _update_sky(work)
+        regions.follow_counts()
+        before, deferred = now, work.field.no_sources()
+
     bright.mark()
-    work.structure += bright.in_words()
+    work.structure = structure.in_words() + bright.in_words()
+    work.warnings += given_background_warnings(work)
+    return _final_peaks(work, write)
+
+
+def _final_peaks(work: Workspace, write: Writer) -> Columns:
     tiles = work.each_tile("cash", partial(_store_maps, write=write))
     peaks = {name: np.concatenate([tile[name] for tile in tiles]) for name in tiles[0]}
     order = np.lexsort((peaks["X"], peaks["Y"]))
     return {name: values[order] for name, values in peaks.items()}
 
 
-def _is_diffuse(work: Workspace) -> NDArray[np.bool_]:
+def _graded_candidates(work: Workspace) -> list[Sources]:
+    """Those that stand alone, the other peaks, and those that lie on a ridge or a plateau."""
+    return [
+        Sources.concatenate(parts) for parts in zip(*work.each_tile("cash", _grade), strict=True)
+    ]
+
+
+def _grade(tile: Tile) -> list[Sources]:
+    candidates = residual_candidates(tile, MODEL_LIKELIHOOD)
+    around = surroundings(tile, candidates, tile.sources)
+    is_peak, is_alone = around.is_peak(), around.is_peak() & around.stands_alone()
+    return [candidates[chosen] for chosen in (is_alone, is_peak & ~is_alone, ~is_peak)]
+
+
+def _allowed_candidates(tile: Tile) -> Sources:
+    candidates = residual_candidates(tile, MODEL_LIKELIHOOD)
+    return candidates[may_be_fitted(tile, candidates, tile.sources)]
+
+
+def _update_sky(work: Workspace) -> None:
     """Emission that is wider than any source may be, and fainter than the sky, is part of it."""
     radius, reach = work.sources.core_radius, work.sources.wing_radius
-    return (radius > 0.99 * work.field.max_radius) & (reach < _FAINT_REACH_RADII * radius)
+    is_sky = (radius > 0.99 * work.field.max_radius) & (reach < _FAINT_REACH_RADII * radius)
+    if adjustable(work).any():
+        work.sources = work.sources[~is_sky]
+    update_background(work)
 
 
-def _census(work: Workspace) -> tuple[int, float]:
-    """The number of strong sources, and the sum of their core radii."""
+class _Census(NamedTuple):
+    n_strong: int
+    core_radii: float
+    """Summed over the strong sources."""
+
+
+def _census(work: Workspace) -> _Census:
     strong = work.sources[work.sources.excess_cash > _STRONG_CASH]
-    return len(strong), strong.core_radius.sum()
+    return _Census(len(strong), strong.core_radius.sum())
 
 
 def _store_maps(tile: Tile, write: Writer) -> Columns:
     background = tile.scene.pixels.background
     peaks, statistic = find_peaks(tile, background, LOWEST_LIKELIHOOD)
+    found = as_candidates(tile.field, peaks["X"], peaks["Y"], peaks["CASH"])
+    kept = may_be_fitted(tile, found, tile.sources)
+    peaks = {name: values[kept] for name, values in peaks.items()}
     write("cash", tile.box, statistic)
     write("background", tile.box, tile.scene.background_planes()[(..., *tile.inner.slices)])
     return peaks

@@ -10,6 +10,7 @@ import numpy as np
 from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.cutouts import Cutouts
 from poissondet.science.fitting.group_fit import MAX_FIT_GROUP, GroupContext, GroupFit
+from poissondet.science.model.sky_marks import Mark
 from poissondet.science.model.sources import Sources
 from poissondet.science.statistics.det_ml import (
     cash_threshold,
@@ -122,6 +123,10 @@ def _next_to_reshape(context: GroupContext, fitted: GroupFit, tried: list[Double
 def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: float) -> GroupFit:
     """The best of one point, two points and one extended source in a source's place."""
     settings, was_extended = context.field.settings, fitted.sources.is_extended[index]
+    # On diffuse emission any change of shape would only fit the error of that.
+    on_plain_sky = Mark.DIFFUSE not in context.marks_at(fitted.sources.xy[index])
+    if not on_plain_sky and not was_extended:
+        return fitted
     wide = fitted
     if not was_extended and settings.extended:
         widened = fitted.sources.copy()
@@ -132,7 +137,7 @@ def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: fl
     extended &= wide.own_cash[index] >= cash_threshold(likelihood, wide.n_parameters[index])
 
     is_compact = wide.sources.core_radius[index] < _WIDEST_PAIR * context.half_light
-    if len(fitted.sources) < MAX_FIT_GROUP and is_compact:
+    if len(fitted.sources) < MAX_FIT_GROUP and is_compact and on_plain_sky:
         pair = _fit_pair(context, wide, index)
         fainter = min((index, len(fitted.sources)), key=lambda member: pair.own_cash[member])
         split = _split_likelihood(point, pair, fainter)

@@ -11,6 +11,7 @@ from poissondet.kernels.fit.cutouts import Cutouts, ImagePixels, cut_out
 from poissondet.kernels.fit.levenberg_marquardt import fit
 from poissondet.kernels.fit.significance import Significance, source_significance
 from poissondet.science.model.field import Field
+from poissondet.science.model.sky_marks import Mark
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile
 
@@ -86,6 +87,9 @@ class GroupContext:
         # Beyond these a cut-out could leave the margin, and the result would depend on the tile.
         room = self.field.sizes.group_span + self.field.sizes.max_shift_px
         self._low, self._high = anchor_xy - room, anchor_xy + room
+
+    def marks_at(self, xy: Doubles) -> Mark:
+        return Mark(int(self._tile.scene.marks.at(xy[0], xy[1])))
 
     def apertures(self, sources: Sources) -> Doubles:
         return self.field.apertures(sources, self.half_width)

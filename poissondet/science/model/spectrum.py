@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +37,7 @@ class CameraBands:
     """FLUX over the rate summed over all camera-bands; NaN where there is no FLUX."""
     description: str
     no_flux_reason: str | None
+    camera_of_image: NDArray[np.int64]
 
     @property
     def n_hardness_ratios(self) -> int:
@@ -47,10 +49,16 @@ class CameraBands:
         return (known[0][0], max(high for _, high in known)) if known else None
 
 
+class _Key(NamedTuple):
+    instrument: str | None
+    band: Band | None
+    repeat: int
+
+
 def assign_camera_bands(
     visits: Sequence[Sequence[ImageInfo]], settings: SearchSettings
 ) -> CameraBands:
-    numbers: dict[Hashable, int] = {}
+    numbers: dict[_Key, int] = {}
     of_image = np.array(
         [numbers.setdefault(key, len(numbers)) for visit in visits for key in _keys(visit)]
     )
@@ -66,7 +74,13 @@ def assign_camera_bands(
     reason = _why_no_flux(images, bands)
     band_fluxes = np.bincount(band, fractions) / np.bincount(band, mean_ecf)
     flux_per_rate = np.nan if reason else float(band_fluxes.sum())
-    return CameraBands(of_image, fractions, band, bands, ecf, flux_per_rate, description, reason)
+    cameras: dict[Hashable, int] = {}
+    camera = np.array(
+        [cameras.setdefault((key.instrument, key.repeat), len(cameras)) for key in numbers]
+    )
+    return CameraBands(
+        of_image, fractions, band, bands, ecf, flux_per_rate, description, reason, camera[of_image]
+    )
 
 
 def camera_bands_within(
@@ -86,14 +100,14 @@ def camera_bands_within(
     )
 
 
-def _keys(visit: Sequence[ImageInfo]) -> list[Hashable]:
+def _keys(visit: Sequence[ImageInfo]) -> list[_Key]:
     """Images that lack a camera or a band are told apart by their order within the visit."""
     seen: Counter[Hashable] = Counter()
-    keys: list[Hashable] = []
+    keys = []
     for image in visit:
         kind = image.instrument, image.nominal_band
         seen[kind] += not all(kind)
-        keys.append((kind, seen[kind]))
+        keys.append(_Key(*kind, seen[kind]))
     return keys
 
 

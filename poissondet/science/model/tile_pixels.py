@@ -16,8 +16,12 @@ from poissondet.kernels.fit.render import render_sources, scale_by_blocks
 from poissondet.science.model.field import Field
 from poissondet.science.model.sky_marks import NO_MARKS, Mark, SkyMarks
 from poissondet.science.model.sources import Sources
+from poissondet.science.model.structure import Drawn, Structure
 from poissondet.science.model.tiles import Box
 from poissondet.science.psf.psf_models import ZONE_PX
+
+_MOST_TAKEN = np.float32(0.8)
+"""Structure may take this much from the smooth background, which must stay positive."""
 
 
 class Cubes(NamedTuple):
@@ -29,6 +33,15 @@ class Cubes(NamedTuple):
     """Only read for images whose background is already known."""
 
 
+class SkyShapes(NamedTuple):
+    """What a smooth background is first taken to follow, per block."""
+
+    pixel_area: Floats
+    """(y, x), relative to the largest."""
+    unvignetted: Floats
+    """(image, y, x): the level of a background that the mirrors do not vignette."""
+
+
 @dataclass(frozen=True, eq=False)
 class Levels:
     """The estimated part of the background: per block, the factor on each image's template."""
@@ -36,6 +49,8 @@ class Levels:
     factor: Floats | None
     """(image, y, x); a stack has one map for all its images. None where they are applied."""
     marks: SkyMarks = NO_MARKS
+    structure: Structure | None = None
+    shapes: SkyShapes | None = None
 
 
 def window_row(start: int, box: Box) -> tuple[int, ...]:
@@ -68,7 +83,7 @@ class Scene(ABC):
         """Counts, template, background and sources' counts, with a plane per map of `Levels`."""
 
     @abstractmethod
-    def set_levels(self, factors: Floats) -> None: ...
+    def set_levels(self, factors: Floats, structure: Structure | None) -> None: ...
 
     @abstractmethod
     def background_planes(self) -> Floats:
@@ -85,6 +100,10 @@ class Scene(ABC):
     def owned(self) -> NDArray[np.bool_] | bool:
         """Where this field's results count, if it shares its sky with others."""
         return True
+
+    def added_counts(self) -> Floats | None:
+        """(image, y, x): the ridges and diffuse emission that a search put in the background."""
+        return None
 
     def surveyed(self) -> NDArray[np.bool_] | bool:
         """Where its limits and its number of false detections hold."""
@@ -121,6 +140,8 @@ class VisitScene(Scene):
         self.field, self.box, self._estimated = field, box, estimated
         self._template = cubes.exposure if estimated.all() else None
         self._counts, self._exposure, given = cubes
+        self._structure: Structure | None = None
+        self._drawn = Drawn(None, None)
         self._background = np.zeros(cubes.counts.shape, np.float32) if given is None else given
         windows = [window_row(k * cubes.counts[0].size, box) for k in range(field.n_images)]
         flat = self._counts.ravel(), self._exposure.ravel(), self._background.ravel()
@@ -133,26 +154,40 @@ class VisitScene(Scene):
         return model.reshape(self._counts.shape), self._exposure
 
     def for_background(self, source_counts: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        return (
-            self._counts,
-            self._templates(),
-            self._background,
-            source_counts.reshape(self._counts.shape),
-        )
+        others = source_counts.reshape(self._counts.shape)
+        if self._drawn.added is not None:
+            others += np.maximum(self._drawn.added, 0)
+        if self._structure is not None:
+            hot = self._structure.hot_pixels_in(self.box)
+            others[hot] = self._counts[hot]
+        return self._counts, self._templates(), self._background, others
+
+    def added_counts(self) -> Floats | None:
+        return self._drawn.added
 
     def _templates(self) -> Floats:
         if self._template is None:
             given = self._background * (self._exposure > 0)
             self._template = np.where(self._estimated[:, None, None], self._exposure, given)
-        return self._template
+        return self._template if self._drawn.factor is None else self._template * self._drawn.factor
 
-    def set_levels(self, factors: Floats) -> None:
+    def set_levels(self, factors: Floats, structure: Structure | None) -> None:
+        if structure is not self._structure:
+            self._structure = structure
+            self._drawn = (
+                structure.draw(self.box, self._exposure) if structure else Drawn(None, None)
+            )
         block, top, left = self.field.sizes.background_block, self.box.top, self.box.left
         for template, factor, out in zip(self._templates(), factors, self._background, strict=True):
             # One more block all round carries a slope on past the middles of the outer blocks.
             level = np.pad(factor, 1, "edge")
             sloped = np.maximum(np.pad(factor, 1, "reflect", reflect_type="odd"), level / 2)
             scale_by_blocks(template, sloped, block, top + block, left + block, out)
+        if self._drawn.added is not None:
+            self._background += np.maximum(self._drawn.added, -_MOST_TAKEN * self._background)
+        if structure is not None:
+            hot = structure.hot_pixels_in(self.box)
+            self._background[hot] = np.maximum(self._background[hot], self._counts[hot])
 
     def background_planes(self) -> Floats:
         return self._background

@@ -149,7 +149,7 @@ def _apply(levels: Levels | None, scene: Scene) -> None:
         return
     scene.marks = levels.marks
     if levels.factor is not None:
-        scene.set_levels(levels.factor)
+        scene.set_levels(levels.factor, levels.structure)
 
 
 def _take(items: Any, part: NDArray[np.int64]) -> Any:

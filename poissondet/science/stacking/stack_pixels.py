@@ -13,6 +13,7 @@ from poissondet.kernels.fit.cutouts import ImagePixels
 from poissondet.kernels.fit.render import scale_by_blocks
 from poissondet.science.geometry import healpix
 from poissondet.science.model.field import Field
+from poissondet.science.model.structure import Structure
 from poissondet.science.model.tile_pixels import Cubes, Scene, window_row
 from poissondet.science.model.tiles import Box
 from poissondet.science.stacking.warp import nearest_pixels, warped_box
@@ -137,7 +138,8 @@ class StackScene(Scene):
         counts, template, background, light = map(self._binned_sum, parts)
         return counts, template, background, light
 
-    def set_levels(self, factors: Floats) -> None:
+    def set_levels(self, factors: Floats, structure: Structure | None) -> None:
+        assert structure is None, "the visits' own backgrounds hold it"
         ones, factor = np.ones((2, *self.box.shape), np.float32)
         scale_by_blocks(
             ones, factors[0], self.field.sizes.background_block, self.box.top, self.box.left, factor

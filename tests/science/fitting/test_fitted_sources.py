@@ -141,7 +141,7 @@ def test_each_flag_is_raised_where_it_should_be():
     counts += sky.draw(random, shape, 0, (150, 50), 5000, extent_px=8) + sky.draw(
         random, shape, 0, (320, 100), 3e4
     )
-    counts[170, 100] += 25
+    counts[170, 100:102] += 25  # Two hot pixels together are too like a source to be masked.
     counts[150, 170:180] += 60
     table = sky.detect(counts, extended=True)
     flags = sky.matches(table, [*places.values(), (100, 170)], 1.5)[0]["FLAGS"]

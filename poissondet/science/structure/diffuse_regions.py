@@ -1,0 +1,249 @@
+"""What becomes of the places where the model fails: a nebula, diffuse emission, or trouble.
+
+A region that one extended source dominates is that source's own misfit. The source stays, and the
+region is troubled. Any other region is diffuse emission: its smoothed counts become background, and
+it is troubled only where they are too lumpy for that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from poissondet.common.typing import Floats
+from poissondet.science.background.background_map import update_background
+from poissondet.science.lines.line_model import Kind, Line
+from poissondet.science.lines.planes import Mask
+from poissondet.science.model.sky_marks import MARK_PX, Mark
+from poissondet.science.model.sources import Sources
+from poissondet.science.model.tile_runner import Tile
+from poissondet.science.model.tiles import Box
+from poissondet.science.structure.field_planes import Sums
+from poissondet.science.structure.field_structure import FieldLine, FieldStructure, holds, summed
+from poissondet.science.structure.heaps import (
+    CHAIN_PSFS,
+    chains_of_points,
+    heaps_of_extended,
+    overlap_radii,
+)
+from poissondet.science.structure.misfit import find_misfit, joined, smoothed
+from poissondet.science.structure.prominence import surroundings
+
+_MAX_GROWTHS, _NOTABLE_GROWTH = 3, 0.05
+"""Taking out what paved a region shows more of it, until it grows by less than this fraction."""
+_ONE_SOURCE_FRACTION = 0.5
+"""A region is an extended source's own misfit if that source has this much of its excess."""
+_OWNED_APERTURES = 1.5
+"""A misfit that reaches further from an extended source than it is fitted cannot be its own."""
+_PARTLY = 0.25
+"""A line with this much of its length in diffuse emission may have been fitted to that."""
+_DIFFUSE_COUNTS = 25.0
+"""Diffuse emission is smoothed further where fewer counts than this lie under the kernel."""
+_SHELL_BLOCKS = 4
+_DITHER_PX = 2.5
+"""Dither and rolled pixels blur a line this much, however sharp the PSF."""
+# These lengths are in half-light radii of the PSF.
+_SHELL_WIDTH = 1.5
+"""A ridge that is wider, and needs `_SHELL_BLOCKS` heights, is the shell of a remnant."""
+_SMOOTH, _FINE = 3.0, 1.2
+"""The sigmas that diffuse emission is smoothed with: where sources are trusted, since it takes
+under a fifth of one, and in troubled regions, where it takes half."""
+_SPARED = 3.0
+"""This near an extended source its own misfit troubles nothing, so that its row is trusted."""
+_NEAR_RIDGES = 10.0
+"""About the spacing of stray-light arcs."""
+
+
+class _Region(NamedTuple):
+    box: Box
+    inside: Mask
+    owner: Sources | None
+    """The extended source whose misfit it is, in binned pixels; None for diffuse emission."""
+
+
+class DiffuseRegions:
+    """The regions only grow, so that the search cannot go round in circles."""
+
+    def __init__(self, found: FieldStructure) -> None:
+        self._found, self._work = found, found.work
+        self._regions: list[_Region] = []
+        self._lumpy = np.zeros_like(found.misfit)
+
+    def grow(self) -> bool:
+        """Look for misfit, and take out what only paved it. Returns whether there is more."""
+        found, work, before = self._found, self._work, self._found.misfit
+        if not len(found.images):
+            return False
+        heaped = heaps_of_extended(work.field, work.sources) | chains_of_points(
+            work, self._near_ridges()
+        )
+        paved = self._cores(found.binned(work.sources[heaped]))
+        for line, _ in found.lines:
+            if self._is_shell(line):
+                paved.ravel()[found.pixels_on(line)] = True
+        if np.any(paved & ~found.misfit) or heaped.any():
+            work.sources = work.sources[~heaped]
+            self._add(paved, found.total())
+        for _ in range(_MAX_GROWTHS):
+            sums = found.total()
+            misfit = find_misfit(
+                sums, found.psf_px, work.field.settings.psf_tolerance, found.on_lines()
+            )
+            misfit &= ~found.near_very_bright()
+            if np.sum(misfit & ~found.misfit) <= _NOTABLE_GROWTH * found.misfit.sum():
+                break
+            self._add(misfit, sums)
+        if found.misfit is before:
+            return False
+        self._drop_doubtful_points()
+        self.follow_counts()
+        return True
+
+    def follow_counts(self) -> None:
+        """Fill the diffuse regions with their smoothed counts, less the sources' there."""
+        found, tolerance = self._found, self._work.field.settings.psf_tolerance
+        regions = [region for region in self._regions if region.owner is None]
+        if not regions:
+            return
+        found.diffuse = []
+        found.apply()
+        each = found.each_image(found.images)
+        total = summed(each.values())
+        tried = total._replace(background=total.background.copy())
+        for box, inside, _ in regions:
+            values = _emission(total, box, _SMOOTH * found.psf_px, ~self._lumpy) * inside
+            tried.background[box.slices] += values * total.exposure[box.slices]
+        np.maximum(tried.background, total.background / 5, out=tried.background)
+        misfit = find_misfit(tried, found.psf_px, tolerance, found.on_lines(), finest_only=True)
+        widened = ndimage.binary_dilation(
+            misfit & ~self._lumpy, iterations=round(found.psf_px + 0.5)
+        )
+        self._lumpy |= joined(widened, total, found.psf_px, fill=False) & self._diffuse_mask()
+        for box, inside, _ in regions:
+            smooth = _emission(total, box, _SMOOTH * found.psf_px, ~self._lumpy)
+            fine = _emission(total, box, _FINE * found.psf_px, np.ones_like(self._lumpy))
+            values = np.where(self._lumpy[box.slices], fine, smooth) * inside
+            found.diffuse.append(found.patch("diffuse region", box, values, each))
+        self._apply()
+
+    def _add(self, misfit: Mask, sums: Sums) -> None:
+        found, work = self._found, self._work
+        found.misfit = joined(found.misfit | misfit, sums, found.psf_px, fill=True)
+        sources, labels = found.binned(work.sources), ndimage.label(found.misfit)[0]
+        self._regions = []
+        for number, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
+            box = Box(rows.start, rows.stop, columns.start, columns.stop)
+            inside = labels[box.slices] == number
+            self._regions.append(_Region(box, inside, self._owner(box, inside, sums, sources)))
+        diffuse = self._diffuse_mask()
+        paved = holds(diffuse, sources.x, sources.y)
+        radii = overlap_radii(work.field, work.sources) / found.binning
+        for owner in (region.owner for region in self._regions if region.owner is not None):
+            distance = sources.distance_to(owner.xy[0])
+            paved |= (distance > 0) & (distance < radii[distance.argmin()] + sources.core_radius)
+        work.sources = work.sources[~(sources.is_extended & paved)]
+        found.lines = [each for each in found.lines if not self._was_fitted_to(each, diffuse)]
+        found.wide_ridges = [
+            each for each in found.wide_ridges if not self._was_fitted_to(each, diffuse)
+        ]
+        self._apply()
+        update_background(work)
+
+    def _apply(self) -> None:
+        found = self._found
+        found.troubled = self._lumpy | (found.misfit & ~self._diffuse_mask())
+        y, x = np.ogrid[: found.misfit.shape[0], : found.misfit.shape[1]]
+        spared = _SPARED * found.psf_px + MARK_PX / found.binning
+        for owner in (region.owner for region in self._regions if region.owner is not None):
+            found.troubled &= np.hypot(x - owner.x[0], y - owner.y[0]) > spared
+        found.apply()
+
+    def _owner(self, box: Box, inside: Mask, sums: Sums, sources: Sources) -> Sources | None:
+        excess = (sums.counts - sums.background - sums.points)[box.slices][inside].clip(0).sum()
+        near = sources[
+            sources.is_extended & (box.distance(sources.x, sources.y) < 3 * sources.core_radius)
+        ]
+        if not len(near) or sums.extended[box.slices][inside].sum() < _ONE_SOURCE_FRACTION * excess:
+            return None
+        owner = near[np.argmax(near.excess_cash)]
+        y, x = (axis[inside] for axis in np.mgrid[box.slices])
+        widest = _OWNED_APERTURES * self._work.field.sizes.max_aperture / self._found.binning
+        return owner if np.hypot(x - owner.x[0], y - owner.y[0]).max() < widest else None
+
+    def _diffuse_mask(self) -> Mask:
+        diffuse = np.zeros_like(self._found.misfit)
+        for box, inside, owner in self._regions:
+            diffuse[box.slices] |= inside & (owner is None)
+        return diffuse
+
+    def _is_shell(self, line: Line) -> bool:
+        is_wide = line.width > _SHELL_WIDTH * self._found.psf_px
+        return line.kind is Kind.RIDGE and is_wide and len(line.heights) >= _SHELL_BLOCKS
+
+    def _was_fitted_to(self, each: FieldLine, diffuse: Mask) -> bool:
+        """Narrow ridges and the straight edges of chips stay: no smoothing could follow them."""
+        line = each.line
+        is_narrow = line.width <= max(_SHELL_WIDTH * self._found.psf_px, _DITHER_PX)
+        if is_narrow and (line.kind is Kind.RIDGE or line.is_straight):
+            return False
+        return bool(
+            diffuse.ravel()[self._found.pixels_on(line)].sum()
+            > _PARTLY * len(self._found.pixels_on(line))
+        )
+
+    def _cores(self, sources: Sources) -> Mask:
+        """The pixels that hold most of each source's counts."""
+        mask = np.zeros_like(self._found.misfit)
+        y, x = np.ogrid[: mask.shape[0], : mask.shape[1]]
+        for (x0, y0), radius in zip(sources.xy, sources.core_radius, strict=True):
+            mask |= (x - x0) ** 2 + (y - y0) ** 2 < 3 * radius**2 + (
+                CHAIN_PSFS * self._found.psf_px
+            ) ** 2
+        return mask
+
+    def _near_ridges(self) -> Mask:
+        """For each source. Those in troubled regions have passed a stricter test already."""
+        ridges, sources = (
+            self._found.on_lines({Kind.RIDGE}) | self._lumpy,
+            self._found.binned(self._work.sources),
+        )
+        if ridges.any():
+            ridges = ndimage.maximum_filter(
+                ridges, 2 * round(_NEAR_RIDGES * self._found.psf_px) + 1
+            )
+        return holds(ridges & ~self._lumpy, sources.x, sources.y)
+
+    def _drop_doubtful_points(self) -> None:
+        """Only those that stand alone stay. The others are sought anew on the better background."""
+        work = self._work
+        marks = work.marks.at(work.sources.x, work.sources.y)
+        is_very_bright = marks & np.uint8(Mark.PILED_UP | Mark.SPOKES) > 0
+        doubted = ~work.sources.is_extended & (marks & np.uint8(Mark.DIFFUSE) > 0) & ~is_very_bright
+        points, work.sources = work.sources[doubted], work.sources[~doubted]
+        alone = np.array(work.each_place("screen", _stand_alone, points.xy, points), bool)
+        work.sources = Sources.concatenate([work.sources, points[alone]])
+
+
+def _stand_alone(tile: Tile, points: Sources) -> list[bool]:
+    return list(surroundings(tile, points, tile.sources).stands_alone())
+
+
+def _emission(sums: Sums, box: Box, sigma: float, used: Mask) -> Floats:
+    """What the used pixels of a box hold beyond the model, per unit of exposure.
+
+    The smoothing is adaptive: each pixel takes the finest Gaussian, from `sigma` on, that holds
+    `_DIFFUSE_COUNTS` counts.
+    """
+    planes = Sums(*(plane[box.slices] for plane in sums)).planes()
+    cut = np.array([planes.counts - planes.model, planes.exposure, planes.counts])
+    cut *= planes.weight * used[box.slices]
+    result, missing = np.zeros(box.shape, np.float32), np.ones(box.shape, np.float32)
+    for wider in (1, 2, 4):
+        excess, lit, found = smoothed(cut, wider * sigma)
+        under_kernel = 4 * np.pi * (wider * sigma) ** 2 * found
+        enough = (under_kernel / _DIFFUSE_COUNTS - 0.5).clip(0, 1) if wider < 4 else 1
+        result += missing * enough * excess / lit.clip(1e-30)
+        missing *= 1 - enough
+        if not missing[lit > 0].any():
+            break
+    return result

@@ -1,0 +1,77 @@
+"""Finds a field's streaks, arcs and steps, and how strong each is in each of its images."""
+
+import numpy as np
+
+from poissondet.common.typing import Integers
+from poissondet.science.lines.line_fit import height_in
+from poissondet.science.lines.line_model import Kind, Line, profile
+from poissondet.science.lines.line_search import find_lines
+from poissondet.science.structure.field_planes import Sums
+from poissondet.science.structure.field_structure import FieldLine, FieldStructure, summed
+
+_WIDE_BINNING = 4
+"""It lets a ridge be as wide as the cores of the largest clusters."""
+_STREAKING_CASH, _STREAK_FRACTION = 1e4, 0.02
+"""A readout streak holds a few per cent of its source, so only a very strong one leaves any."""
+
+
+def add_lines(found: FieldStructure) -> bool:
+    """Search the sum of the cameras, and then each. Lines that are known are fitted anew.
+
+    Returns whether the background has changed.
+    """
+    if not len(found.images):
+        return False
+    known, found.lines = [each.line for each in found.lines], []
+    if known:
+        found.apply()
+    cameras = found.work.field.camera_bands.camera_of_image[found.images]
+    groups = [found.images[cameras == camera] for camera in np.unique(cameras)]
+    by_camera = found.sums(groups)
+    are_shared = _search(found, found.images, summed(by_camera), known)
+    if len(groups) > 1:
+        by_camera = found.sums(groups) if are_shared else by_camera
+        for images, sums in zip(groups, by_camera, strict=True):
+            _search(found, images, sums, [])
+    return bool(known or found.lines)
+
+
+def _search(found: FieldStructure, images: Integers, sums: Sums, known: list[Line]) -> bool:
+    lines = find_lines(sums.planes(), found.psf_px, set(Kind), known)
+    if lines:
+        each = found.each_image(images) if len(images) > 1 else {int(images[0]): sums}
+        found.lines += [_in_each_image(found, line, each) for line in lines]
+        found.apply()
+    return bool(lines)
+
+
+def _in_each_image(found: FieldStructure, line: Line, each: dict[int, Sums]) -> FieldLine:
+    if line.kind is Kind.RIDGE:
+        return FieldLine(line, found.spectrum(*profile(line, found.misfit.shape, (0, 0)), each))
+    scales = np.zeros(found.work.field.n_images)
+    for image, sums in each.items():
+        scales[image] = height_in(sums.planes(), line, found.psf_px) if len(each) > 1 else 1
+    return FieldLine(line, scales)
+
+
+def add_wide_streaks(found: FieldStructure) -> bool:
+    """The readout streaks of the brightest extended source: straight, through it, and as wide."""
+    work, sources = found.work, found.work.sources
+    strengths = sources.excess_cash * sources.is_extended
+    if not len(found.images) or strengths.max(initial=0) < _STREAKING_CASH:
+        return False
+    source = found.binned(sources[strengths.argmax()])
+    # The fainter extended sources may be pieces of the streak.
+    work.sources = sources[~sources.is_extended | (strengths > _STREAK_FRACTION * strengths.max())]
+    each = found.each_image(found.images)
+    work.sources = sources
+    planes = summed(each.values()).planes().binned(_WIDE_BINNING)
+    for line in (
+        one.scaled(_WIDE_BINNING) for one in find_lines(planes, found.psf_px, {Kind.RIDGE})
+    ):
+        miss = abs(line.curve.coordinates(source.x, source.y)[1][0])
+        if miss < line.width + source.core_radius[0] and line.sag < line.width:
+            found.wide_ridges.append(_in_each_image(found, line, each))
+    if found.wide_ridges:
+        found.apply()
+    return bool(found.wide_ridges)

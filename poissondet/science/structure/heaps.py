@@ -1,0 +1,74 @@
+"""Components that the fit has put side by side only to pave something that is no source."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
+
+from poissondet.common.typing import Doubles, Integers
+from poissondet.science.lines.planes import Mask
+from poissondet.science.measurement.merge_components import group_components
+from poissondet.science.model.field import Field
+from poissondet.science.model.sources import Sources
+from poissondet.science.model.tile_runner import Tile, Workspace
+from poissondet.science.structure.prominence import surroundings
+
+_FEWEST = 3
+"""Two overlapping sources are common on the sky, and three of like brightness are rare."""
+_OVERLAP_SIZES = 2.0
+"""A beta model has fallen to a tenth of its peak at twice its core radius."""
+_OUTSHINES = 0.7
+"""A cluster has this fraction of the rate of itself and its subclusters."""
+CHAIN_PSFS = 3.0
+"""Points that pave a ridge lie within twice this many half-light radii of each other."""
+
+
+def heaps_of_extended(field: Field, sources: Sources) -> Mask:
+    """The components of several overlapping extended sources, none of which outshines the rest."""
+    heaped = np.zeros(len(sources), bool)
+    if sources.is_extended.sum() < _FEWEST:
+        return heaped
+    listed = [each for each in group_components(field, sources) if sources.is_extended[each[0]]]
+    primaries = sources[[members[0] for members in listed]]
+    rates = np.array([field.rates(sources[members]).sum() for members in listed])
+    labels = _linked(primaries, overlap_radii(field, primaries))
+    for label in np.flatnonzero(np.bincount(labels) >= _FEWEST):
+        linked = np.flatnonzero(labels == label)
+        if rates[linked].max() < _OUTSHINES * rates[linked].sum():
+            heaped[np.concatenate([listed[index] for index in linked])] = True
+    return heaped
+
+
+def chains_of_points(work: Workspace, suspected: Mask) -> Mask:
+    """The points that lie several in a row, with no dip in the counts between them.
+
+    Real sources line up like that in a crowded field, so only the `suspected` ones are looked at.
+    """
+    chained = np.zeros(len(work.sources), bool)
+    tested = np.flatnonzero(suspected & ~work.sources.is_extended)
+    if len(tested) >= _FEWEST:
+        points = work.sources[tested]
+        tested = tested[
+            np.array(work.each_place("screen", _are_on_ridges, points.xy, points), bool)
+        ]
+        points = work.sources[tested]
+        labels = _linked(points, CHAIN_PSFS * work.field.psf_sizes(points.x, points.y).half_light)
+        chained[tested] = np.bincount(labels)[labels] >= _FEWEST
+    return chained
+
+
+def overlap_radii(field: Field, sources: Sources) -> Doubles:
+    """Extended sources overlap where circles of these radii do."""
+    return _OVERLAP_SIZES * (sources.core_radius + field.psf_sizes(sources.x, sources.y).half_light)
+
+
+def _are_on_ridges(tile: Tile, points: Sources) -> list[bool]:
+    return list(surroundings(tile, points, tile.field.no_sources()).is_on_ridge())
+
+
+def _linked(sources: Sources, radii: Doubles) -> Integers:
+    """A label for each set of sources whose circles overlap: single-linkage clustering."""
+    one, other = cKDTree(sources.xy).query_pairs(2 * radii.max(initial=0), output_type="ndarray").T
+    overlap = np.hypot(*(sources.xy[one] - sources.xy[other]).T) < radii[one] + radii[other]
+    links = coo_array((np.ones(overlap.sum()), (one[overlap], other[overlap])), (len(sources),) * 2)
+    return np.asarray(connected_components(links, directed=False)[1], np.int64)

@@ -1,0 +1,83 @@
+"""Pixels that are brighter, beside their neighbours, than any source seen through the PSF."""
+
+import numpy as np
+from scipy.special import bdtrc, gammainc
+
+from poissondet.common.typing import Doubles
+from poissondet.science.model.structure import HotPixels
+from poissondet.science.model.tile_runner import Tile
+from poissondet.science.psf.psf_models import ZONE_PX
+from poissondet.science.structure.field_structure import FieldStructure
+
+_NOISE_CHANCE = 1e-8
+"""A fainter pixel could not pass for a source, and noise would offer some in every field."""
+_SOURCE_CHANCE, _SOURCE_CHANCE_AMONG_HOT = 2e-4, 2e-2
+"""The chance that a source's own brightest pixel is taken for hot: in general, and in a field
+that has `_SURE_SIGN` hot pixels already."""
+_SURE_SIGN = 3
+_SHARPER = 1.6
+"""The PSF is allowed this much more weight on its central pixel, which is a 25% smaller core."""
+_NEIGHBOURS_FRACTION = 0.35
+"""Of the excess that even such a PSF would put on the neighbours, a hot pixel has under this."""
+_SHARPEST_PSF = 0.7
+"""With more of its core on one pixel, a source cannot be told from a hot pixel."""
+_STEPS = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x])
+
+
+def mask_hot_pixels(found: FieldStructure) -> bool:
+    """Find each camera's hot pixels, take them out of all its bands, and return whether it has any.
+
+    Of the n counts in 3 × 3 pixels, those of the central one are binomial. A source gives it the
+    probability q = (b + A p) / n, where b is its background, A the excess of all nine, and p the
+    PSF's central fraction. A pixel is hot if its counts are too many for that, and for noise.
+    Its background is then set to its counts, which leaves it no weight in any fit.
+    """
+    if not len(found.images):
+        return False
+    camera, x, y, chance = np.concatenate(found.work.each_tile("background", _suspects)).T
+    is_hot = chance < _SOURCE_CHANCE
+    if is_hot.sum() >= _SURE_SIGN:
+        is_hot = chance < _SOURCE_CHANCE_AMONG_HOT
+    cameras = found.work.field.camera_bands.camera_of_image[found.images]
+    pixel, image = np.nonzero(camera[is_hot, None] == cameras)
+    if len(pixel):
+        x, y = (at[is_hot][pixel].astype(int) for at in (x, y))
+        found.hot_pixels = HotPixels(found.images[image], x, y)
+        found.apply()
+    return bool(len(pixel))
+
+
+def _suspects(tile: Tile) -> Doubles:
+    """(pixel, 4): the camera, x, y, and the chance that a source would be so sharp."""
+    scene, cameras = tile.scene, tile.field.camera_bands.camera_of_image
+    cubes, found = scene.cubes(scene.pixels.background)[:2], []
+    for camera in np.unique(cameras):
+        images = np.flatnonzero(cameras == camera)
+        counts, background = (np.pad(sum(cube[k] for k in images), 1) for cube in cubes)
+        own, due = (plane[1:-1, 1:-1][tile.inner.slices] for plane in (counts, background))
+        row, column = np.nonzero(own > np.maximum(due + 5 * np.sqrt(due), 2.5))
+        row, column = row + tile.inner.top + 1, column + tile.inner.left + 1
+        around = (row[:, None] + _STEPS[:, 0], column[:, None] + _STEPS[:, 1])
+        c, b = counts[row, column].astype(float), background[row, column].astype(float)
+        c8, b8 = (plane[around].sum(axis=1, dtype=float) for plane in (counts, background))
+        x, y = column - 1 + scene.box.left, row - 1 + scene.box.top
+
+        zones = tile.field.grid_zones[images][:, y // ZONE_PX, x // ZONE_PX]
+        odds = _SHARPER * _central_odds(tile)[zones].max(axis=0, initial=0)
+        odds *= 8 / np.maximum((background[around] > 0).sum(axis=1), 1)
+        central = odds / (1 + odds)
+        q = ((b + central * (c + c8 - b - b8).clip(0)) / np.maximum(c + c8, b + b8)).clip(0, 1)
+        chance = bdtrc(c - 1, (c + c8).astype(int), q)
+        kept = (gammainc(c, b) < _NOISE_CHANCE) & (central < _SHARPEST_PSF)
+        kept &= c8 - b8 < _NEIGHBOURS_FRACTION * (c - b) / odds + np.sqrt(b8)
+        found.append(np.column_stack([np.full(len(x), camera), x, y, chance])[kept])
+    return np.concatenate(found)
+
+
+def _central_odds(tile: Tile) -> Doubles:
+    """For each of the field's PSFs, its central pixel over the eight around it."""
+    cores = [
+        table.stamp[(slice(len(table.stamp) // 2 - 1, len(table.stamp) // 2 + 2),) * 2]
+        for table in tile.field.tables
+    ]
+    return np.array([core[1, 1] / max(core.sum() - core[1, 1], 1e-9) for core in cores])

@@ -1,0 +1,118 @@
+"""Whether a candidate is a peak, or only a place on a ridge, an edge or a plateau."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from poissondet.common.typing import Doubles, Floats
+from poissondet.science.lines.planes import block_sums
+from poissondet.science.model.sky_marks import Mark
+from poissondet.science.model.sources import Sources
+from poissondet.science.model.tile_runner import Tile
+
+_RING_SIZES = 2.4
+"""The ring's radius over the candidate's size. A source has fallen to a tenth or less there."""
+_LEAST_RING_BINS = 2.5
+_N_DIRECTIONS = 32
+"""They lie about a bin apart on the ring, so that no ridge passes between two."""
+_BENT_DIRECTIONS = 5
+"""A ridge may bend, so it leaves the ring in any of these opposite to where it entered."""
+_RIDGE, _PLATEAU, _SHOULDER = 0.45, 0.35, 0.7
+"""Fractions of the peak: on two opposite sides, on most, and on one.
+ A PSF that is twice as long as its model stays below them."""
+_ISOLATED = 0.45
+_CLEAR_SIGMAS = 4.5
+_SEEN = 0.3
+"""A direction with less than this fraction of the peak's exposure says nothing."""
+_KERNEL = np.array([0.25, 0.5, 0.25], np.float32)
+
+
+class Surroundings(NamedTuple):
+    """Smoothed residuals per unit of exposure, at each candidate and on a ring round it."""
+
+    peak: Doubles
+    noise: Doubles
+    ring: Doubles
+    """(candidate, direction); 0 where there is no exposure."""
+
+    def is_on_ridge(self) -> NDArray[np.bool_]:
+        opposite = np.roll(self.ring, _N_DIRECTIONS // 2, axis=1)
+        opposite = ndimage.maximum_filter1d(opposite, _BENT_DIRECTIONS, axis=1, mode="wrap")
+        return np.asarray(np.minimum(self.ring, opposite).max(axis=1) > _RIDGE * self.peak)
+
+    def is_peak(self) -> NDArray[np.bool_]:
+        """A lenient test, which a source with a fainter neighbour or two passes."""
+        on_plateau = np.median(self.ring, axis=1) > _PLATEAU * self.peak
+        return ~self.is_on_ridge() & ~on_plateau & (self.ring.max(axis=1) < _SHOULDER * self.peak)
+
+    def stands_alone(self) -> NDArray[np.bool_]:
+        """A strict test for troubled regions, where the ring's own scatter is the true noise."""
+        level = np.median(self.ring, axis=1)
+        height, scatter = self.peak - level, np.maximum(self.ring.std(axis=1), self.noise)
+        highest = self.ring.max(axis=1) - level
+        return (highest < _ISOLATED * height) & (height > _CLEAR_SIGMAS * scatter)
+
+
+def may_be_fitted(tile: Tile, candidates: Sources, known: Sources) -> NDArray[np.bool_]:
+    """Any candidate may, but on diffuse emission only a point, and where that is troubled only one
+    that stands alone."""
+    marks = tile.scene.marks.at(candidates.x, candidates.y)
+    allowed = ~candidates.is_extended | (marks & np.uint8(Mark.DIFFUSE) == 0)
+    doubted = allowed & (marks & np.uint8(Mark.TROUBLED) > 0)
+    if doubted.any():
+        allowed[doubted] = surroundings(tile, candidates[doubted], known).stands_alone()
+    return allowed
+
+
+def surroundings(tile: Tile, candidates: Sources, known: Sources) -> Surroundings:
+    """Of the tile's candidates, in the counts less the smooth background and the known sources.
+
+    Ridges and diffuse emission are left in: what a poor model of them leaves would look like peaks.
+    """
+    scene, field = tile.scene, tile.field
+    counts, model, exposure = scene.cubes(scene.model_image(known))
+    rates = field.relative_rates.astype(np.float32)
+    planes = np.zeros((3, *scene.box.shape), np.float32)
+    for c, m, e, rate in zip(counts, model, exposure, rates, strict=True):
+        planes[0] += c
+        planes[1] += m
+        planes[2] += rate * e
+    if (added := scene.added_counts()) is not None:
+        planes[1] -= added.sum(axis=0)
+    half_light = field.psf_sizes(candidates.x, candidates.y).half_light
+    sizes = np.hypot(half_light, candidates.core_radius)
+    binnings = 2 ** np.log2(sizes / 1.3).clip(0, 4).astype(int)
+    result = Surroundings(
+        np.zeros(len(sizes)), np.zeros(len(sizes)), np.zeros((len(sizes), _N_DIRECTIONS))
+    )
+    for binning in np.unique(binnings).tolist():
+        chosen = binnings == binning
+        radius = np.maximum(_RING_SIZES * sizes[chosen] / binning, _LEAST_RING_BINS)
+        turns = np.exp(2j * np.pi * np.arange(_N_DIRECTIONS) / _N_DIRECTIONS)
+        offsets = radius[:, None] * np.append(0, turns)
+        x, y = ((candidates.xy[chosen] + 0.5) / binning - 0.5).T[..., None]
+        corner = scene.box.top // binning, scene.box.left // binning
+        found, expected, lit = (
+            _sampled(_smoothed(plane), y + offsets.imag, x + offsets.real, corner)
+            for plane in block_sums(planes, binning)
+        )
+        excess = (found - expected) / lit.clip(1e-30) * (lit > _SEEN * lit[:, :1])
+        variance = np.sum(_KERNEL**2) ** 2 * np.maximum(expected[:, 0], np.median(found, axis=1))
+        result.peak[chosen], result.ring[chosen] = excess[:, 0], excess[:, 1:]
+        result.noise[chosen] = np.sqrt(variance) / lit[:, 0].clip(1e-30)
+    return result
+
+
+def _smoothed(plane: Floats) -> Floats:
+    for axis in (0, 1):
+        plane = ndimage.correlate1d(plane, _KERNEL, axis, mode="constant")
+    return plane
+
+
+def _sampled(plane: Floats, y: Doubles, x: Doubles, corner: tuple[int, int]) -> Doubles:
+    """Bilinear, and 0 beyond the plane. The places are rounded to 1/64 of a bin, so that moving
+    them to the plane's corner changes no bit."""
+    places = [np.rint(64 * at) / 64 - first for at, first in zip((y, x), corner, strict=True)]
+    return np.asarray(ndimage.map_coordinates(plane, places, float, order=1, mode="grid-constant"))
