@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from poissondet.science.lines.curves import strip_along
+from poissondet.science.lines.planes import Mask
 from poissondet.common.typing import Floats
 from poissondet.science.lines.line_model import Kind, Line, log_factor
 from poissondet.science.lines.line_search import find_lines
@@ -20,6 +22,13 @@ _SOURCE_CONTRAST = 1.9
 _SHORTEST_PX = 50.0
 _TIGHTEST_EDGE_PX = 80.0
 """A camera's edge is straight, or is the circle of its field of view."""
+_EDGE_PX, _JUNCTION_PX = 2.5, 8.0
+"""Real edges are ragged, and cross at blurred corners. Errors there would pass for sources, so this
+much is left out: along an edge, and where its height changes."""
+_EVEN, _MOST_TILT = 0.25, 0.5
+"""In the logarithm. One camera of three makes a larger step than the first."""
+_FULL_QUANTILE = 0.8
+"""At least a fifth of the footprint is seen by all the cameras."""
 _LEAST_TRANSMISSION = 0.7
 """A deeper gap is left out, since its profile is known too roughly for a bright sky."""
 
@@ -35,14 +44,36 @@ def exposure_factor(counts: Floats, exposure: Floats, *, is_camera_sum: bool) ->
     clear = _clear_of_sources(found, lit)
     model = lit * _level(found * clear, lit * clear, _STIFF_PX)
     planes = Planes(found, model, np.zeros_like(model), clear.astype(np.float32), lit)
-    gaps, steps = np.zeros((2, *found.shape), np.float32)
-    for line in filter(_is_of_the_detector, find_lines(planes, _SOURCE_PX, {Kind.GAP, Kind.STEP})):
-        if line.kind is Kind.GAP:
-            gaps += log_factor(line, found.shape)
-        elif is_camera_sum:
-            steps += log_factor(line, found.shape)
-    factor = np.exp(gaps + steps) * (gaps > np.log(_LEAST_TRANSMISSION))
+    lines = list(filter(_is_of_the_detector, find_lines(planes, _SOURCE_PX, {Kind.GAP, Kind.STEP})))
+    factor = np.ones(found.shape, np.float32)
+    for gap in (line for line in lines if line.kind is Kind.GAP):
+        factor *= np.exp(log_factor(gap, found.shape))
+    factor *= factor > _LEAST_TRANSMISSION
+    if is_camera_sum and (steps := [line for line in lines if line.kind is Kind.STEP]):
+        factor *= _cameras_factor(steps, lit > 0)
     return enlarged(factor, side, counts.shape)
+
+
+def _cameras_factor(steps: list[Line], footprint: Mask) -> Floats:
+    """1 where all the cameras see the sky, less where fewer do, and 0 along their edges."""
+    logs = np.sum([log_factor(step, footprint.shape) for step in steps], axis=0)
+    # Edges that close no outline tilt the whole map, but where all cameras see the sky it is level.
+    highest = ndimage.maximum_filter(np.where(footprint, logs, -np.inf), _STIFF_PX)
+    is_full = footprint & (logs > highest - _EVEN)
+    is_full &= logs > np.quantile(logs[footprint], _FULL_QUANTILE) - _MOST_TILT
+    y, x = np.indices(footprint.shape) / max(footprint.shape) - 0.5
+    terms = np.array([np.ones_like(x), x, y, x * x, x * y, y * y])
+    tilt = np.linalg.lstsq(terms[:, is_full][:, ::11].T, logs[is_full][::11])[0]
+    factor = np.exp(np.minimum(logs - np.tensordot(tilt, terms, 1), 0)).astype(np.float32)
+
+    for step in steps:
+        ends = step.edges[0], step.edges[-1]
+        factor.ravel()[strip_along(step.curve, ends, _EDGE_PX + step.width, factor.shape).pixels] = 0
+        for along in step.edges[np.abs(np.diff(step.heights, prepend=0, append=0)) > _EVEN]:
+            if step.length < 2 * np.pi / abs(step.curve.nonzero_curvature) - 1:
+                around = along - _JUNCTION_PX, along + _JUNCTION_PX
+                factor.ravel()[strip_along(step.curve, around, _JUNCTION_PX, factor.shape).pixels] = 0
+    return np.asarray(factor)
 
 
 def _level(counts: Floats, exposure: Floats, side_px: int) -> Floats:
@@ -52,7 +83,7 @@ def _level(counts: Floats, exposure: Floats, side_px: int) -> Floats:
     return np.asarray(np.maximum(sums[0], 1e-9) / np.maximum(sums[1], 1e-6))
 
 
-def _clear_of_sources(counts: Floats, exposure: Floats) -> NDArray[np.bool_]:
+def _clear_of_sources(counts: Floats, exposure: Floats) -> Mask:
     """False on and round every compact excess. No source is known yet."""
     clear = exposure > 0
     for _ in range(2):

@@ -18,8 +18,6 @@ RIM_PX = 1
 """How far `thin_rim` looks."""
 _THIN_SHARE = 0.15
 """Vignetting changes far more slowly, so such a pixel is a sliver of a chip's edge."""
-_FULL_EXPOSURE_QUANTILE = 0.8
-"""In a sum of cameras, at least a fifth of the footprint is seen by all of them."""
 _WIDEST_FADE_PX = 32
 """Chandra's dither, in its own pixels."""
 _FADE_LIKELIHOOD = 12
@@ -58,8 +56,6 @@ def relative_exposure(counts: Image, area: Image, *, is_camera_sum: bool = False
     inside = observed(counts, area)
     exposure = area * inside * _fade_at_outline(counts, inside)
     exposure *= exposure_factor(counts, exposure, is_camera_sum=is_camera_sum) / area
-    if is_camera_sum and exposure.any():
-        exposure /= np.quantile(exposure[exposure > 0], _FULL_EXPOSURE_QUANTILE)
     return exposure.clip(max=1)
 
 

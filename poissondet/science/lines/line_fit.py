@@ -26,7 +26,10 @@ _TIGHTEST = 22.0
 """A tighter curve is the rim of a source or a nebula."""
 _SHORTEST_BLOCK = 5.0
 """So that no block can stand in for a source."""
+_FADING = 0.75
+"""A line may fade, so its ends are sought for this power of its mean contrast."""
 _FADED = 0.04
+"""A block with less than this fraction of the highest one holds nothing."""
 _PIECE = 3.0
 _FAINT_PIECE, _UNBROKEN = 0.3, 0.75
 """This fraction of the pieces must have that of the mean height. Noise takes about a tenth."""
@@ -58,35 +61,50 @@ def fit_line(planes: Planes, line: Line, psf_px: float, least_cash: float) -> Li
     least_cash
         The Cash statistic that the line must reach.
     """
+    sound = None
     for number in range(2 if line.cash else 0, _MAX_ROUNDS):
-        stretch, before = Stretch(planes, line, psf_px), line.edges[[0, -1]]
+        stretch = Stretch(planes, line, psf_px)
+        before = _seen_part(stretch, line.edges[[0, -1]])
         line = stretch.measured(before)
         promise = _PROMISE[min(number, len(_PROMISE) - 1)] * least_cash
         if not line.heights[0] > 0 or line.cash < promise or not _is_even(stretch, line, promise):
-            return None
-        if number > 2 and not _is_unbroken(stretch, line):
-            return None
+            return _finished(planes, sound, psf_px, least_cash)
+        if number > 1 and _is_unbroken(stretch, line):
+            sound = line
+        elif number > 2:
+            # It has grown past its true end, or it never was a line.
+            return _finished(planes, sound, psf_px, least_cash)
         ends = _ends(stretch, line) if number else before
         is_tight = abs(line.curve.curvature) * _TIGHTEST * psf_px > 1
         if ends[1] - ends[0] < _SHORTEST * psf_px or is_tight:
             return None
-        line, shift = _refined(
-            stretch, stretch.measured(_blocks(stretch, ends) if number > 1 else ends)
-        )
+        line, shift = _refined(stretch, stretch.measured(_blocks(stretch, ends) if number > 1 else ends))
         is_settled = np.abs(ends - before).max() <= 1 + 0.03 * line.length
         if number > 1 and shift < _SETTLED_WIDTHS and is_settled:
             break
+    return _finished(planes, line, psf_px, least_cash)
+
+
+def _finished(planes: Planes, line: Line | None, psf_px: float, least_cash: float) -> Line | None:
+    """The line with its final blocks, if it passes every test."""
+    if line is None:
+        return None
     stretch = Stretch(planes, line, psf_px, 2 if line.kind is Kind.STEP else 1)
     line = stretch.measured(_blocks(stretch, line.edges[[0, -1]]))
-    if (
-        line.cash >= least_cash
-        and _is_even(stretch, line, least_cash)
-        and _is_unbroken(stretch, line)
-        and _is_sharp(stretch, line, least_cash)
-    ):
-        line = _without_slope(stretch, line) if line.kind is Kind.STEP else line
-        return _continued_off_the_field(stretch, _trimmed(line))
-    return None
+    if line.cash < least_cash or not _is_even(stretch, line, least_cash):
+        return None
+    if not (_is_unbroken(stretch, line) and _is_sharp(stretch, line, least_cash)):
+        return None
+    line = _without_slope(stretch, line) if line.kind is Kind.STEP else line
+    return _continued_off_the_field(stretch, _trimmed(line))
+
+
+def _seen_part(stretch: Stretch, ends: Doubles) -> Doubles:
+    """The ends, drawn in to the first and last place that has usable pixels on and beside it."""
+    seen = np.minimum(stretch.contrast.on_expected, stretch.contrast.off_expected) > 0
+    along = np.flatnonzero(seen) + stretch.start
+    along = along[(along >= ends[0]) & (along < ends[1])]
+    return np.array([along[0], along[-1] + 1.0]) if len(along) else ends
 
 
 def height_in(planes: Planes, line: Line, psf_px: float) -> float:
@@ -104,14 +122,19 @@ def _ends(stretch: Stretch, line: Line) -> Doubles:
     """The run of places with the highest likelihood for the line against none (Page 1954)."""
     contrast = stretch.contrast
     ratio = stretch.blocks(line.edges).ratio()[0]
-    if line.kind is Kind.RIDGE:
-        # A ridge adds counts, so its contrast is low where the sky is bright.
+    if line.kind is Kind.STEP:
+        # Either level may go on past its end, so only their ratio at each place can count.
+        ratio = ratio**_FADING
+        fraction = contrast.on_expected / (contrast.on_expected + contrast.off_expected + 1e-9)
+        logs = contrast.on * np.log(ratio)
+        logs -= (contrast.on + contrast.off) * np.log(1 - fraction + fraction * ratio)
+    else:
         sky = stretch.smooth_level(contrast.off, contrast.off_expected) * contrast.on_expected
-        ratio = 1 + line.heights[0] * contrast.on_per_height / (sky + 1e-9)
-    ratio = ratio**0.75  # It may fade towards its ends.
-    fraction = contrast.on_expected / (contrast.on_expected + contrast.off_expected + 1e-9)
-    logs = contrast.on * np.log(ratio)
-    logs -= (contrast.on + contrast.off) * np.log(1 - fraction + fraction * ratio)
+        if line.kind is Kind.RIDGE:
+            # A ridge adds counts, so its contrast is low where the sky is bright.
+            ratio = 1 + line.heights[0] * contrast.on_per_height / (sky + 1e-9)
+        ratio = ratio**_FADING
+        logs = contrast.on * np.log(ratio) - sky * (ratio - 1)
     # Each place's part is capped, so that a source past the end does not draw the line to itself.
     local = ndimage.uniform_filter1d(logs, int(2 * stretch.psf_px) * 2 + 1)
     inside = local[slice(*stretch.places(line.edges))]
@@ -286,15 +309,11 @@ def _trimmed(line: Line) -> Line:
 def _continued_off_the_field(stretch: Stretch, line: Line) -> Line:
     """A line that runs into unusable pixels does not end there, and a step's two sides are flat
     only if it goes on. One that nearly closes its circle does."""
-    seen = np.minimum(stretch.contrast.on_expected, stretch.contrast.off_expected) > 0
-    along, edges, slack = (
-        np.flatnonzero(seen) + stretch.start,
-        line.edges.copy(),
-        3 * stretch.psf_px,
-    )
-    if along[0] > max(edges[0], stretch.start + 2 * slack) - slack:
+    first, last = _seen_part(stretch, np.array([stretch.start, stretch.stop]))
+    edges, slack = line.edges.copy(), 3 * stretch.psf_px
+    if first > max(edges[0], stretch.start + 2 * slack) - slack:
         edges[0] = stretch.start
-    if along[-1] < min(edges[-1], stretch.stop - 2 * slack) + slack:
+    if last < min(edges[-1], stretch.stop - 2 * slack) + slack:
         edges[-1] = stretch.stop
     circumference = 2 * np.pi / abs(line.curve.nonzero_curvature)
     if edges[-1] - edges[0] > circumference - 2 * slack:

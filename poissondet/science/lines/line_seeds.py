@@ -123,8 +123,8 @@ def residual_pulls(planes: Planes, binning: int, least_variance: float = 0) -> t
         ndimage.gaussian_filter(plane, _SMOOTH_BINS, truncate=2.5, mode="constant")
         for plane in (found, expected)
     )
-    # A fifth of a count under the kernel holds the ratio near 1 where there are none.
-    prior = np.float32(0.2 / (2 * np.pi * _SMOOTH_BINS**2))
+    # A few counts under the kernel hold the ratio near 1, or a faint line would be its own level.
+    prior = np.float32(4 / (2 * np.pi * _SMOOTH_BINS**2))
     level = expected * (smooth_found + prior) / (smooth_expected + prior)
     used = expected > 0
     if not used.any():

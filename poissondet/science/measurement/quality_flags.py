@@ -65,7 +65,7 @@ def own_flags(
         Flag.LOW_COVERAGE: values["PSF_COVERAGE"] < _MIN_COVERAGE,
         Flag.ON_EXTENDED: extended > notable or (Mark.DIFFUSE in marks and background > slight),
         Flag.IN_WINGS: outshone and points > notable,
-        Flag.TOO_SHARP: _has_hot_pixel(photometry),
+        Flag.TOO_SHARP: values["EXT"] == 0 and _has_hot_pixel(photometry),
         Flag.POOR_FIT: values["FIT_SIGMA"] > _POOR_FIT_SIGMA,
         Flag.PILED_UP: Mark.PILED_UP in marks,
         Flag.SPOKES: Mark.SPOKES in marks,

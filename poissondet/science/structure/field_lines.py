@@ -9,6 +9,13 @@ from poissondet.science.lines.line_search import find_lines
 from poissondet.science.structure.field_planes import Sums
 from poissondet.science.structure.field_structure import FieldLine, FieldStructure, summed
 
+_SURE_CASH = 60.0
+"""The U of a source at about two and a half times the limit."""
+_RIDGE_MARGIN_SIGMAS, _MOST_RIDGE_MARGIN = 0.35, 0.15
+"""A ridge's blocks miss its true height by about 0.45 sigma of a source. That raises the false
+detections on it as much as a background that is too low by 0.45² × 3.5 / 2 sigma, for a threshold
+of 3.5 sigma. So it is raised by that, though by no more than the second fraction."""
+_SOURCE_LENGTH_PSFS = 3.0
 _WIDE_BINNING = 4
 """It lets a ridge be as wide as the cores of the largest clusters."""
 _STREAKING_CASH, _STREAK_FRACTION = 1e4, 0.02
@@ -25,6 +32,9 @@ def add_lines(found: FieldStructure) -> bool:
     known, found.lines = [each.line for each in found.lines], []
     if known:
         found.apply()
+    work, sources = found.work, found.work.sources
+    # A faint source may be a stretch of a ridge, and would leave a hole in it.
+    work.sources = sources[sources.excess_cash > _SURE_CASH]
     cameras = found.work.field.camera_bands.camera_of_image[found.images]
     groups = [found.images[cameras == camera] for camera in np.unique(cameras)]
     by_camera = found.sums(groups)
@@ -33,6 +43,7 @@ def add_lines(found: FieldStructure) -> bool:
         by_camera = found.sums(groups) if are_shared else by_camera
         for images, sums in zip(groups, by_camera, strict=True):
             _search(found, images, sums, [])
+    work.sources = sources
     return bool(known or found.lines)
 
 
@@ -47,7 +58,10 @@ def _search(found: FieldStructure, images: Integers, sums: Sums, known: list[Lin
 
 def _in_each_image(found: FieldStructure, line: Line, each: dict[int, Sums]) -> FieldLine:
     if line.kind is Kind.RIDGE:
-        return FieldLine(line, found.spectrum(*profile(line, found.misfit.shape, (0, 0)), each))
+        sigmas_a_source = np.sqrt(line.cash * _SOURCE_LENGTH_PSFS * found.psf_px / line.length)
+        margin = min(_RIDGE_MARGIN_SIGMAS / sigmas_a_source, _MOST_RIDGE_MARGIN)
+        scales = found.spectrum(*profile(line, found.misfit.shape, (0, 0)), each)
+        return FieldLine(line, (1 + margin) * scales)
     scales = np.zeros(found.work.field.n_images)
     for image, sums in each.items():
         scales[image] = height_in(sums.planes(), line, found.psf_px) if len(each) > 1 else 1

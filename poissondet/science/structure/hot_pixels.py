@@ -9,12 +9,12 @@ from poissondet.science.model.tile_runner import Tile
 from poissondet.science.psf.psf_models import ZONE_PX
 from poissondet.science.structure.field_structure import FieldStructure
 
-_NOISE_CHANCE = 1e-8
-"""A fainter pixel could not pass for a source, and noise would offer some in every field."""
-_SOURCE_CHANCE, _SOURCE_CHANCE_AMONG_HOT = 2e-4, 2e-2
-"""The chance that a source's own brightest pixel is taken for hot: in general, and in a field
-that has `_SURE_SIGN` hot pixels already."""
-_SURE_SIGN = 3
+_NOISE_CHANCE, _NOISE_CHANCE_AMONG_HOT = 1e-8, 1e-6
+"""Noise would offer fainter pixels in every field. The second holds where some are hot."""
+_SOURCE_CHANCE = 2e-4
+"""The chance that a source's own brightest pixel is taken for hot, in a field that has none."""
+_FEWEST_HOT, _FALSE_DISCOVERIES = 3, 0.1
+"""A field with this many may lose fainter ones too, of which this fraction may be sources."""
 _SHARPER = 1.6
 """The PSF is allowed this much more weight on its central pixel, which is a 25% smaller core."""
 _NEIGHBOURS_FRACTION = 0.35
@@ -31,13 +31,20 @@ def mask_hot_pixels(found: FieldStructure) -> bool:
     probability q = (b + A p) / n, where b is its background, A the excess of all nine, and p the
     PSF's central fraction. A pixel is hot if its counts are too many for that, and for noise.
     Its background is then set to its counts, which leaves it no weight in any fit.
+
+    References
+    ----------
+    Benjamini & Hochberg 1995, J. R. Stat. Soc. B 57, 289, for the false discovery rate.
     """
     if not len(found.images):
         return False
-    camera, x, y, chance = np.concatenate(found.work.each_tile("background", _suspects)).T
-    is_hot = chance < _SOURCE_CHANCE
-    if is_hot.sum() >= _SURE_SIGN:
-        is_hot = chance < _SOURCE_CHANCE_AMONG_HOT
+    suspects = np.concatenate(found.work.each_tile("background", _suspects))
+    camera, x, y, by_source, by_noise = suspects.T
+    is_hot = (by_source < _SOURCE_CHANCE) & (by_noise < _NOISE_CHANCE)
+    ranked = np.sort(by_source)
+    discoveries = np.flatnonzero(ranked * len(ranked) <= _FALSE_DISCOVERIES * np.arange(1, len(ranked) + 1))
+    if len(discoveries) and discoveries[-1] + 1 >= _FEWEST_HOT:
+        is_hot |= by_source <= ranked[discoveries[-1]]
     cameras = found.work.field.camera_bands.camera_of_image[found.images]
     pixel, image = np.nonzero(camera[is_hot, None] == cameras)
     if len(pixel):
@@ -48,14 +55,14 @@ def mask_hot_pixels(found: FieldStructure) -> bool:
 
 
 def _suspects(tile: Tile) -> Doubles:
-    """(pixel, 4): the camera, x, y, and the chance that a source would be so sharp."""
+    """(peak, 5): its camera, x and y, and the chances that a source is so sharp and noise so high."""
     scene, cameras = tile.scene, tile.field.camera_bands.camera_of_image
     cubes, found = scene.cubes(scene.pixels.background)[:2], []
     for camera in np.unique(cameras):
         images = np.flatnonzero(cameras == camera)
         counts, background = (np.pad(sum(cube[k] for k in images), 1) for cube in cubes)
         own, due = (plane[1:-1, 1:-1][tile.inner.slices] for plane in (counts, background))
-        row, column = np.nonzero(own > np.maximum(due + 5 * np.sqrt(due), 2.5))
+        row, column = np.nonzero(own > np.maximum(due + 4.5 * np.sqrt(due), 2.5))
         row, column = row + tile.inner.top + 1, column + tile.inner.left + 1
         around = (row[:, None] + _STEPS[:, 0], column[:, None] + _STEPS[:, 1])
         c, b = counts[row, column].astype(float), background[row, column].astype(float)
@@ -68,9 +75,11 @@ def _suspects(tile: Tile) -> Doubles:
         central = odds / (1 + odds)
         q = ((b + central * (c + c8 - b - b8).clip(0)) / np.maximum(c + c8, b + b8)).clip(0, 1)
         chance = bdtrc(c - 1, (c + c8).astype(int), q)
-        kept = (gammainc(c, b) < _NOISE_CHANCE) & (central < _SHARPEST_PSF)
-        kept &= c8 - b8 < _NEIGHBOURS_FRACTION * (c - b) / odds + np.sqrt(b8)
-        found.append(np.column_stack([np.full(len(x), camera), x, y, chance])[kept])
+        is_sharp = c8 - b8 < _NEIGHBOURS_FRACTION * (c - b) / odds + np.sqrt(b8)
+        chance[~is_sharp | (central > _SHARPEST_PSF)] = 1
+        by_noise = gammainc(c, b)
+        kept = (by_noise < _NOISE_CHANCE_AMONG_HOT) & (c >= counts[around].max(axis=1, initial=0))
+        found.append(np.column_stack([np.full(len(x), camera), x, y, chance, by_noise])[kept])
     return np.concatenate(found)
 
 
