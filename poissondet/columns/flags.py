@@ -19,6 +19,7 @@ class Flag(IntFlag):
     TROUBLED = 1024
     CORE_AT_LIMIT = 2048
     INCONSISTENT = 4096
+    EDGE_GLOW = 8192
 
 
 MEANINGS = {
@@ -35,9 +36,10 @@ MEANINGS = {
     Flag.TROUBLED: "It lies in a troubled region, where the sky could not be modelled",
     Flag.CORE_AT_LIMIT: "Its core radius is the largest that the fit allows, so it may be wider",
     Flag.INCONSISTENT: "Its counts are negative, or its cameras contradict each other",
+    Flag.EDGE_GLOW: "It is faint and extended, and lies on an edge or a line of the background",
 }
 
-SPURIOUS = Flag.TOO_SHARP | Flag.INCONSISTENT
+SPURIOUS = Flag.TOO_SHARP | Flag.INCONSISTENT | Flag.EDGE_GLOW
 """These put the source itself in doubt. The other bits only warn of its measurements."""
 
 

@@ -75,8 +75,6 @@ def search_field(work: Workspace, write: Writer) -> Columns:
         peaks = Sources.concatenate(clear)
     if len(peaks) or structure.lines or structure.wings:
         fit_iteratively(work, peaks, MODEL_LIKELIHOOD)
-    if structure.lines:
-        add_lines(structure)
     _update_sky(work)
     if refine_psf(work):
         fit_iteratively(work, work.field.no_sources(), MODEL_LIKELIHOOD)

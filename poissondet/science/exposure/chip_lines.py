@@ -1,15 +1,13 @@
 """Chip gaps and the edges of cameras, found in the counts as a factor on the exposure."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
-from poissondet.science.lines.curves import strip_along
-from poissondet.science.lines.planes import Mask
 from poissondet.common.typing import Floats
+from poissondet.science.lines.curves import strip_along
 from poissondet.science.lines.line_model import Kind, Line, log_factor
 from poissondet.science.lines.line_search import find_lines
-from poissondet.science.lines.planes import Planes, block_sums, enlarged
+from poissondet.science.lines.planes import Mask, Planes, block_sums, enlarged
 
 _LARGEST_SIDE_PX = 720
 """Gaps are a like fraction of any detector, so a larger image is binned to about this."""
@@ -68,11 +66,15 @@ def _cameras_factor(steps: list[Line], footprint: Mask) -> Floats:
 
     for step in steps:
         ends = step.edges[0], step.edges[-1]
-        factor.ravel()[strip_along(step.curve, ends, _EDGE_PX + step.width, factor.shape).pixels] = 0
+        factor.ravel()[
+            strip_along(step.curve, ends, _EDGE_PX + step.width, factor.shape).pixels
+        ] = 0
         for along in step.edges[np.abs(np.diff(step.heights, prepend=0, append=0)) > _EVEN]:
             if step.length < 2 * np.pi / abs(step.curve.nonzero_curvature) - 1:
                 around = along - _JUNCTION_PX, along + _JUNCTION_PX
-                factor.ravel()[strip_along(step.curve, around, _JUNCTION_PX, factor.shape).pixels] = 0
+                factor.ravel()[
+                    strip_along(step.curve, around, _JUNCTION_PX, factor.shape).pixels
+                ] = 0
     return np.asarray(factor)
 
 

@@ -78,7 +78,9 @@ def fit_line(planes: Planes, line: Line, psf_px: float, least_cash: float) -> Li
         is_tight = abs(line.curve.curvature) * _TIGHTEST * psf_px > 1
         if ends[1] - ends[0] < _SHORTEST * psf_px or is_tight:
             return None
-        line, shift = _refined(stretch, stretch.measured(_blocks(stretch, ends) if number > 1 else ends))
+        line, shift = _refined(
+            stretch, stretch.measured(_blocks(stretch, ends) if number > 1 else ends)
+        )
         is_settled = np.abs(ends - before).max() <= 1 + 0.03 * line.length
         if number > 1 and shift < _SETTLED_WIDTHS and is_settled:
             break

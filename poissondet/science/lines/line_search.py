@@ -31,7 +31,13 @@ _LEVEL_BINS = 4.0
 """In bins of a source's size: smooth beside any line."""
 _CORNER_FRACTION = 0.3
 """The end of a faint step is uncertain by about this fraction of its length."""
+_FIRST_ORDER, _LATER_ORDER = (Kind.RIDGE, Kind.GAP, Kind.STEP), (Kind.RIDGE, Kind.STEP, Kind.GAP)
+"""The flank of a ridge or a gap looks like a step, so at first steps come last. Once those are in
+the model, it is the foot of a step that looks like a gap."""
+_BINNINGS, _BINNED_PSF_PX = (1, 2, 4, 8), 1.2
+"""The sides of the bins that seeds are sought in. A PSF wider than that needs no finer than 2."""
 _MAX_PASSES = 3
+"""The second finds the fainter members of a family, and the third what those hid."""
 _MAX_LINES = 80
 """In one image. What is left beyond them becomes a troubled region."""
 _FAILURES, _FAILURES_A_LINE = 10, 2
@@ -85,61 +91,51 @@ class _Sky:
         self.planes.model.ravel()[index] = sources + level + np.maximum(ridges, 0)
 
 
-def find_lines(
-    planes: Planes, psf_px: float, kinds: set[Kind], known: Sequence[Line] = ()
-) -> list[Line]:
+def find_lines(planes: Planes, psf_px: float, kinds: set[Kind]) -> list[Line]:
     """The lines of these kinds that the counts hold beyond the planes' model.
+
+    Each pass takes seeds from the residuals and fits them, the most significant first. A line that
+    passes enters the model at once, so that it is not found twice and does not hide its neighbours.
 
     Parameters
     ----------
+    planes
+        (y, x) counts, with the model of everything else that is known.
     psf_px
         The PSF's half-light radius, in pixels of the planes. Lines are sought from that
         resolution down, since finer ones could not pass for sources.
-    known
-        Lines of an earlier search, which are not in the model. They are fitted anew, and only
-        one more pass is made.
+
+    References
+    ----------
+    Mallat & Zhang 1993, IEEE Trans. Signal Processing 41, 3397, for matching pursuit.
     """
-    sky, lines = _Sky(planes, psf_px), list(known)
-    for line in known:
-        sky.add(line)
+    sky, finest = _Sky(planes, psf_px), 2 if psf_px > _BINNED_PSF_PX else 1
+    lines: list[Line] = []
     failed: list[Seed] = []
-    finest = 2 if psf_px > 1.2 else 1
-    for number in range(1 if known else _MAX_PASSES):
-        weight = planes.weight * smoothness_weights(
-            sky.planes._replace(weight=planes.weight), finest
-        )
-        sky.planes = sky.planes._replace(weight=weight)
-        if number == 0:
-            lines = _with_corners_closed(sky, _refitted(sky, lines))
-        sigmas = (_FAMILY_BARS if lines else _LONE_BARS).sigmas
-        seeds = [
-            seed
-            for side in (1, 2, 4, 8)[finest - 1 :]
-            for seed in find_seeds(
-                sky.planes, side, kinds if side <= 2 * finest else kinds & {Kind.STEP}, sigmas
-            )
-        ]
+    for _ in range(_MAX_PASSES):
+        smoothness = smoothness_weights(sky.planes._replace(weight=planes.weight), finest)
+        sky.planes = sky.planes._replace(weight=planes.weight * smoothness)
+        seeds = _seeds(sky.planes, finest, kinds, (_FAMILY_BARS if lines else _LONE_BARS).sigmas)
         n_old = len(lines)
-        # The flank of a ridge or a gap looks like a step, so at first steps come last. Once those
-        # are in the model, it is the foot of a step that looks like a gap.
-        for kind in (
-            (Kind.RIDGE, Kind.STEP, Kind.GAP) if lines else (Kind.RIDGE, Kind.GAP, Kind.STEP)
-        ):
-            own = SeedList(
-                sorted((seed for seed in seeds if seed.kind is kind), key=lambda seed: -seed.sigmas)
-            )
-            _pursue(
-                sky,
-                own.without(own.lie_on(lines[n_old:], psf_px) | own.repeat(failed)),
-                lines,
-                failed,
-            )
+        for kind in _LATER_ORDER if lines else _FIRST_ORDER:
+            own = SeedList([seed for seed in seeds if seed.kind is kind])
+            is_spent = own.lie_on(lines[n_old:], psf_px) | own.repeat(failed)
+            _pursue(sky, own.without(is_spent), lines, failed)
         if len(lines) == n_old:
             break
         failed = SeedList(failed).without(SeedList(failed).lie_on(lines[n_old:], 2 * psf_px))
         sky.follow_level()
         lines = _with_corners_closed(sky, _refitted(sky, lines, n_old))
     return lines
+
+
+def _seeds(planes: Planes, finest: int, kinds: set[Kind], least_sigmas: float) -> list[Seed]:
+    """The most significant first. Only steps gain from bins that are much wider than the PSF."""
+    seeds = []
+    for side in (side for side in _BINNINGS if side >= finest):
+        if sought := kinds if side <= 2 * finest else kinds & {Kind.STEP}:
+            seeds += find_seeds(planes, side, sought, least_sigmas)
+    return sorted(seeds, key=lambda seed: -seed.sigmas)
 
 
 def _pursue(sky: _Sky, seeds: list[Seed], lines: list[Line], failed: list[Seed]) -> None:
@@ -180,7 +176,7 @@ def _bars(guess: Line, lines: Sequence[Line], psf_px: float) -> _Bars:
     return _LONE_BARS
 
 
-def _refitted(sky: _Sky, lines: list[Line], n_settled: int = 0) -> list[Line]:
+def _refitted(sky: _Sky, lines: list[Line], n_settled: int) -> list[Line]:
     """The lines fitted again, now that their neighbours and the right level are in the model.
 
     The first `n_settled` are left alone, unless one of the others runs beside them.

@@ -21,7 +21,10 @@ _HOT_PIXEL_CHANCE = 1e-3
 """The fraction of real sources that may be taken for a hot pixel."""
 _SHARPEST = 1.6
 """A PSF that is too wide leaves the brightest pixel below this many times its model."""
+_GLOW = 1.0
+"""An extended source whose peak is under this many times the background could be an error of it."""
 _CONTRADICTION_SIGMA = 4.0
+"""Noise passes it in under 1% of the false detections of three cameras, so N_FALSE holds."""
 _LEAST_FLUX_RATIO, _LEAST_RATE_RATIO = 0.4, 0.1
 """How much less of a source one camera may see than another: in flux, for its spectrum and its
 place on the chips; in rate, also for the cameras' sizes."""
@@ -61,6 +64,7 @@ def own_flags(
     background = around.base.sum() - points - extended
     slight = _SLIGHT * values["SCTS"] / (2 * np.pi * photometry.core_px**2)
     notable = max(_IN_WINGS * background, slight)
+    is_glow = values["EXT"] > 0 and slight / _SLIGHT < _GLOW * background
     raised = {
         Flag.LOW_COVERAGE: values["PSF_COVERAGE"] < _MIN_COVERAGE,
         Flag.ON_EXTENDED: extended > notable or (Mark.DIFFUSE in marks and background > slight),
@@ -72,6 +76,7 @@ def own_flags(
         Flag.ON_STRUCTURE: Mark.LINE in marks and background > slight,
         Flag.TROUBLED: Mark.TROUBLED in marks,
         Flag.CORE_AT_LIMIT: values["EXT"] > 0.99 * photometry.field.max_radius,
+        Flag.EDGE_GLOW: is_glow and (Mark.LINE in marks or values["PSF_COVERAGE"] < _MIN_COVERAGE),
         Flag.INCONSISTENT: values["SCTS"] <= 0 or _cameras_disagree(photometry.field, by_image),
     }
     return Flag(sum(flag for flag, is_raised in raised.items() if is_raised))

@@ -23,32 +23,26 @@ _STREAKING_CASH, _STREAK_FRACTION = 1e4, 0.02
 
 
 def add_lines(found: FieldStructure) -> bool:
-    """Search the sum of the cameras, and then each. Lines that are known are fitted anew.
-
-    Returns whether the background has changed.
-    """
+    """Search the sum of the cameras, and then each. Returns whether there are any."""
     if not len(found.images):
         return False
-    known, found.lines = [each.line for each in found.lines], []
-    if known:
-        found.apply()
     work, sources = found.work, found.work.sources
     # A faint source may be a stretch of a ridge, and would leave a hole in it.
     work.sources = sources[sources.excess_cash > _SURE_CASH]
     cameras = found.work.field.camera_bands.camera_of_image[found.images]
     groups = [found.images[cameras == camera] for camera in np.unique(cameras)]
     by_camera = found.sums(groups)
-    are_shared = _search(found, found.images, summed(by_camera), known)
+    are_shared = _search(found, found.images, summed(by_camera))
     if len(groups) > 1:
         by_camera = found.sums(groups) if are_shared else by_camera
         for images, sums in zip(groups, by_camera, strict=True):
-            _search(found, images, sums, [])
+            _search(found, images, sums)
     work.sources = sources
-    return bool(known or found.lines)
+    return bool(found.lines)
 
 
-def _search(found: FieldStructure, images: Integers, sums: Sums, known: list[Line]) -> bool:
-    lines = find_lines(sums.planes(), found.psf_px, set(Kind), known)
+def _search(found: FieldStructure, images: Integers, sums: Sums) -> bool:
+    lines = find_lines(sums.planes(), found.psf_px, set(Kind))
     if lines:
         each = found.each_image(images) if len(images) > 1 else {int(images[0]): sums}
         found.lines += [_in_each_image(found, line, each) for line in lines]

@@ -42,7 +42,9 @@ def mask_hot_pixels(found: FieldStructure) -> bool:
     camera, x, y, by_source, by_noise = suspects.T
     is_hot = (by_source < _SOURCE_CHANCE) & (by_noise < _NOISE_CHANCE)
     ranked = np.sort(by_source)
-    discoveries = np.flatnonzero(ranked * len(ranked) <= _FALSE_DISCOVERIES * np.arange(1, len(ranked) + 1))
+    discoveries = np.flatnonzero(
+        ranked * len(ranked) <= _FALSE_DISCOVERIES * np.arange(1, len(ranked) + 1)
+    )
     if len(discoveries) and discoveries[-1] + 1 >= _FEWEST_HOT:
         is_hot |= by_source <= ranked[discoveries[-1]]
     cameras = found.work.field.camera_bands.camera_of_image[found.images]
@@ -55,7 +57,7 @@ def mask_hot_pixels(found: FieldStructure) -> bool:
 
 
 def _suspects(tile: Tile) -> Doubles:
-    """(peak, 5): its camera, x and y, and the chances that a source is so sharp and noise so high."""
+    """(peak, 5): camera, x, y, and the chances that a source is so sharp and noise so high."""
     scene, cameras = tile.scene, tile.field.camera_bands.camera_of_image
     cubes, found = scene.cubes(scene.pixels.background)[:2], []
     for camera in np.unique(cameras):
