@@ -14,8 +14,8 @@ _RING_STEP = 0.4
 _FAINTEST_ISOPHOTE = 1e-7
 _MODEL_ERROR = 0.015
 """Of a ring's source counts. Without it, a million counts would decide by the PSF's own flaws."""
-_BACKGROUND_ERROR = 0.3
-"""It was estimated with a model of the source that is in doubt."""
+_BACKGROUND_ERROR = 1.0
+"""It was estimated without a sound model of the source, and perhaps none of its neighbours."""
 _DECISIVE_CHI2 = 12.0
 """Pile-up must beat every sum of beta models by this. Noise gives that once in thousands.
 Bright clusters are rarely as small as the PSF but often larger, so it grows with the size."""
@@ -31,6 +31,8 @@ _MOST_LOPSIDED = 0.2
 """The relative amplitude of a dipole or quadrupole, above which the core is a blend."""
 _LUMP_FRACTION, _LUMP_SIGMAS = 0.5, 5.0
 """An octant of a ring may exceed its model by that fraction for spokes, and so much by noise."""
+_BEYOND_A_LUMP = 0.1
+"""No lump makes pile-up fit this much better than its rivals. A hole's steep rim can fake one."""
 
 
 class _Rings(NamedTuple):
@@ -108,7 +110,10 @@ def piled_up_radius(pixels: SourcePixels, extended: Sequence[Doubles], size: flo
         and chi2 < 3 * len(model) + np.sum((_WORST_MISFIT * model / rings.error) ** 2)
         and np.linalg.norm((model / rings.error)[is_clean]) > _LEAST_CLEAN_SIGMA
         and _lopsidedness(pixels, (model / rings.point)[ring], in_core) < _MOST_LOPSIDED
-        and not _has_lump(pixels, (model / rings.point)[ring], ring, in_core)
+        and (
+            chi2 < _BEYOND_A_LUMP * min(rival, free_slope)
+            or not _has_lump(pixels, (model / rings.point)[ring], ring, in_core)
+        )
     )
     return float(np.abs(pixels.offsets[in_core]).max()) if is_convincing else None
 

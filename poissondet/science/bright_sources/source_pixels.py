@@ -19,6 +19,8 @@ class SourcePixels(NamedTuple):
     """The counts expected of the background and the other sources."""
     point: Doubles
     """Those of a point with the source's amplitudes."""
+    exposure: Doubles
+    """Those of that point, if all its flux fell on the pixel."""
     isophote: Doubles
     """The PSF's value over its peak, in the pixel's own image."""
 
@@ -36,6 +38,7 @@ def source_pixels(field: Field, cuts: Cutouts, source: Sources) -> SourcePixels:
         counts=pixels[cutouts.COUNTS],
         base=pixels[cutouts.BASE],
         point=point,
+        exposure=exposure,
         isophote=psf / np.repeat(peaks.clip(1e-30), sizes[sizes > 0]),
     )
 

@@ -40,10 +40,13 @@ _BROAD_SIGMA = 5.0
 """A point that fits its own core better than this has lost nothing there."""
 _RIVAL_CORES = 2.0 ** np.arange(-1.5, 1.6, 0.5)
 """The beta models that might explain a source, in units of its fitted core radius."""
+_APERTURE_SIZES = 6.0
+"""Pile-up ends within about three times the size of its beta model, and the wings go on as far."""
 _BRIGHT_WINGS = 1.4
 """Wings up to this many times the model's are within the error that every source is allowed."""
-_SPOKE_ERROR, _SPOKE_CASH = 0.5, 10.0
-"""The sky is troubled where wings that are off by that fraction could give a point that U."""
+_SPOKE_ERROR, _SPOKE_CASH = 0.5, 4.0
+"""The sky is troubled where wings that are off by that fraction could give a point that U.
+Noise need add little to it to pass the usual threshold."""
 _NAMES = {Mark.PILED_UP: "piled-up source", Mark.SPOKES: "spoked or haloed source"}
 
 
@@ -179,7 +182,8 @@ def _if_piled_up(tile: Tile, own: Sources, members: Integers) -> VeryBright | No
     source = context.fit_until_stable(source).sources
     if not field.rates(source)[0] > 0:
         return None
-    cuts, core = _aperture(tile, source, members), source.core_radius[0]
+    core = source.core_radius[0]
+    cuts = _aperture(tile, source, members, _APERTURE_SIZES * (core + context.half_light))
     pixels = source_pixels(field, cuts, source)
     rivals = [model_counts(field, cuts, source, size) for size in core * _RIVAL_CORES]
     radius = piled_up_radius(pixels, rivals, core / context.half_light)
@@ -189,9 +193,9 @@ def _if_piled_up(tile: Tile, own: Sources, members: Integers) -> VeryBright | No
     return VeryBright(source.xy[0], Mark.PILED_UP, radius, troubled)
 
 
-def _aperture(tile: Tile, source: Sources, members: Integers) -> Cutouts:
-    """The widest aperture, with every source but `members` in its base."""
-    field, radius = tile.field, np.array([tile.field.sizes.max_aperture])
+def _aperture(tile: Tile, source: Sources, members: Integers, radius_px: float = np.inf) -> Cutouts:
+    """Up to the widest aperture, with every source but `members` in its base."""
+    field, radius = tile.field, np.array([min(radius_px, tile.field.sizes.max_aperture)])
     return cut_out(
         tile.scene.pixels,
         field.psf_tables,
@@ -209,11 +213,7 @@ def _troubled_radius(tile: Tile, pixels: SourcePixels, core_px: float, half_ligh
     """
     used, n_images = pixels.point > 0, tile.field.n_images
     # With all images summed: the counts that the wings imply, and the background of a pixel.
-    whole = (
-        np.mean(pixels.point[used] / pixels.isophote[used])
-        / tile.field.psf_tables.profiles[:, 0, 0].mean()
-    )
-    total = n_images * whole * max(wing_brightness(pixels, core_px), 1)
+    total = n_images * pixels.exposure[used].mean() * max(wing_brightness(pixels, core_px), 1)
     background = n_images * np.median(pixels.base[used])
     least = _SPOKE_CASH / (_SPOKE_ERROR**2 * 2 * np.pi * half_light**2)
     faintest = least / 2 + np.sqrt(least**2 / 4 + least * background)

@@ -20,7 +20,7 @@ _BACKGROUND_ERROR, _SURE_SIGMAS = 0.15, 3.0
 def wing_brightness(pixels: SourcePixels, inner_px: float) -> float:
     """The most by which the counts surely exceed the point's model, as a factor, in any ring."""
     used = (pixels.point > 0) & (np.abs(pixels.offsets) > inner_px)
-    offsets, *planes, _ = (values[used] for values in pixels)
+    offsets, *planes, _, _ = (values[used] for values in pixels)
     ring = (np.log(np.abs(offsets) / inner_px) / np.log(_RING_RATIO)).astype(int)
     counts, base, point = (np.bincount(ring, values) for values in planes)
     error = np.sqrt(counts + (_BACKGROUND_ERROR * base) ** 2)
@@ -36,7 +36,7 @@ def has_spokes(pixels: SourcePixels, inner_px: float) -> bool:
     above their median.
     """
     used = (pixels.point > 0) & (np.abs(pixels.offsets) > inner_px)
-    offsets, counts, base, point, _ = (values[used] for values in pixels)
+    offsets, counts, base, point, _, _ = (values[used] for values in pixels)
     if not used.any():
         return False
     wings = point * max(np.sum(counts - base) / point.sum(), 1e-9)

@@ -142,7 +142,7 @@ class PsfImage(Record):
 
     @property
     def cut_off(self) -> float:
-        """The light beyond its edges over that within them, if its wings fall as r⁻³."""
+        """The flux beyond its edges over that within them, if its wings fall as r⁻³."""
         values = self.values
         rim = np.concatenate([values[[0, -1]].ravel(), values[1:-1, [0, -1]].ravel()])
         return float(2 * rim.mean() * values.size / values.sum()) if min(self.shape) > 3 else 0.0

@@ -87,7 +87,7 @@ class PsfTable:
     residual: NDArray[np.float32]
     samples_per_pixel: int
     half_light_px: float
-    """The radius that holds half the light, blurred by the pixel."""
+    """The radius that holds half the flux, blurred by the pixel."""
     corner_efficiency: float
     """The fraction of U that a centred PSF recovers of a source on the pixel's corner."""
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import fftconvolve
 
 from benchmarks import bright_sources, sky
 from benchmarks.bright_sources import PLACE, point_source, profile, rows_around
@@ -68,3 +69,24 @@ def test_a_point_on_a_cluster_does_not_make_it_look_piled_up(n_counts):
     row, [other] = rows_around(np.random.default_rng(5), mean, min_likelihood=12)
     assert row["EXT"] == pytest.approx(8 * sky.PIXEL_ARCSEC, rel=0.15)
     assert other["RATE"] == pytest.approx(0.08 * n_counts, rel=0.25)
+
+
+def test_two_piled_up_sources_and_a_chip_gap():
+    arriving = 3e5 * (profile() + profile(place=(190, 100)))
+    exposure = np.ones(arriving.shape)
+    exposure[:, 133:136] = 0
+    mean = (arriving * np.exp(-8 * arriving / arriving.max()) + 0.2) * exposure
+    table = sky.detect(np.random.default_rng(6).poisson(mean), exposure=exposure)
+    rows = sky.matches(table, [PLACE, (190, 100)], 0.5)[0]
+    assert list(rows["FLAGS"] & Flag.PILED_UP) == [Flag.PILED_UP] * 2
+    assert list(rows["RATE"]) == pytest.approx([3e5, 3e5], rel=0.07)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("inner_px", "outer_px"), [(0, 4), (3, 5)])
+def test_a_small_disc_or_shell_is_not_piled_up(inner_px, outer_px):
+    radius = np.hypot(*np.indices((21, 21)) - 10)
+    shape = (inner_px <= radius) & (radius < outer_px)
+    mean = 3e4 * fftconvolve(profile(), shape / shape.sum(), "same")
+    table = sky.detect(np.random.default_rng(7).poisson(mean + 0.2))
+    assert not np.any(table["FLAGS"] & Flag.PILED_UP)
