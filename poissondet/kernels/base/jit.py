@@ -4,17 +4,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
-from numpy.typing import NDArray
 
 from poissondet.kernels.base.kernel_cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
-Floats = NDArray[np.float32]
-Doubles = NDArray[np.float64]
-Integers = NDArray[np.int64]
-Switch = bool | np.bool_
-"""Kernels pass `np.bool_(True)`, since a plain constant would compile a variant of its own."""
 
 
 def kernel(function: F) -> F:

@@ -6,7 +6,6 @@ from poissondet.science.candidates.box_methods import BoxCash, EboxDetect, Slidi
 from poissondet.science.candidates.cash_method import Cash
 from poissondet.science.candidates.linear_filter import LinearFilter
 from poissondet.science.candidates.map_method import Array, Images, Method
-from poissondet.science.maps.array_checks import Spectrum
 
 METHODS: dict[str, Method] = {
     "box": SlidingBox(),
@@ -25,13 +24,11 @@ def map_stage(
     exposure: ArrayLike,
     psf: ArrayLike,
     relative_rates: ArrayLike | None = None,
-    *,
-    spectrum: Spectrum = "free",
 ) -> Array:
     """A method's nominal -ln P at every pixel, from that pixel's patch alone.
 
     Arrays are (image, y, x) and `psf` is (image, 2M + 1, 2M + 1). The result is 0 where a fit is
-    negative, and NaN where a patch holds no usable pixel. `spectrum` applies to "cash" only.
+    negative, and NaN where a patch holds no usable pixel.
     """
-    method = METHODS[f"cash_{spectrum}" if name == "cash" else name]
+    method = METHODS[name]
     return method.likelihood_map(Images.cleaned(counts, background, exposure, psf, relative_rates))

@@ -9,7 +9,7 @@ from poissondet.science.comparison.monte_carlo import Estimate, NullTail, limits
 from poissondet.science.comparison.studies import model, stamp
 from poissondet.science.maps import numpy_reference
 
-MAP_STAGES = ["box", "eboxdetect", "boxcash", "linear", "cash"]
+MAP_STAGES = ["box", "eboxdetect", "boxcash", "linear", "cash_free"]
 RATES = np.array([0.25, 0.75])
 
 
@@ -89,15 +89,13 @@ def test_a_very_bright_source_peaks_at_a_finite_likelihood(name):
 def test_patches_and_maps_agree(name, rng):
     method, patch = METHODS[name], model(0.5, bands=5)
     counts = rng.poisson(patch.background + 25 * patch.signal)
-    stage, _, spectrum = name.partition("_")
     on_map = map_stage(
-        stage,
+        name,
         counts.reshape(5, 9, 9),
         patch.background.reshape(5, 9, 9),
         1.0,
         [stamp()] * 5,
         patch.signal.sum(axis=1),
-        spectrum=spectrum or "free",
     )
     on_patch = method.likelihood(patch, method.statistic(patch, counts[None]))
     assert on_patch[0] == pytest.approx(on_map[4, 4], rel=1e-3)
