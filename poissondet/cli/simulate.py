@@ -17,6 +17,15 @@ def simulate(
     seed: Annotated[
         int | None, option("The same seed gives the same survey.", metavar="N", default="0")
     ] = None,
+    layout: Annotated[
+        str | None,
+        option(
+            "manifest writes FITS files and a table of them. xmm writes a download of XMM-Newton "
+            "pipeline products, by default with 3 cameras, 5 bands and a background of 0.05.",
+            metavar="manifest|xmm",
+            default="manifest",
+        ),
+    ] = None,
     fields: Annotated[
         int | None, option("Number of fields, laid out in a square.", metavar="N", default="4")
     ] = None,
@@ -118,6 +127,7 @@ def simulate(
     Examples:
         poissondet simulate -o mock
         poissondet simulate -o mock --fields 9 --cameras 2 --band 0.5-2 --band 2-7
+        poissondet simulate -o download --layout xmm --fields 1 --blemish streak
     """
     options = {name: value for name, value in locals().items() if value is not None}
 

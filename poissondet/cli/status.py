@@ -9,6 +9,7 @@ from poissondet.common.wording import printable
 
 DAMAGED = 1
 MAX_LINES = 50
+MAX_NAMES = 10
 
 
 def status(
@@ -43,6 +44,9 @@ def status(
     if progress:
         print(f"{progress.sentence(with_pace=holder is not None)}.")
     outcomes = finished.outcomes if finished else progress.latest_failures if progress else ()
+    if names := [one.name for one in outcomes if one.status == "done"]:
+        more = f" and {len(names) - MAX_NAMES:,} more in fields.ecsv" * (len(names) > MAX_NAMES)
+        print(printable(f"Fields: {', '.join(sorted(names)[:MAX_NAMES])}{more}."))
     _list([f"{one.name} failed: {one.message}" for one in outcomes if one.status == "failed"])
     if verify:
         damage = find_damage(path)

@@ -20,6 +20,7 @@ from poissondet.common.records import Columns
 from poissondet.errors import InputError
 from poissondet.inputs.psf.psf_choice import parse_psf
 from poissondet.inputs.tables.source_lists import read_sources
+from poissondet.products.formats import xmm_pipeline
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.psf_models import Gaussian, King, PsfShape
 from poissondet.science.simulation.mock_sky import MockImage, MockSky, channels
@@ -46,6 +47,7 @@ UNITS = {
 class MockSurvey:
     folder: Path
     manifest: Path
+    """What to run. A download has no manifest, so there it is the folder."""
     fields: tuple[str, ...]
     truth: Table
     """A row per source. RATE is summed over a field's images; FLUX is the mean over time."""
@@ -71,23 +73,40 @@ def write_mock_survey(
     folder = Path(folder).expanduser()
     settings = _checked(options)
     psf = _psf(settings.psf)
-    rate_per_flux = sum(channel.rate_per_flux for channel in channels(settings))
+    is_download = settings.layout == "xmm"
+    grid = Grid.tangent(0, 0, settings.pixel_arcsec, (settings.size_px, settings.size_px))
+    cameras = xmm_pipeline.epic_channels(settings, grid) if is_download else channels(settings)
+    rate_per_flux = sum(channel.rate_per_flux for channel in cameras)
     sky = MockSky(settings, None if sources is None else _listed(sources, rate_per_flux))
-    names = tuple(f"field{n + 1:0{max(3, len(str(len(sky))))}d}" for n in range(len(sky)))
+    names = tuple(
+        xmm_pipeline.observation_id(n) if is_download else _field_name(n, len(sky))
+        for n in range(len(sky))
+    )
     truth, truth_fields = _truth(sky, names, rate_per_flux)
 
     _claim(folder, settings)
     rows = []
     for field, name in enumerate(names):
         grid = sky.grid(field)
-        for image in sky.images(field, psf):
-            rows.append(_write_image(folder, name, grid, image, settings))
+        for channel, image in zip(cameras, sky.images(field, psf, cameras), strict=True):
+            if is_download:
+                xmm_pipeline.write_pipeline_products(
+                    folder / name, grid, channel, image, with_background=settings.background_maps
+                )
+            else:
+                rows.append(_write_image(folder, name, grid, image, settings))
         if progress:
             progress(field + 1, len(names))
     truth.write(folder / "truth.fits")
     truth_fields.write(folder / "truth_fields.fits")
+    if is_download:
+        return MockSurvey(folder, folder, names, truth, truth_fields)
     Table(rows).write(folder / "manifest.csv")
     return MockSurvey(folder, folder / "manifest.csv", names, truth, truth_fields)
+
+
+def _field_name(field: int, n_fields: int) -> str:
+    return f"field{field + 1:0{max(3, len(str(n_fields)))}d}"
 
 
 def _checked(options: dict[str, Any]) -> MockSettings:
@@ -154,6 +173,9 @@ def _claim(folder: Path, settings: MockSettings) -> None:
             )
         for path in present:
             if OWN_FILE.fullmatch(path.name):
+                path.unlink()
+        for path in list(folder.glob(xmm_pipeline.OWN_FILES)):
+            if xmm_pipeline.is_simulated(path):
                 path.unlink()
         record = {MARKER_KEY: __version__, "settings": settings.model_dump(mode="json")}
         (folder / MARKER).write_text(json.dumps(record, indent=2) + "\n")

@@ -1,12 +1,15 @@
 """The description of a mock survey."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
 from poissondet.settings.group import Group
 
 MAX_WIDTH_DEG = 40
+XMM_BANDS_KEV = ((0.2, 0.5), (0.5, 1.0), (1.0, 2.0), (2.0, 4.5), (4.5, 12.0))
+"""The pipeline's bands 1 to 5."""
+_XMM_DEFAULTS = {"cameras": 3, "bands_kev": XMM_BANDS_KEV, "background": 0.05}
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Declination = Annotated[float, Field(ge=-90, le=90)]
@@ -18,6 +21,8 @@ class MockSettings(Group):
     """The same settings always give the same survey."""
 
     seed: int = Field(0, ge=0)
+    layout: Literal["manifest", "xmm"] = "manifest"
+    """`xmm` writes a download of pipeline products, with the EPIC cameras' PSFs and ECFs."""
     fields: int = Field(4, ge=1, le=100_000)
     """The number of fields, laid out in a square around `ra`, `dec`."""
     ra: float = 150.0
@@ -71,6 +76,23 @@ class MockSettings(Group):
     variable_share: Share = 0.0
     variability_dex: float = Field(0.4, ge=0, le=2)
     """The scatter of a variable source's log flux between fields."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_the_missions_defaults(cls, values: Any) -> Any:
+        return _XMM_DEFAULTS | values if values.get("layout") == "xmm" else values
+
+    @model_validator(mode="after")
+    def _suits_the_mission(self) -> Self:
+        if self.layout == "xmm":
+            if self.cameras > 3 or not set(self.bands_kev) <= set(XMM_BANDS_KEV):
+                bands = ", ".join(f"{low:g}-{high:g}" for low, high in XMM_BANDS_KEV)
+                raise ValueError(f"the layout xmm has up to 3 cameras, and the bands {bands}")
+            if "psf" in self.model_fields_set or not 1.4 <= self.photon_index <= 2.2:
+                raise ValueError(
+                    "the layout xmm has its own PSFs, and photon indices of 1.4 to 2.2"
+                )
+        return self
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

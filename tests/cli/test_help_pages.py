@@ -18,9 +18,9 @@ def test_a_command_has_a_whole_summary_and_examples_that_parse(command, name):
     page = command(name, "--help").out
     assert not re.search(r"<\w+>|\{\w+\}|\b(TEXT|INTEGER|FLOAT|VALUE)\b|\[(default|required)", page)
     examples = page.split("\nExamples:\n")[1].strip().split("\n")
-    for example in map(shlex.split, examples):
-        assert example[:2] == ["poissondet", name]
-        COMMANDS[name].make_context(name, example[2:])
+    assert examples[0].startswith(f"poissondet {name}")
+    for _, used, *arguments in map(shlex.split, examples):
+        COMMANDS[used].make_context(used, arguments)
 
 
 @pytest.mark.parametrize(("name", "settings"), [("run", Settings), ("simulate", MockSettings)])

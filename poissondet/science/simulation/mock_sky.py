@@ -1,6 +1,6 @@
 """A mock survey in memory: its pointings, its sources and the images of each field."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +40,8 @@ class Channel:
     ecf: float
     rate_per_flux: float
     """A source's rate here, over its flux in all bands."""
+    psf: PsfMap | None = None
+    """A real camera's own, in place of the mock's."""
 
 
 @dataclass(frozen=True)
@@ -96,13 +98,16 @@ class MockSky:
         flux = self.sources["FLUX"][rows] * factor
         return {"ROW": rows, "X": x, "Y": y, "INSIDE": inside, "FLUX": flux}
 
-    def images(self, field: int, psf: PsfShape) -> Iterator[MockImage]:
+    def images(
+        self, field: int, psf: PsfShape, cameras: Sequence[Channel] = ()
+    ) -> Iterator[MockImage]:
+        """An image for each of `cameras`, or else for each of the settings' `channels`."""
         settings, grid, near = self.settings, self.grid(field), self.sources_near(field)
         depth = settings.depths[field % len(settings.depths)]
         vignetting = vignetting_map(grid.shape, settings.vignetting)
         flat = settings.unvignetted_share
         blemishes = self._blemishes(field, psf, near) * np.sqrt(depth * settings.background)
-        for channel in channels(settings):
+        for channel in cameras or channels(settings):
             live = live_pixels(grid.shape, channel.camera) if settings.gaps else True
             exposure = depth * settings.exposure_s * vignetting * live
             background = depth * settings.background * (flat + (1 - flat) * vignetting) * live
@@ -111,7 +116,7 @@ class MockSky:
             counts += source_counts(
                 rng,
                 exposure,
-                PsfMap.uniform(psf, grid.shape),
+                channel.psf or PsfMap.uniform(psf, grid.shape),
                 grid,
                 SimulatedSources(
                     near["X"],
