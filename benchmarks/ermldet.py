@@ -61,7 +61,9 @@ def main(folder, plot):
             rows, medians = strong_points(listed), median_ratios(listed)
             sizes = 6 * np.log(rows["DET_LIKE"] / 10)
             ratios = rows["RATE"] / rows["ML_RATE"]
-            axes.scatter(rows["OFF_AXIS"], ratios, sizes, colour, marker, label=name, alpha=0.8)
+            axes.scatter(
+                rows["OFF_AXIS"], ratios, sizes, colour, marker=marker, label=name, alpha=0.8
+            )
             axes.stairs(
                 [value for value, _ in medians], [0, INNER_ARCMIN, 32], baseline=None, color=colour
             )

@@ -119,7 +119,7 @@ def write_field(folder, name, image, wcs):
         fits.writeto(folder / f"{name}_{kind}.fits", values, header)
 
 
-def completeness(psf, n_copies, seed=0, ratios=(0.6, 1, 1.5)):
+def completeness(psf, n_copies, seed=0, ratios=(1, 1.5)):
     """Faint sources from the true PSF, added to a field whose PSF was refined by its bright ones.
 
     For each ratio of their rate to the local limit: the part that is found and trusted, the part
@@ -151,16 +151,18 @@ def completeness(psf, n_copies, seed=0, ratios=(0.6, 1, 1.5)):
 
 
 def main(n_fields):
-    for name, psf in CASES.items():
-        for refine, found in study(psf, n_fields).items():
+    stretched = [name for name in CASES if name.endswith("2:1 at the edge")]
+    for name, brightest in [
+        *((name, 3000) for name in CASES),
+        *((name, 300) for name in stretched),
+    ]:
+        for refine, found in study(CASES[name], n_fields, brightest).items():
             figures = ", ".join(f"{key} {100 * value:+.1f}%" for key, value in found.items())
-            print(f"{name}, {'refined' if refine else 'as given'}: {figures}", flush=True)
-    for name in ("25% narrower, 2:1 at the edge", "25% wider, 2:1 at the edge"):
-        for ratio, (found, predicted, n) in completeness(CASES[name], n_fields).items():
-            print(
-                f"{name}, {n} at {ratio} x the limit: {found:.3f} found, {predicted:.3f} predicted"
-            )
+            print(f"{name}, to {brightest}, refine_psf={refine}: {figures}", flush=True)
+    for name in stretched:
+        for ratio, (found, predicted, n) in completeness(CASES[name], 3 * n_fields).items():
+            print(f"{name}, {n} at {ratio} x the limit: {found:.3f} / {predicted:.3f}", flush=True)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 12)
+    main(int(sys.argv[1]) if sys.argv[1:] else 6)

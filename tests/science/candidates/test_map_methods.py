@@ -60,7 +60,7 @@ def test_a_map_holds_the_papers_formula_for_each_patch(name, field):
             c, b, e = (cube[k, y : y + 5, x : x + 5] for cube in (counts, background, exposure))
             columns = [c, b, e * psf * RATES[k], e * psf.sum(), np.full_like(e, RATES[k])]
             if (usable := (b > 0) & (e > 0)).any():
-                images.append(np.array(columns[: 5 if name == "cash" else 4])[:, usable])
+                images.append(np.array(columns[: 5 if name == "cash_free" else 4])[:, usable])
         if images:
             expected[y, x] = slow_likelihood(name, images)
     assert np.isnan(expected).any() and np.nanmax(expected) > 50
