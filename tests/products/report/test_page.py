@@ -32,6 +32,11 @@ from tests.products.report.browser import CHROMIUM, chromium, opened
 from tests.stages.fabricate import fabricate_field, merge
 
 MARKUP = "</script><img src=x> & <!-- é"
+HAS_ORANGE = """() => {
+  const canvas = document.querySelector("#panels canvas");
+  const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+  return data.some((red, i) => i % 4 == 0 && red > 220 && data[i + 1] < 150 && data[i + 2] < 70);
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -44,14 +49,19 @@ def browser():
 
 @pytest.fixture(scope="module")
 def made_up(client, tmp_path_factory):
-    """A clean field, one with a warning, and many that failed."""
+    """A clean field, one with a warning and a troubled region, and many that failed."""
     output, rng = tmp_path_factory.mktemp("report"), np.random.default_rng(0)
     outcomes = []
     for name, ra, warnings in (("a +é", 200, ()), ("b", 10, (MARKUP,))):
         grid = Grid.tangent(ra, -30, 4, (100, 100))
         sky = dict(zip(("RA", "DEC"), grid.to_sky(*rng.uniform(0, 99, (2, 30))), strict=True))
         sky["RATE"] = 5e-3 * (1 + rng.pareto(1, 30))
-        outcomes.append(fabricate_field(output, name, grid, sky, warnings=warnings))
+        faults = {"warnings": warnings}
+        if warnings:  # Its left quarter is troubled.
+            troubled = np.indices(grid.shape, np.float32)[1] < 25
+            FieldStore(str(output), name).write("troubled", ("y", "x"), troubled.astype("f4"))
+            faults |= {"troubled_share": 0.25, "structure": ("1 streak",)}
+        outcomes.append(fabricate_field(output, name, grid, sky, **faults))
     outcomes += [FieldOutcome(name=f"x{n:04}", status="failed", message=MARKUP) for n in range(998)]
     merge(client, output, outcomes)
     return output
@@ -108,11 +118,19 @@ def test_a_reader_can_page_and_search_a_survey_too_large_for_one_file(
         # Failed fields are listed first, and the finished one with a warning is shown.
         assert column(page, "field", 2) == [f"x{n:04}" for n in range(8)]
         assert page.inner_text("#field-place") == "1–8 of 1,000"
-        assert (page.inner_text("#field-name"), page.inner_text("#field-notes")) == ("b", MARKUP)
+        assert page.inner_text("#field-name") == "b"
+        notes = page.locator("#field-notes p").all_text_contents()
+        assert notes == ["The background holds 1 streak.", MARKUP]
+        for right, is_troubled in ((0.2, True), (0.6, False)):
+            point_at(page, right)
+            assert page.inner_text("#readout").endswith("troubled") == is_troubled
+        assert page.evaluate(HAS_ORANGE)
         assert page.inner_text("#field-rows .wide") == f"Failed: {MARKUP}"
         assert page.locator("img[src=x]").count() == 0 and page.locator("*").count() < 1000
         page.click("#field-next")
         assert column(page, "field", 2)[0] == "x0008"
+        page.click("#field-heads :text('Troubled')")
+        assert column(page, "field", 5)[:3] == ["25%", "0%", ""]
         page.select_option("#field-filter", "With warnings")
         assert column(page, "field", 2) == ["b"]
 
@@ -145,6 +163,7 @@ def test_a_reader_can_page_and_search_a_survey_too_large_for_one_file(
         page.click("#source-rows tr")
         expect(page.locator("#card-name")).to_have_text(other["NAME"])
         assert page.inner_text("#field-name") == "a +é"
+        page.wait_for_function(f"!({HAS_ORANGE})()")
         assert page.url.endswith(f"#detection={other['DET_ID']}")
 
     for folder in ("fields", "survey"):
