@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from poissondet.common import files
 from poissondet.errors import InputError
 from poissondet.products import paths
+from poissondet.products.field_summary import read_relations
 from poissondet.products.figures.labels import number
 from poissondet.products.formats.ecsv import read_ecsv
 from poissondet.products.formats.schema import ascii_text
@@ -266,8 +267,6 @@ class Survey:
 
     def _measured(self, store: FieldStore) -> Measured:
         """A field's record, with its WCS corrected as the catalogue's positions were."""
-        from poissondet.stages.relations.survey_field import read_relations
-
         with self._reading_store(store):
             measured = store.read_record(Measured)
         relation = read_relations(store.output).get(store.name)

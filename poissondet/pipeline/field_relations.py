@@ -8,10 +8,9 @@ from distributed import Client
 
 from poissondet.execution.jobs import JobResult
 from poissondet.execution.task_graph import map_in_batches, map_tasks
-from poissondet.products.field_summary import Published, Relation
+from poissondet.products.field_summary import Published, Relation, write_relations
 from poissondet.settings import Settings
 from poissondet.stages.relations import offsets, repeats, revision
-from poissondet.stages.relations.survey_field import write_relations
 from poissondet.stages.survey.merge_plan import describe
 
 T = TypeVar("T")

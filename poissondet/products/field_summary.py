@@ -4,14 +4,18 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, TypeAdapter, ValidationError
 
+from poissondet.common import files
 from poissondet.common.records import Columns, Record
 from poissondet.common.typing import Band
+from poissondet.errors import InputError
+from poissondet.products import paths
 from poissondet.science.astrometry.pointing import PointingCorrection
 from poissondet.science.geometry import healpix
 from poissondet.science.psf.psf_correction import PsfSummary
 from poissondet.science.survey.field_outline import Outline
+from poissondet.store.output_folder import read_finished
 from poissondet.store.stage_records import Visit
 
 CELL_ORDER = 7
@@ -133,3 +137,30 @@ def count_in_cells(detections: Columns) -> dict[int, int]:
 
 def bands_text(bands: tuple[Band, ...]) -> str:
     return ", ".join(f"{low:g}-{high:g}" for low, high in bands)
+
+
+_RELATIONS = TypeAdapter(dict[str, Relation])
+
+
+def write_relations(output: str, relations: dict[str, Relation]) -> None:
+    """For the commands that read a finished survey. Most surveys need no such file."""
+    path = f"{output}/{paths.RELATIONS}"
+    if needed := {name: one for name, one in relations.items() if one.twins or one.correction}:
+        files.write_bytes(path, _RELATIONS.dump_json(needed, exclude_defaults=True))
+    else:
+        files.remove(path)
+
+
+def read_relations(output: str) -> dict[str, Relation]:
+    """Of the fields that have twins or a correction."""
+    path = f"{output}/{paths.RELATIONS}"
+    try:
+        return _RELATIONS.validate_json(files.read_bytes(path))
+    except FileNotFoundError:
+        finished = read_finished(output)
+        if finished is None or paths.RELATIONS not in finished.checksums:
+            return {}
+        fault = "is missing"
+    except ValidationError:
+        fault = "is damaged"
+    raise InputError(f"{path} {fault}. Repeat the run's command to restore it.")

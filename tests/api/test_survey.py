@@ -150,6 +150,7 @@ def test_a_stack_of_release_1_opens_without_its_inputs_and_is_left_unchanged(rel
     assert before == {path: path.stat().st_mtime_ns for path in output.rglob("*")}
 
 
+@pytest.mark.slow
 def test_plots_are_drawn_on_sky_axes_or_in_pixels(output, tmp_path):
     figure = Survey(output).field(NAME).plot()
     figure.savefig(tmp_path / "field.png", dpi=30)
@@ -190,6 +191,7 @@ def test_mistakes_are_told_with_their_cure(release_1, tmp_path):
         survey.field(STACK).model  # noqa: B018
 
 
+@pytest.mark.slow
 def test_dropped_arrays_and_a_later_run_are_explained(mock, output, client, tmp_path):
     copy = shutil.copytree(output, tmp_path / "out")
     earlier = Survey(copy)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from poissondet.columns.flags import MEANINGS, Flag, Quality
 from poissondet.common import files
 from poissondet.products import paths
-from poissondet.products.field_summary import Relation
+from poissondet.products.field_summary import Relation, read_relations
 from poissondet.products.fields_table import WARNING_SEPARATOR
 from poissondet.products.figures import palette
 from poissondet.products.figures.labels import FLUX_UNIT_TEXT, unit_text
@@ -53,7 +53,8 @@ def fields_section(results: Results) -> Section:
     order = by_need_of_a_look(results)
     columns["RANK"] = (np.argsort(order) + 1).tolist()
     # A field's view was written before the merge, which may have moved it or left out some rows.
-    related = [results.relations.get(name, Relation()) for name in columns["FIELD"]]
+    relations = read_relations(results.output)
+    related = [relations.get(name, Relation()) for name in columns["FIELD"]]
     columns["LEFT_OUT"] = [relation.left_out for relation in related]
     columns["ROTATION"] = [
         one.correction and [_short(part) for part in one.correction.rotation_vector()]

@@ -8,12 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
-from pydantic import TypeAdapter
 
 from poissondet.columns.band_columns import name_in
-from poissondet.common import files
 from poissondet.products import paths
-from poissondet.products.field_summary import Relation
 from poissondet.products.formats.ds9_regions import quality_of
 from poissondet.products.formats.ecsv import read_ecsv
 from poissondet.products.formats.fits_writer import read_table_pieces
@@ -38,13 +35,6 @@ class Results:
     @cached_property
     def sky_area(self) -> Table:
         return read_ecsv(f"{self.output}/{paths.SKY_AREA}")
-
-    @cached_property
-    def relations(self) -> dict[str, Relation]:
-        """Of the fields that share photons with others, or whose pointing was corrected."""
-        path = f"{self.output}/{paths.RELATIONS}"
-        text = files.read_bytes(path) if files.exists(path) else b"{}"
-        return TypeAdapter(dict[str, Relation]).validate_json(text)
 
     @cached_property
     def catalog(self) -> dict[str, NDArray[Any]]:

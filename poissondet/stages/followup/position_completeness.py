@@ -6,7 +6,7 @@ import numpy as np
 
 from poissondet.common.typing import Doubles
 from poissondet.errors import InputError
-from poissondet.products.field_summary import Quantity, Relation
+from poissondet.products.field_summary import Quantity, Relation, read_relations
 from poissondet.science.chain.in_memory import discard
 from poissondet.science.sensitivity.limit_maps import map_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import NO_CORRECTION
@@ -14,7 +14,7 @@ from poissondet.science.sensitivity.sites import Sites
 from poissondet.stages.field.open_field import open_finished
 from poissondet.stages.followup.upper_limits import Request
 from poissondet.stages.relations.field_selection import FieldSelection
-from poissondet.stages.relations.survey_field import SurveyField, read_relations
+from poissondet.stages.relations.survey_field import SurveyField
 from poissondet.store.field_store import FieldStore
 from poissondet.store.verify import intact
 

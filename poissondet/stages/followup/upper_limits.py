@@ -10,11 +10,11 @@ from scipy.spatial import KDTree
 
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
-from poissondet.products.field_summary import Published, Relation
+from poissondet.products.field_summary import Published, Relation, read_relations
 from poissondet.science.geometry import sphere
 from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.stages.followup.position_limits import measure_positions
-from poissondet.stages.relations.survey_field import SurveyField, read_relations
+from poissondet.stages.relations.survey_field import SurveyField
 from poissondet.store.field_store import FieldStore
 from poissondet.store.verify import intact
 

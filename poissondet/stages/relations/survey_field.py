@@ -5,20 +5,14 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import TypeAdapter, ValidationError
 
-from poissondet.common import files
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Floats, Integers
-from poissondet.errors import InputError
-from poissondet.products import paths
 from poissondet.products.field_sensitivity import is_positive, map_reader
 from poissondet.products.field_summary import Relation
 from poissondet.store.field_store import FieldStore
-from poissondet.store.output_folder import read_finished
 from poissondet.store.stage_records import Measured
 
-_RELATIONS = TypeAdapter(dict[str, Relation])
 _TIED_INSETS = 1e-6
 """Insets that agree this well, relatively, differ by rounding alone."""
 
@@ -97,27 +91,3 @@ class SurveyField:
         to_edges = np.vstack([places + 0.5, np.array(grid.shape[::-1])[:, None] - 0.5 - places])
         insets = grid.pixel_arcsec() / np.sum(1 / np.fmax(to_edges, 1e-9), axis=0)
         return places, np.where((to_edges > 0).all(axis=0), insets, 0)
-
-
-def write_relations(output: str, relations: dict[str, Relation]) -> None:
-    """For the commands that read a finished survey. Most surveys need no such file."""
-    path = f"{output}/{paths.RELATIONS}"
-    if needed := {name: one for name, one in relations.items() if one.twins or one.correction}:
-        files.write_bytes(path, _RELATIONS.dump_json(needed, exclude_defaults=True))
-    else:
-        files.remove(path)
-
-
-def read_relations(output: str) -> dict[str, Relation]:
-    """Of the fields that have twins or a correction."""
-    path = f"{output}/{paths.RELATIONS}"
-    try:
-        return _RELATIONS.validate_json(files.read_bytes(path))
-    except FileNotFoundError:
-        finished = read_finished(output)
-        if finished is None or paths.RELATIONS not in finished.checksums:
-            return {}
-        fault = "is missing"
-    except ValidationError:
-        fault = "is damaged"
-    raise InputError(f"{path} {fault}. Repeat the run's command to restore it.")

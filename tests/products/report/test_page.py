@@ -173,6 +173,7 @@ def test_a_reader_can_page_and_search_a_survey_too_large_for_one_file(
         assert "Only a part of the catalogue" in page.inner_text("#source-note")
 
 
+@pytest.mark.slow
 def test_the_pictures_hold_the_fields_own_pixels_and_sources(browser, stack):
     field = poissondet.Survey(stack).field("stack_field001")
     rows = field.detections

@@ -91,7 +91,8 @@ function makePanels({ onPoint, onPick }) {
   }
 
   function ringRadius(detection, scale) {
-    return Math.max(4, 2.5 * field.smoothingPx * scale, detection.corePx * scale);
+    // Hundreds of larger rings would hide the counts.
+    return Math.max(field.detections.length > 200 ? 2.5 : 4, 2.5 * field.smoothingPx * scale, detection.corePx * scale);
   }
 
   function drawRing(context, detection, { width, height, scale, toPanel }, isOnColour) {
