@@ -76,6 +76,7 @@ class Stretch:
             band_px = max(3.5 * psf_px, 5 * guess.width, _NARROWEST_STEP_BAND_PX)
         else:
             core_px, band_px = 2.2 * guess.width + 0.3, max(3 * guess.width, 2.5 * psf_px, 3)
+        self.core_px, self.band_px = core_px, band_px
         index, along, across = strip_along(guess.curve, ends, core_px + n_bands * band_px, shape)
         images = [each.ravel() for each in (planes.counts, planes.model, planes.weight)]
         sums = np.zeros((2 * n_bands + 1, 2, self.stop - self.start))

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from poissondet.common.typing import Doubles
 from poissondet.science.lines.line_contrast import BLOCK_PENALTY, LEAST_CONTRAST, Contrast, Stretch
-from poissondet.science.lines.line_model import Kind, Line
+from poissondet.science.lines.line_model import Kind, Line, wing_profile
 from poissondet.science.lines.planes import Planes
 
 _MAX_ROUNDS = 12
@@ -37,6 +37,8 @@ _SLENDER = 10.0
 """A ridge is this many times as long as its sigma. An elongated cluster is not."""
 _CURVATURE_PRIOR = 1 / 120
 """Per pixel. Stray-light arcs and the edges of fields of view are flatter than this."""
+_MOST_WINGS = 1.0
+"""No X-ray mirror has more."""
 _LOPSIDED = 0.45
 """With less of its contrast than this on one side, a ridge or gap is the flank of a step."""
 _SLOPE_BESIDE, _RETURN_BESIDE = 0.4, 0.6
@@ -91,13 +93,14 @@ def _finished(planes: Planes, line: Line | None, psf_px: float, least_cash: floa
     """The line with its final blocks, if it passes every test."""
     if line is None:
         return None
-    stretch = Stretch(planes, line, psf_px, 2 if line.kind is Kind.STEP else 1)
+    stretch = Stretch(planes, line, psf_px, 1 if line.kind is Kind.GAP else 2)
     line = stretch.measured(_blocks(stretch, line.edges[[0, -1]]))
     if line.cash < least_cash or not _is_even(stretch, line, least_cash):
         return None
     if not (_is_unbroken(stretch, line) and _is_sharp(stretch, line, least_cash)):
         return None
-    line = _without_slope(stretch, line) if line.kind is Kind.STEP else line
+    if line.kind is not Kind.GAP:
+        line = (_without_slope if line.kind is Kind.STEP else _with_wings)(stretch, line)
     return _continued_off_the_field(stretch, _trimmed(line))
 
 
@@ -300,6 +303,23 @@ def _without_slope(stretch: Stretch, step: Line) -> Line:
     slope, variance = np.average(changes, weights=1 / variances), 1 / np.sum(1 / variances)
     trust = max(1 - 4 * variance / max(slope**2, 1e-12), 0)
     return step._replace(heights=np.maximum(step.heights - trust * slope, 0.3 * step.heights))
+
+
+def _with_wings(stretch: Stretch, ridge: Line) -> Line:
+    """The wings are what the inner bands hold beyond the outer. They were taken for sky so far."""
+    ends = ridge.edges[[0, -1]]
+    inner, outer = (stretch.band_blocks(n, ends) + stretch.band_blocks(-n, ends) for n in (1, 2))
+    bands, core = Contrast(inner[0], inner[1], outer[0], outer[1], inner[1]), stretch.blocks(ends)
+    across = stretch.core_px + stretch.band_px * np.linspace(0, 2, 20).reshape(2, -1)
+    in_inner, in_outer = wing_profile(across.ravel() / ridge.width).reshape(2, -1).mean(axis=1)
+    # A Gaussian filter sees 1/√2 of a Gaussian's peak.
+    peak_over_sky = np.sqrt(2) * (core.ratio()[0] - 1)
+    trust = max(1 - 2 / max(bands.signed_cash()[0], 1e-9), 0)
+    of_gaussian = np.exp(-0.5 * (across[0] / ridge.width) ** 2).mean()
+    excess = (bands.ratio()[0] - 1) / max(peak_over_sky, 1e-9) - of_gaussian
+    wings = trust * excess / max(in_inner - in_outer, 1e-9)
+    wings = float(np.clip(wings, 0, _MOST_WINGS))
+    return ridge._replace(wings=wings, heights=ridge.heights * (1 + wings * in_inner))
 
 
 def _trimmed(line: Line) -> Line:

@@ -11,6 +11,8 @@ from poissondet.science.lines.curves import Curve, Strip, strip_along
 
 _DRAWN_WIDTHS = 4.0
 """A Gaussian has fallen to 3e-4 here."""
+_WING_WIDTHS = 14.0
+"""Further out a ridge's wings are smooth enough for the level."""
 _LEAST_TRANSMISSION = 0.02
 """The background must stay positive, even in a gap that is quite dead."""
 _NODE_PX = 8
@@ -41,6 +43,8 @@ class Line(NamedTuple):
     middle; the logarithm of a step's ratio of levels."""
     cash: float
     """Its Cash statistic against a smooth sky."""
+    wings: float = 0.0
+    """The weight of `wing_profile` in a ridge, whose light has come through the mirrors."""
 
     @property
     def length(self) -> float:
@@ -72,8 +76,20 @@ def profile(
 ) -> tuple[Integers, Doubles]:
     """A ridge's or gap's pixels in a flattened window whose first pixel is at (x, y) = `corner`,
     and its height on each."""
-    index, along, across = _beside(line, shape, corner, _DRAWN_WIDTHS * line.width + 0.5)
-    return index, line.height_at(along) * np.exp(-0.5 * (across / line.width) ** 2)
+    reach = (_WING_WIDTHS if line.wings else _DRAWN_WIDTHS) * line.width + 0.5
+    index, along, across = _beside(line, shape, corner, reach)
+    offset = across / line.width
+    values = np.exp(-0.5 * offset**2) + line.wings * wing_profile(offset)
+    return index, line.height_at(along) * values
+
+
+def wing_profile(offset: Doubles) -> Doubles:
+    """What a King profile, summed along a line, has beyond a Gaussian. `offset` is in sigmas.
+
+    The Gaussian was fitted to the core, so the wings begin where that ends.
+    """
+    tail = (1 + np.append(offset, _WING_WIDTHS) ** 2 / 4) ** -1.7
+    return np.asarray((tail[:-1] - tail[-1]).clip(0) * (1 - np.exp(-((offset / 2.3) ** 4))))
 
 
 def transmission(lost: Doubles) -> Doubles:
