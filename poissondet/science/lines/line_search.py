@@ -91,7 +91,7 @@ class _Sky:
         self.planes.model.ravel()[index] = sources + level + np.maximum(ridges, 0)
 
 
-def find_lines(planes: Planes, psf_px: float, kinds: set[Kind]) -> list[Line]:
+def find_lines(planes: Planes, psf_px: float, kinds: set[Kind], confusion: float = 1) -> list[Line]:
     """The lines of these kinds that the counts hold beyond the planes' model.
 
     Each pass takes seeds from the residuals and fits them, the most significant first. A line that
@@ -104,6 +104,9 @@ def find_lines(planes: Planes, psf_px: float, kinds: set[Kind]) -> list[Line]:
     psf_px
         The PSF's half-light radius, in pixels of the planes. Lines are sought from that
         resolution down, since finer ones could not pass for sources.
+    confusion
+        The variance that sources outside the model give the sky, over Poisson's. Every
+        significance is lowered by it.
 
     References
     ----------
@@ -114,7 +117,7 @@ def find_lines(planes: Planes, psf_px: float, kinds: set[Kind]) -> list[Line]:
     failed: list[Seed] = []
     for _ in range(_MAX_PASSES):
         smoothness = smoothness_weights(sky.planes._replace(weight=planes.weight), finest)
-        sky.planes = sky.planes._replace(weight=planes.weight * smoothness)
+        sky.planes = sky.planes._replace(weight=planes.weight * smoothness / np.float32(confusion))
         seeds = _seeds(sky.planes, finest, kinds, (_FAMILY_BARS if lines else _LONE_BARS).sigmas)
         n_old = len(lines)
         for kind in _LATER_ORDER if lines else _FIRST_ORDER:

@@ -22,6 +22,7 @@ from poissondet.science.structure.field_planes import Sums
 from poissondet.science.structure.field_structure import FieldLine, FieldStructure, holds, summed
 from poissondet.science.structure.heaps import (
     CHAIN_PSFS,
+    as_one_source,
     chains_of_points,
     heaps_of_extended,
     overlap_radii,
@@ -74,15 +75,17 @@ class DiffuseRegions:
         found, work, before = self._found, self._work, self._found.misfit
         if not len(found.images):
             return False
-        heaped = heaps_of_extended(work.field, work.sources) | chains_of_points(
-            work, self._near_ridges()
-        )
+        heaps = heaps_of_extended(work.field, work.sources)
+        nebulae = [as_one_source(work.field, work.sources[heap]) for heap in heaps]
+        heaped = chains_of_points(work, self._near_ridges())
+        for heap in heaps:
+            heaped[heap] = True
         paved = self._cores(found.binned(work.sources[heaped]))
         for line, _ in found.lines:
             if self._is_shell(line):
                 paved.ravel()[found.pixels_on(line)] = True
         if np.any(paved & ~found.misfit) or heaped.any():
-            work.sources = work.sources[~heaped]
+            work.sources = Sources.concatenate([*nebulae, work.sources[~heaped]])
             self._add(paved, found.total())
         for _ in range(_MAX_GROWTHS):
             sums = found.total()

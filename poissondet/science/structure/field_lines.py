@@ -28,21 +28,25 @@ def add_lines(found: FieldStructure) -> bool:
         return False
     work, sources = found.work, found.work.sources
     # A faint source may be a stretch of a ridge, and would leave a hole in it.
-    work.sources = sources[sources.excess_cash > _SURE_CASH]
+    is_sure = sources.excess_cash > _SURE_CASH
+    work.sources = sources[is_sure]
     cameras = found.work.field.camera_bands.camera_of_image[found.images]
     groups = [found.images[cameras == camera] for camera in np.unique(cameras)]
     by_camera = found.sums(groups)
-    are_shared = _search(found, found.images, summed(by_camera))
+    total = summed(by_camera)
+    source_areas = np.count_nonzero(total.exposure) / (2 * np.pi * found.psf_px**2)
+    confusion = 1 + float(sources.excess_cash[~is_sure].sum()) / max(source_areas, 1)
+    are_shared = _search(found, found.images, total, confusion)
     if len(groups) > 1:
         by_camera = found.sums(groups) if are_shared else by_camera
         for images, sums in zip(groups, by_camera, strict=True):
-            _search(found, images, sums)
+            _search(found, images, sums, confusion)
     work.sources = sources
     return bool(found.lines)
 
 
-def _search(found: FieldStructure, images: Integers, sums: Sums) -> bool:
-    lines = find_lines(sums.planes(), found.psf_px, set(Kind))
+def _search(found: FieldStructure, images: Integers, sums: Sums, confusion: float) -> bool:
+    lines = find_lines(sums.planes(), found.psf_px, set(Kind), confusion)
     if lines:
         each = found.each_image(images) if len(images) > 1 else {int(images[0]): sums}
         found.lines += [_in_each_image(found, line, each) for line in lines]

@@ -23,20 +23,35 @@ CHAIN_PSFS = 3.0
 """Points that pave a ridge lie within twice this many half-light radii of each other."""
 
 
-def heaps_of_extended(field: Field, sources: Sources) -> Mask:
-    """The components of several overlapping extended sources, none of which outshines the rest."""
-    heaped = np.zeros(len(sources), bool)
+def heaps_of_extended(field: Field, sources: Sources) -> list[Integers]:
+    """The components of each set of overlapping extended sources in which none stands out."""
     if sources.is_extended.sum() < _FEWEST:
-        return heaped
+        return []
     listed = [each for each in group_components(field, sources) if sources.is_extended[each[0]]]
     primaries = sources[[members[0] for members in listed]]
     rates = np.array([field.rates(sources[members]).sum() for members in listed])
     labels = _linked(primaries, overlap_radii(field, primaries))
-    for label in np.flatnonzero(np.bincount(labels) >= _FEWEST):
-        linked = np.flatnonzero(labels == label)
-        if rates[linked].max() < _OUTSHINES * rates[linked].sum():
-            heaped[np.concatenate([listed[index] for index in linked])] = True
-    return heaped
+    sets = (
+        np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) >= _FEWEST)
+    )
+    return [
+        np.concatenate([listed[index] for index in linked])
+        for linked in sets
+        if rates[linked].max() < _OUTSHINES * rates[linked].sum()
+    ]
+
+
+def as_one_source(field: Field, heap: Sources) -> Sources:
+    """A first guess of the one beta model that a heap is, or no source if it is too large."""
+    rates = field.rates(heap).clip(1e-30)
+    one = heap[np.argmax(heap.excess_cash)]
+    one.xy, one.amplitudes = np.average(heap.xy, 0, rates), heap.amplitudes.sum(axis=0)
+    reach = heap.distance_to(one.xy[0]) + heap.core_radius
+    one.core_radius, one.excess_cash = (
+        0.7 * np.average(reach, weights=rates),
+        heap.excess_cash.sum(),
+    )
+    return one if reach.max() < field.max_radius else one[:0]
 
 
 def chains_of_points(work: Workspace, suspected: Mask) -> Mask:
