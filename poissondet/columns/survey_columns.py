@@ -166,7 +166,7 @@ LIMITS = (
     Column("ROW", "i8", "", "Number of the position in the list, from 1"),
     Column("NAME", "str", "", "Name of the position, or its number"),
     *_pick(field_columns.DETECTIONS, "RA", "DEC"),
-    Column("COVERED", "?", "", "False where no field covers it; its values are then null"),
+    Column("COVERED", "?", "", "False outside the fields and in troubled regions; values are null"),
     FIELD,
     Column("LIMIT_RATE", "f8", RATE_UNIT, "Detection limit there, from the sensitivity map"),
     Column("LIMIT_FLUX", "f8", FLUX_UNIT, "The same in flux"),

@@ -81,7 +81,7 @@ def _paragraph(row: Row, table: Table) -> str:
     name = "" if row["NAME"] == str(row["ROW"]) else f"{row['NAME']} at "
     place = printable(f"{name}RA {row['RA']:.5f}, Dec {row['DEC']:+.5f}")
     if not row["COVERED"]:
-        return f"{place}: no field of the survey gives a limit there."
+        return f"{place}: no limit. It is outside the fields, masked, or in a troubled region."
     rate_unit = row["RATE_UNIT"] if "RATE_UNIT" in table.colnames else table["RATE"].unit
     units = {"RATE": f"Rate, {rate_unit or 'counts'}", "FLUX": f"Flux, {table['FLUX'].unit}"}
     for sample in table.meta.get("sample_bands", ()):

@@ -21,7 +21,7 @@ def at(source):
 def test_typed_positions_are_printed_and_may_be_written(command, finished, source, tmp_path):
     done = command("limits", finished, *at(source), "--at", "far 01:00:00 -30:00:00")
     near, far = done.out.split("\n\n")
-    assert far == "far at RA 15.00000, Dec -30.00000: no field of the survey gives a limit there.\n"
+    assert far.startswith("far at RA 15.00000, Dec -30.00000: no limit. It is outside the fields")
     rate = float(near.split("Measured")[1].split()[0])
     assert rate == pytest.approx(source["RATE"], rel=0.03)
 
