@@ -75,11 +75,17 @@ def inject(folder, grid, core_arcsec, n_sources):
 
 
 def report(name, levels, found, predicted):
+    """The last cell is the mean difference over the levels."""
     cells = [
-        f"{found[levels == x].mean():.3f} / {predicted[levels == x].mean():.3f}" for x in LEVELS
+        f"{found[levels == x].mean():.2f} / {predicted[levels == x].mean():.2f}" for x in LEVELS
     ]
+    differences = (found - predicted)[np.isin(levels, LEVELS)]
+    mean = f"{differences.mean():+.3f} ± {differences.std() / np.sqrt(differences.size):.3f}"
     print(
-        f"{name:26}", " | ".join(cells), f"| ±{0.5 / np.sqrt(np.sum(levels == 1)):.3f}", flush=True
+        f"| {name} | {differences.size // len(LEVELS)} |",
+        " | ".join([*cells, mean]),
+        "|",
+        flush=True,
     )
 
 
