@@ -48,7 +48,7 @@ class _Additions(NamedTuple):
     places: Doubles
     rates: Doubles
     """(image, source)."""
-    core_arcsec: Doubles
+    core_arcsec: Doubles | float = 0.0
 
 
 def run_copy(
