@@ -40,6 +40,23 @@ _FAINT_REACH_RADII, _BRIGHT_REACH_RADII = 5.5, 13.0
 """The wing radius of a beta model whose centre is as bright as the background, and ten times so."""
 
 
+class _Candidates(NamedTuple):
+    """By how clearly each is a peak of the counts."""
+
+    alone: Sources
+    peaks: Sources
+    blended: Sources
+    """Points with a neighbour of like brightness on one side."""
+    on_structure: Sources
+    """On a ridge or a plateau."""
+
+
+class _Census(NamedTuple):
+    n_strong: int
+    core_radii: float
+    """Summed over the strong sources."""
+
+
 def search_field(work: Workspace, write: Writer) -> Columns:
     """Find a field's background and its sources, each given the other, and store its maps.
 
@@ -60,53 +77,67 @@ def search_field(work: Workspace, write: Writer) -> Columns:
     structure, bright = FieldStructure(work), VeryBrightSearch(work)
     if mask_hot_pixels(structure):
         update_background(work, stiff=True)
-    alone, peaks, deferred = _graded_candidates(work)
-    bright.among_candidates(Sources.concatenate([alone, peaks, deferred]))
-    fit_iteratively(work, alone, MODEL_LIKELIHOOD)
-    # A faint extended source may be a point on a ridge, or the corner of a bright chip.
-    is_faint = work.sources.wing_radius < _BRIGHT_REACH_RADII * work.sources.core_radius
-    peaks, work.sources = (
-        Sources.concatenate([peaks, work.sources[is_faint]]),
-        work.sources[~is_faint],
-    )
+    candidates = _graded_candidates(work)
+    bright.among_candidates(Sources.concatenate(candidates))
+    doubtful = _fit_those_alone(work, candidates.alone)
+
+    peaks = Sources.concatenate([candidates.peaks, doubtful])
     if any([add_lines(structure), add_hidden_sources(structure)]):
         update_background(work, stiff=True)
-        *clear, deferred = _graded_candidates(work)
-        peaks = Sources.concatenate(clear)
+        candidates = _graded_candidates(work)
+        peaks = Sources.concatenate([candidates.alone, candidates.peaks])
     if len(peaks) or structure.lines or structure.wings:
         fit_iteratively(work, peaks, MODEL_LIKELIHOOD)
     _update_sky(work)
     if refine_psf(work):
         fit_iteratively(work, work.field.no_sources(), MODEL_LIKELIHOOD)
     bright.among_sources()
+
+    before = _census(work)
+    if len(work.sources) or any(map(len, candidates)):
+        candidates = _graded_candidates(work)
+        off_ridges = Sources.concatenate([candidates.alone, candidates.peaks, candidates.blended])
+        fit_iteratively(work, off_ridges, MODEL_LIKELIHOOD)
+        _update_sky(work)
     if add_wide_streaks(structure):
         update_background(work)
-    before = _census(work)
-    if len(work.sources) or len(deferred):
-        *clear, deferred = _graded_candidates(work)
-        fit_iteratively(work, Sources.concatenate(clear), MODEL_LIKELIHOOD)
-        _update_sky(work)
+    _fit_the_rest(work, DiffuseRegions(structure), candidates.on_structure, before)
 
-    regions = DiffuseRegions(structure)
+    bright.mark()
+    work.structure = structure.in_words() + bright.in_words()
+    work.warnings += given_background_warnings(work)
+    return _final_peaks(work, write)
+
+
+def _fit_those_alone(work: Workspace, candidates: Sources) -> Sources:
+    """Returns those that came out faint and extended, and are left out of the model for now.
+
+    Each may be a point on a ridge, or the corner of a bright chip.
+    """
+    fit_iteratively(work, candidates, MODEL_LIKELIHOOD)
+    is_faint = work.sources.wing_radius < _BRIGHT_REACH_RADII * work.sources.core_radius
+    doubtful, work.sources = work.sources[is_faint], work.sources[~is_faint]
+    return doubtful
+
+
+def _fit_the_rest(
+    work: Workspace, regions: DiffuseRegions, waiting: Sources, before: _Census
+) -> None:
+    """`before` is the census of the sources before their last fit."""
     for number in range(_MAX_ROUNDS + 1):
         now = _census(work)
         may_misfit = number == 0 or work.marks.bits is not None or work.sources.is_extended.any()
         # New strong sources may hide others. An extended one only has to settle with its sky.
         search_again = (may_misfit and regions.grow()) or now.n_strong > _MORE * before.n_strong
         is_settled = np.isclose(now.core_radii, before.core_radii, rtol=_SETTLED)
-        if number == _MAX_ROUNDS or (is_settled and not search_again and not len(deferred)):
-            break
+        if number == _MAX_ROUNDS or (is_settled and not search_again and not len(waiting)):
+            return
         if search_again:
-            deferred = Sources.concatenate(work.each_tile("cash", _allowed_candidates))
-        fit_iteratively(work, deferred, MODEL_LIKELIHOOD)
+            waiting = Sources.concatenate(work.each_tile("cash", _allowed_candidates))
+        fit_iteratively(work, waiting, MODEL_LIKELIHOOD)
         _update_sky(work)
         regions.follow_counts()
-        before, deferred = now, work.field.no_sources()
-
-    bright.mark()
-    work.structure = structure.in_words() + bright.in_words()
-    work.warnings += given_background_warnings(work)
-    return _final_peaks(work, write)
+        before, waiting = now, work.field.no_sources()
 
 
 def _final_peaks(work: Workspace, write: Writer) -> Columns:
@@ -116,18 +147,22 @@ def _final_peaks(work: Workspace, write: Writer) -> Columns:
     return {name: values[order] for name, values in peaks.items()}
 
 
-def _graded_candidates(work: Workspace) -> list[Sources]:
-    """Those that stand alone, the other peaks, and those that lie on a ridge or a plateau."""
-    return [
-        Sources.concatenate(parts) for parts in zip(*work.each_tile("cash", _grade), strict=True)
-    ]
+def _graded_candidates(work: Workspace) -> _Candidates:
+    return _Candidates(*map(Sources.concatenate, zip(*work.each_tile("cash", _grade), strict=True)))
 
 
-def _grade(tile: Tile) -> list[Sources]:
-    candidates = residual_candidates(tile, MODEL_LIKELIHOOD)
-    around = surroundings(tile, candidates, tile.sources)
-    is_peak, is_alone = around.is_peak(), around.is_peak() & around.stands_alone()
-    return [candidates[chosen] for chosen in (is_alone, is_peak & ~is_alone, ~is_peak)]
+def _grade(tile: Tile) -> _Candidates:
+    found = residual_candidates(tile, MODEL_LIKELIHOOD)
+    around = surroundings(tile, found, tile.sources)
+    is_peak = around.is_peak()
+    is_alone = is_peak & around.stands_alone()
+    is_blended = ~is_peak & ~found.is_extended & ~around.is_on_ridge()
+    return _Candidates(
+        found[is_alone],
+        found[is_peak & ~is_alone],
+        found[is_blended],
+        found[~is_peak & ~is_blended],
+    )
 
 
 def _allowed_candidates(tile: Tile) -> Sources:
@@ -142,12 +177,6 @@ def _update_sky(work: Workspace) -> None:
     if adjustable(work).any():
         work.sources = work.sources[~is_sky]
     update_background(work)
-
-
-class _Census(NamedTuple):
-    n_strong: int
-    core_radii: float
-    """Summed over the strong sources."""
 
 
 def _census(work: Workspace) -> _Census:

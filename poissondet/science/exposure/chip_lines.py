@@ -1,9 +1,11 @@
 """Chip gaps and the edges of cameras, found in the counts as a factor on the exposure."""
 
+from functools import partial
+
 import numpy as np
 from scipy import ndimage
 
-from poissondet.common.typing import Floats
+from poissondet.common.typing import Floats, Integers
 from poissondet.science.lines.curves import strip_along
 from poissondet.science.lines.line_model import Kind, Line, log_factor
 from poissondet.science.lines.line_search import find_lines
@@ -18,11 +20,17 @@ _STIFF_PX, _LOCAL_PX = 49, 11
 _SOURCE_CONTRAST = 1.9
 """The bright side of a step stays below this multiple of the smoothed sky."""
 _SHORTEST_PX = 50.0
-_TIGHTEST_EDGE_PX = 80.0
-"""A camera's edge is straight, or is the circle of its field of view."""
+_SHARP_PX, _DEAD = 2.1, 0.45
+"""A chip gap is narrower than this, or else it loses that fraction of the exposure."""
+_LEAST_RADIUS_PX, _CENTRED = 80.0, 0.35
+"""A field of view fills much of its image, and its centre is within this fraction of its radius."""
 _EDGE_PX, _JUNCTION_PX = 2.5, 8.0
 """Real edges are ragged, and cross at blurred corners. Errors there would pass for sources, so this
 much is left out: along an edge, and where its height changes."""
+_MEETING_PX = 20
+"""The fitted end of an edge is good to about this."""
+_SLIVER_PX = 17
+"""About a source's patch, with as much sky again beside it."""
 _EVEN, _MOST_TILT = 0.25, 0.5
 """In the logarithm. One camera of three makes a larger step than the first."""
 _FULL_QUANTILE = 0.8
@@ -42,14 +50,37 @@ def exposure_factor(counts: Floats, exposure: Floats, *, is_camera_sum: bool) ->
     clear = _clear_of_sources(found, lit)
     model = lit * _level(found * clear, lit * clear, _STIFF_PX)
     planes = Planes(found, model, np.zeros_like(model), clear.astype(np.float32), lit)
-    lines = list(filter(_is_of_the_detector, find_lines(planes, _SOURCE_PX, {Kind.GAP, Kind.STEP})))
+    middle = ndimage.center_of_mass(lit > 0)[::-1]
+    is_wanted = partial(_is_of_the_detector, middle=middle)
+    lines = find_lines(planes, _SOURCE_PX, {Kind.GAP, Kind.STEP}, is_wanted=is_wanted)
     factor = np.ones(found.shape, np.float32)
     for gap in (line for line in lines if line.kind is Kind.GAP):
         factor *= np.exp(log_factor(gap, found.shape))
     factor *= factor > _LEAST_TRANSMISSION
-    if is_camera_sum and (steps := [line for line in lines if line.kind is Kind.STEP]):
+    if is_camera_sum and (steps := _closed_steps(lines, lit > 0)):
         factor *= _cameras_factor(steps, lit > 0)
     return enlarged(factor, side, counts.shape)
+
+
+def _closed_steps(lines: list[Line], footprint: Mask) -> list[Line]:
+    """A camera's edge ends at another edge, or at that of the footprint. Others are of the sky."""
+    steps = [line for line in lines if line.kind is Kind.STEP]
+    pixels = [
+        strip_along(
+            step.curve, (step.edges[0], step.edges[-1]), _MEETING_PX, footprint.shape
+        ).pixels
+        for step in steps
+    ]
+    n_near = np.bincount(np.concatenate([*pixels, np.zeros(0, int)]), minlength=footprint.size)
+    is_inland = ndimage.minimum_filter(footprint, 2 * _MEETING_PX + 1, mode="constant").ravel()
+
+    def is_closed(step: Line, own: Integers) -> bool:
+        x, y = np.rint(step.curve.place(step.edges[[0, -1]])).astype(int)
+        ends = np.ravel_multi_index((y, x), footprint.shape, mode="clip")
+        meets_another = n_near[ends] > np.isin(ends, own)
+        return bool(ends[0] == ends[1] or np.all(meets_another | ~is_inland[ends]))
+
+    return [step for step, own in zip(steps, pixels, strict=True) if is_closed(step, own)]
 
 
 def _cameras_factor(steps: list[Line], footprint: Mask) -> Floats:
@@ -70,12 +101,14 @@ def _cameras_factor(steps: list[Line], footprint: Mask) -> Floats:
             strip_along(step.curve, ends, _EDGE_PX + step.width, factor.shape).pixels
         ] = 0
         for along in step.edges[np.abs(np.diff(step.heights, prepend=0, append=0)) > _EVEN]:
-            if step.length < 2 * np.pi / abs(step.curve.nonzero_curvature) - 1:
+            if abs(along) < np.pi / abs(step.curve.nonzero_curvature) - 1:  # no circle's seam
                 around = along - _JUNCTION_PX, along + _JUNCTION_PX
                 factor.ravel()[
                     strip_along(step.curve, around, _JUNCTION_PX, factor.shape).pixels
                 ] = 0
-    return np.asarray(factor)
+    # Where edges meet at a small angle, the sliver between them is too thin to have a background.
+    is_wide = ndimage.minimum_filter((factor > 0) & footprint, _SLIVER_PX, mode="nearest")
+    return np.asarray(factor * ndimage.maximum_filter(is_wide, _SLIVER_PX + 2))
 
 
 def _level(counts: Floats, exposure: Floats, side_px: int) -> Floats:
@@ -100,7 +133,19 @@ def _clear_of_sources(counts: Floats, exposure: Floats) -> Mask:
     return clear
 
 
-def _is_of_the_detector(line: Line) -> bool:
-    """A curved dark line is the flank of a nebula, or lies between two arcs."""
-    is_flat = abs(line.curve.curvature) * _TIGHTEST_EDGE_PX < 1
-    return line.length > _SHORTEST_PX and (line.is_straight if line.kind is Kind.GAP else is_flat)
+def _is_of_the_detector(line: Line, middle: tuple[float, float]) -> bool:
+    """Chips have straight edges, and a field of view is a circle about its middle.
+
+    Any other line is of the sky: the flank of a nebula, or a stray-light arc.
+    """
+    if line.length < _SHORTEST_PX:
+        return False
+    if line.is_straight:
+        return line.kind is Kind.STEP or line.width < _SHARP_PX or line.heights.max() > _DEAD
+    radius = 1 / line.curve.curvature
+    off_middle = np.hypot(
+        *np.subtract(line.curve.place(np.zeros(1), radius), np.reshape(middle, (2, 1)))
+    )
+    return (
+        line.kind is Kind.STEP and radius > _LEAST_RADIUS_PX and off_middle[0] < _CENTRED * radius
+    )

@@ -1,6 +1,6 @@
 """Finds an image's lines by matching pursuit: each is taken out before the next is fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -51,10 +51,15 @@ class _Sky:
     model = sources + level × the steps' and gaps' factors + the ridges
     """
 
-    def __init__(self, planes: Planes, psf_px: float) -> None:
+    def __init__(self, planes: Planes, psf_px: float, is_wanted: Callable[[Line], bool]) -> None:
+        self._is_wanted = is_wanted
         self.planes, self.psf_px = Planes(*(np.array(each, np.float32) for each in planes)), psf_px
         self._level = np.maximum(planes.model - planes.sources, 0)
         self._ridges = np.zeros_like(self._level)
+
+    def fit(self, guess: Line, least_cash: float) -> Line | None:
+        line = fit_line(self.planes, guess, self.psf_px, least_cash)
+        return line if line is not None and self._is_wanted(line) else None
 
     def add(self, line: Line, sign: int = 1) -> None:
         if line.kind is Kind.STEP:
@@ -91,7 +96,13 @@ class _Sky:
         self.planes.model.ravel()[index] = sources + level + np.maximum(ridges, 0)
 
 
-def find_lines(planes: Planes, psf_px: float, kinds: set[Kind], confusion: float = 1) -> list[Line]:
+def find_lines(
+    planes: Planes,
+    psf_px: float,
+    kinds: set[Kind],
+    confusion: float = 1,
+    is_wanted: Callable[[Line], bool] = lambda line: True,
+) -> list[Line]:
     """The lines of these kinds that the counts hold beyond the planes' model.
 
     Each pass takes seeds from the residuals and fits them, the most significant first. A line that
@@ -107,12 +118,14 @@ def find_lines(planes: Planes, psf_px: float, kinds: set[Kind], confusion: float
     confusion
         The variance that sources outside the model give the sky, over Poisson's. Every
         significance is lowered by it.
+    is_wanted
+        A further test that each line must pass.
 
     References
     ----------
     Mallat & Zhang 1993, IEEE Trans. Signal Processing 41, 3397, for matching pursuit.
     """
-    sky, finest = _Sky(planes, psf_px), 2 if psf_px > _BINNED_PSF_PX else 1
+    sky, finest = _Sky(planes, psf_px, is_wanted), 2 if psf_px > _BINNED_PSF_PX else 1
     lines: list[Line] = []
     failed: list[Seed] = []
     for _ in range(_MAX_PASSES):
@@ -153,7 +166,7 @@ def _pursue(sky: _Sky, seeds: list[Seed], lines: list[Line], failed: list[Seed])
             or seed.sigmas < (bars := _bars(seed.first_guess(), lines, sky.psf_px)).sigmas
         ):
             continue
-        if line := fit_line(sky.planes, seed.first_guess(), sky.psf_px, bars.cash):
+        if line := sky.fit(seed.first_guess(), bars.cash):
             sky.add(line)
             lines.append(line)
             is_spent |= samples.lie_on([line], sky.psf_px)
@@ -190,7 +203,7 @@ def _refitted(sky: _Sky, lines: list[Line], n_settled: int) -> list[Line]:
             kept.append(line)
             continue
         sky.add(line, -1)
-        if again := fit_line(sky.planes, line, psf_px, 0.9 * _bars(line, lines, psf_px).cash):
+        if again := sky.fit(line, 0.9 * _bars(line, lines, psf_px).cash):
             sky.add(again)
             kept.append(again)
     return kept

@@ -9,6 +9,8 @@ from poissondet.science.model.sources import Sources
 _SAME_SOURCE = 1.5
 """Extended components closer than this many of the larger core radius are one source. Two equal
 beta models show two peaks from about one core radius apart."""
+_DIM_LOBE = 0.1
+"""Of the primary's peak brightness. Real subclusters are seldom so dim and so wide."""
 _CUSP_FRACTION = 0.05
 """A point at the centre of an extended source, with less of its rate than this, is its cusp. A
 cool core leaves about that much over a beta model."""
@@ -57,6 +59,12 @@ def group_components(field: Field, sources: Sources) -> list[Integers]:
             belongs |= bool(sources.is_outer_component[index]) & (
                 distance < sources.wing_radius[primaries] + radius[index]
             )
+            # A dim one whose own wings cover the primary is the lopsided part of its outskirts.
+            peaks = rate / core**2
+            is_dim = peaks[index] < _DIM_LOBE * np.array(
+                [peaks[members[one]].max() for one in primaries]
+            )
+            belongs |= is_dim & (distance < 2 * _SAME_SOURCE * radius[index])
             slopes = _slope(rate * (radius > 0), core, sources.distance_to(sources.xy[index]))
             steepest = _slope(rate[index], core[index], core[index] / 2)
             # A lobe makes no peak of its own on the slope of the others.

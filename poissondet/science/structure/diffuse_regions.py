@@ -51,6 +51,8 @@ _SMOOTH, _FINE = 3.0, 1.2
 under a fifth of one, and in troubled regions, where it takes half."""
 _SPARED = 3.0
 """This near an extended source its own misfit troubles nothing, so that its row is trusted."""
+_ISLAND = 12.0
+"""Sky of a smaller side than this, amid trouble, has no sure background of its own."""
 _NEAR_RIDGES = 10.0
 """About the spacing of stray-light arcs."""
 
@@ -77,7 +79,8 @@ class DiffuseRegions:
             return False
         heaps = heaps_of_extended(work.field, work.sources)
         nebulae = [as_one_source(work.field, work.sources[heap]) for heap in heaps]
-        heaped = chains_of_points(work, self._near_ridges())
+        heaped = self._chained()
+        knots = self._cores(found.binned(work.sources[heaped]))
         for heap in heaps:
             heaped[heap] = True
         paved = self._cores(found.binned(work.sources[heaped]))
@@ -87,6 +90,8 @@ class DiffuseRegions:
         if np.any(paved & ~found.misfit) or heaped.any():
             work.sources = Sources.concatenate([*nebulae, work.sources[~heaped]])
             self._add(paved, found.total())
+            # Knots on a ridge are too few to show as misfit, but they are what a model cannot hold.
+            self._lumpy |= knots
         for _ in range(_MAX_GROWTHS):
             sums = found.total()
             misfit = find_misfit(
@@ -98,8 +103,9 @@ class DiffuseRegions:
             self._add(misfit, sums)
         if found.misfit is before:
             return False
-        self._drop_doubtful_points()
         self.follow_counts()
+        if self._spread_over_arcs() | self._drop_doubtful_points():
+            self.follow_counts()
         return True
 
     def follow_counts(self) -> None:
@@ -121,7 +127,10 @@ class DiffuseRegions:
         widened = ndimage.binary_dilation(
             misfit & ~self._lumpy, iterations=round(found.psf_px + 0.5)
         )
-        self._lumpy |= joined(widened, total, found.psf_px, fill=False) & self._diffuse_mask()
+        island = (_ISLAND * found.psf_px) ** 2
+        self._lumpy = (
+            joined(self._lumpy | widened, total, found.psf_px, island) & self._diffuse_mask()
+        )
         for box, inside, _ in regions:
             smooth = _emission(total, box, _SMOOTH * found.psf_px, ~self._lumpy)
             fine = _emission(total, box, _FINE * found.psf_px, np.ones_like(self._lumpy))
@@ -131,7 +140,7 @@ class DiffuseRegions:
 
     def _add(self, misfit: Mask, sums: Sums) -> None:
         found, work = self._found, self._work
-        found.misfit = joined(found.misfit | misfit, sums, found.psf_px, fill=True)
+        found.misfit = joined(found.misfit | misfit, sums, found.psf_px)
         sources, labels = found.binned(work.sources), ndimage.label(found.misfit)[0]
         self._regions = []
         for number, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
@@ -204,27 +213,41 @@ class DiffuseRegions:
             ) ** 2
         return mask
 
-    def _near_ridges(self) -> Mask:
+    def _chained(self) -> Mask:
         """For each source. Those in troubled regions have passed a stricter test already."""
-        ridges, sources = (
-            self._found.on_lines({Kind.RIDGE}) | self._lumpy,
-            self._found.binned(self._work.sources),
-        )
-        if ridges.any():
-            ridges = ndimage.maximum_filter(
-                ridges, 2 * round(_NEAR_RIDGES * self._found.psf_px) + 1
-            )
-        return holds(ridges & ~self._lumpy, sources.x, sources.y)
+        found, sources = self._found, self._found.binned(self._work.sources)
+        ridges, around = found.on_lines({Kind.RIDGE}), self._lumpy
+        if not ridges.any() and not around.any():
+            return np.zeros(len(sources), bool)
+        around = ndimage.maximum_filter(ridges | around, 2 * round(_NEAR_RIDGES * found.psf_px) + 1)
+        masks = (holds(mask & ~self._lumpy, sources.x, sources.y) for mask in (ridges, around))
+        return chains_of_points(self._work, *masks)
 
-    def _drop_doubtful_points(self) -> None:
-        """Only those that stand alone stay. The others are sought anew on the better background."""
+    def _spread_over_arcs(self) -> bool:
+        """Where most of a family of arcs is too knotty to model, its fainter members are so too."""
+        found, arcs = self._found, np.zeros_like(self._lumpy)
+        for line, _ in found.lines:
+            if line.kind is Kind.RIDGE and not line.is_straight:
+                arcs.ravel()[found.pixels_on(line)] = True
+        if not 0 < np.sum(arcs & ~self._lumpy) < self._lumpy.sum():
+            return False
+        family = ndimage.maximum_filter(arcs, round(_NEAR_RIDGES * found.psf_px) | 1)
+        self._lumpy = ndimage.binary_propagation(self._lumpy, mask=family | self._lumpy)
+        self._add(self._lumpy, found.total())
+        return True
+
+    def _drop_doubtful_points(self) -> bool:
+        """In troubled regions only those that stand alone stay. Returns whether any went."""
         work = self._work
         marks = work.marks.at(work.sources.x, work.sources.y)
         is_very_bright = marks & np.uint8(Mark.PILED_UP | Mark.SPOKES) > 0
-        doubted = ~work.sources.is_extended & (marks & np.uint8(Mark.DIFFUSE) > 0) & ~is_very_bright
+        doubted = (
+            ~work.sources.is_extended & (marks & np.uint8(Mark.TROUBLED) > 0) & ~is_very_bright
+        )
         points, work.sources = work.sources[doubted], work.sources[~doubted]
         alone = np.array(work.each_place("screen", _stand_alone, points.xy, points), bool)
         work.sources = Sources.concatenate([work.sources, points[alone]])
+        return not alone.all()
 
 
 def _stand_alone(tile: Tile, points: Sources) -> list[bool]:

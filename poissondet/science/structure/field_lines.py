@@ -6,6 +6,7 @@ from poissondet.common.typing import Integers
 from poissondet.science.lines.line_fit import height_in
 from poissondet.science.lines.line_model import Kind, Line, profile
 from poissondet.science.lines.line_search import find_lines
+from poissondet.science.measurement.merge_components import group_components
 from poissondet.science.structure.field_planes import Sums
 from poissondet.science.structure.field_structure import FieldLine, FieldStructure, summed
 
@@ -18,7 +19,7 @@ of 3.5 sigma. So it is raised by that, though by no more than the second fractio
 _SOURCE_LENGTH_PSFS = 3.0
 _WIDE_BINNING = 4
 """It lets a ridge be as wide as the cores of the largest clusters."""
-_STREAKING_CASH, _STREAK_FRACTION = 1e4, 0.02
+_STREAKING_CASH = 1e4
 """A readout streak holds a few per cent of its source, so only a very strong one leaves any."""
 
 
@@ -72,9 +73,12 @@ def add_wide_streaks(found: FieldStructure) -> bool:
     strengths = sources.excess_cash * sources.is_extended
     if not len(found.images) or strengths.max(initial=0) < _STREAKING_CASH:
         return False
-    source = found.binned(sources[strengths.argmax()])
-    # The fainter extended sources may be pieces of the streak.
-    work.sources = sources[~sources.is_extended | (strengths > _STREAK_FRACTION * strengths.max())]
+    components = next(
+        each for each in group_components(work.field, sources) if strengths.argmax() in each
+    )
+    source = found.binned(sources[components[0]])
+    # The other extended sources may be pieces of the streak.
+    work.sources = sources[~sources.is_extended | np.isin(np.arange(len(sources)), components)]
     each = found.each_image(found.images)
     work.sources = sources
     planes = summed(each.values()).planes().binned(_WIDE_BINNING)

@@ -15,6 +15,8 @@ from poissondet.science.structure.prominence import surroundings
 
 _FEWEST = 3
 """Two overlapping sources are common on the sky, and three of like brightness are rare."""
+_FEWEST_POINTS = 4
+"""Points are many, so three of them lie in a row on some ridge by chance."""
 _OVERLAP_SIZES = 2.0
 """A beta model has fallen to a tenth of its peak at twice its core radius."""
 _OUTSHINES = 0.7
@@ -54,22 +56,25 @@ def as_one_source(field: Field, heap: Sources) -> Sources:
     return one if reach.max() < field.max_radius else one[:0]
 
 
-def chains_of_points(work: Workspace, suspected: Mask) -> Mask:
-    """The points that lie several in a row, with no dip in the counts between them.
+def chains_of_points(work: Workspace, on_ridges: Mask, near_trouble: Mask) -> Mask:
+    """The points that lie several in a row along a ridge.
 
-    Real sources line up like that in a crowded field, so only the `suspected` ones are looked at.
+    Parameters
+    ----------
+    on_ridges
+        (source): on a ridge that is in the background already. Many sources there are its knots.
+    near_trouble
+        (source): these count if the counts do not dip on either side of them. Real sources line up
+        like that in a crowded field, so no others are looked at.
     """
-    chained = np.zeros(len(work.sources), bool)
-    tested = np.flatnonzero(suspected & ~work.sources.is_extended)
-    if len(tested) >= _FEWEST:
-        points = work.sources[tested]
-        tested = tested[
-            np.array(work.each_place("screen", _are_on_ridges, points.xy, points), bool)
-        ]
-        points = work.sources[tested]
-        labels = _linked(points, CHAIN_PSFS * work.field.psf_sizes(points.x, points.y).half_light)
-        chained[tested] = np.bincount(labels)[labels] >= _FEWEST
-    return chained
+    is_point = ~work.sources.is_extended
+    suspected, tested = on_ridges & is_point, near_trouble & is_point & ~on_ridges
+    points = work.sources[tested]
+    suspected[tested] = work.each_place("screen", _are_on_ridges, points.xy, points)
+    points = work.sources[suspected]
+    labels = _linked(points, CHAIN_PSFS * work.field.psf_sizes(points.x, points.y).half_light)
+    suspected[suspected] = np.bincount(labels)[labels] >= _FEWEST_POINTS
+    return suspected
 
 
 def overlap_radii(field: Field, sources: Sources) -> Doubles:

@@ -87,12 +87,14 @@ def _knotty(squares: Floats, on_lines: Mask) -> Mask:
     return np.asarray(ndimage.binary_propagation(power > _KNOTTY_POWER, mask=power > _EDGE_POWER))
 
 
-def joined(mask: Mask, sums: Sums, psf_px: float, *, fill: bool) -> Mask:
-    """Neighbouring patches as one region, also across a chip gap. `fill` adds what they enclose."""
+def joined(mask: Mask, sums: Sums, psf_px: float, largest_hole_px: float = np.inf) -> Mask:
+    """Neighbouring patches as one region, also across a chip gap, with holes up to this area."""
     if not mask.any():
         return mask
     reach = max(round(_JOINED_PSFS * psf_px), 1)
-    closed = ndimage.binary_fill_holes(_closed(mask, reach)) if fill else _closed(mask, reach)
+    closed = _closed(mask, reach)
+    holes = ndimage.label(ndimage.binary_fill_holes(closed) & ~closed)[0]
+    closed |= (holes > 0) & (np.bincount(holes.ravel()) <= largest_hole_px)[holes]
     return np.asarray(closed & _closed(sums.exposure > 0, reach))
 
 
