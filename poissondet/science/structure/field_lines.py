@@ -47,7 +47,9 @@ def add_lines(found: FieldStructure) -> bool:
 
 
 def _search(found: FieldStructure, images: Integers, sums: Sums, confusion: float) -> bool:
-    lines = find_lines(sums.planes(), found.psf_px, set(Kind), confusion)
+    # No cluster is quite a beta model, so its light is as little to be relied on as a point's.
+    alike = sums._replace(points=sums.points + sums.extended, extended=np.zeros_like(sums.points))
+    lines = find_lines(alike.planes(), found.psf_px, set(Kind), confusion)
     if lines:
         each = found.each_image(images) if len(images) > 1 else {int(images[0]): sums}
         found.lines += [_in_each_image(found, line, each) for line in lines]
