@@ -82,7 +82,8 @@ def search_field(work: Workspace, write: Writer) -> Columns:
     doubtful = _fit_those_alone(work, candidates.alone)
 
     peaks = Sources.concatenate([candidates.peaks, doubtful])
-    if any([add_lines(structure), add_hidden_sources(structure)]):
+    unfitted = Sources.concatenate([candidates.peaks, candidates.blended])
+    if any([add_lines(structure, unfitted[~unfitted.is_extended]), add_hidden_sources(structure)]):
         update_background(work, stiff=True)
         candidates = _graded_candidates(work)
         peaks = Sources.concatenate([candidates.alone, candidates.peaks])

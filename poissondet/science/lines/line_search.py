@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from poissondet.common.typing import Integers
+from poissondet.common.typing import Floats, Integers
 from poissondet.science.lines.line_fit import fit_line
 from poissondet.science.lines.line_model import Kind, Line, log_factor, profile, transmission
 from poissondet.science.lines.line_seeds import Seed, SeedList, find_seeds, smoothness_weights
@@ -100,7 +100,7 @@ def find_lines(
     planes: Planes,
     psf_px: float,
     kinds: set[Kind],
-    confusion: float = 1,
+    confusion: Floats | float = 1,
     is_wanted: Callable[[Line], bool] = lambda line: True,
 ) -> list[Line]:
     """The lines of these kinds that the counts hold beyond the planes' model.
@@ -130,7 +130,7 @@ def find_lines(
     failed: list[Seed] = []
     for _ in range(_MAX_PASSES):
         smoothness = smoothness_weights(sky.planes._replace(weight=planes.weight), finest)
-        sky.planes = sky.planes._replace(weight=planes.weight * smoothness / np.float32(confusion))
+        sky.planes = sky.planes._replace(weight=planes.weight * smoothness / confusion)
         seeds = _seeds(sky.planes, finest, kinds, (_FAMILY_BARS if lines else _LONE_BARS).sigmas)
         n_old = len(lines)
         for kind in _LATER_ORDER if lines else _FIRST_ORDER:

@@ -34,8 +34,8 @@ _MAX_GROWTHS, _NOTABLE_GROWTH = 3, 0.05
 """Taking out what paved a region shows more of it, until it grows by less than this fraction."""
 _ONE_SOURCE_FRACTION = 0.5
 """A region is an extended source's own misfit if that source has this much of its excess."""
-_OWNED_APERTURES = 1.5
-"""A misfit that reaches further from an extended source than it is fitted cannot be its own."""
+_OWNED_APERTURES, _STRAY_FRACTION = 1.5, 0.03
+"""Nor is it, if more of the excess than this lies further from the source than that is fitted."""
 _PARTLY = 0.25
 """A line with this much of its length in diffuse emission may have been fitted to that."""
 _DIFFUSE_COUNTS = 25.0
@@ -171,7 +171,8 @@ class DiffuseRegions:
         found.apply()
 
     def _owner(self, box: Box, inside: Mask, sums: Sums, sources: Sources) -> Sources | None:
-        excess = (sums.counts - sums.background - sums.points)[box.slices][inside].clip(0).sum()
+        excesses = (sums.counts - sums.background - sums.points)[box.slices][inside]
+        excess = excesses.clip(0).sum()
         near = sources[
             sources.is_extended & (box.distance(sources.x, sources.y) < 3 * sources.core_radius)
         ]
@@ -180,7 +181,8 @@ class DiffuseRegions:
         owner = near[np.argmax(near.excess_cash)]
         y, x = (axis[inside] for axis in np.mgrid[box.slices])
         widest = _OWNED_APERTURES * self._work.field.sizes.max_aperture / self._found.binning
-        return owner if np.hypot(x - owner.x[0], y - owner.y[0]).max() < widest else None
+        beyond = excesses[np.hypot(x - owner.x[0], y - owner.y[0]) > widest].sum()
+        return owner if beyond < _STRAY_FRACTION * excess else None
 
     def _diffuse_mask(self) -> Mask:
         diffuse = np.zeros_like(self._found.misfit)

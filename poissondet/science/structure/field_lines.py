@@ -2,16 +2,20 @@
 
 import numpy as np
 
-from poissondet.common.typing import Integers
+from poissondet.common.typing import Floats, Integers
 from poissondet.science.lines.line_fit import height_in
 from poissondet.science.lines.line_model import Kind, Line, profile
 from poissondet.science.lines.line_search import find_lines
 from poissondet.science.measurement.merge_components import group_components
+from poissondet.science.model.sources import Sources
 from poissondet.science.structure.field_planes import Sums
 from poissondet.science.structure.field_structure import FieldLine, FieldStructure, summed
 
 _SURE_CASH = 60.0
 """The U of a source at about two and a half times the limit."""
+_CROWD_PSFS, _CROWD_CASH = 15.0, 200.0
+"""A crowd is counted within about the length of a short line. No member counts for more than this
+U, so that one bright pair does not hide its own readout streak."""
 _RIDGE_MARGIN_SIGMAS, _MOST_RIDGE_MARGIN = 0.35, 0.15
 """A ridge's blocks miss its true height by about 0.45 sigma of a source. That raises the false
 detections on it as much as a background that is too low by 0.45² × 3.5 / 2 sigma, for a threshold
@@ -23,8 +27,11 @@ _STREAKING_CASH = 1e4
 """A readout streak holds a few per cent of its source, so only a very strong one leaves any."""
 
 
-def add_lines(found: FieldStructure) -> bool:
-    """Search the sum of the cameras, and then each. Returns whether there are any."""
+def add_lines(found: FieldStructure, unfitted: Sources) -> bool:
+    """Search the sum of the cameras, and then each. Returns whether there are any.
+
+    `unfitted` are the candidates that look like points and are not yet in the model.
+    """
     if not len(found.images):
         return False
     work, sources = found.work, found.work.sources
@@ -35,8 +42,7 @@ def add_lines(found: FieldStructure) -> bool:
     groups = [found.images[cameras == camera] for camera in np.unique(cameras)]
     by_camera = found.sums(groups)
     total = summed(by_camera)
-    source_areas = np.count_nonzero(total.exposure) / (2 * np.pi * found.psf_px**2)
-    confusion = 1 + float(sources.excess_cash[~is_sure].sum()) / max(source_areas, 1)
+    confusion = _confusion(found, total, sources[~is_sure], found.binned(unfitted))
     are_shared = _search(found, found.images, total, confusion)
     if len(groups) > 1:
         by_camera = found.sums(groups) if are_shared else by_camera
@@ -46,7 +52,24 @@ def add_lines(found: FieldStructure) -> bool:
     return bool(found.lines)
 
 
-def _search(found: FieldStructure, images: Integers, sums: Sums, confusion: float) -> bool:
+def _confusion(found: FieldStructure, total: Sums, faint: Sources, unfitted: Sources) -> Floats:
+    """(y, x): the sky's variance over Poisson's, 1 + Σ U for each area of a source.
+
+    The sum is over the sources outside the model: the faint ones of the whole field, and the bright
+    ones nearby, which crowd in star clusters. Faint ones nearby may be the line itself.
+    """
+    source_area = 2 * np.pi * found.psf_px**2
+    of_field = faint.excess_cash.sum() * source_area / max(np.count_nonzero(total.exposure), 1)
+    bright, sigma = unfitted[unfitted.excess_cash > _SURE_CASH], _CROWD_PSFS * found.psf_px
+    by_y, by_x = (
+        np.exp(-0.5 * ((np.arange(n) - at[:, None]) / sigma) ** 2)
+        for n, at in zip(total.counts.shape, (bright.y, bright.x), strict=True)
+    )
+    nearby = by_y.T @ (by_x * bright.excess_cash.clip(max=_CROWD_CASH)[:, None]) / _CROWD_PSFS**2
+    return np.asarray(1 + of_field + nearby, np.float32)
+
+
+def _search(found: FieldStructure, images: Integers, sums: Sums, confusion: Floats) -> bool:
     # No cluster is quite a beta model, so its light is as little to be relied on as a point's.
     alike = sums._replace(points=sums.points + sums.extended, extended=np.zeros_like(sums.points))
     lines = find_lines(alike.planes(), found.psf_px, set(Kind), confusion)
