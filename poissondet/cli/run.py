@@ -129,6 +129,11 @@ def conclude(result: "RunResult") -> None:
         f"{counted(result.n_sources, 'source')} from {counted(result.n_detections, 'detection')} "
         f"in {counted(len(result.done), 'field')}."
     )
+    if result.n_sources:
+        print(
+            f"{counted(result.n_trusted, 'trusted source')} (QUALITY 0 or 1), "
+            f"of which about {result.n_false:,.1f} are expected to be false."
+        )
     print(f"Catalogue: {result.output}/catalog.fits")
     print(f"Report:    {result.output}/report.html")
     if result.failed:

@@ -43,6 +43,10 @@ class RunResult:
     """The names of the fields in the survey."""
     failed: dict[str, str]
     """Why each of the other fields failed, by its name."""
+    n_trusted: int = 0
+    """The sources with QUALITY 0 or 1."""
+    n_false: float = 0.0
+    """How many of those are expected to be false: their sum of 1 - P_REAL."""
 
 
 def run_batch(client: Client, inputs: Sequence[str], output: str, settings: Settings) -> RunResult:
@@ -77,6 +81,8 @@ def run_batch(client: Client, inputs: Sequence[str], output: str, settings: Sett
         summary.n_sources,
         done=tuple(one.name for one in outcomes if one.status == "done"),
         failed={one.name: one.message for one in outcomes if one.status == "failed"},
+        n_trusted=summary.n_trusted,
+        n_false=summary.n_false,
     )
 
 

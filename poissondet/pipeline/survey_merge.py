@@ -27,6 +27,9 @@ from poissondet.store.provenance import Provenance
 class SurveySummary(Record):
     n_detections: int
     n_sources: int
+    n_trusted: int
+    n_false: float
+    """Expected among the trusted sources."""
     area_deg2: float
     """Of the fields in the survey's map, overlaps counted once."""
     notes: tuple[str, ...]
@@ -46,12 +49,15 @@ def build_survey(
     fields = relate_fields(client, output, describe_fields(client, output, names), settings)
     layout = lay_out(output, fields, settings, provenance)
     files.remove(f"{output}/{paths.BANDS}")
-    n_sources, area_deg2 = _merge(client, layout, list(fields.values()), settings)
+    pieces, area_deg2 = _merge(client, layout, list(fields.values()), settings)
+    n_sources = sum(piece.n_sources for piece in pieces)
     files.remove(scratch(output))
     notes = _write_field_tables(layout, outcomes, fields, n_sources)
     return SurveySummary(
         n_detections=layout.n_detections,
         n_sources=n_sources,
+        n_trusted=sum(piece.n_trusted for piece in pieces),
+        n_false=sum(piece.n_false for piece in pieces),
         area_deg2=area_deg2,
         notes=notes,
         report=write_report(output),
@@ -60,8 +66,8 @@ def build_survey(
 
 def _merge(
     client: Client, layout: Layout, fields: list[Published], settings: Settings
-) -> tuple[int, float]:
-    """The merge as one graph. Returns the number of sources, and the area in square degrees."""
+) -> tuple[list[crossmatch.Matched], float]:
+    """The merge as one graph. Returns the catalogue's pieces, and the area in square degrees."""
     graph = TaskGraph()
     shared = graph.share("layout", layout)
 
@@ -111,8 +117,8 @@ def _merge(
             )
         )
 
-    n_sources, area_deg2, *_ = graph.compute(client, [catalog, *curves, *maps, *tables])
-    return n_sources, area_deg2
+    pieces, area_deg2, *_ = graph.compute(client, [matched, *curves, catalog, *maps, *tables])
+    return pieces, area_deg2
 
 
 def _write_field_tables(

@@ -13,8 +13,8 @@ from poissondet.errors import InputError
 from poissondet.products import paths
 from poissondet.science.astrometry.pointing import PointingCorrection
 from poissondet.science.geometry import healpix
+from poissondet.science.geometry.field_outline import Outline
 from poissondet.science.psf.psf_correction import PsfSummary
-from poissondet.science.survey.field_outline import Outline
 from poissondet.store.output_folder import read_finished
 from poissondet.store.stage_records import Visit
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from poissondet.science.geometry import healpix
+from poissondet.science.geometry.field_outline import Outline
 from poissondet.science.geometry.sphere import unit_vectors
-from poissondet.science.survey.field_outline import Outline
 
 ORDER = 10
 """HEALPix cells of 3.4 arcmin."""

@@ -20,7 +20,7 @@ from poissondet.common.typing import Doubles, Floats
 from poissondet.products.figures import palette
 from poissondet.products.figures.style import label_log_axis
 from poissondet.products.formats.ds9_regions import quality_of
-from poissondet.science.survey.field_outline import blocks
+from poissondet.science.geometry.field_outline import blocks
 
 MAX_SIDE_PX = 1024
 """A larger field is binned, since a panel has no more pixels than this."""

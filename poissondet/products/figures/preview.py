@@ -9,7 +9,7 @@ from PIL import ImageDraw
 
 from poissondet.common.records import Columns
 from poissondet.products.figures import palette
-from poissondet.science.survey.field_outline import blocks
+from poissondet.science.geometry.field_outline import blocks
 
 MAX_SIDE_PX = 512
 """A larger field is binned, so that a preview stays near 100 kB."""

@@ -8,12 +8,12 @@ from scipy.ndimage import maximum_filter, minimum_filter
 
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
+from poissondet.science.geometry.field_outline import blocks
 from poissondet.science.maps.sensitivity_map import LimitModel, SourceAtLimit, solve_limits
 from poissondet.science.model.tile_pixels import Scene
 from poissondet.science.model.tile_runner import Tile, Workspace, Writer
 from poissondet.science.psf.psf_models import ZONE_PX
 from poissondet.science.sensitivity.monte_carlo_calibration import Correction, limit_targets
-from poissondet.science.survey.field_outline import blocks
 
 
 def map_limits(

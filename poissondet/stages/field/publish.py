@@ -26,8 +26,8 @@ from poissondet.products.field_summary import (
 from poissondet.products.figures import preview
 from poissondet.products.formats.schema import text_width
 from poissondet.products.report.field_view import write_field_view
+from poissondet.science.geometry.field_outline import OutlineTracer
 from poissondet.science.survey import matching
-from poissondet.science.survey.field_outline import OutlineTracer
 from poissondet.settings import Settings
 from poissondet.store.field_store import FieldStore
 from poissondet.store.provenance import Provenance, field_provenance

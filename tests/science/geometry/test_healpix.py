@@ -3,9 +3,9 @@ import pytest
 from mocpy import MOC
 
 from poissondet.science.geometry import healpix, sphere
+from poissondet.science.geometry.field_outline import OutlineTracer
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.geometry.sphere import unit_vectors
-from poissondet.science.survey.field_outline import OutlineTracer
 from tests.stages.fabricate import whole_sky_grid
 
 
