@@ -32,6 +32,8 @@ def dask_config(settings: ClusterSettings) -> dict[str, Any]:
         # These two wake 50 and 100 times a second, only to diagnose.
         "distributed.admin.tick.interval": "500ms",
         "distributed.worker.profile.enabled": settings.performance_report is not None,
+        # Dask keeps its last 1,000 messages to each worker, which for 500 workers is gigabytes.
+        "distributed.admin.low-level-log-length": 10,
     }
 
 
@@ -48,8 +50,9 @@ def own_scheduler(
     if security is None:
         # Its workers are on this host. A laptop may sleep, and a death shows by its closed socket.
         config["distributed.scheduler.worker-ttl"] = None
-    with silence_logging_cmgr(logging.CRITICAL):
-        with warnings.catch_warnings(), dask.config.set(config):
+    # Some of the settings are read only when a worker joins.
+    with silence_logging_cmgr(logging.CRITICAL), dask.config.set(config):
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"Port \d+ is already in use")
             cluster = LocalCluster(
                 n_workers=0,
