@@ -7,6 +7,8 @@ data:
   DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES: "1"
   # Dask would pause for good a worker whose one task is large.
   DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE: "False"
+  # Dask's 1,000 messages to each worker would fill the scheduler's memory.
+  DASK_DISTRIBUTED__ADMIN__LOW_LEVEL_LOG_LENGTH: "10"
   HOME: /tmp
 ---
 apiVersion: v1
