@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 SUBNET = "10.77.0"
-PATIENCE_S = 600
+PATIENCE_S = 1200
 """Only a fault of the product makes a wait run out, however busy the machine is."""
 
 

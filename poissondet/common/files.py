@@ -21,6 +21,8 @@ PARTIAL_PREFIX = ".partial-"
 """Starts the name of a file that is still being written."""
 REMOTE_OPTIONS = {"use_listings_cache": False}
 """Other processes write too, so a remembered listing would mislead."""
+PROTOCOL_OPTIONS = {"s3": {"max_concurrency": 1}}
+"""s3fs otherwise asks for the size of each file before it reads it, which doubles the requests."""
 
 WRITE_GUARDS: ContextVar[tuple[Callable[[], None], ...]] = ContextVar("write_guards", default=())
 """Each raises if the present task has lost its right to write, because another took its work."""
@@ -47,7 +49,7 @@ def remote_system(url: str) -> Any:
 
     protocol = url.partition("://")[0]
     try:
-        return fsspec.filesystem(protocol, **REMOTE_OPTIONS)
+        return fsspec.filesystem(protocol, **REMOTE_OPTIONS, **PROTOCOL_OPTIONS.get(protocol, {}))
     except ImportError as error:
         cure = "install poissondet[s3]" if protocol == "s3" else str(error)
         raise InputError(f"{url} needs a driver that is not installed: {cure}.") from None

@@ -23,6 +23,7 @@ from poissondet.errors import RunError
 from poissondet.execution.failures import PAUSES_S, Failure, Kind, failure_of
 from poissondet.execution.jobs import Job, JobResult, Observer
 from poissondet.execution.stage_runner import Order, Position, run_stage
+from poissondet.execution.write_claims import end_claim
 from poissondet.store.checkpoints import Checkpoints
 from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.output_folder import write_trace
@@ -190,6 +191,7 @@ class _Stream:
             self.suspects.append(held)
         else:
             store = held.job.store
+            end_claim(store)
             Checkpoints(store).withdraw_products()
             if failure.trace:
                 write_trace(store, failure.trace)

@@ -93,9 +93,18 @@ def _claiming(path: str, what: str, takeover_note: str | None = None) -> Iterato
 @contextmanager
 def claiming_store(store: FieldStore) -> Iterator[None]:
     """Be the only writer of one store."""
-    state = f"{store.output}/{STATE}"
-    with _claiming(f"{state}/claims/{store.name}", store.path, f"{state}/taken-over/{store.name}"):
+    note = f"{store.output}/{STATE}/taken-over/{store.name}"
+    with _claiming(_claim_path(store), store.path, note):
         yield
+
+
+def end_claim(store: FieldStore) -> None:
+    """Stop whatever still writes for a job that is given up."""
+    files.write_bytes(_claim_path(store), b"")
+
+
+def _claim_path(store: FieldStore) -> str:
+    return f"{store.output}/{STATE}/claims/{store.name}"
 
 
 @contextmanager
@@ -103,7 +112,6 @@ def claiming_folder(output: str) -> Iterator[None]:
     """Stop the tasks of every earlier run on this folder. The caller holds its lock."""
     with _claiming(f"{output}/{STATE}/claim", output):
         yield
-        files.remove(f"{output}/{STATE}/claims")
         files.remove(f"{output}/{STATE}/taken-over")
 
 
