@@ -62,17 +62,17 @@ class ReferenceSource(NamedTuple):
     """Its PSF is an image, of which `shapes` hold only the round average."""
 
 
-def reference_sources(work: Workspace) -> list[ReferenceSource]:
+def reference_sources(work: Workspace, most: int = MAX_SOURCES) -> list[ReferenceSource]:
     """The field's isolated, bright and compact sources, strongest first.
 
     Whether each is really a point is left to the fit, since that depends on the PSF.
     """
-    components = _compact_sources(work)
+    components = _compact_sources(work, most)
     places = work.sources.xy[[members[0] for members in components]]
     return [found for found in work.each_place("psf", _cut_out_all, places, components) if found]
 
 
-def _compact_sources(work: Workspace) -> list[Integers]:
+def _compact_sources(work: Workspace, most: int) -> list[Integers]:
     sources, rates = work.sources, work.field.rates(work.sources)
     half_light = work.field.psf_sizes(sources.x, sources.y).half_light
     is_compact = sources.core_radius < _MAX_CORE * half_light
@@ -90,7 +90,7 @@ def _compact_sources(work: Workspace) -> list[Integers]:
         taken[members] = True
         if rates[members] @ ~is_compact[members] <= _MAX_HOST_FRACTION * rates[members].sum():
             found.append(members)
-        if len(found) == MAX_SOURCES:
+        if len(found) == most:
             break
     return found
 

@@ -18,11 +18,13 @@ from poissondet.science.psf.psf_correction import (
     design_matrices,
 )
 from poissondet.science.psf.psf_models import ZONE_PX
-from poissondet.science.psf_refinement.reference_sources import reference_sources
+from poissondet.science.psf_refinement.reference_sources import MAX_SOURCES, reference_sources
 from poissondet.science.psf_refinement.robust_fit import PRIOR, fit_correction
 
 MIN_POINTS = 5
 """Fewer sources that agree could all be clusters or blends."""
+_CHECKED_SOURCES = 25
+"""The brightest so many show any error that is worth a warning, in a fraction of the time."""
 _LEAST_POINT_FRACTION = 0.25
 """Among many knots of a nebula, a smaller fraction may agree by chance."""
 _MOST_WIDENING = math.log(1.5)
@@ -71,7 +73,8 @@ def refine_psf(work: Workspace) -> bool:
 
 
 def _fit(work: Workspace) -> PsfFit:
-    settings, sources = work.field.settings, reference_sources(work)
+    settings = work.field.settings
+    sources = reference_sources(work, MAX_SOURCES if _may_refine(work.field) else _CHECKED_SOURCES)
     too_few = partial(PsfFit, status="too few sources", tolerance=settings.psf_tolerance)
     if len(sources) < MIN_POINTS:
         return too_few(n_sources=len(sources))

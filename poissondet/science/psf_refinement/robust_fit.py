@@ -65,6 +65,8 @@ _ANNEALING = (0.3, 0.2, 0.12, 0.06, 0, 0, 0, 0)
 """Scatter that is added at first, so that the many points decide before the few bright ones."""
 _OTHER_STARTS = (-0.3, 0.0)
 """Values of `width` that the fit also starts from, since most sources may be clusters."""
+_SUSPECT_WIDENING = 0.1
+"""Those starts are spared if all the sources fit a PSF that is no more than this much wider."""
 _MAX_STEPS, _LAST_STEP = 8, 0.01
 """The pixels are visited again until no source's width or stretch changes by more than this."""
 _NO_CASE = 0.2
@@ -134,7 +136,8 @@ def _solve(
     climb = partial(_climb, scores, design, scatter, prior)
     best = climb(np.zeros(prior.size), _ANNEALING)
     # Clusters can only make the PSF seem wider.
-    if np.sum(1 - best.is_point) > 1 or Terms(*best.gradient).width > 0:
+    change = LocalChange(*(design @ _posterior_covariance(best.fisher, prior**2) @ best.gradient).T)
+    if np.sum(best.is_point < 0.5) > 1 or change.log_width.mean() > _SUSPECT_WIDENING:
         starts = (
             [np.array(Terms(width=width)) for width in _OTHER_STARTS] if last is None else [last]
         )

@@ -31,7 +31,7 @@ def test_a_psf_that_was_spelled_out_is_only_checked():
     ratio, _, table = wrong_psf.recovered(image, places, drawn)
     assert np.median(ratio) < 0.95
     [warning] = table.meta["warnings"]
-    assert "disagrees with 50 bright sources, which are 1.2" in warning
+    assert "disagrees with 25 bright sources, which are 1.2" in warning
     assert "--refine-psf" in warning
 
 
