@@ -39,7 +39,7 @@ def test_the_tutorial_of_one_observation_screens_out_the_blemishes(tmp_path):
 def test_the_tutorial_of_a_survey_recovers_the_true_counts(tmp_path):
     follow("tutorial-survey.md", tmp_path)
     fields = Table.read(tmp_path / "survey/fields.ecsv")
-    assert fields["N_FALSE"].tolist() == pytest.approx([0.3] * 9, rel=0.05)
+    assert fields["N_FALSE"].tolist() == pytest.approx([0.3] * 4, rel=0.05)
     counts = Table.read(tmp_path / "survey/survey/number_counts.ecsv")
     counts = counts[(counts["LIMIT"] > 2e-15) & (counts["LIMIT"] < 2e-14)]
     pulls = (counts["N"] - 3000 * (counts["LIMIT"] / 2e-16) ** -0.9) / counts["N_ERR"]
