@@ -56,6 +56,8 @@ def inject(folder, grid, core_arcsec, n_sources):
     for seed, sources in zip(
         seeds, place_sources(store, settings, area, seeds, in_turn), strict=True
     ):
+        if not sources["X"].size:
+            continue
         outcome = run_copy(
             Copy(store, (2, *seed), sources), str(folder / "copy"), settings, in_turn
         )
