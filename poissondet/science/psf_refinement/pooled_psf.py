@@ -78,7 +78,9 @@ def pool_samples(samples: Sequence[FieldSample]) -> tuple[PsfFit, list[PsfRow]]:
     radius = max(sample.radius_arcmin for sample in samples)
     offsets = np.concatenate([sample.offsets_arcmin for sample in samples]) / radius
     # A drift of the pointing belongs to one observation.
-    solution = fit_correction(sources, offsets, PRIOR._replace(drift_x=0, drift_diagonal=0))
+    solution = fit_correction(
+        sources, offsets.astype(complex), PRIOR._replace(drift_x=0, drift_diagonal=0)
+    )
     n_points = int(np.sum(solution.is_point > 0.5))
     if n_points < MIN_POINTS:
         return PsfFit(status="too few sources", n_sources=n_points, tolerance=0), []

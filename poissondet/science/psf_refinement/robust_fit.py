@@ -47,8 +47,8 @@ class _Kind(NamedTuple):
 
     mean: tuple[float, ...]
     scatter: tuple[float, ...]
-    count: float
-    """Its weight in the prior on the kinds' fractions, as a number of sources."""
+    weight: float
+    """In the prior on the kinds' fractions, as a number of sources."""
 
 
 _KINDS = {
