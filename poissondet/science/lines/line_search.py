@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from poissondet.common.typing import Floats, Integers
+from poissondet.science.lines.concentric_arcs import best_concentric_guess
 from poissondet.science.lines.line_fit import fit_line
 from poissondet.science.lines.line_model import Kind, Line, log_factor, profile, transmission
 from poissondet.science.lines.line_seeds import Seed, SeedList, find_seeds, smoothness_weights
@@ -137,6 +138,8 @@ def find_lines(
             own = SeedList([seed for seed in seeds if seed.kind is kind])
             is_spent = own.lie_on(lines[n_old:], psf_px) | own.repeat(failed)
             _pursue(sky, own.without(is_spent), lines, failed)
+            if kind is Kind.RIDGE:
+                _add_concentric_arcs(sky, lines)
         if len(lines) == n_old:
             break
         failed = SeedList(failed).without(SeedList(failed).lie_on(lines[n_old:], 2 * psf_px))
@@ -158,6 +161,7 @@ def _pursue(sky: _Sky, seeds: list[Seed], lines: list[Line], failed: list[Seed])
     """Fit seeds of one kind in turn, and add to the lists of lines and of failed seeds."""
     patience, is_spent = _FAILURES, np.zeros(len(seeds), bool)
     samples = SeedList(seeds)
+    ridges = [line for line in lines if line.kind is Kind.RIDGE and not line.is_straight]
     for index, seed in enumerate(seeds):
         if patience <= 0 or len(lines) >= _MAX_LINES:
             return
@@ -166,6 +170,8 @@ def _pursue(sky: _Sky, seeds: list[Seed], lines: list[Line], failed: list[Seed])
             or seed.sigmas < (bars := _bars(seed.first_guess(), lines, sky.psf_px)).sigmas
         ):
             continue
+        if seed.kind is Kind.GAP and _runs_beside(seed.first_guess(), ridges, sky.psf_px):
+            continue  # a lane between the arcs of a family
         if line := sky.fit(seed.first_guess(), bars.cash):
             sky.add(line)
             lines.append(line)
@@ -177,19 +183,33 @@ def _pursue(sky: _Sky, seeds: list[Seed], lines: list[Line], failed: list[Seed])
             patience -= 1
 
 
+def _add_concentric_arcs(sky: _Sky, lines: list[Line]) -> None:
+    # The list grows as it is read, so that each new arc leads to the next.
+    for arc in lines:
+        if arc.kind is Kind.RIDGE and not arc.is_straight and len(lines) < _MAX_LINES:
+            guess = best_concentric_guess(sky.planes, arc, sky.psf_px)
+            if guess and (line := sky.fit(guess, _FAMILY_BARS.cash)):
+                sky.add(line)
+                lines.append(line)
+
+
 def _bars(guess: Line, lines: Sequence[Line], psf_px: float) -> _Bars:
-    """A line is of a family if it runs beside another of its kind; a step also if it meets one."""
+    kindred = [line for line in lines if line.kind is guess.kind and line is not guess]
+    return _FAMILY_BARS if _runs_beside(guess, kindred, psf_px) else _LONE_BARS
+
+
+def _runs_beside(guess: Line, lines: Sequence[Line], psf_px: float) -> bool:
+    """Whether it is near one of these and parallel to it. A step may also meet it at an angle."""
     x, y = guess.curve.place(np.linspace(guess.edges[0], guess.edges[-1], 3))
     for line in lines:
-        if line.kind is guess.kind and line is not guess:
-            along, across = line.curve.coordinates(x, y)
-            beyond = np.maximum(line.edges[0] - along, along - line.edges[-1]).clip(0)
-            is_parallel = np.ptp(across) < _PARALLEL * guess.length
-            if np.hypot(across, beyond).min() < _FAMILY_PSFS * psf_px and (
-                is_parallel or line.kind is Kind.STEP
-            ):
-                return _FAMILY_BARS
-    return _LONE_BARS
+        along, across = line.curve.coordinates(x, y)
+        beyond = np.maximum(line.edges[0] - along, along - line.edges[-1]).clip(0)
+        is_parallel = np.ptp(across) < _PARALLEL * guess.length
+        if np.hypot(across, beyond).min() < _FAMILY_PSFS * psf_px and (
+            is_parallel or line.kind is Kind.STEP
+        ):
+            return True
+    return False
 
 
 def _refitted(sky: _Sky, lines: list[Line], n_settled: int) -> list[Line]:

@@ -21,8 +21,9 @@ _HOT_PIXEL_CHANCE = 1e-3
 """The fraction of real sources that may be taken for a hot pixel."""
 _SHARPEST = 1.6
 """A PSF that is too wide leaves the brightest pixel below this many times its model."""
-_GLOW = 1.0
-"""An extended source whose peak is under this many times the background could be an error of it."""
+_GLOW = 3.0
+"""An extended source whose peak is under this many times the background could be an error of it.
+The levels on the two sides of a camera's edge differ by about as much."""
 _CONTRADICTION_SIGMA = 4.0
 """Noise passes it in under 1% of the false detections of three cameras, so N_FALSE holds."""
 _LEAST_FLUX_RATIO, _LEAST_RATE_RATIO = 0.4, 0.1

@@ -25,6 +25,7 @@ from poissondet.science.structure.heaps import (
     as_one_source,
     chains_of_points,
     heaps_of_extended,
+    is_resolved,
     overlap_radii,
 )
 from poissondet.science.structure.misfit import find_misfit, joined, smoothed
@@ -81,8 +82,8 @@ class DiffuseRegions:
         nebulae = [as_one_source(work.field, work.sources[heap]) for heap in heaps]
         heaped = self._chained()
         knots = self._cores(found.binned(work.sources[heaped]))
-        for heap in heaps:
-            heaped[heap] = True
+        for heap, nebula in zip(heaps, nebulae, strict=True):
+            heaped[heap] = bool(len(nebula)) | is_resolved(work.field, work.sources[heap])
         paved = self._cores(found.binned(work.sources[heaped]))
         for line, _ in found.lines:
             if self._is_shell(line):
@@ -148,7 +149,7 @@ class DiffuseRegions:
             inside = labels[box.slices] == number
             self._regions.append(_Region(box, inside, self._owner(box, inside, sums, sources)))
         diffuse = self._diffuse_mask()
-        paved = holds(diffuse, sources.x, sources.y)
+        paved = holds(diffuse, sources.x, sources.y) & is_resolved(work.field, work.sources)
         radii = overlap_radii(work.field, work.sources) / found.binning
         for owner in (region.owner for region in self._regions if region.owner is not None):
             distance = sources.distance_to(owner.xy[0])
@@ -243,9 +244,8 @@ class DiffuseRegions:
         work = self._work
         marks = work.marks.at(work.sources.x, work.sources.y)
         is_very_bright = marks & np.uint8(Mark.PILED_UP | Mark.SPOKES) > 0
-        doubted = (
-            ~work.sources.is_extended & (marks & np.uint8(Mark.TROUBLED) > 0) & ~is_very_bright
-        )
+        doubted = (marks & np.uint8(Mark.TROUBLED) > 0) & ~is_very_bright
+        doubted &= ~is_resolved(work.field, work.sources)
         points, work.sources = work.sources[doubted], work.sources[~doubted]
         alone = np.array(work.each_place("screen", _stand_alone, points.xy, points), bool)
         work.sources = Sources.concatenate([work.sources, points[alone]])

@@ -13,9 +13,11 @@ from poissondet.science.structure.field_structure import FieldLine, FieldStructu
 
 _SURE_CASH = 60.0
 """The U of a source at about two and a half times the limit."""
-_CROWD_PSFS, _CROWD_CASH = 15.0, 200.0
+_SURE_EXTENDED_CASH = 600.0
+"""On an almost empty sky, 30 counts of a streak can pass for an extended source with a U of 200."""
+_CROWD_PSFS, _CROWD_CASH, _NO_CROWD = 15.0, 200.0, 2
 """A crowd is counted within about the length of a short line. No member counts for more than this
-U, so that one bright pair does not hide its own readout streak."""
+U, and two are no crowd, so that a bright pair does not hide its own readout streak."""
 _RIDGE_MARGIN_SIGMAS, _MOST_RIDGE_MARGIN = 0.35, 0.15
 """A ridge's blocks miss its true height by about 0.45 sigma of a source. That raises the false
 detections on it as much as a background that is too low by 0.45² × 3.5 / 2 sigma, for a threshold
@@ -36,7 +38,7 @@ def add_lines(found: FieldStructure, unfitted: Sources) -> bool:
         return False
     work, sources = found.work, found.work.sources
     # A faint source may be a stretch of a ridge, and would leave a hole in it.
-    is_sure = sources.excess_cash > _SURE_CASH
+    is_sure = sources.excess_cash > np.where(sources.is_extended, _SURE_EXTENDED_CASH, _SURE_CASH)
     work.sources = sources[is_sure]
     cameras = found.work.field.camera_bands.camera_of_image[found.images]
     groups = [found.images[cameras == camera] for camera in np.unique(cameras)]
@@ -65,7 +67,8 @@ def _confusion(found: FieldStructure, total: Sums, faint: Sources, unfitted: Sou
         np.exp(-0.5 * ((np.arange(n) - at[:, None]) / sigma) ** 2)
         for n, at in zip(total.counts.shape, (bright.y, bright.x), strict=True)
     )
-    nearby = by_y.T @ (by_x * bright.excess_cash.clip(max=_CROWD_CASH)[:, None]) / _CROWD_PSFS**2
+    crowd = by_y.T @ (by_x * bright.excess_cash.clip(max=_CROWD_CASH)[:, None])
+    nearby = (crowd - _NO_CROWD * _CROWD_CASH).clip(0) / _CROWD_PSFS**2
     return np.asarray(1 + of_field + nearby, np.float32)
 
 

@@ -21,6 +21,9 @@ _OVERLAP_SIZES = 2.0
 """A beta model has fallen to a tenth of its peak at twice its core radius."""
 _OUTSHINES = 0.7
 """A cluster has this fraction of the rate of itself and its subclusters."""
+_THIN_PSFS, _BENT = 0.6, 0.15
+"""Points on a ridge scatter across it by less than this many half-light radii, or, on an arc, this
+fraction of their scatter along it. Those in a star cluster scatter by more."""
 CHAIN_PSFS = 3.0
 """Points that pave a ridge lie within twice this many half-light radii of each other."""
 
@@ -72,9 +75,19 @@ def chains_of_points(work: Workspace, on_ridges: Mask, near_trouble: Mask) -> Ma
     points = work.sources[tested]
     suspected[tested] = work.each_place("screen", _are_on_ridges, points.xy, points)
     points = work.sources[suspected]
-    labels = _linked(points, CHAIN_PSFS * work.field.psf_sizes(points.x, points.y).half_light)
-    suspected[suspected] = np.bincount(labels)[labels] >= _FEWEST_POINTS
+    half_light = work.field.psf_sizes(points.x, points.y).half_light
+    labels, is_chained = _linked(points, CHAIN_PSFS * half_light), np.zeros(len(points), bool)
+    for label in np.flatnonzero(np.bincount(labels) >= _FEWEST_POINTS):
+        linked = labels == label
+        across, along = np.sqrt(np.linalg.eigvalsh(np.cov(points.xy[linked].T)).clip(0))
+        is_chained[linked] = across < max(_THIN_PSFS * half_light[linked].mean(), _BENT * along)
+    suspected[suspected] = is_chained
     return suspected
+
+
+def is_resolved(field: Field, sources: Sources) -> Mask:
+    """A smaller core may be a close pair of points, as star clusters hold many."""
+    return np.asarray(sources.core_radius > field.psf_sizes(sources.x, sources.y).half_light)
 
 
 def overlap_radii(field: Field, sources: Sources) -> Doubles:
