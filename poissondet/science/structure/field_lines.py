@@ -10,11 +10,10 @@ from poissondet.science.measurement.merge_components import group_components
 from poissondet.science.model.sources import Sources
 from poissondet.science.structure.field_planes import Sums
 from poissondet.science.structure.field_structure import FieldLine, FieldStructure, summed
+from poissondet.science.structure.prominence import are_on_ridges
 
 _SURE_CASH = 60.0
 """The U of a source at about two and a half times the limit."""
-_SURE_EXTENDED_CASH = 600.0
-"""On an almost empty sky, 30 counts of a streak can pass for an extended source with a U of 200."""
 _CROWD_PSFS, _CROWD_CASH, _NO_CROWD = 15.0, 200.0, 2
 """A crowd is counted within about the length of a short line. No member counts for more than this
 U, and two are no crowd, so that a bright pair does not hide its own readout streak."""
@@ -38,13 +37,17 @@ def add_lines(found: FieldStructure, unfitted: Sources) -> bool:
         return False
     work, sources = found.work, found.work.sources
     # A faint source may be a stretch of a ridge, and would leave a hole in it.
-    is_sure = sources.excess_cash > np.where(sources.is_extended, _SURE_EXTENDED_CASH, _SURE_CASH)
+    is_faint = sources.excess_cash <= _SURE_CASH
+    is_sure = ~is_faint
+    # So may a bright one that the fit has drawn out along it.
+    drawn_out = is_sure & sources.is_extended
+    is_sure[drawn_out] = ~are_on_ridges(work, sources[drawn_out])
     work.sources = sources[is_sure]
     cameras = found.work.field.camera_bands.camera_of_image[found.images]
     groups = [found.images[cameras == camera] for camera in np.unique(cameras)]
     by_camera = found.sums(groups)
     total = summed(by_camera)
-    confusion = _confusion(found, total, sources[~is_sure], found.binned(unfitted))
+    confusion = _confusion(found, total, sources[is_faint], found.binned(unfitted))
     are_shared = _search(found, found.images, total, confusion)
     if len(groups) > 1:
         by_camera = found.sums(groups) if are_shared else by_camera

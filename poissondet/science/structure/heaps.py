@@ -10,8 +10,8 @@ from poissondet.science.lines.planes import Mask
 from poissondet.science.measurement.merge_components import group_components
 from poissondet.science.model.field import Field
 from poissondet.science.model.sources import Sources
-from poissondet.science.model.tile_runner import Tile, Workspace
-from poissondet.science.structure.prominence import surroundings
+from poissondet.science.model.tile_runner import Workspace
+from poissondet.science.structure.prominence import are_on_ridges
 
 _FEWEST = 3
 """Two overlapping sources are common on the sky, and three of like brightness are rare."""
@@ -72,8 +72,7 @@ def chains_of_points(work: Workspace, on_ridges: Mask, near_trouble: Mask) -> Ma
     """
     is_point = ~work.sources.is_extended
     suspected, tested = on_ridges & is_point, near_trouble & is_point & ~on_ridges
-    points = work.sources[tested]
-    suspected[tested] = work.each_place("screen", _are_on_ridges, points.xy, points)
+    suspected[tested] = are_on_ridges(work, work.sources[tested])
     points = work.sources[suspected]
     half_light = work.field.psf_sizes(points.x, points.y).half_light
     labels, is_chained = _linked(points, CHAIN_PSFS * half_light), np.zeros(len(points), bool)
@@ -93,10 +92,6 @@ def is_resolved(field: Field, sources: Sources) -> Mask:
 def overlap_radii(field: Field, sources: Sources) -> Doubles:
     """Extended sources overlap where circles of these radii do."""
     return _OVERLAP_SIZES * (sources.core_radius + field.psf_sizes(sources.x, sources.y).half_light)
-
-
-def _are_on_ridges(tile: Tile, points: Sources) -> list[bool]:
-    return list(surroundings(tile, points, tile.field.no_sources()).is_on_ridge())
 
 
 def _linked(sources: Sources, radii: Doubles) -> Integers:

@@ -10,7 +10,7 @@ from poissondet.common.typing import Doubles, Floats
 from poissondet.science.lines.planes import block_sums
 from poissondet.science.model.sky_marks import Mark
 from poissondet.science.model.sources import Sources
-from poissondet.science.model.tile_runner import Tile
+from poissondet.science.model.tile_runner import Tile, Workspace
 
 _RING_SIZES = 2.4
 """The ring's radius over the candidate's size. A source has fallen to a tenth or less there."""
@@ -64,6 +64,15 @@ def may_be_fitted(tile: Tile, candidates: Sources, known: Sources) -> NDArray[np
     if doubted.any():
         allowed[doubted] = surroundings(tile, candidates[doubted], known).stands_alone()
     return allowed
+
+
+def are_on_ridges(work: Workspace, sources: Sources) -> NDArray[np.bool_]:
+    """Of fitted sources, in the counts with no source taken out."""
+    return np.array(work.each_place("screen", _are_on_ridges, sources.xy, sources), bool)
+
+
+def _are_on_ridges(tile: Tile, sources: Sources) -> list[bool]:
+    return list(surroundings(tile, sources, tile.field.no_sources()).is_on_ridge())
 
 
 def surroundings(tile: Tile, candidates: Sources, known: Sources) -> Surroundings:

@@ -60,3 +60,13 @@ def test_noise_and_a_few_sources_make_no_line(level, n_sources):
     places, counts = random.uniform(0, 256, (n_sources, 2)), 8 + 40 * level**0.5
     image = sky.draw(random, X.shape, level, places, counts)
     assert lines_in(image, image.mean()) == []
+
+
+def test_an_arc_too_faint_for_a_blind_search_is_found_beside_a_bright_one():
+    radius = np.hypot(U + 200, V)
+    bright, faint = (
+        np.exp(-0.5 * ((radius - each) / 1.5) ** 2) * (abs(V) < 100) for each in (200, 216)
+    )
+    assert lines_in(drawn(1 + 0.35 * faint), 1) == []
+    lines = lines_in(drawn(1 + 3 * bright + 0.35 * faint), 1)
+    assert [1 / abs(line.curve.curvature) for line in lines] == pytest.approx([200, 216], rel=0.06)
