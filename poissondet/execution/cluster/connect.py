@@ -1,6 +1,7 @@
 """One way in to every kind of cluster: local, running already, the user's own, or Slurm."""
 
 import json
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -115,6 +116,7 @@ def _security(settings: ClusterSettings, address: str) -> Any:
 @contextmanager
 def _client(address: str, security: Any) -> Iterator["Client"]:
     from distributed import Client
+    from distributed.utils import silence_logging_cmgr
 
     try:
         client = Client(address, security=security, set_as_default=False, timeout=CONNECT_TIMEOUT_S)
@@ -126,4 +128,6 @@ def _client(address: str, security: Any) -> Iterator["Client"]:
     try:
         yield client
     finally:
-        client.close()
+        # A client that is trying to reach a lost scheduler would log a traceback as it closes.
+        with silence_logging_cmgr(logging.CRITICAL):
+            client.close()
