@@ -1,6 +1,6 @@
 """One field from files to products on one core, stage by stage.
 
-python -m benchmarks.field [xmm|erosita]
+python -m benchmarks.field [xmm|crowded|erosita]
 """
 
 import resource
@@ -61,6 +61,18 @@ def xmm(folder, random):
             yield f"{row},{low},{high}"
 
 
+def crowded(folder, random):
+    """One image of 600 x 600 pixels with 5,000 sources of 30 counts or more, N(>S) ∝ S^-1.5."""
+    exposure = np.full((600, 600), 2e4)
+    places, counts = random.uniform(0, 600, (5000, 2)), 30 * np.linspace(2e-4, 1, 5000) ** (-2 / 3)
+    cards = {"TELESCOP": "XMM", "INSTRUME": "EPN", "FILTER": "Thin1"}
+    background = np.full(exposure.shape, 0.3)
+    yield (
+        write_image(folder, "pn", random, exposure, background, places, counts, 5.5, cards)
+        + ",0.5,2"
+    )
+
+
 def erosita(folder, random):
     """Three bands of 3240 x 3240 pixels at 0.01 counts each, and 500 sources."""
     exposure = 200 + 20 * np.sin(np.indices((3240, 3240)).sum(axis=0) / 700)
@@ -81,6 +93,12 @@ def erosita(folder, random):
         yield f"{row},{low},{high}"
 
 
+def write_manifest(folder, rows):
+    path = folder / "manifest.csv"
+    path.write_text("\n".join(["field,counts,exposure,e_min_kev,e_max_kev", *rows]))
+    return path
+
+
 def time_stages(manifest, output):
     settings = Settings()
     job = field_job(make_plan([str(manifest)], settings).fields[0], str(output), settings)
@@ -96,12 +114,8 @@ def time_stages(manifest, output):
 def measure(make, repeats):
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        rows = [
-            "field,counts,exposure,e_min_kev,e_max_kev",
-            *make(folder, np.random.default_rng(0)),
-        ]
-        (folder / "manifest.csv").write_text("\n".join(rows))
-        runs = [time_stages(folder / "manifest.csv", folder / f"out{n}") for n in range(repeats)]
+        manifest = write_manifest(folder, make(folder, np.random.default_rng(0)))
+        runs = [time_stages(manifest, folder / f"out{n}") for n in range(repeats)]
         times, n_detections = min(runs, key=lambda run: sum(run[0].values()))
         reading = seconds(
             lambda: [fits.getdata(path).sum() for path in folder.glob("*.gz")], repeats
@@ -117,5 +131,5 @@ def measure(make, repeats):
 
 if __name__ == "__main__":
     compile_kernels()
-    for name in sys.argv[1:] or ("xmm", "erosita"):
-        measure(*{"xmm": (xmm, 4), "erosita": (erosita, 1)}[name])
+    for name in sys.argv[1:] or ("xmm", "crowded", "erosita"):
+        measure(*{"xmm": (xmm, 4), "crowded": (crowded, 2), "erosita": (erosita, 1)}[name])

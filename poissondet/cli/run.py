@@ -1,6 +1,6 @@
 """`poissondet run`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -116,7 +116,7 @@ def run(
         poissondet run events.fits --bands 0.5-2,2-10 --ecf 6.9e11,1.3e11 --bin 4 -o out
         poissondet run manifest.csv --stack --false-per-field 0.1 -o out
     """
-    arguments = locals() | {"bands_kev": joined(bands_kev), "ecf": joined(ecf)}
+    arguments: dict[str, Any] = locals() | {"bands_kev": joined(bands_kev), "ecf": joined(ecf)}
 
     from poissondet.api import run as batch
 

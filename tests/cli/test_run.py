@@ -12,7 +12,7 @@ from tests.inputs.files import events
 def test_bands_ecfs_and_binning_reach_the_catalogue(command, client, tmp_path):
     rng = np.random.default_rng(0)
     sky, source = rng.uniform(1, 120, (2, 900)), rng.normal(60, 2.5, (2, 300))
-    energies_ev = np.tile([1000, 1000, 5000], 400)
+    energies_ev = rng.uniform([500, 500, 2000], [2000, 2000, 10000], (400, 3)).ravel()
     cards = {"names": ("X", "Y", "ENERGY"), "unit": "eV", "pixel_arcsec": 2.0, "LIVETIME": 1000.0}
     path = events(tmp_path / "evt.fits", *np.hstack([sky, source]), energies_ev, **cards)
     options = "--psf gauss:5 --bands 0.5-2 --bands 2-10 --ecf 4e11,1e11 --bin 6"

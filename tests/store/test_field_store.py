@@ -13,6 +13,7 @@ from poissondet.store.field_store import FieldStore
 from poissondet.store.output_folder import write_root
 from poissondet.store.provenance import Provenance
 from poissondet.store.zarr_fast_path import decode
+from poissondet.version import FORMAT_VERSION
 
 CURVE = DetectionCurve(ratios=(0, 1), probabilities=(0, 0.5))
 
@@ -33,7 +34,7 @@ def test_xarray_opens_a_field_and_the_root(store):
     with xarray.open_datatree(
         LocalStore(f"{store.output}/store.zarr"), engine="zarr", consolidated=False
     ) as tree:
-        assert tree.attrs["poissondet_format"] == 1
+        assert tree.attrs["poissondet_format"] == FORMAT_VERSION
         field = tree["fields/field"]
         assert field.counts.dims == ("image", "y", "x")
         np.testing.assert_array_equal(field.counts, cube)

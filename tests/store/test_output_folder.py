@@ -12,6 +12,7 @@ from poissondet.settings import Settings
 from poissondet.store import lock
 from poissondet.store.output_folder import check_output, open_folder, write_root
 from poissondet.store.provenance import Provenance
+from poissondet.version import FORMAT_VERSION
 
 
 def test_only_a_new_or_empty_folder_or_ours_is_written(tmp_path):
@@ -31,9 +32,9 @@ def test_only_a_new_or_empty_folder_or_ours_is_written(tmp_path):
 
 @pytest.mark.parametrize("use", [check_output, open_folder])
 def test_a_newer_format_is_refused(tmp_path, use):
-    root = {"attributes": {"poissondet_format": 2}}
+    root = {"attributes": {"poissondet_format": FORMAT_VERSION + 1}}
     files.write_bytes(f"{tmp_path}/store.zarr/zarr.json", json.dumps(root).encode())
-    with pytest.raises(InputError, match="format version 2"):
+    with pytest.raises(InputError, match=f"format version {FORMAT_VERSION + 1}"):
         use(str(tmp_path))
 
 

@@ -76,7 +76,7 @@ def _closed_steps(lines: list[Line], footprint: Mask) -> list[Line]:
 
     def is_closed(step: Line, own: Integers) -> bool:
         x, y = np.rint(step.curve.place(step.edges[[0, -1]])).astype(int)
-        ends = np.ravel_multi_index((y, x), footprint.shape, mode="clip")
+        ends = np.asarray(np.ravel_multi_index((y, x), footprint.shape, mode="clip"))
         meets_another = n_near[ends] > np.isin(ends, own)
         return bool(ends[0] == ends[1] or np.all(meets_another | ~is_inland[ends]))
 

@@ -33,6 +33,9 @@ _FADED = 0.04
 _PIECE = 3.0
 _FAINT_PIECE, _UNBROKEN = 0.3, 0.75
 """This fraction of the pieces must have that of the mean height. Noise takes about a tenth."""
+_PAVED, _BETWEEN_SOURCES, _SURE_BETWEEN = 0.4, 0.65, 100.0
+"""Unless less than the first fraction of a ridge lies between sources, it must keep the second of
+its height there, or this Cash statistic. A row of sources at the limit keeps under half."""
 _SLENDER = 10.0
 """A ridge is this many times as long as its sigma. An elongated cluster is not."""
 _CURVATURE_PRIOR = 1 / 120
@@ -121,6 +124,21 @@ def height_in(planes: Planes, line: Line, psf_px: float) -> float:
     blocks, heights = stretch.blocks(line.edges), stretch.measured(line.edges).heights
     information = 1 / (1 / (blocks.on + 0.5) + 1 / (blocks.off + 0.5))
     return float((information @ (heights * line.heights) + 1) / (information @ line.heights**2 + 1))
+
+
+def is_more_than_a_row(line: Line, planes: Planes, between: Planes, psf_px: float) -> bool:
+    """Whether a ridge shows between the faint sources on it, whose pixels `between` leaves out.
+
+    With few counts its pieces are too long to tell, since each holds a source of the row.
+    """
+    if line.kind is not Kind.RIDGE:
+        return True
+    whole, rest = (
+        Stretch(each, line, psf_px).blocks(line.edges[[0, -1]]) for each in (planes, between)
+    )
+    is_paved = rest.on_expected[0] < _PAVED * whole.on_expected[0]
+    is_as_high = rest.ratio()[0] - 1 > _BETWEEN_SOURCES * (whole.ratio()[0] - 1)
+    return bool(is_paved or is_as_high or rest.signed_cash()[0] > _SURE_BETWEEN)
 
 
 def _ends(stretch: Stretch, line: Line) -> Doubles:

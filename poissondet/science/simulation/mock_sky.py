@@ -48,8 +48,8 @@ class Channel:
 class MockImage:
     info: ImageInfo
     counts: NDArray[np.int64]
-    exposure: NDArray[np.float32]
-    background: NDArray[np.float32]
+    exposure: NDArray[np.floating]
+    background: NDArray[np.floating]
 
 
 def channels(settings: MockSettings) -> list[Channel]:

@@ -81,10 +81,10 @@ class DiffuseRegions:
         heaps = heaps_of_extended(work.field, work.sources)
         nebulae = [as_one_source(work.field, work.sources[heap]) for heap in heaps]
         heaped = self._chained()
-        knots = self._cores(found.binned(work.sources[heaped]))
+        knots = found.around(found.binned(work.sources[heaped]), CHAIN_PSFS)
         for heap, nebula in zip(heaps, nebulae, strict=True):
             heaped[heap] = bool(len(nebula)) | is_resolved(work.field, work.sources[heap])
-        paved = self._cores(found.binned(work.sources[heaped]))
+        paved = found.around(found.binned(work.sources[heaped]), CHAIN_PSFS)
         for line, _ in found.lines:
             if self._is_shell(line):
                 paved.ravel()[found.pixels_on(line)] = True
@@ -205,16 +205,6 @@ class DiffuseRegions:
             diffuse.ravel()[self._found.pixels_on(line)].sum()
             > _PARTLY * len(self._found.pixels_on(line))
         )
-
-    def _cores(self, sources: Sources) -> Mask:
-        """The pixels that hold most of each source's counts."""
-        mask = np.zeros_like(self._found.misfit)
-        y, x = np.ogrid[: mask.shape[0], : mask.shape[1]]
-        for (x0, y0), radius in zip(sources.xy, sources.core_radius, strict=True):
-            mask |= (x - x0) ** 2 + (y - y0) ** 2 < 3 * radius**2 + (
-                CHAIN_PSFS * self._found.psf_px
-            ) ** 2
-        return mask
 
     def _chained(self) -> Mask:
         """For each source. Those in troubled regions have passed a stricter test already."""

@@ -1,11 +1,15 @@
 """Finds a field's streaks, arcs and steps, and how strong each is in each of its images."""
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from poissondet.common.typing import Floats, Integers
-from poissondet.science.lines.line_fit import height_in
+from poissondet.science.lines.line_fit import height_in, is_more_than_a_row
 from poissondet.science.lines.line_model import Kind, Line, profile
 from poissondet.science.lines.line_search import find_lines
+from poissondet.science.lines.planes import Mask
 from poissondet.science.measurement.merge_components import group_components
 from poissondet.science.model.sources import Sources
 from poissondet.science.structure.field_planes import Sums
@@ -26,6 +30,15 @@ _WIDE_BINNING = 4
 """It lets a ridge be as wide as the cores of the largest clusters."""
 _STREAKING_CASH = 1e4
 """A readout streak holds a few per cent of its source, so only a very strong one leaves any."""
+_OWN_PSFS = 2.5
+"""A point has three quarters of its counts within this many half-light radii."""
+
+
+class _LeftOut(NamedTuple):
+    """(y, x) maps of the sources that are not in the model."""
+
+    confusion: Floats
+    on_faint: Mask
 
 
 def add_lines(found: FieldStructure, unfitted: Sources) -> bool:
@@ -47,12 +60,15 @@ def add_lines(found: FieldStructure, unfitted: Sources) -> bool:
     groups = [found.images[cameras == camera] for camera in np.unique(cameras)]
     by_camera = found.sums(groups)
     total = summed(by_camera)
-    confusion = _confusion(found, total, sources[is_faint], found.binned(unfitted))
-    are_shared = _search(found, found.images, total, confusion)
+    left_out = _LeftOut(
+        _confusion(found, total, sources[is_faint], found.binned(unfitted)),
+        found.around(found.binned(sources[is_faint & ~sources.is_extended]), _OWN_PSFS),
+    )
+    are_shared = _search(found, found.images, total, left_out)
     if len(groups) > 1:
         by_camera = found.sums(groups) if are_shared else by_camera
         for images, sums in zip(groups, by_camera, strict=True):
-            _search(found, images, sums, confusion)
+            _search(found, images, sums, left_out)
     work.sources = sources
     return bool(found.lines)
 
@@ -75,10 +91,13 @@ def _confusion(found: FieldStructure, total: Sums, faint: Sources, unfitted: Sou
     return np.asarray(1 + of_field + nearby, np.float32)
 
 
-def _search(found: FieldStructure, images: Integers, sums: Sums, confusion: Floats) -> bool:
+def _search(found: FieldStructure, images: Integers, sums: Sums, left_out: _LeftOut) -> bool:
     # No cluster is quite a beta model, so its light is as little to be relied on as a point's.
     alike = sums._replace(points=sums.points + sums.extended, extended=np.zeros_like(sums.points))
-    lines = find_lines(alike.planes(), found.psf_px, set(Kind), confusion)
+    planes = alike.planes()
+    between = planes._replace(weight=planes.weight * ~left_out.on_faint)
+    is_wanted = partial(is_more_than_a_row, planes=planes, between=between, psf_px=found.psf_px)
+    lines = find_lines(planes, found.psf_px, set(Kind), left_out.confusion, is_wanted)
     if lines:
         each = found.each_image(images) if len(images) > 1 else {int(images[0]): sums}
         found.lines += [_in_each_image(found, line, each) for line in lines]

@@ -88,6 +88,17 @@ class FieldStructure:
         binned.core_radius /= self.binning
         return binned
 
+    def around(self, sources: Sources, psfs: float) -> Mask:
+        """The pixels that hold most of each binned source: its core, and so many PSF radii."""
+        mask = np.zeros_like(self.misfit)
+        radii = np.sqrt(3 * sources.core_radius**2 + (psfs * self.psf_px) ** 2)
+        for (x0, y0), radius in zip(sources.xy.tolist(), radii.tolist(), strict=True):
+            middle = Box(int(y0), int(y0) + 1, int(x0), int(x0) + 1)
+            box = middle.grown(int(radius) + 2, (mask.shape[0], mask.shape[1]))
+            x, y = np.arange(box.left, box.right), np.arange(box.top, box.bottom)[:, None]
+            mask[box.slices] |= (x - x0) ** 2 + (y - y0) ** 2 < radius**2
+        return mask
+
     def on_lines(self, kinds: Container[Kind] = tuple(Kind)) -> Mask:
         mask = np.zeros_like(self.misfit)
         for line, _ in (*self.lines, *self.wide_ridges):

@@ -108,7 +108,7 @@ def _field_tables(
         "ECF": np.array([image.ecf for image in images], float),
     }
     photometry |= {name: v[photometry["IMAGE"].astype(int)] for name, v in of_image.items()}
-    tables = {
+    tables: dict[str, dict[str, Any]] = {
         "detections": read_detections(layout, field) | {"SRC_ID": source_ids},
         "photometry": photometry | {"EXPOSURE_UNIT": measured.exposure_unit},
     }

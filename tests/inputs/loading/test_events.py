@@ -64,7 +64,7 @@ def test_channels_of_an_unknown_instrument_are_not_taken_for_energies(tmp_path):
 
 
 def test_events_in_ra_and_dec_across_the_seam(tmp_path):
-    columns = {"RA": (X - 25.5) / 900 % 360, "DEC": (Y - 20.5) / 900}
+    columns = {"RA": (np.rint(X) - 25) / 900 % 360, "DEC": (np.rint(Y) - 20) / 900}
     columns = [fits.Column(name, "D", array=values) for name, values in columns.items()]
     fits.BinTableHDU.from_columns(columns, name="EVENTS").writeto(tmp_path / "a.fits")
     field = read(tmp_path / "a.fits", bin_arcsec=4)
@@ -145,13 +145,14 @@ def test_a_matrix_in_the_column_wcs_turns_the_events(tmp_path):
 
 def test_sixte_keeps_its_energies_in_signal(tmp_path):
     signal = fits.Column("SIGNAL", "E", "keV", array=PI / 100 + 0.005)
-    field = read(sky_events(tmp_path / "a.evt", extra=[signal]), bin_arcsec=4, bands_kev="0.5-2")
+    path = sky_events(tmp_path / "a.evt", extra=[signal])
+    field = read(path, exposure=exposure(tmp_path / "e.fits"), bands_kev="0.5-2")
     assert field.counts.sum() == np.count_nonzero((PI >= 50) & (PI < 200))
 
 
 @pytest.mark.parametrize(("least", "most"), [(1, 8192), (4000, 8192), (1, 20)])
 def test_a_stale_legal_range_discards_only_the_unplaced(tmp_path, least, most):
-    x, y = (np.append(axis + 0.5, np.full(6000, -99999999)) for axis in (X, Y))
+    x, y = (np.append(np.rint(axis), np.full(6000, -99999999)) for axis in (X, Y))
     limits = {"TLMIN3": least, "TLMAX3": most, "TLMIN4": least, "TLMAX4": most}
     field = read(events(tmp_path / "a.evt", x, y, 0 * x, **limits))
     assert field.counts.sum() == X.size

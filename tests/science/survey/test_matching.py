@@ -90,7 +90,7 @@ def variable_share(counts, exposures):
     rates |= {"RATE_ERR_LO": low, "RATE_ERR_HI": high}
     ones = ("RA", "DEC", "RADEC_ERR", "scatter", "error", "N_VISITS", "SCTS", "FLAGS", "rate_kind")
     table = {name: values.ravel() for name, values in rates.items()}
-    table |= {name: np.ones(counts.size) for name in (*ones, "flux_kind")}
+    table |= {name: np.ones(counts.size) for name in (*ones, "flux_kind", "QUALITY", "P_REAL")}
     table |= {
         name: np.full(counts.size, np.nan) for name in ("FLUX", "FLUX_ERR", "VAR_PROB", "EXT")
     }

@@ -1,0 +1,94 @@
+"""Real and mock fields from files to products, on one core, beside release 1.
+
+python -m benchmarks.against_release_1 [NAME ...]
+
+It takes release 1 from this clone's history, and the real fields from the folder that
+POISSONDET_TEST_DATA names. Each release runs in a process of its own, with its default settings.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import field
+
+RELEASE_1 = "49e87c7"
+CHECKOUT = Path(__file__).parents[1]
+REPEATS = 3
+"""The least time counts, which leaves out the first field's loading of the kernels."""
+
+TIMER = """
+import json, resource, sys
+from pathlib import Path
+from benchmarks.field import compile_kernels, time_stages
+
+compile_kernels()
+manifest, output, repeats = Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3])
+runs = [time_stages(manifest, output / str(n)) for n in range(repeats)]
+print(json.dumps({
+    "seconds": min(sum(times.values()) for times, _ in runs),
+    "detections": runs[0][1],
+    "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1e3,
+    "stored": sum(path.stat().st_size for path in (output / "0").rglob("*") if path.is_file()),
+}))
+"""
+"""It uses only what `benchmarks.field` has in both releases."""
+
+
+def real(pattern):
+    return sorted(Path(os.environ["POISSONDET_TEST_DATA"]).resolve().glob(pattern))
+
+
+def a907(folder, random):
+    for image in real("xmm-a907/0201903501_*img.fits"):
+        band = image.name.removesuffix("keVimg.fits").split("-")[1:]
+        yield ",".join(["field", str(image), str(image).replace("img.", "expmap."), *band])
+
+
+def stray_light(folder, random):
+    yield f"field,{real('xmm-stray-light/*.fits.gz')[0]},,,"
+
+
+def erosita_pointed(folder, random):
+    image, exposure = (real(f"erosita-pointed/{name}_*")[0] for name in ("Image", "ExposureMap"))
+    yield f"field,{image},{exposure},0.2,0.5"
+
+
+FIELDS = (a907, stray_light, erosita_pointed, field.xmm, field.crowded, field.erosita)
+
+
+def timed(tree, manifest, output):
+    command = [sys.executable, "-c", TIMER, manifest, output, str(REPEATS)]
+    done = subprocess.run(command, cwd=tree, check=True, stdout=subprocess.PIPE)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def in_words(result):
+    each_ms = 1e3 * result["seconds"] / result["detections"]
+    return (
+        f"{result['seconds']:.2f} s, {result['detections']} detections ({each_ms:.1f} ms each), "
+        f"{result['memory'] / 1e9:.2f} GB, {result['stored'] / 1e6:.0f} MB stored"
+    )
+
+
+def compare(make, release_1):
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        manifest = field.write_manifest(folder, make(folder, np.random.default_rng(0)))
+        old, new = (timed(tree, manifest, folder / tree.name) for tree in (release_1, CHECKOUT))
+    print(f"{make.__name__}: {new['seconds'] / old['seconds']:.2f} of release 1's time")
+    print(f"  release 1: {in_words(old)}\n  this tree: {in_words(new)}", flush=True)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as release_1:
+        archive = subprocess.check_output(["git", "archive", RELEASE_1], cwd=CHECKOUT)
+        subprocess.run(["tar", "-x", "-C", release_1], input=archive, check=True)
+        for make in FIELDS:
+            if make.__name__ in (sys.argv[1:] or [make.__name__]):
+                compare(make, Path(release_1))
