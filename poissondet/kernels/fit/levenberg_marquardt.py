@@ -41,6 +41,9 @@ _MAX_LOG_RADIUS_STEP = 0.7
 """A step may double or halve a core radius. Beyond that the model is far from linear in it."""
 _FIRST_DAMPING = 1e-3
 """Marquardt's λ starts small, since a fit starts near its end."""
+_LAG_FRACTION = 0.01
+"""A fit that lags behind its rival ends when a step closes less of the gap than this. Steps shrink
+about geometrically, so the lag is then known to a few per cent."""
 _DEGENERATE = 1e-7
 """A parameter is held if the others leave it less of its information than float32 resolves."""
 
@@ -54,6 +57,8 @@ class Bounds(NamedTuple):
     max_radius: float
     settled_gain: float
     """The fit ends when a step is expected to add less than this to U."""
+    rival_deviance: float
+    """That of another model, if this fit matters only by how it compares with that; else inf."""
 
 
 class Work(NamedTuple):
@@ -308,7 +313,7 @@ def _copy(source: Doubles, target: Doubles) -> None:
 @kernel
 def fit(
     cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, bounds: Bounds
-) -> tuple[float, bool]:
+) -> tuple[float, bool, float]:
     """The Levenberg-Marquardt fit of positions, core radii and amplitudes, by Fisher scoring.
 
     It minimises the Poisson deviance of the counts c against the model m = BASE + Σ a S,
@@ -325,7 +330,7 @@ def fit(
 
     Returns
     -------
-    The deviance, and whether the fit converged.
+    The deviance, whether the fit converged, and the deviance at its start.
 
     References
     ----------
@@ -340,7 +345,7 @@ def fit(
                 sources[s, AMPLITUDES + g] = max(a, 0.0) if work.seen[s, g] else 0.0
     trial, size = sources.copy(), work.gradient.size
     free, step, factor = np.zeros(size, np.bool_), np.zeros(size), np.zeros((size, size))
-    deviance = evaluate(work, cuts, psf_tables, sources, alone)
+    at_start = deviance = evaluate(work, cuts, psf_tables, sources, alone)
     damping, length, improved = _FIRST_DAMPING, 1.0, True
 
     for _ in range(_MAX_STEPS):
@@ -351,16 +356,17 @@ def fit(
         expected = 0.0
         for p in range(size):
             expected += length * step[p] * work.gradient[p]
-        if not expected > bounds.settled_gain:
-            return deviance, np.isfinite(expected + deviance)
+        settled_gain = max(bounds.settled_gain, _LAG_FRACTION * (deviance - bounds.rival_deviance))
+        if not expected > settled_gain:
+            return deviance, np.isfinite(expected + deviance), at_start
         take_step(sources, step, length, bounds, trial)
         gain = deviance - evaluate(work, cuts, psf_tables, trial, alone)
         improved = gain > 0
         if improved:
             deviance -= gain
             _copy(trial, sources)
-            if gain < bounds.settled_gain:
-                return deviance, True
+            if gain < settled_gain:
+                return deviance, True, at_start
         if alone:
             # With few counts the true curvature differs from Fisher's; this step has measured it.
             overshoot = 2 - gain / expected
@@ -372,4 +378,4 @@ def fit(
             damping /= 5
         else:
             damping = max(damping * (2 if improved else 5), 0.4 if improved else 1.0)
-    return deviance, False
+    return deviance, False, at_start

@@ -54,7 +54,7 @@ def prefit_candidates(
             result[i, 1] = significance[N_AMPLITUDES]
             if fitted or source[0, CORE_RADIUS] > 0 or not result[i, 0] >= worth_fitting[i]:
                 break
-            fit(cuts, psf_tables, source, Bounds(steps[i], 0.0, 0.0, _ROUGH_GAIN))
+            fit(cuts, psf_tables, source, Bounds(steps[i], 0.0, 0.0, _ROUGH_GAIN, np.inf))
             if max(abs(source[0, X] - x), abs(source[0, Y] - y)) > 2 * steps[i]:
                 source[0, X], source[0, Y] = x, y  # It has run off to another source.
     return result

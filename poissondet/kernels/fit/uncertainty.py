@@ -35,7 +35,7 @@ from poissondet.kernels.fit.source_row import X, Y
 
 
 class Surroundings(NamedTuple):
-    """What `inspect` says of each cut. All but the last two are means weighted by the PSF."""
+    """What `inspect` says of each cut. All but the last three are means weighted by the PSF."""
 
     exposure: Doubles
     """The counts per unit of amplitude, over the whole plane."""
@@ -46,6 +46,8 @@ class Surroundings(NamedTuple):
     peak_counts: Doubles
     """Those of the brightest pixel within 1.5 pixels."""
     peak_model: Doubles
+    blank_information: Doubles
+    """Σ S²/B, the Fisher information on the amplitude where there is no source."""
 
 
 class Sectors(NamedTuple):
@@ -66,8 +68,9 @@ class AmplitudeFits(NamedTuple):
     rise: Doubles
 
 
-_EXPOSURE, _BASE, _POINT_COUNTS, _EXTENDED_COUNTS, _PEAK_COUNTS, _PEAK_MODEL = range(
-    len(Surroundings._fields)
+_N_ROWS = len(Surroundings._fields)
+_EXPOSURE, _BASE, _POINT_COUNTS, _EXTENDED_COUNTS, _PEAK_COUNTS, _PEAK_MODEL, _INFORMATION = range(
+    _N_ROWS
 )
 _POSTERIOR_STEPS = 96
 """The posterior spans about eight standard deviations, so this gives a dozen nodes to each."""
@@ -112,25 +115,19 @@ def log_likelihood_table(
 
 
 @kernel
-def likelihood_terms(cuts: Cutouts, psf_tables: PsfTables, source: Doubles) -> Terms:
-    """Solve a lone source's amplitudes in place, and return their likelihood."""
-    work = new_work(cuts, psf_tables, source)
-    evaluate(work, cuts, psf_tables, source, len(source) == 1)
-    return work.terms
-
-
-@kernel
 def inspect(
     cuts: Cutouts, psf_tables: PsfTables, source: Doubles, ring_edges: Doubles
-) -> tuple[Doubles, Doubles]:
-    """The rows of a lone source's `Surroundings` and of its `Sectors`.
+) -> tuple[Terms, Doubles, Doubles]:
+    """The likelihood of a lone source's amplitudes, and the rows of its `Surroundings` and
+    `Sectors`.
 
-    `ring_edges` are the two radii between the rings, in image pixels.
+    The amplitudes are solved in place. `ring_edges` are the two radii between the rings, in
+    image pixels.
     """
     work = new_work(cuts, psf_tables, source)
     evaluate(work, cuts, psf_tables, source, len(source) == 1)
     pixels, unit_counts = cuts.pixels, work.unit_counts[0, UNIT_COUNTS]
-    by_cut, sectors = np.zeros((6, psf_tables.order.size)), np.zeros((3, 12))
+    by_cut, sectors = np.zeros((_N_ROWS, psf_tables.order.size)), np.zeros((3, 12))
     for cut in range(psf_tables.order.size):
         position, weights = (
             position_in_cut(cuts, psf_tables, cut, source[0, X], source[0, Y])[1],
@@ -142,6 +139,7 @@ def inspect(
             weight = unit_counts[i] / pixels[EXPOSURE, i]
             weights += weight
             by_cut[_EXPOSURE, cut] += unit_counts[i]
+            by_cut[_INFORMATION, cut] += unit_counts[i] * float(work.terms.q[i])
             by_cut[_BASE, cut] += weight * pixels[BASE, i]
             by_cut[_POINT_COUNTS, cut] += weight * pixels[POINT_COUNTS, i]
             by_cut[_EXTENDED_COUNTS, cut] += weight * pixels[EXTENDED_COUNTS, i]
@@ -159,7 +157,7 @@ def inspect(
                 )
         for row in range(_PEAK_COUNTS):
             by_cut[row, cut] /= max(weights, 1e-30)
-    return by_cut, sectors
+    return work.terms, by_cut, sectors
 
 
 @kernel
@@ -237,7 +235,7 @@ def upper_limit(terms: Terms, cuts: Cutouts, confidence: float) -> float:
 
     Parameters
     ----------
-    terms, cuts : the likelihood, from `likelihood_terms`
+    terms, cuts : the likelihood, from `inspect`
     confidence : between 0 and 1
 
     References

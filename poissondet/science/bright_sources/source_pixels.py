@@ -47,7 +47,7 @@ def model_counts(field: Field, cuts: Cutouts, source: Sources, core_radius: floa
     """What the source would put on each pixel, if it had this core radius."""
     other = source.copy()
     other.core_radius = core_radius
-    contrast = uncertainty.likelihood_terms(cuts, field.psf_tables, other.rows).q
+    contrast = uncertainty.inspect(cuts, field.psf_tables, other.rows, np.zeros(2))[0].q
     unit_counts = contrast[: cuts.start[-1]] * cuts.pixels[cutouts.BASE, : cuts.start[-1]]
     return np.asarray(unit_counts * _amplitudes(field, cuts, source))
 

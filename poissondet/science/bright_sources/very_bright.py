@@ -17,7 +17,7 @@ from poissondet.science.bright_sources.source_pixels import (
     source_pixels,
 )
 from poissondet.science.bright_sources.wing_structure import has_spokes, wing_brightness
-from poissondet.science.fitting.group_fit import CLOSE_HALF_LIGHTS, GroupContext, GroupFit
+from poissondet.science.fitting.group_fit import CLOSE_HALF_LIGHTS, GroupContext
 from poissondet.science.fitting.wing_fit import fit_piled_up, on_piled_up_core
 from poissondet.science.model.sky_marks import MARK_PX, Mark, SkyMarks, mark_blocks
 from poissondet.science.model.sources import Sources
@@ -159,9 +159,8 @@ def _examine(tile: Tile, own: Sources, members: Integers) -> VeryBright | None:
 
     point = own[0]
     context = GroupContext(tile, point.xy[0], members[:1])
-    if GroupFit(field, context.cut(point), point, np.nan, True).breadth_sigma[
-        0
-    ] > _BROAD_SIGMA and (piled_up := _if_piled_up(tile, point, members[:1])):
+    is_broad = context.held(point).breadth_sigma[0] > _BROAD_SIGMA
+    if is_broad and (piled_up := _if_piled_up(tile, point, members[:1])):
         return piled_up
     if point.excess_cash[0] < _MIN_SPOKED_CASH:
         return None

@@ -33,6 +33,9 @@ _WIDEST_PAIR = 5.0
 _PAIR_HALF_LIGHTS, _PAIR_CORE_RADII = 0.4, 0.8
 """A pair starts this far either side of the middle: as wide as the source that it replaces, and
 never so close that the fit cannot tell its members apart."""
+_UNMOVED_GAIN, _UNMOVED_FRACTION = 1.0, 0.01
+"""A refit that gains less than this U, plus this fraction of its weakest source's, has moved
+nothing by more than its error. It could overturn only a test that was a matter of chance."""
 _FAINTEST_WINGS = 0.005
 """A source is modelled until it falls to this fraction of the background, which is less than the
 background's own error."""
@@ -40,7 +43,9 @@ _MAX_WING_RADIUS_PX = 400
 """It bounds the cost of a very bright source. Beyond, its wings are as smooth as a background."""
 
 
-def deblend_group(context: GroupContext, sources: Sources, likelihood: float) -> Sources:
+def deblend_group(
+    context: GroupContext, sources: Sources, likelihood: float, *, is_decided: bool = False
+) -> Sources:
     """Model selection for one fit group, by backward elimination and forward splitting.
 
     1. The sources are fitted together.
@@ -53,12 +58,17 @@ def deblend_group(context: GroupContext, sources: Sources, likelihood: float) ->
     ----------
     sources : up to `MAX_FIT_GROUP` known sources and candidates
     likelihood : the least DET_ML of a source that is kept
+    is_decided : the sources have been through this before, as they are. Unless the fit now moves
+        them or one falls short, steps 2 and 3 are spared
 
     Returns
     -------
     The fitted sources, with their wing radii and statistics filled in. There may be none.
     """
-    fitted = _prune(context, context.fit_until_stable(sources), likelihood)
+    first = context.fit_until_stable(sources)
+    if is_decided and _still_holds(first, likelihood):
+        return with_statistics(context, first, likelihood)
+    fitted = _prune(context, first, likelihood)
     tried: list[Doubles] = []
     while fitted is not None and len(tried) < 2 * MAX_FIT_GROUP:
         index = _next_to_reshape(context, fitted, tried)
@@ -72,10 +82,19 @@ def deblend_group(context: GroupContext, sources: Sources, likelihood: float) ->
     return sources[:0] if fitted is None else with_statistics(context, fitted, likelihood)
 
 
+def _surplus(fitted: GroupFit, likelihood: float) -> Doubles:
+    return fitted.own_cash - cash_thresholds(likelihood, fitted.n_parameters)
+
+
+def _still_holds(fitted: GroupFit, likelihood: float) -> bool:
+    weakest = _surplus(fitted, likelihood).min()
+    return bool(weakest >= 0 and fitted.gain < _UNMOVED_GAIN + _UNMOVED_FRACTION * weakest)
+
+
 def _prune(context: GroupContext, fitted: GroupFit, likelihood: float) -> GroupFit | None:
     """Drop the least needed source and fit again, until every one earns its place."""
     while True:
-        surplus = fitted.own_cash - cash_thresholds(likelihood, fitted.n_parameters)
+        surplus = _surplus(fitted, likelihood)
         if surplus.min() < 0:
             if len(surplus) == 1:
                 return None
@@ -86,7 +105,7 @@ def _prune(context: GroupContext, fitted: GroupFit, likelihood: float) -> GroupF
         close = np.flatnonzero(context.is_close(fitted.sources))
         for weakest in close[np.argsort(fitted.own_cash[close])][: len(close) - 1]:
             without = context.fit(
-                _merged(fitted.sources, weakest), _for_fewer(fitted.cuts, weakest)
+                _merged(fitted.sources, weakest), _for_fewer(fitted.cuts, weakest), fitted.deviance
             )
             if _split_likelihood(without, fitted, weakest) < max(likelihood, _SPLIT_LIKELIHOOD):
                 fitted = context.fit_until_stable(without.sources)
@@ -138,7 +157,7 @@ def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: fl
 
     is_compact = wide.sources.core_radius[index] < _WIDEST_PAIR * context.half_light
     if len(fitted.sources) < MAX_FIT_GROUP and is_compact and on_plain_sky:
-        pair = _fit_pair(context, wide, index)
+        pair = _fit_pair(context, wide, index, wide.deviance if extended else point.deviance)
         fainter = min((index, len(fitted.sources)), key=lambda member: pair.own_cash[member])
         split = _split_likelihood(point, pair, fainter)
         # Two points have more freedom than one extended source, so they must fit clearly better.
@@ -179,14 +198,14 @@ def extent_test(
     """
     narrowed = start.copy()
     narrowed.core_radius[index] = 0
-    point = context.fit(narrowed, wide.cuts)
+    point = context.fit(narrowed, wide.cuts, wide.deviance)
     allowance = context.field.extent_tolerance**2 * point.significance.width_information[index]
     borrowed = wide.significance.systematic_cash[index] - point.significance.systematic_cash[index]
     allowance += max(borrowed, 0)
     return point, max(point.deviance - wide.deviance - allowance, 0)
 
 
-def _fit_pair(context: GroupContext, wide: GroupFit, index: int) -> GroupFit:
+def _fit_pair(context: GroupContext, wide: GroupFit, index: int, rival_deviance: float) -> GroupFit:
     """Two points in place of one source, started along the direction that it is stretched in."""
     stretch = wide.significance.stretch_diagonal[index], wide.significance.stretch_x[index]
     angle = np.arctan2(*stretch) / 2
@@ -200,7 +219,8 @@ def _fit_pair(context: GroupContext, wide: GroupFit, index: int) -> GroupFit:
         sources.xy[member] += sign * step
         sources.core_radius[member] = 0
         sources.amplitudes[member] /= 2
-    return context.fit(sources, wide.cuts._replace(coverage=wide.cuts.coverage[order]))
+    cuts = wide.cuts._replace(coverage=wide.cuts.coverage[order])
+    return context.fit(sources, cuts, rival_deviance)
 
 
 def with_statistics(context: GroupContext, fitted: GroupFit, likelihood: float) -> Sources:
@@ -217,7 +237,6 @@ def with_statistics(context: GroupContext, fitted: GroupFit, likelihood: float) 
     # Far out, a beta model of unit flux has the brightness core / (2π r³).
     beta_wings = np.cbrt(sources.core_radius / (2 * np.pi * faintest))
     radii = [context.field.wing_radius(faintest), beta_wings, 3 * sources.core_radius]
-    sources.wing_radius = np.clip(
-        np.maximum.reduce(radii), context.half_width + 1, _MAX_WING_RADIUS_PX
-    )
+    widest = np.maximum.reduce(radii, initial=context.half_width + 1)
+    sources.wing_radius = np.minimum(widest, _MAX_WING_RADIUS_PX)
     return sources

@@ -1,6 +1,6 @@
 """The joint fit of a few neighbouring sources, with every other source held as it is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.cutouts import Cutouts, ImagePixels, cut_out
-from poissondet.kernels.fit.levenberg_marquardt import fit
+from poissondet.kernels.fit.levenberg_marquardt import Bounds, fit
 from poissondet.kernels.fit.significance import Significance, source_significance
 from poissondet.science.model.field import Field
 from poissondet.science.model.sky_marks import Mark
@@ -40,6 +40,8 @@ class GroupFit:
     sources: Sources
     deviance: float
     converged: bool
+    gain: float = 0.0
+    """The U that the fit added to its start; inf if it moved off its first cut-outs."""
 
     @cached_property
     def _significance_and_amplitudes(self) -> tuple[Significance, Doubles]:
@@ -80,16 +82,20 @@ class GroupContext:
     """
 
     def __init__(self, tile: Tile, anchor_xy: Doubles, left_out: NDArray[np.int64]) -> None:
-        self.field, self._tile, self._left_out = tile.field, tile, tile.local(left_out)
-        sizes = self.field.psf_sizes(*anchor_xy)
-        self.half_width, self.half_light = float(sizes.half_width), float(sizes.half_light)
+        self.field, self._tile = tile.field, tile.around(anchor_xy)
+        self._left_out, self.psf_sizes = (
+            self._tile.local(left_out),
+            self.field.psf_sizes_at(anchor_xy),
+        )
+        self.half_width, self.half_light, _ = self.psf_sizes
         self.bounds = self.field.bounds(self.half_light)
         # Beyond these a cut-out could leave the margin, and the result would depend on the tile.
         room = self.field.sizes.group_span + self.field.sizes.max_shift_px
         self._low, self._high = anchor_xy - room, anchor_xy + room
 
     def marks_at(self, xy: Doubles) -> Mark:
-        return Mark(int(self._tile.scene.marks.at(xy[0], xy[1])))
+        marks = self._tile.scene.marks
+        return Mark(0 if marks.bits is None else int(marks.at(xy[0], xy[1])))
 
     def apertures(self, sources: Sources) -> Doubles:
         return self.field.apertures(sources, self.half_width)
@@ -106,23 +112,34 @@ class GroupContext:
             self._left_out,
         )
 
-    def fit(self, sources: Sources, cuts: Cutouts) -> GroupFit:
-        sources = sources.copy()
-        deviance, converged = fit(cuts, self.field.psf_tables, sources.rows, self.bounds)
-        return GroupFit(self.field, cuts, sources, deviance, converged)
+    def held(self, sources: Sources) -> GroupFit:
+        """The sources as they are, on their own cut-outs."""
+        return GroupFit(self.field, self.cut(sources), sources, np.nan, True)
+
+    def fit(self, sources: Sources, cuts: Cutouts, rival_deviance: float = np.inf) -> GroupFit:
+        """A fit that stays far worse than `rival_deviance` is ended early."""
+        sources, bounds = sources.copy(), Bounds(*self.bounds[:-1], rival_deviance)
+        deviance, converged, at_start = fit(cuts, self.field.psf_tables, sources.rows, bounds)
+        return GroupFit(self.field, cuts, sources, deviance, converged, at_start - deviance)
 
     def fit_until_stable(self, sources: Sources) -> GroupFit:
         """Fit, and cut again until the cut-outs suit the fitted places and sizes."""
         sources = sources.copy()
-        for _ in range(_MAX_CUTS):
-            fitted = self.fit(sources, self.cut(sources))
-            before, after = self.apertures(sources), self.apertures(fitted.sources)
-            moved = np.abs(fitted.sources.xy - np.rint(sources.xy)).max(axis=1)
-            stayed = moved <= _CENTRED_PX + _APERTURE_SHIFT * before
-            if np.all(stayed & (np.abs(after - before) <= _APERTURE_GROWTH * before)):
+        fitted = self.fit(sources, self.cut(sources))
+        for _ in range(_MAX_CUTS - 1):
+            if self._still_suit(sources, fitted.sources):
                 break
             sources = fitted.sources.copy()
+            fitted = replace(self.fit(sources, self.cut(sources)), gain=np.inf)
         return fitted
+
+    def _still_suit(self, cut_for: Sources, fitted: Sources) -> bool:
+        moved = np.abs(fitted.xy - np.rint(cut_for.xy))
+        before, after = self.apertures(cut_for), self.apertures(fitted)
+        if not np.count_nonzero(before):
+            return bool(moved.max() <= _CENTRED_PX)
+        stayed = moved.max(axis=1) <= _CENTRED_PX + _APERTURE_SHIFT * before
+        return bool(np.all(stayed & (np.abs(after - before) <= _APERTURE_GROWTH * before)))
 
     def is_close(self, sources: Sources) -> NDArray[np.bool_]:
         """Whether each overlaps another so much that the other could take over its counts."""

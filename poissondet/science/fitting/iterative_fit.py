@@ -42,6 +42,8 @@ class _FitGroup(NamedTuple):
     sources: Sources
     known: Integers
     """The places in the field's list of those that were already in it."""
+    is_decided: bool
+    """They all were, and no neighbour has changed since their shapes were tested."""
 
 
 def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> None:
@@ -82,7 +84,12 @@ def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> 
         groups = [members for members in _fit_groups(work, everyone) if stale[members].any()]
         if not groups:
             return
-        jobs = [_FitGroup(everyone[members], members[members < len(known)]) for members in groups]
+        is_decided = (np.arange(len(everyone)) < len(known)) & (everyone.not_converged == 0)
+        is_decided &= ~stale | (wave == 0)
+        jobs = [
+            _FitGroup(everyone[members], members[members < len(known)], is_decided[members].all())
+            for members in groups
+        ]
         anchors = everyone.xy[[members[0] for members in groups]]
         results = work.each_place(
             "fit", partial(_deblend_groups, likelihood=likelihood), anchors, jobs
@@ -128,8 +135,10 @@ def _screen(tile: Tile, candidates: Sources, likelihood: float) -> Doubles:
 
 def _deblend_groups(tile: Tile, groups: list[_FitGroup], likelihood: float) -> list[Sources]:
     return [
-        deblend_group(GroupContext(tile, sources.xy[0], known), sources, likelihood)
-        for sources, known in groups
+        deblend_group(
+            GroupContext(tile, sources.xy[0], known), sources, likelihood, is_decided=is_decided
+        )
+        for sources, known, is_decided in groups
     ]
 
 
@@ -174,12 +183,14 @@ def _neighbours(work: Workspace, sources: Sources) -> Integers:
 def _fit_groups(work: Workspace, sources: Sources) -> list[Integers]:
     """Single-linkage clustering, but for links that would make a group too large or too wide."""
     group_of = [[index] for index in range(len(sources))]
-    for one, other in _neighbours(work, sources):
-        if group_of[one] is group_of[other]:
+    xy, span = sources.xy.tolist(), work.field.sizes.group_span
+    for one, other in _neighbours(work, sources).tolist():
+        first, second = group_of[one], group_of[other]
+        if first is second or len(first) + len(second) > MAX_FIT_GROUP:
             continue
-        joined = sorted(group_of[one] + group_of[other])
-        span = np.abs(sources.xy[joined] - sources.xy[joined[0]]).max()
-        if len(joined) <= MAX_FIT_GROUP and span <= work.field.sizes.group_span:
+        joined = sorted(first + second)
+        x0, y0 = xy[joined[0]]
+        if all(abs(xy[each][0] - x0) <= span and abs(xy[each][1] - y0) <= span for each in joined):
             for index in joined:
                 group_of[index] = joined
     return [np.array(group) for index, group in enumerate(group_of) if group[0] == index]

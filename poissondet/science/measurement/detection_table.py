@@ -10,7 +10,6 @@ from scipy.spatial import cKDTree
 from poissondet.columns.field_columns import PHOTOMETRY, detection_columns
 from poissondet.columns.flags import Flag, Quality
 from poissondet.common.records import Columns
-from poissondet.common.typing import Doubles
 from poissondet.science.fitting.deblend import extent_test
 from poissondet.science.fitting.group_fit import (
     CLOSE_HALF_LIGHTS,
@@ -23,10 +22,9 @@ from poissondet.science.geometry.grid import unit_vectors
 from poissondet.science.measurement.fit_errors import ShapeErrors, shape_errors
 from poissondet.science.measurement.marginal_likelihood import marginal_likelihood
 from poissondet.science.measurement.merge_components import group_components, least_radius
-from poissondet.science.measurement.photometry import Photometry
+from poissondet.science.measurement.photometry import Photometry, batches, is_seen
 from poissondet.science.measurement.quality_flags import fit_sigma, own_flags
-from poissondet.science.model.field import Field
-from poissondet.science.model.sky_marks import Mark
+from poissondet.science.model.field import Field, PsfSizes
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.model.tiles import Box
@@ -85,85 +83,114 @@ def measure_sources(work: Workspace, held_errors: Sequence[float] = ()) -> list[
     return [found for found in work.each_place("describe", _measure_all, places, wanted) if found]
 
 
+class _LastFit(NamedTuple):
+    target: SourceToMeasure
+    context: GroupContext
+    fitted: GroupFit
+    brightest_neighbour: float
+    """The highest rate of the points whose wings reach it."""
+    among_neighbours: GroupFit | None
+    """With those that are close enough to trade counts with it."""
+
+
 def _measure_all(tile: Tile, wanted: Sequence[SourceToMeasure]) -> list[Measurement | None]:
-    return [_measure(tile, target) for target in wanted]
+    results: list[Measurement | None] = []
+    for batch in batches(tile.field, len(wanted)):
+        last_fits = [_last_fit(tile, target) for target in wanted[batch]]
+        seen = [each for each in last_fits if each]
+        measured = iter(_measure(tile, seen) if seen else ())
+        results += [each and next(measured) for each in last_fits]
+    return results
 
 
-def _measure(tile: Tile, target: SourceToMeasure) -> Measurement | None:
-    own = tile.local(target.members)
-    start = tile.sources[own[:1]]
-    context = context_at(tile, start.xy[0], target.members)
-    if 0 < start.core_radius[0] < least_radius(tile.field, context.half_light):
+def _last_fit(tile: Tile, target: SourceToMeasure) -> _LastFit | None:
+    """None if no image sees the source."""
+    field, start = tile.field, tile.sources[tile.local(target.members[:1])]
+    anchor_xy, is_held = start.xy[0].copy(), target.known_error is not None
+    context = context_at(tile, anchor_xy, target.members)
+    if 0 < start.core_radius[0] < least_radius(field, context.half_light):
         start.core_radius = start.extent_gain = 0
-    is_held = target.known_error is not None
-    fitted = (
-        GroupFit(tile.field, context.cut(start), start, np.nan, True)
-        if is_held
-        else context.fit_until_stable(start)
-    )
+    fitted = context.held(start) if is_held else context.fit_until_stable(start)
+    if not is_seen(fitted.cuts):
+        return None
     source, radius = fitted.sources, fitted.sources.core_radius[0]
     if len(target.members) > 1 and radius > 0:
-        source.extent_gain = extent_test(context, fitted, 0, fitted.sources)[1]
-    photometry = Photometry(tile.field, fitted.cuts, fitted.sources, context.half_light + radius)
-    if not photometry.n_amplitudes:
-        return None
+        source.extent_gain = extent_test(context, fitted, 0, source)[1]
 
-    distance = tile.sources.distance_to(source.xy[0])
-    distance[own] = np.inf
-    if target.known_error is None:
-        errors = _errors_among_neighbours(tile, context, fitted, target, distance)
+    near = tile.around(anchor_xy)
+    distance = near.sources.distance_to(source.xy[0])
+    distance[near.local(target.members)] = np.inf
+    reaching = near.sources[distance < near.sources.wing_radius]
+    brightest = field.rates(reaching)[~reaching.is_extended].max(initial=-np.inf)
+    reach = min(CLOSE_HALF_LIGHTS * context.half_light + radius, field.sizes.group_span)
+    close, group = np.flatnonzero(distance < reach), None
+    if len(close) and not is_held and not isinstance(context, WingContext):
+        close = close[np.argsort(distance[close], kind="stable")][: MAX_FIT_GROUP - 1]
+        wider = GroupContext(tile, anchor_xy, np.append(target.members, near.index[close]))
+        group = wider.held(Sources.concatenate([source, near.sources[close]]))
+    return _LastFit(target, context, fitted, brightest, group)
+
+
+def _measure(tile: Tile, last_fits: Sequence[_LastFit]) -> list[Measurement]:
+    field, fits = tile.field, [each.fitted for each in last_fits]
+    sources = Sources.concatenate(fit.sources for fit in fits)
+    sizes = PsfSizes(*np.transpose([each.context.psf_sizes for each in last_fits]))
+    radius, gain = sources.core_radius, sources.extent_gain
+    photometry = Photometry(field, [fit.cuts for fit in fits], sources, sizes.half_light + radius)
+    if last_fits[0].target.known_error is None:
+        groups = {
+            n: each.among_neighbours for n, each in enumerate(last_fits) if each.among_neighbours
+        }
+        errors = shape_errors(fits, groups, sizes.half_width)
     else:
-        errors = ShapeErrors(target.known_error, target.known_error, np.nan, None)
+        known = np.array([each.target.known_error for each in last_fits], float)
+        errors = ShapeErrors(known, known, np.full(len(known), np.nan), None)
 
-    nu = photometry.n_amplitudes + 2 + (radius > 0)
+    nu = photometry.n_amplitudes + 2 + sources.is_extended
+    extent_ml = np.where(gain != 0, map_likelihood(gain, 1), 0)
     values = photometry.totals(errors.amplitude_covariance) | photometry.hardness()
-    values |= photometry.assumed()
-    if radius == 0 and values["ASSUMED_RATE"] > 0:
-        error_px = np.hypot(errors.x, errors.y)
-        values |= marginal_likelihood(
-            context, fitted, float(photometry.assumed_fit.amplitude), error_px
-        )
-    extent_gain = source.extent_gain[0]
-    values |= {
-        "X_IMA": source.x[0] + 1,
-        "Y_IMA": source.y[0] + 1,
+    values |= photometry.assumed() | {
+        "X_IMA": sources.x + 1,
+        "Y_IMA": sources.y + 1,
         "X_IMA_ERR": errors.x,
         "Y_IMA_ERR": errors.y,
         "CASH": photometry.cash,
         "NU": nu,
-        "DET_ML": float(det_ml(photometry.cash, nu)),
+        "DET_ML": det_ml(photometry.cash, nu),
         "EXT": radius,
-        "EXT_ERR": radius * errors.log_radius if radius > 0 else np.nan,
-        "EXT_ML": float(map_likelihood(extent_gain, 1)) if extent_gain else 0.0,
+        "EXT_ERR": np.where(sources.is_extended, radius * errors.log_radius, np.nan),
+        "EXT_ML": extent_ml if field.settings.extended else np.full(len(fits), np.nan),
         "FIT_SIGMA": fit_sigma(photometry),
     }
-    if not tile.field.settings.extended:
-        values["EXT_ML"] = np.nan
-    brighter = tile.field.rates(tile.sources) > _MUCH_BRIGHTER * values["RATE"]
-    outshone = np.any(brighter & (distance < tile.sources.wing_radius) & ~tile.sources.is_extended)
-    marks = Mark(int(tile.scene.marks.at(source.x[0], source.y[0])))
-    by_image = photometry.by_image()
-    flags = own_flags(photometry, values, by_image, marks, outshone=bool(outshone))
-    if (
-        source.not_converged[0]
-        or not fitted.converged
-        or not np.isfinite(errors.x + values["RATE_ERR"])
-    ):
-        flags |= Flag.NOT_CONVERGED
-    return Measurement(values | {"FLAGS": flags}, by_image, source, target.members)
+    values |= {name: np.full(len(fits), np.nan) for name in flux_likelihood.COLUMNS}
+    if len(points := np.flatnonzero(~sources.is_extended & (values["ASSUMED_RATE"] > 0))):
+        integrals = marginal_likelihood(
+            [fits[index] for index in points],
+            PsfSizes(*np.array(sizes)[:, points]),
+            photometry.assumed_fit.amplitude[points],
+            np.hypot(errors.x, errors.y)[points],
+        )
+        for name, column in integrals.items():
+            values[name][points] = column
 
-
-def _errors_among_neighbours(
-    tile: Tile, context: GroupContext, fitted: GroupFit, target: SourceToMeasure, distance: Doubles
-) -> ShapeErrors:
-    radius = CLOSE_HALF_LIGHTS * context.half_light + fitted.sources.core_radius[0]
-    radius = 0 if isinstance(context, WingContext) else min(radius, tile.field.sizes.group_span)
-    close = np.flatnonzero(distance < radius)
-    close = close[np.argsort(distance[close], kind="stable")][: MAX_FIT_GROUP - 1]
-    if len(close):
-        anchor = tile.sources.xy[tile.local(target.members)[0]]
-        context = GroupContext(tile, anchor, np.append(target.members, tile.index[close]))
-    return shape_errors(context, fitted, tile.sources[close])
+    by_image, marks = photometry.by_image(), tile.scene.marks.at(sources.x, sources.y)
+    brightest = np.array([each.brightest_neighbour for each in last_fits])
+    outshone = brightest > _MUCH_BRIGHTER * values["RATE"]
+    converged = np.isfinite(errors.x + values["RATE_ERR"]) & (sources.not_converged == 0)
+    converged &= [fit.converged for fit in fits]
+    flags = own_flags(photometry, values, by_image, marks, outshone=outshone)
+    values["FLAGS"] = flags + Flag.NOT_CONVERGED * ~converged
+    return [
+        Measurement(
+            dict(zip(values, row, strict=True)),
+            {name: column[index] for name, column in by_image.items()},
+            each.fitted.sources,
+            each.target.members,
+        )
+        for index, (each, row) in enumerate(
+            zip(last_fits, np.transpose(list(values.values())).tolist(), strict=True)
+        )
+    ]
 
 
 def detections_among(

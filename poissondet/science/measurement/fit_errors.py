@@ -1,17 +1,19 @@
-"""1-sigma errors of a fitted source's position, size and summed amplitudes."""
+"""1-sigma errors of fitted sources' positions, sizes and summed amplitudes."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.uncertainty import fisher_matrix, profile_deviances
-from poissondet.science.fitting.group_fit import GroupContext, GroupFit
+from poissondet.science.fitting.group_fit import GroupFit
 from poissondet.science.model.sources import Sources
 
-# The position's error is read where U has fallen by this much: the 63% circle of two axes. With
-# few counts the likelihood is wider there than its curvature at the peak would say.
 _DROP = 2.0
+"""The position's error is read where U has fallen by this much: the 63% circle of two axes. With
+few counts the likelihood is wider there than its curvature at the peak would say."""
 _DROP_TOLERANCE = 0.5
 """One more rescaling follows, which is exact for a parabola, so this need not be tight."""
 _MAX_WALKS = 6
@@ -20,15 +22,19 @@ _MAX_LOG_RADIUS_ERROR = 2.0
 
 
 class ShapeErrors(NamedTuple):
-    x: float
-    y: float
-    log_radius: float
+    """Each has a value for every source."""
+
+    x: Doubles
+    y: Doubles
+    log_radius: Doubles
     amplitude_covariance: Doubles | None
-    """What position, size and close neighbours add to the covariance of the amplitudes."""
+    """(source, amplitude, amplitude): what position, size and close neighbours add to it."""
 
 
-def shape_errors(context: GroupContext, fitted: GroupFit, neighbours: Sources) -> ShapeErrors:
-    """Profile-likelihood errors of a source's position and core radius.
+def shape_errors(
+    fits: Sequence[GroupFit], among_neighbours: dict[int, GroupFit], half_widths: Doubles
+) -> ShapeErrors:
+    """Profile-likelihood errors of each source's position and core radius.
 
     Each is the distance at which U has fallen by 2, over √2, as the mean of both sides. The other
     two follow along the Fisher matrix F. Neighbours widen a variance by the ratio of F⁻¹ of the
@@ -36,8 +42,10 @@ def shape_errors(context: GroupContext, fitted: GroupFit, neighbours: Sources) -
 
     Parameters
     ----------
-    fitted : the source, fitted alone
-    neighbours : the sources that are close enough to trade counts with it
+    fits : each source, fitted alone
+    among_neighbours : by their places in `fits`, the sources that have neighbours close enough to
+        trade counts with them. Each is the first of its group
+    half_widths : (source), of their patches in pixels
 
     Returns
     -------
@@ -47,66 +55,92 @@ def shape_errors(context: GroupContext, fitted: GroupFit, neighbours: Sources) -
     ----------
     Cash 1979, ApJ 228, 939, for confidence intervals from the likelihood ratio.
     """
-    psf_tables, n_amplitudes = context.field.psf_tables, context.field.n_amplitudes
-    own = _symmetric(fisher_matrix(fitted.cuts, psf_tables, fitted.sources.rows.copy()))
+    n = fits[0].field.n_amplitudes
+    own = _fisher_matrices(fits)
     covariance = _inverse(own)
-    errors = _profile_errors(context, fitted, covariance[n_amplitudes:, n_amplitudes:])
+    errors = _profile_errors(fits, covariance[:, n:, n:], half_widths)
 
-    if len(neighbours):
-        members = Sources.concatenate([fitted.sources, neighbours])
-        joint = _symmetric(fisher_matrix(context.cut(members), psf_tables, members.rows))
-        mine = np.append(
-            np.arange(n_amplitudes) * len(members), n_amplitudes * len(members) + np.arange(3)
+    by_size = defaultdict(list)
+    for index, group in among_neighbours.items():
+        by_size[len(group.sources)].append(index)
+    for size, chosen in by_size.items():
+        joint = _fisher_matrices([among_neighbours[index] for index in chosen])
+        first = np.append(np.arange(n) * size, n * size + np.arange(3))
+        mine = np.s_[:, first[:, None], first]
+        own[chosen], covariance[chosen] = joint[mine], _inverse(joint)[mine]
+        held, free = (
+            _diagonals(each)[:, n:] for each in (_inverse(own[chosen]), covariance[chosen])
         )
-        own, covariance = joint[np.ix_(mine, mine)], _inverse(joint)[np.ix_(mine, mine)]
-        held = np.diag(_inverse(own))[n_amplitudes:]
-        errors *= np.sqrt(
-            np.divide(np.diag(covariance)[n_amplitudes:], held, where=held > 0, out=np.ones(3))
-        )
-    extra = covariance[:n_amplitudes, :n_amplitudes] - _inverse(own[:n_amplitudes, :n_amplitudes])
-    return ShapeErrors(errors[0], errors[1], errors[2], extra)
+        errors[chosen] *= np.sqrt(np.divide(free, held, where=held > 0, out=np.ones(held.shape)))
+    extra = covariance[:, :n, :n] - _inverse(own[:, :n, :n])
+    return ShapeErrors(errors[:, 0], errors[:, 1], errors[:, 2], extra)
 
 
-def _symmetric(lower: Doubles) -> Doubles:
-    return lower + np.tril(lower, -1).T
+def _fisher_matrices(fits: Sequence[GroupFit]) -> Doubles:
+    lower = np.array(
+        [fisher_matrix(fit.cuts, fit.field.psf_tables, fit.sources.rows.copy()) for fit in fits]
+    )
+    return np.asarray(lower + np.tril(lower, -1).mT)
+
+
+def _diagonals(matrices: Doubles) -> Doubles:
+    return np.diagonal(matrices, axis1=1, axis2=2)
 
 
 def _inverse(fisher: Doubles) -> Doubles:
     """Parameters that the data say nothing of get no variance."""
-    diagonal = np.diag(fisher)
-    scale = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=np.zeros(len(fisher)))
-    scales = scale * scale[:, None]
-    return np.linalg.inv(fisher * scales + 1e-6 * np.eye(len(fisher))) * scales
+    scale = np.where(_diagonals(fisher) > 0, _diagonals(fisher), np.inf) ** -0.5
+    scales = scale[:, None] * scale[..., None]
+    return np.linalg.inv(fisher * scales + 1e-6 * np.eye(fisher.shape[1])) * scales
 
 
-def _profile_errors(context: GroupContext, fitted: GroupFit, covariance: Doubles) -> Doubles:
-    """Walk each of x, y and ln(radius) both ways, the other two following, until U falls."""
-    source, n = fitted.sources, 3 if fitted.sources.is_extended[0] else 2
-    sigma = np.sqrt(np.diag(covariance))
-    if not np.all(sigma[:n] > 0):
-        return np.array([np.inf, np.inf, 0]).clip(max=context.half_width)
-    directions = np.repeat((covariance / np.where(sigma > 0, sigma, 1))[:n], 2, axis=0)
-    directions[1::2] *= -1
+def _profile_errors(fits: Sequence[GroupFit], covariance: Doubles, half_widths: Doubles) -> Doubles:
+    """(source, 3). Where the Fisher matrix says nothing, the source is anywhere in its patch."""
+    sigma, errors = np.sqrt(_diagonals(covariance)), np.outer(half_widths, [1.0, 1.0, 0.0])
+    n_fitted = np.array([3 if fit.sources.is_extended[0] else 2 for fit in fits])
+    for n in (2, 3):
+        chosen = np.flatnonzero((n_fitted == n) & np.all(sigma[:, :n] > 0, axis=1))
+        if len(chosen):
+            directions = covariance[chosen] / np.where(sigma > 0, sigma, 1)[chosen, None]
+            lengths = _walk(
+                [fits[i] for i in chosen], directions[:, :n], sigma[chosen, :n], half_widths[chosen]
+            )
+            errors[chosen, :n] = sigma[chosen, :n] * lengths / np.sqrt(_DROP)
+    return errors
+
+
+def _walk(
+    fits: Sequence[GroupFit], directions: Doubles, sigma: Doubles, half_widths: Doubles
+) -> Doubles:
+    """(source, parameter): how many of its `directions` either way it takes for U to fall."""
+    sources, n = Sources.concatenate(fit.sources for fit in fits), sigma.shape[1]
+    directions = np.repeat(directions, 2, axis=1)
+    directions[:, 1::2] *= -1
     # A PSF much sharper than a pixel leaves the likelihood flat within it and steep beyond.
-    farthest = context.half_width + source.core_radius[0]
-    longest = np.repeat(np.array([farthest, farthest, _MAX_LOG_RADIUS_ERROR])[:n] / sigma[:n], 2)
-    lengths = np.minimum(np.sqrt(_DROP), longest)
-    inner, outer = np.zeros(2 * n), longest.copy()
+    farthest = half_widths + sources.core_radius
+    limits = np.column_stack([farthest, farthest, np.full(len(fits), _MAX_LOG_RADIUS_ERROR)])
+    outer = np.repeat(limits[:, :n] / sigma, 2, axis=1)
+    lengths, inner = np.minimum(np.sqrt(_DROP), outer), np.zeros_like(outer)
+    walking = np.arange(len(fits))
     for _ in range(_MAX_WALKS):
-        trials, steps = source[[0] * 2 * n], directions * lengths[:, None]
+        now = lengths[walking]
+        trials = sources[np.repeat(walking, 2 * n)]
+        steps = (directions[walking] * now[..., None]).reshape(-1, 3)
         trials.xy += steps[:, :2]
         trials.core_radius *= np.exp(steps[:, 2])
-        drop = (
-            profile_deviances(fitted.cuts, context.field.psf_tables, source.rows, trials.rows)
-            - fitted.deviance
-        )
-        inner, outer = (
-            np.where(drop < _DROP, lengths, inner),
-            np.where(drop < _DROP, outer, lengths),
-        )
-        guess = lengths * np.sqrt(_DROP / np.maximum(drop, 0.2))
-        lengths = np.where((inner <= guess) & (guess <= outer), guess, (inner + outer) / 2)
-        if np.all(np.abs(drop - _DROP) < _DROP_TOLERANCE):
+        tried = trials.rows.reshape(len(walking), 2 * n, -1)
+        drop = np.array([_drops(fits[i], rows) for i, rows in zip(walking, tried, strict=True)])
+        low = inner[walking] = np.where(drop < _DROP, now, inner[walking])
+        high = outer[walking] = np.where(drop < _DROP, outer[walking], now)
+        guess = now * np.sqrt(_DROP / np.maximum(drop, 0.2))
+        lengths[walking] = np.where((low <= guess) & (guess <= high), guess, (low + high) / 2)
+        walking = walking[~np.all(np.abs(drop - _DROP) < _DROP_TOLERANCE, axis=1)]
+        if not len(walking):
             break
-    sigma[:n] *= lengths.reshape(n, 2).mean(axis=1) / np.sqrt(_DROP)
-    return sigma
+    return np.asarray(lengths.reshape(-1, n, 2).mean(axis=2))
+
+
+def _drops(fit: GroupFit, trials: Doubles) -> Doubles:
+    return (
+        profile_deviances(fit.cuts, fit.field.psf_tables, fit.sources.rows, trials) - fit.deviance
+    )

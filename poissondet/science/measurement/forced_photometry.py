@@ -6,9 +6,10 @@ import numpy as np
 
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
+from poissondet.kernels.fit.cutouts import Cutouts
 from poissondet.science.candidates.peaks import as_candidates
 from poissondet.science.fitting.wing_fit import context_at
-from poissondet.science.measurement.photometry import Photometry
+from poissondet.science.measurement.photometry import Photometry, batches, is_seen
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
 
@@ -48,14 +49,19 @@ def forced_photometry(work: Workspace, x: Doubles, y: Doubles, confidence: float
 def _force_all(tile: Tile, places: Sources, confidence: float) -> Doubles:
     rows = np.full((len(places), len(FORCED_COLUMNS)), np.nan)
     half_lights = tile.field.psf_sizes(places.x, places.y).half_light
-    slack = np.sqrt(_WELL_PLACED / tile.sources.excess_cash.clip(_WELL_PLACED / 4, _WELL_PLACED))
-    for index, (row, half_light) in enumerate(zip(rows, half_lights, strict=True)):
-        place = places[index]
-        # A known point source this close may be the very one that is asked about.
-        same = tile.sources.distance_to(place.xy[0]) < max(half_light, 1) * slack
-        context = context_at(tile, place.xy[0], tile.index[same & ~tile.sources.is_extended])
-        photometry = Photometry(tile.field, context.cut(place), place, half_light)
-        if photometry.n_amplitudes:
-            values = photometry.forced(confidence)
-            row[:] = [values[name] for name in FORCED_COLUMNS]
+    for batch in batches(tile.field, len(places)):
+        numbers = np.arange(len(places))[batch]
+        cuts = {n: _cut_out(tile, places[n], half_lights[n]) for n in numbers.tolist()}
+        if seen := [n for n in cuts if is_seen(cuts[n])]:
+            own = [cuts[n] for n in seen]
+            values = Photometry(tile.field, own, places[seen], half_lights[seen]).forced(confidence)
+            rows[seen] = np.transpose([values[name] for name in FORCED_COLUMNS])
     return rows
+
+
+def _cut_out(tile: Tile, place: Sources, half_light: float) -> Cutouts:
+    """A known point source that is close enough may be the very one that is asked about."""
+    near = tile.around(place.xy[0])
+    slack = np.sqrt(_WELL_PLACED / near.sources.excess_cash.clip(_WELL_PLACED / 4, _WELL_PLACED))
+    same = near.sources.distance_to(place.xy[0]) < max(half_light, 1) * slack
+    return context_at(tile, place.xy[0], near.index[same & ~near.sources.is_extended]).cut(place)

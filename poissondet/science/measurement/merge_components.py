@@ -1,6 +1,7 @@
 """Which components of a field's model are listed as one source."""
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from poissondet.common.typing import Doubles, Integers
 from poissondet.science.model.field import Field
@@ -49,9 +50,11 @@ def group_components(field: Field, sources: Sources) -> list[Integers]:
     wings = _lost_wings(field, sources, rate, half_light)
     for index, point in wings.items():
         members[point] += members.pop(index)
+    reach = max(half_light.max(initial=0), _CENTRE_CORE_RADII * radius.max(initial=0))
+    may_be_cusp = cKDTree(sources.xy[radius > 0]).query(sources.xy)[0] < reach
     primaries: list[int] = []
     for index in np.argsort(radius == 0, kind="stable").tolist():
-        if index in wings:
+        if index in wings or not (radius[index] > 0 or may_be_cusp[index]):
             continue
         distance = sources[primaries].distance_to(sources.xy[index])
         if radius[index] > 0:

@@ -1,10 +1,12 @@
 """How well a source's model fits, and the flags that follow from its surroundings."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import gammainc, xlogy
 
 from poissondet.columns.flags import Flag
 from poissondet.common.records import Columns
+from poissondet.common.typing import Doubles, Integers
 from poissondet.science.measurement.photometry import Photometry
 from poissondet.science.model.field import Field
 from poissondet.science.model.sky_marks import Mark
@@ -31,8 +33,8 @@ _LEAST_FLUX_RATIO, _LEAST_RATE_RATIO = 0.4, 0.1
 place on the chips; in rate, also for the cameras' sizes."""
 
 
-def fit_sigma(photometry: Photometry) -> float:
-    """The goodness of a source's fit, as standard deviations of a normal distribution.
+def fit_sigma(photometry: Photometry) -> Doubles:
+    """The goodness of each source's fit, as standard deviations of a normal distribution.
 
         D = Σ 2 [c ln(c/m) - c + m] / [1 + (psf_tolerance × s/2)² / m]
 
@@ -44,57 +46,68 @@ def fit_sigma(photometry: Photometry) -> float:
     ----------
     Wilson & Hilferty 1931, PNAS 17, 684.
     """
-    counts, model, own = (sums[photometry.sectors.model > 0] for sums in photometry.sectors)
+    used = photometry.sectors.model > 0
+    counts, model, own = (np.where(used, sums, 1) for sums in photometry.sectors)
     slack = 1 + (photometry.field.settings.psf_tolerance / 2 * own) ** 2 / model
-    deviance = np.sum(2 * (xlogy(counts, counts / model) - counts + model) / slack)
-    freedom = max(len(counts) - 3, 1)
-    return float((np.cbrt(deviance / freedom) - 1 + 2 / (9 * freedom)) / np.sqrt(2 / (9 * freedom)))
+    deviance = np.sum(2 * (xlogy(counts, counts / model) - counts + model) / slack, axis=1)
+    freedom = np.maximum(used.sum(axis=1) - 3, 1)
+    return (np.cbrt(deviance / freedom) - 1 + 2 / (9 * freedom)) / np.sqrt(2 / (9 * freedom))
 
 
 def own_flags(
     photometry: Photometry,
-    values: dict[str, float],
+    values: Columns,
     by_image: Columns,
-    marks: Mark,
+    marks: NDArray[np.uint8],
     *,
-    outshone: bool,
-) -> Flag:
-    """`marks` are those of the sky at the source. `outshone`: a much brighter point reaches it."""
+    outshone: NDArray[np.bool_],
+) -> Integers:
+    """The FLAGS of each source that do not depend on which others are listed.
+
+    Parameters
+    ----------
+    values, by_image : the sources' columns, for the field and for each image
+    marks : the `Mark` bits of the sky at each source
+    outshone : whether the wings of a much brighter point reach it
+    """
+
+    def marked(mark: Mark) -> NDArray[np.bool_]:
+        return marks & np.uint8(mark) > 0
+
     around = photometry.surroundings
-    points, extended = around.point_counts.sum(), around.extended_counts.sum()
-    background = around.base.sum() - points - extended
+    points, extended = around.point_counts.sum(axis=1), around.extended_counts.sum(axis=1)
+    background = around.base.sum(axis=1) - points - extended
     slight = _SLIGHT * values["SCTS"] / (2 * np.pi * photometry.core_px**2)
-    notable = max(_IN_WINGS * background, slight)
-    is_glow = values["EXT"] > 0 and slight / _SLIGHT < _GLOW * background
+    notable = np.maximum(_IN_WINGS * background, slight)
+    is_glow = (values["EXT"] > 0) & (slight / _SLIGHT < _GLOW * background)
+    is_cut_off = values["PSF_COVERAGE"] < _MIN_COVERAGE
     raised = {
-        Flag.LOW_COVERAGE: values["PSF_COVERAGE"] < _MIN_COVERAGE,
-        Flag.ON_EXTENDED: extended > notable or (Mark.DIFFUSE in marks and background > slight),
-        Flag.IN_WINGS: outshone and points > notable,
-        Flag.TOO_SHARP: values["EXT"] == 0 and _has_hot_pixel(photometry),
+        Flag.LOW_COVERAGE: is_cut_off,
+        Flag.ON_EXTENDED: (extended > notable) | (marked(Mark.DIFFUSE) & (background > slight)),
+        Flag.IN_WINGS: outshone & (points > notable),
+        Flag.TOO_SHARP: (values["EXT"] == 0) & _has_hot_pixel(photometry),
         Flag.POOR_FIT: values["FIT_SIGMA"] > _POOR_FIT_SIGMA,
-        Flag.PILED_UP: Mark.PILED_UP in marks,
-        Flag.SPOKES: Mark.SPOKES in marks,
-        Flag.ON_STRUCTURE: Mark.LINE in marks and background > slight,
-        Flag.TROUBLED: Mark.TROUBLED in marks,
+        Flag.PILED_UP: marked(Mark.PILED_UP),
+        Flag.SPOKES: marked(Mark.SPOKES),
+        Flag.ON_STRUCTURE: marked(Mark.LINE) & (background > slight),
+        Flag.TROUBLED: marked(Mark.TROUBLED),
         Flag.CORE_AT_LIMIT: values["EXT"] > 0.99 * photometry.field.max_radius,
-        Flag.EDGE_GLOW: is_glow and (Mark.LINE in marks or values["PSF_COVERAGE"] < _MIN_COVERAGE),
-        Flag.INCONSISTENT: values["SCTS"] <= 0 or _cameras_disagree(photometry.field, by_image),
+        Flag.EDGE_GLOW: is_glow & (marked(Mark.LINE) | is_cut_off),
+        Flag.INCONSISTENT: (values["SCTS"] <= 0) | _cameras_disagree(photometry.field, by_image),
     }
-    return Flag(sum(flag for flag, is_raised in raised.items() if is_raised))
+    return np.sum([int(flag) * is_raised for flag, is_raised in raised.items()], axis=0)
 
 
-def _has_hot_pixel(photometry: Photometry) -> bool:
+def _has_hot_pixel(photometry: Photometry) -> NDArray[np.bool_]:
     """Whether the brightest pixel of any image outdoes even a sharper PSF."""
-    around, tolerance = photometry.surroundings, photometry.field.settings.psf_tolerance
-    counts, model = around.peak_counts, photometry.peak_models()
-    counts, model = counts[counts > 0], model[counts > 0]
-    too_sharp = counts > _SHARPEST * model
-    counts, model = counts[too_sharp], model[too_sharp] * (1 + tolerance) ** 2
+    counts, model = photometry.surroundings.peak_counts, photometry.peak_models()
+    too_sharp = (counts > 0) & (counts > _SHARPEST * model)
+    chance = gammainc(counts.clip(1), model * (1 + photometry.field.settings.psf_tolerance) ** 2)
     # Nine pixels of each image were looked at.
-    return bool(np.any(9 * len(around.base) * gammainc(counts, model) < _HOT_PIXEL_CHANCE))
+    return np.any(too_sharp & (9 * counts.shape[1] * chance < _HOT_PIXEL_CHANCE), axis=1)
 
 
-def _cameras_disagree(field: Field, by_image: Columns) -> bool:
+def _cameras_disagree(field: Field, by_image: Columns) -> NDArray[np.bool_] | bool:
     """Whether, in any band, one camera sees far less than another's detection implies.
 
     A stack is exempt, because a source may vary between its visits.
@@ -107,8 +120,7 @@ def _cameras_disagree(field: Field, by_image: Columns) -> bool:
     # A camera that has only the wings of the source measures the PSF more than the source.
     value = np.where(by_image["PSF_COVERAGE"] > _MIN_COVERAGE, by_image[name], np.nan)
     error = by_image[f"{name}_ERR"]
-    shortfall = ratio * value[:, None] - value
-    sigmas = shortfall / np.hypot(ratio * error[:, None], error)
-    return bool(
-        np.any((band[:, None] == band) & (value[:, None] > 0) & (sigmas > _CONTRADICTION_SIGMA))
-    )
+    one, other = np.nonzero(band[:, None] == band)
+    shortfall = ratio * value[:, one] - value[:, other]
+    sigmas = shortfall / np.hypot(ratio * error[:, one], error[:, other])
+    return np.any((value[:, one] > 0) & (sigmas > _CONTRADICTION_SIGMA), axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.records import ImageInfo
-from poissondet.common.typing import Doubles, Floats
+from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base.strips import Stamps
 from poissondet.kernels.fit.levenberg_marquardt import Bounds
 from poissondet.kernels.fit.psf_evaluation import PROFILE_SIZE, PROFILE_STEPS, PsfTables
@@ -189,15 +189,28 @@ class Field:
         total /= self.n_images
         return total
 
-    def psf_sizes(self, x: Any, y: Any) -> PsfSizes:
-        """At one position on the field's grid, or at an array of them."""
+    def psf_sizes(self, x: Doubles | Integers, y: Doubles | Integers) -> PsfSizes:
+        """At arrays of positions on the field's grid."""
         rows, columns = self.grid_zones.shape[1:]
         row = np.minimum(np.maximum((y + 0.5) // ZONE_PX, 0), rows - 1).astype(int)
         column = np.minimum(np.maximum((x + 0.5) // ZONE_PX, 0), columns - 1).astype(int)
-        return PsfSizes(*np.moveaxis(self._zone_sizes[row, column].astype(float), -1, 0))
+        sizes = self._zone_sizes[row, column].astype(float)
+        return PsfSizes(sizes[..., 0], sizes[..., 1], sizes[..., 2])
+
+    def zone_at(self, xy: Doubles) -> tuple[int, int]:
+        """The row and column of the PSF zone that holds, or is nearest to, one position."""
+        (rows, columns), (x, y) = self.grid_zones.shape[1:], xy.tolist()
+        row, column = int((y + 0.5) // ZONE_PX), int((x + 0.5) // ZONE_PX)
+        return min(max(row, 0), rows - 1), min(max(column, 0), columns - 1)
+
+    def psf_sizes_at(self, xy: Doubles) -> tuple[float, float, float]:
+        """`PsfSizes` at one position, at a tenth of the cost."""
+        return tuple(self._zone_sizes[self.zone_at(xy)].tolist())
 
     def apertures(self, sources: Sources, half_width: Doubles | float) -> Doubles:
         """The radius that an extended source is fitted within; 0 for a point."""
+        if not np.count_nonzero(sources.core_radius):
+            return np.zeros(len(sources))
         core = _APERTURE_CORE_RADII * sources.core_radius + _APERTURE_HALF_WIDTHS * half_width
         wanted = np.maximum(core, _APERTURE_WING_RADII * sources.wing_radius)
         return np.minimum(wanted, self.sizes.max_aperture) * sources.is_extended
@@ -238,7 +251,7 @@ class Field:
     def bounds(self, half_light_px: float, settled_gain: float = _SETTLED_GAIN) -> Bounds:
         # A step stays on the source's peak. A smaller core would widen the PSF by under a tenth.
         step, min_radius = max(half_light_px, 0.7), max(0.25 * half_light_px, 0.2)
-        return Bounds(step, min_radius, self.max_radius, settled_gain)
+        return Bounds(step, min_radius, self.max_radius, settled_gain, np.inf)
 
     @cached_property
     def _wings(self) -> Doubles:

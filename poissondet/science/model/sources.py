@@ -44,7 +44,7 @@ class Sources:
     extent_gain = _Field(source_row.EXTENT_GAIN)
     """The U that the extent gains over a point, beyond what an error in the PSF could give."""
     not_converged = _Field(source_row.UNSETTLED)
-    """1 if its joint fit ran out of steps."""
+    """1 if its joint fit ran out of steps, or was to other images or PSFs."""
     is_outer_component = _Field(source_row.IS_HALO)
     """1 for an extended source that may be no more than the outskirts of another."""
     amplitudes = _Field(slice(source_row.AMPLITUDES, None))

@@ -7,7 +7,7 @@ the same code serves one tile and many, with the same result.
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,6 +27,8 @@ Writer = Callable[[str, Box, NDArray[np.float32]], None]
 
 _WING_SLACK = 1.5
 """A source is rendered on a square, whose corners lie √2 wing radii out."""
+_CELL_PX = 64
+"""Fits within a square of this side share a list of neighbours. It is less than any margin."""
 
 
 def in_turn(stage: str, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
@@ -54,10 +56,34 @@ class Tile:
         """The tile within the scene's arrays."""
         return self.box.within(self.scene.box)
 
+    def around(self, xy: Doubles) -> "Tile":
+        """The tile with only the sources that can matter to a fit at one place.
+
+        So the cost of a fit does not grow with the number of sources in the field.
+        """
+        column, row = int(xy[0] // _CELL_PX), int(xy[1] // _CELL_PX)
+        if (row, column) not in self._cells:
+            cell = Box(*(edge * _CELL_PX for edge in (row, row + 1, column, column + 1)))
+            near = _reaching(self.field, self.sources, cell)
+            self._cells[row, column] = Tile(
+                self.box, self.scene, self.sources[near], self.index[near]
+            )
+        return self._cells[row, column]
+
+    @cached_property
+    def _cells(self) -> dict[tuple[int, int], "Tile"]:
+        return {}
+
     def local(self, index: NDArray[np.int64]) -> NDArray[np.int64]:
         """The places in `sources` of those of these that are there."""
-        places = np.searchsorted(self.index, index).clip(max=len(self.index) - 1)
+        places = np.minimum(self.index.searchsorted(index), len(self.index) - 1)
         return places[self.index[places] == index] if len(self.index) else places[:0]
+
+
+def _reaching(field: Field, sources: Sources, box: Box) -> NDArray[np.int64]:
+    """The sources whose wings may reach a box or its margin."""
+    beyond = box.distance(sources.x, sources.y) - field.sizes.margin
+    return np.flatnonzero(beyond < _WING_SLACK * sources.wing_radius + 2)
 
 
 class Workspace:
@@ -127,8 +153,7 @@ class Workspace:
             ]
         items = []
         for box, step in jobs:
-            beyond = box.distance(self.sources.x, self.sources.y) - self.field.sizes.margin
-            index = np.flatnonzero(beyond < _WING_SLACK * self.sources.wing_radius + 2)
+            index = _reaching(self.field, self.sources, box)
             items.append((box, step, self.sources[index], index))
         return (
             self._spread(stage, partial(_on_tile, self.field, self.load, self.levels), items)

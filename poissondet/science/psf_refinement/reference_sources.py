@@ -12,7 +12,7 @@ from poissondet.kernels.fit.cutouts import Cutouts
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.psf.psf_maps import stretch_of, unstretched
-from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, RoundShape
+from poissondet.science.psf.psf_models import PsfImage, RoundShape
 from poissondet.science.psf.psf_tables import Pixel, as_round
 
 MAX_SOURCES = 120
@@ -102,7 +102,7 @@ def _cut_out_all(tile: Tile, components: Sequence[Integers]) -> list[ReferenceSo
 def _cut_out(tile: Tile, members: Integers) -> ReferenceSource | None:
     field, own = tile.field, tile.sources[members]
     source = own[0]
-    half_light = float(field.psf_sizes(*source.xy[0]).half_light)
+    half_light = field.psf_sizes_at(source.xy[0])[1]
     is_central = own.distance_to(source.xy[0]) < _OWN_RADIUS * half_light
     source.xy = np.average(own.xy, axis=0, weights=field.rates(own).clip(0) * is_central)
     source.core_radius, source.amplitudes = 0, own.amplitudes.clip(0).sum(axis=0)
@@ -157,9 +157,7 @@ def _cut_out(tile: Tile, members: Integers) -> ReferenceSource | None:
 
 def _psfs_at(field: Field, xy: Doubles) -> tuple[list, Pixel]:
     """Each image's shape, and the pixel that they all share."""
-    column, row = (
-        ((xy + 0.5) // ZONE_PX).clip(0, np.array(field.zones.shape[:0:-1]) - 1).astype(int)
-    )
+    row, column = field.zone_at(xy)
     keys = [field.psfs[index] for index in field.zones[:, row, column]]
     return [shape for shape, _ in keys], keys[0][1]
 

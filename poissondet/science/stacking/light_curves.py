@@ -12,7 +12,7 @@ from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.cutouts import ImagePixels
 from poissondet.science.fitting.wing_fit import context_at
 from poissondet.science.measurement.detection_table import Measurement
-from poissondet.science.measurement.photometry import Photometry
+from poissondet.science.measurement.photometry import PerAmplitude, Photometry, is_seen
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.stacking.stack_pixels import StackScene
 from poissondet.science.statistics.det_ml import det_ml
@@ -44,44 +44,42 @@ def _follow(
 ) -> LightCurve:
     context, source = context_at(tile, found.source.xy[0], found.members), found.source.copy()
     core_px = context.half_light + source.core_radius[0]
-    whole = Photometry(tile.field, context.cut(source), source, core_px)
-    each = {
-        first_image: Photometry(tile.field, context.cut(source, pixels), source, core_px)
-        for first_image, pixels in visits
-    }
-    each = {first_image: visit for first_image, visit in each.items() if visit.n_amplitudes}
-    spectrum, n_sets = _shared_spectrum(whole, list(each.values()))
-    tied = whole.fit_one_amplitude(spectrum)
-    mean, tied_cash = float(tied.amplitude), float(tied.cash)
+    cuts = {first_image: context.cut(source, pixels) for first_image, pixels in visits}
+    cuts = {first_image: own for first_image, own in cuts.items() if is_seen(own)}
+    if not cuts:
+        return LightCurve({}, np.nan)
+    whole = Photometry(tile.field, [context.cut(source)], source, np.array([core_px]))
+    each = Photometry(
+        tile.field, list(cuts.values()), source[[0] * len(cuts)], np.full(len(cuts), core_px)
+    )
+    spectrum, n_sets = _shared_spectrum(whole.spectra()[0], each.per_amplitude)
+    tied, own = whole.fit_one_amplitude(spectrum), each.fit_one_amplitude(spectrum)
+    mean = tied.amplitude[0]
+    gain = own.cash @ (own.amplitude > 0) - tied.cash[0] * (mean > 0)
+    under_core = np.pi * core_px**2 * each.surroundings.base.sum(axis=1)
+    counts = under_core + max(mean, 0) * each.per_amplitude.counts @ spectrum
 
-    rows, free_cash, counts = {}, 0.0, []
-    for first_image, visit in each.items():
-        values = visit.forced(CONFIDENCE)
-        nu = visit.n_amplitudes + 2 + source.is_extended[0]
-        values["DET_ML"] = float(det_ml(visit.cash, nu)) * (values["RATE"] > 0)
-        rows[first_image] = {
-            column.name: values.get(column.name, np.nan) for column in LIGHT_CURVES
-        }
-        own = visit.fit_one_amplitude(spectrum)
-        free_cash += float(own.cash * (own.amplitude > 0))
-        under_core = np.pi * core_px**2 * visit.surroundings.base.sum()
-        counts.append(under_core + max(mean, 0) * float(visit.per_amplitude.counts @ spectrum))
-    gain = free_cash - tied_cash * (mean > 0)
-    return LightCurve(rows, _chance_if_constant(gain, np.array(counts), len(counts) - n_sets))
+    values, nu = each.forced(CONFIDENCE), each.n_amplitudes + 2 + source.is_extended[0]
+    values["DET_ML"] = det_ml(each.cash, nu) * (values["RATE"] > 0)
+    names = [column.name for column in LIGHT_CURVES]
+    table = np.transpose([values.get(name, np.full(len(cuts), np.nan)) for name in names])
+    rows = [dict(zip(names, row, strict=True)) for row in table.tolist()]
+    return LightCurve(
+        dict(zip(cuts, rows, strict=True)), _chance_if_constant(gain, counts, len(cuts) - n_sets)
+    )
 
 
-def _shared_spectrum(whole: Photometry, visits: Sequence[Photometry]) -> tuple[Doubles, int]:
+def _shared_spectrum(spectrum: Doubles, visits: PerAmplitude) -> tuple[Doubles, int]:
     """The amplitudes of a constant source, and the number of sets of visits that nothing compares.
 
     Between visits that share no camera, the amplitudes would take up any change. There the fluxes
     are made equal, if they are known.
     """
-    spectrum = whole.spectrum()
-    seen = np.array([visit.per_amplitude.counts > 0 for visit in visits]).reshape(-1, spectrum.size)
+    seen = visits.counts > 0
     if seen.all(axis=0).any():
         return spectrum, 1
     n_sets, labels = connected_components(seen @ seen.T)
-    fluxes = np.array([visit.per_amplitude.flux @ spectrum for visit in visits])
+    fluxes = visits.flux @ spectrum
     if n_sets == 1 or not np.all(fluxes > 0):
         return spectrum, n_sets
     for label in range(n_sets):
