@@ -7,6 +7,7 @@ from pydantic import Field
 from poissondet.common.records import DetectionCurve, FalseRate, ImageInfo, Placement, Record
 from poissondet.science.astrometry.pointing import PointingCorrection
 from poissondet.science.geometry.grid import Grid
+from poissondet.science.model.tiles import Box
 from poissondet.science.psf.psf_correction import PsfFit
 from poissondet.science.psf.psf_maps import unpack_shapes
 from poissondet.science.psf.psf_models import PsfMap, PsfShape
@@ -31,6 +32,8 @@ class Ingested(Record):
     psf_is_built_in: bool = False
     psf_ellipses: bytes = b""
     """If there are any, `psf_zone` indexes these stretches of `psf_shapes`, by `pack_shapes`."""
+    exposed: Box | None = None
+    """Around all pixels with exposure."""
 
     def psf_map(self, zones: NDArray[np.generic]) -> PsfMap:
         """The given PSF of every image, from the array `psf_zone`."""

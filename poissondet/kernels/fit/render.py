@@ -104,6 +104,41 @@ def sum_blocks(
 
 
 @kernel
+def add_images(cube: Floats, weights: Floats, top: int, left: int, side: int, out: Floats) -> None:
+    """Add to the (y, x) `out` the weighted sum of a cube's images, in squares from (top, left)."""
+    bottom = min(top + side * out.shape[0], cube.shape[1])
+    width = min(side * out.shape[1], cube.shape[2] - left)
+    running = np.zeros(side * out.shape[1], np.float32)
+    for row in range(out.shape[0]):
+        sums = running if side > 1 else out[row]
+        for y in range(top + side * row, min(top + side * (row + 1), bottom)):
+            for k in range(len(cube)):
+                if weights[k]:
+                    values, weight = cube[k, y, left:], weights[k]
+                    for x in range(width):
+                        sums[np.uint64(x)] += weight * values[np.uint64(x)]
+        for first in range(side if side > 1 else 0):
+            for column in range(out.shape[1]):
+                at = np.uint64(side * column + first)
+                out[row, np.uint64(column)] += running[at]
+                running[at] = 0
+
+
+@kernel
+def sample_smoothed(plane: Floats, y: Doubles, x: Doubles) -> Doubles:
+    """A plane that is smoothed by (1, 2, 1) / 4 along both axes, at any places. It is 0 outside."""
+    result = np.zeros(x.size)
+    for i in range(x.size):
+        top, left = int(np.floor(y[i])) - 1, int(np.floor(x[i])) - 1
+        v, u = y[i] - top - 1, x[i] - left - 1
+        down, across = (1 - v, 2 - v, 1 + v, v), (1 - u, 2 - u, 1 + u, u)
+        for row in range(max(top, 0), min(top + 4, plane.shape[0])):
+            for column in range(max(left, 0), min(left + 4, plane.shape[1])):
+                result[i] += down[row - top] * across[column - left] * plane[row, column] / 16
+    return result
+
+
+@kernel
 def scale_by_blocks(
     template: Floats, factor: Floats, block: int, top: int, left: int, out: Floats
 ) -> None:

@@ -59,18 +59,21 @@ def update_background(work: Workspace, *, stiff: bool = False) -> None:
     estimated, free = work.load.estimated, adjustable(work)
     if not free.any():
         return
-    counts, template, peak = work.gather_blocks("background", _block_sums)[:, free]
+    block = work.field.sizes.background_block
+    counts, template, peak = work.gather_blocks("background", _block_sums, block)[:, free]
     levels = work.levels or Levels(None)
     shapes = levels.shapes or _sky_shapes(work.field, peak)
     if work.marks.bits is not None:
-        side = work.field.sizes.background_block // MARK_PX
-        clear = ~block_sums(work.marks.bits & np.uint8(Mark.DIFFUSE) > 0, side)
+        bits = work.marks.bits[work.field.window.in_blocks(MARK_PX).slices]
+        clear = ~block_sums(bits & np.uint8(Mark.DIFFUSE) > 0, block // MARK_PX)
         if np.sum(template * clear) > _LEAST_CLEAR * template.sum():
             counts, template = np.where(clear, counts, 0), np.where(clear, template, 0)
     factor = np.ones((len(free), *counts.shape[1:]), np.float32)
     fit = _level_without_outliers if stiff else _fit_level
     factor[free] = fit(counts, template, shapes, estimated[free])
-    work.levels = replace(levels, factor=factor, shapes=shapes)
+    work.levels = replace(
+        levels, factor=work.on_whole_grid(factor, block, mode="edge"), shapes=shapes
+    )
 
 
 def adjustable(work: Workspace) -> NDArray[np.bool_]:
@@ -85,10 +88,11 @@ def given_background_warnings(work: Workspace) -> list[str]:
     given = adjustable(work) & ~work.load.estimated
     if not given.any() or work.levels is None or work.levels.factor is None:
         return []
-    factor = work.levels.factor[given]
+    block = work.field.sizes.background_block
+    factor = work.levels.factor[(given, *work.field.window.in_blocks(block).slices)]
     if np.all(factor == 1):
         return []
-    template = work.gather_blocks("background", _block_sums)[1, given]
+    template = work.gather_blocks("background", _block_sums, block)[1, given]
     means = np.sum(factor * template, axis=(1, 2)) / template.sum(axis=(1, 2)).clip(1e-30)
     means = means[means > 0]
     low, high = np.quantile(factor[template > 0], [0.02, 0.98])
@@ -115,26 +119,24 @@ def _sky_shapes(field: Field, peak: Floats) -> SkyShapes:
     envelope = maximum_filter(peak, (1, 3, 3))
     envelope /= envelope.max(axis=(1, 2), keepdims=True).clip(1e-30)
     vignetting = smoothed(envelope, envelope > 0, _FINEST_BLOCKS).clip(1 / _MAX_VIGNETTING)
-    return SkyShapes(_pixel_areas(field, peak.shape[1:]), np.reciprocal(vignetting))
+    return SkyShapes(_pixel_areas(field), np.reciprocal(vignetting))
 
 
-def _pixel_areas(field: Field, blocks: tuple[int, ...]) -> Floats:
+def _pixel_areas(field: Field) -> Floats:
     """Each block's solid angle per pixel over the largest. All-sky projections vary it widely."""
+    block, (rows, columns) = field.sizes.background_block, field.grid.shape
+    window = field.window.in_blocks(block)
 
     def areas(stride: int) -> Floats:
-        y, x = (
-            np.minimum(
-                (np.arange(0, n, stride) + 0.5) * field.sizes.background_block - 0.5, size - 1
-            )
-            for n, size in zip(blocks, field.grid.shape, strict=True)
-        )
+        y, x = ((np.arange(at.start, at.stop, stride) + 0.5) * block - 0.5 for at in window.slices)
+        x, y = np.minimum(x, columns - 1), np.minimum(y, rows - 1)
         side_x, side_y, cosine = np.moveaxis(field.grid.metric(x, y[:, None]), -1, 0)
         area = side_x * side_y * np.sqrt((1 - cosine**2).clip(0))
         largest = np.fmax.reduce(area, None, initial=1e-300)
         return np.nan_to_num(area / largest, nan=1).clip(1e-3).astype(np.float32)
 
-    is_even = areas(max(min(blocks) // 6, 1)).min() > 1 - _EVEN_AREA
-    return np.ones(blocks, np.float32) if is_even else areas(1)
+    is_even = areas(max(min(window.shape) // 6, 1)).min() > 1 - _EVEN_AREA
+    return np.ones(window.shape, np.float32) if is_even else areas(1)
 
 
 def _level_without_outliers(

@@ -4,12 +4,12 @@ Flat sky is thus averaged widely however few its counts, and real structure is f
 it can be seen. Arrays are (image, y, x) sums over background blocks, and lengths are in blocks.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import xlogy
 
 from poissondet.common.typing import Floats
 
@@ -23,6 +23,9 @@ _SLOPE_COUNTS, _SLOPE_POWER = 3000.0, 6.0
 fewer, its noise would do more harm than its bias."""
 _CHANGE_LIMITS = (0.2, 5)
 """One scale changes the level by no more, which keeps it positive."""
+_ABOVE_MINUS_ONE = np.float32(-0.9999999)
+_BAND_ROWS = 48
+"""Enough for a matrix product to run at full speed."""
 
 
 def follow_counts(level: Floats, counts: Floats, template: Floats, finest: float) -> None:
@@ -94,8 +97,9 @@ def _lopsided_part(residual: Floats, expected: Floats, scale: float) -> Floats:
 
 
 def deviance(found: Floats, expected: Floats) -> Floats:
-    expected = expected.clip(1e-9).astype(float)
-    return (2 * (xlogy(found, found / expected) - found + expected)).astype(np.float32)
+    expected = expected.clip(1e-9)
+    excess = found - expected
+    return 2 * (found * np.log1p(np.maximum(excess / expected, _ABOVE_MINUS_ONE)) - excess)
 
 
 def smoothed(values: Floats, used: NDArray[np.bool_], sigma: float) -> Floats:
@@ -108,7 +112,24 @@ Matrices = tuple[NDArray[np.float32], NDArray[np.float32]]
 
 
 def _apply(matrices: Matrices, planes: Floats) -> Floats:
-    return np.asarray(matrices[0] @ planes @ matrices[1].T, np.float32)
+    down, across = matrices
+    if max(planes.shape[1:]) <= 2 * _BAND_ROWS:
+        return np.asarray(down @ planes @ across.T, np.float32)
+    half = np.empty((len(planes), len(down), planes.shape[2]), np.float32)
+    for rows, used in _bands(down):
+        half[:, rows] = down[rows, used] @ planes[:, used]
+    result = np.empty((len(planes), len(down), len(across)), np.float32)
+    for rows, used in _bands(across):
+        result[..., rows] = half[..., used] @ across[rows, used].T
+    return result
+
+
+def _bands(matrix: Floats) -> Iterator[tuple[slice, slice]]:
+    """Runs of rows, and the columns where they are not 0. So the cost follows the area."""
+    for first in range(0, len(matrix), _BAND_ROWS):
+        rows = slice(first, first + _BAND_ROWS)
+        used = np.flatnonzero(matrix[rows].any(axis=0))
+        yield rows, slice(used[0], used[-1] + 1) if len(used) else slice(0)
 
 
 def _resamplers(

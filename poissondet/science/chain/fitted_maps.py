@@ -1,7 +1,7 @@
 """The maps that show a finished fit: counts, exposure, background, model, residual and U."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from poissondet.kernels.base.strips import MapInputs
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
 from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, fit_amplitude_map
 from poissondet.science.candidates.peaks import point_maps
-from poissondet.science.model.tile_runner import Tile, Workspace
+from poissondet.science.model.tile_runner import Tile, Workspace, unexposed_value
 from poissondet.science.model.tiles import Box, plan_tiles
 from poissondet.science.psf.psf_stamps import as_floats, padded_map
 from poissondet.science.sensitivity.limit_maps import map_limits
@@ -85,6 +85,7 @@ def visit_maps(work: Workspace, use: Callable[[TileMaps], None]) -> None:
         margin = field.sizes.margin
         side = max(int(np.sqrt(TILE_PIXELS / field.n_images)) - 2 * margin, SMALLEST_TILE_PX)
         work.tiling = plan_tiles(shape, field.n_images, margin, side)
+    work = work.fork(replace(field, exposed=None), work.load)
     work.each_tile("maps", lambda tile: use(TileMaps(tile)))
 
 
@@ -99,15 +100,17 @@ def whole_limit_maps(
     work: Workspace, likelihood: float, settings: SelectionSettings
 ) -> dict[str, Floats]:
     """The (y, x) maps that a run stores beside its detections, such as `sensitivity`."""
-    maps: dict[str, Floats] = defaultdict(lambda: np.empty(work.field.grid.shape, np.float32))
+    maps: dict[str, Floats] = {}
 
     def keep(name: str, box: Box, values: Floats) -> None:
+        if name not in maps:
+            maps[name] = np.full(work.field.grid.shape, unexposed_value(name), np.float32)
         maps[name][box.slices] = values
 
     corrected = settings.limit == "calibrated"
     completeness = Calibrator(work).completeness(likelihood, corrected=corrected)
     map_limits(work, likelihood, completeness.correction, keep)
-    return dict(maps)
+    return maps
 
 
 def _copy_into(maps: dict[str, Floats], image: int | None, tile: TileMaps) -> None:

@@ -28,7 +28,7 @@ from poissondet.science.measurement.detection_table import tabulate
 from poissondet.science.model.field import Field, single_visit
 from poissondet.science.model.tile_pixels import Cubes, VisitLoader
 from poissondet.science.model.tile_runner import Workspace, Writer
-from poissondet.science.model.tiles import Box
+from poissondet.science.model.tiles import Box, box_around
 from poissondet.science.psf.psf_models import PsfImage, PsfMap, PsfShape
 from poissondet.science.psf.psf_stamps import as_floats
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
@@ -84,7 +84,9 @@ def array_field(
             )
     images = images or [ImageInfo(label=f"image {k}") for k in range(n_images)]
     grid = grid or Grid.tangent(0, 0, 1, (rows, columns))
-    return single_visit(grid, images, psf_map, float(cubes.exposure.max()), settings)
+    field = single_visit(grid, images, psf_map, float(cubes.exposure.max()), settings)
+    is_exposed = cubes.exposure.max(axis=0) > 0
+    return replace(field, exposed=box_around(is_exposed.any(axis=1), is_exposed.any(axis=0)))
 
 
 def calibrated_sensitivity_map(

@@ -155,7 +155,7 @@ def _graded_candidates(work: Workspace) -> _Candidates:
 
 def _grade(tile: Tile) -> _Candidates:
     found = residual_candidates(tile, MODEL_LIKELIHOOD)
-    around = surroundings(tile, found, tile.sources)
+    around = surroundings(tile, found, tile.scene.model_image(tile.sources))
     is_peak = around.is_peak()
     is_alone = is_peak & around.stands_alone()
     is_blended = ~is_peak & ~found.is_extended & ~around.is_on_ridge()
@@ -169,7 +169,7 @@ def _grade(tile: Tile) -> _Candidates:
 
 def _allowed_candidates(tile: Tile) -> Sources:
     candidates = residual_candidates(tile, MODEL_LIKELIHOOD)
-    return candidates[may_be_fitted(tile, candidates, tile.sources)]
+    return candidates[may_be_fitted(tile, candidates)]
 
 
 def _update_sky(work: Workspace) -> None:
@@ -190,7 +190,7 @@ def _store_maps(tile: Tile, write: Writer) -> Columns:
     background = tile.scene.pixels.background
     peaks, statistic = find_peaks(tile, background, LOWEST_LIKELIHOOD)
     found = as_candidates(tile.field, peaks["X"], peaks["Y"], peaks["CASH"])
-    kept = may_be_fitted(tile, found, tile.sources)
+    kept = may_be_fitted(tile, found)
     peaks = {name: values[kept] for name, values in peaks.items()}
     write("cash", tile.box, statistic)
     write("background", tile.box, tile.scene.background_planes()[(..., *tile.inner.slices)])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.common.typing import Floats
+from poissondet.common.typing import Floats, Integers
 
 Mask = NDArray[np.bool_]
 
@@ -56,3 +56,11 @@ def block_sums(values: NDArray[Any], side: int) -> NDArray[Any]:
 def enlarged(values: NDArray[Any], side: int, shape: tuple[int, ...]) -> NDArray[Any]:
     """Each value repeated over its square, in an image of this shape."""
     return values.repeat(side, -2).repeat(side, -1)[..., : shape[-2], : shape[-1]]
+
+
+def values_at(planes: Floats, row: Integers, column: Integers) -> Floats:
+    """Those of the last two axes at some pixels, and 0 beyond them."""
+    rows, columns = planes.shape[-2:]
+    inside = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
+    flat = planes.reshape(*planes.shape[:-2], -1)
+    return np.asarray(flat.take((row * columns + column) * inside, axis=-1) * inside)

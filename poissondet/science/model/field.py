@@ -16,7 +16,7 @@ from poissondet.kernels.fit.psf_evaluation import PROFILE_SIZE, PROFILE_STEPS, P
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.spectrum import CameraBands, assign_camera_bands
-from poissondet.science.model.tiles import TILE_STEP_PX
+from poissondet.science.model.tiles import TILE_STEP_PX, Box
 from poissondet.science.psf.psf_correction import PsfFit, Terms, corrected_map
 from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfMap, PsfShape
 from poissondet.science.psf.psf_stamps import pack_stamps
@@ -88,6 +88,8 @@ class Field:
     """What its own sources said of the given PSF. `psfs` are already corrected by it."""
     visits_tolerance: float | None = None
     """For a stack: the largest `extent_tolerance` of its visits."""
+    exposed: Box | None = None
+    """From `box_around` its exposed pixels, if that is known."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -112,6 +114,11 @@ class Field:
         if self.psf_fit:
             return self.psf_fit.tolerance
         return self.visits_tolerance or self.settings.psf_tolerance
+
+    @property
+    def window(self) -> Box:
+        """The part of the grid that is worked on. An archive's images may be mostly margin."""
+        return self.exposed or Box(0, self.grid.shape[0], 0, self.grid.shape[1])
 
     @property
     def n_images(self) -> int:

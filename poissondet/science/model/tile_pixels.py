@@ -7,12 +7,12 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common.typing import Floats
 from poissondet.kernels.base.strips import Stamps
 from poissondet.kernels.fit.cutouts import ImagePixels
-from poissondet.kernels.fit.render import render_sources, scale_by_blocks
+from poissondet.kernels.fit.render import add_images, render_sources, scale_by_blocks
 from poissondet.science.model.field import Field
 from poissondet.science.model.sky_marks import NO_MARKS, Mark, SkyMarks
 from poissondet.science.model.sources import Sources
@@ -57,6 +57,16 @@ def window_row(start: int, box: Box) -> tuple[int, ...]:
     """The row of `ImagePixels.windows` for a box of an image whose pixels begin at `start`."""
     rows, columns = box.shape
     return start, box.left, box.top, columns, rows
+
+
+def sum_images(
+    cube: Floats, weights: ArrayLike = 1, side: int = 1, box: Box | None = None
+) -> Floats:
+    """(y, x): Σ weight × image over a box of an (image, y, x) cube, in squares of `side` pixels."""
+    box = box or Box(0, cube.shape[1], 0, cube.shape[2])
+    total = np.zeros(box.within(box).in_blocks(side).shape, np.float32)
+    add_images(cube, np.full(len(cube), weights, np.float32), box.top, box.left, side, total)
+    return total
 
 
 class Scene(ABC):
@@ -193,10 +203,10 @@ class VisitScene(Scene):
         return self._background
 
     def picture(self, model: Floats | None = None) -> Floats:
-        return (self._counts if model is None else model.reshape(self._counts.shape)).sum(axis=0)
+        return sum_images(self._counts if model is None else model.reshape(self._counts.shape))
 
     def depth(self) -> NDArray[np.integer]:
-        return np.asarray(self._exposure.max(axis=0) > 0).view(np.uint8)
+        return np.asarray(sum_images(self._exposure) > 0).view(np.uint8)
 
 
 class Loader(Protocol):

@@ -22,13 +22,16 @@ from poissondet.science.model.tiles import Box, plan_tiles
 
 T = TypeVar("T")
 Writer = Callable[[str, Box, NDArray[np.float32]], None]
-"""Stores one tile of a named map."""
-
+"""Stores one tile of a named map. It is `unexposed_value` wherever no tile lies."""
 
 _WING_SLACK = 1.5
 """A source is rendered on a square, whose corners lie √2 wing radii out."""
 _CELL_PX = 64
 """Fits within a square of this side share a list of neighbours. It is less than any margin."""
+
+
+def unexposed_value(name: str) -> float:
+    return np.nan if name in ("cash", "sensitivity", "flux_limit") else 0.0
 
 
 def in_turn(stage: str, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
@@ -117,8 +120,14 @@ class Workspace:
         if self._held:
             self._held[0].use_field(field)
 
+    @property
+    def _boxes(self) -> list[Box]:
+        """A field of one tile leaves out its empty margin."""
+        boxes = self.tiling.boxes
+        return boxes if len(boxes) > 1 else [self.field.window]
+
     def each_tile(self, stage: str, step: Callable[[Tile], T]) -> list[T]:
-        return self._visit(stage, [(box, step) for box in self.tiling.boxes])
+        return self._visit(stage, [(box, step) for box in self._boxes])
 
     def each_place(
         self,
@@ -128,7 +137,7 @@ class Workspace:
         items: Any,
     ) -> list[T]:
         """Give each tile the items whose (item, 2) places it holds; return a result per item."""
-        owners, boxes = self.tiling.owner(*places.T[:2]), self.tiling.boxes
+        owners, boxes = self.tiling.owner(*places.T[:2]), self._boxes
         parts = {owner: np.flatnonzero(owners == owner) for owner in np.unique(owners)}
         jobs = [
             (boxes[owner], partial(_with_items, step, _take(items, part)))
@@ -140,10 +149,22 @@ class Workspace:
                 results[index] = result
         return results
 
-    def gather_blocks(self, stage: str, step: Callable[[Tile], NDArray[Any]]) -> NDArray[Any]:
-        """Join each tile's (..., y, x) blocks into those of the field."""
+    def gather_blocks(
+        self, stage: str, step: Callable[[Tile], NDArray[Any]], side: int
+    ) -> NDArray[Any]:
+        """Join each tile's (..., y, x) blocks of `side` pixels into those of the field's window."""
         parts, across = self.each_tile(stage, step), -(-self.tiling.shape[1] // self.tiling.side)
-        return np.block([parts[start : start + across] for start in range(0, len(parts), across)])
+        if len(parts) == 1:
+            return parts[0]
+        whole = np.block([parts[start : start + across] for start in range(0, len(parts), across)])
+        return np.ascontiguousarray(whole[(..., *self.field.window.in_blocks(side).slices)])
+
+    def on_whole_grid(self, blocks: NDArray[Any], side: int, **padding: Any) -> NDArray[Any]:
+        """The window's (..., y, x) blocks among those of the grid, by `np.pad`."""
+        inner, (rows, columns) = self.field.window.in_blocks(side), self.tiling.shape
+        whole = Box(0, rows, 0, columns).in_blocks(side)
+        widths = [(inner.top, whole.bottom - inner.bottom), (inner.left, whole.right - inner.right)]
+        return np.pad(blocks, [(0, 0)] * (blocks.ndim - 2) + widths, **padding)
 
     def _visit(self, stage: str, jobs: Sequence[tuple[Box, Callable[[Tile], T]]]) -> list[T]:
         if len(self.tiling.boxes) == 1:

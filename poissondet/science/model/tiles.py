@@ -59,6 +59,20 @@ class Box(NamedTuple):
         )
 
 
+def box_around(rows: NDArray[np.bool_], columns: NDArray[np.bool_]) -> Box:
+    """Whole tile steps around the marked rows and columns, with a step to spare on each side.
+
+    No map reaches further than that beyond the exposed pixels.
+    """
+    y, x = np.flatnonzero(rows), np.flatnonzero(columns)
+    if not len(y):
+        return Box(0, len(rows), 0, len(columns))
+    steps = Box(y[0], y[-1] + 1, x[0], x[-1] + 1).in_blocks(TILE_STEP_PX)
+    return Box(*(int(edge) * TILE_STEP_PX for edge in steps)).grown(
+        TILE_STEP_PX, (len(rows), len(columns))
+    )
+
+
 class Tiling(NamedTuple):
     shape: tuple[int, int]
     side: int
@@ -71,6 +85,17 @@ class Tiling(NamedTuple):
             for top in range(0, rows, self.side)
             for left in range(0, columns, self.side)
         ]
+
+    def filled(
+        self, box: Box, values: NDArray[np.float32], fill: float
+    ) -> tuple[Box, NDArray[np.float32]]:
+        """The tile that holds a box, with the box's (..., y, x) values in it and `fill` around."""
+        tile = self.boxes[self.owner(np.array(float(box.left)), np.array(float(box.top)))]
+        if tile == box:
+            return box, values
+        whole = np.full((*values.shape[:-2], *tile.shape), fill, np.float32)
+        whole[(..., *box.within(tile).slices)] = values
+        return tile, whole
 
     def owner(self, x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.int64]:
         """The index in `boxes` of the tile that holds, or is nearest to, each position."""

@@ -19,8 +19,12 @@ _MIN_AGREEING = 0.5
 
 def block_maxima(exposure: Floats, side: int) -> Floats:
     """The largest exposure in each square block, which leaves out chip gaps and bad columns."""
-    for axis in (0, 1):
-        exposure = np.fmax.reduceat(exposure, np.arange(0, exposure.shape[axis], side), axis)
+    for _ in range(2):  # Down the columns, where NumPy is quick, and then the other way.
+        whole = len(exposure) - len(exposure) % side
+        maxima = [np.fmax.reduce(exposure[:whole].reshape(-1, side, exposure.shape[1]), axis=1)]
+        if whole < len(exposure):
+            maxima.append(np.fmax.reduce(exposure[whole:], keepdims=True))
+        exposure = np.ascontiguousarray(np.concatenate(maxima).T)
     return exposure
 
 

@@ -6,6 +6,7 @@ exactly, however small it is, and convolves it with an extended source.
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -33,9 +34,14 @@ class RoundPsf(Record):
         return -np.expm1(-0.5 * scaled**2) @ fractions
 
     def half_light_arcsec(self) -> float:
-        sigmas = self.gaussians()[1]
-        radii = np.geomspace(sigmas.min(), 2 * sigmas.max(), 120)
-        return float(np.exp(np.interp(0.5, self.enclosed(radii), np.log(radii))))
+        return _half_light_arcsec(self)
+
+
+@lru_cache(maxsize=1024)
+def _half_light_arcsec(shape: RoundPsf) -> float:
+    sigmas = shape.gaussians()[1]
+    logs = np.linspace(np.log(sigmas.min()), np.log(2 * sigmas.max()), 120)
+    return float(np.exp(np.interp(0.5, shape.enclosed(np.exp(logs)), logs)))
 
 
 class Gaussian(RoundPsf):
@@ -52,14 +58,22 @@ class King(RoundPsf):
     slope: float = Field(gt=1)
 
     def gaussians(self) -> Gaussians:
-        # The profile is the integral of exp(-t r²/core²) over a gamma distribution in t.
-        # Even steps in ln t converge exponentially; the widest term spans 10⁴ cores.
-        shape = self.slope - 1
-        step = 0.6 / np.sqrt(max(shape, 1))
-        log_t = np.arange(-20, np.log(shape + 6 * np.sqrt(shape) + 15), step)
-        fractions = step * np.exp(shape * log_t - np.exp(log_t) - gammaln(shape))
-        kept = fractions > 1e-12
-        return fractions[kept], self.core_arcsec * np.sqrt(0.5 * np.exp(-log_t[kept]))
+        fractions, sigmas = _unit_king(self.slope)
+        return fractions, self.core_arcsec * sigmas
+
+
+@lru_cache(maxsize=1024)
+def _unit_king(slope: float) -> Gaussians:
+    """The profile is the integral of exp(-t r²/core²) over a gamma distribution in t.
+
+    Even steps in ln t converge exponentially; the widest term spans 10⁴ cores.
+    """
+    shape = slope - 1
+    step = 0.6 / np.sqrt(max(shape, 1))
+    log_t = np.arange(-20, np.log(shape + 6 * np.sqrt(shape) + 15), step)
+    fractions = step * np.exp(shape * log_t - np.exp(log_t) - gammaln(shape))
+    kept = fractions > 1e-12
+    return fractions[kept], np.sqrt(0.5 * np.exp(-log_t[kept]))
 
 
 class Blend(RoundPsf):

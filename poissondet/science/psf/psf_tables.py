@@ -241,10 +241,16 @@ def _integrate(shape: RoundShape | PsfImage, pixel: Pixel, dx: Doubles, dy: Doub
         return _gaussian(pixel.distance(dx, dy)[..., None], variances) @ fractions
 
     def along(offsets: Doubles, side_arcsec: float) -> Doubles:
-        edge, scale = -np.abs(offsets)[:, None], side_arcsec / sigmas
-        return ndtr((edge + 0.5) * scale) - ndtr((edge - 0.5) * scale)
+        # Pixels share edges, and both sides are alike, so few distinct values are needed.
+        edges, which = np.unique(
+            [0.5 - np.abs(offsets), -0.5 - np.abs(offsets)], return_inverse=True
+        )
+        upper, lower = ndtr(edges[:, None] * side_arcsec / sigmas)[which.reshape(2, -1)]
+        return np.asarray(upper - lower)
 
-    return (along(dy, pixel.y_arcsec) * fractions) @ along(dx, pixel.x_arcsec).T
+    across = along(dx, pixel.x_arcsec)
+    is_square = dx is dy and pixel.x_arcsec == pixel.y_arcsec
+    return ((across if is_square else along(dy, pixel.y_arcsec)) * fractions) @ across.T
 
 
 def _image_pixels_per_pixel(shape: PsfImage, pixel: Pixel) -> tuple[float, float]:

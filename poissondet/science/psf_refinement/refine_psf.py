@@ -8,6 +8,7 @@ import numpy as np
 
 from poissondet.common.typing import Floats
 from poissondet.science.model.field import Field
+from poissondet.science.model.tile_pixels import sum_images
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.psf.optical_axis import block_maxima, optical_axis
 from poissondet.science.psf.psf_correction import (
@@ -122,7 +123,7 @@ def field_circle(work: Workspace) -> FieldCircle:
 
     The axis is that of the given PSF, or else that of the vignetting, or else the field's middle.
     """
-    exposure = work.gather_blocks("psf", _zone_exposure)
+    exposure = work.on_whole_grid(work.gather_blocks("psf", _zone_exposure, ZONE_PX), ZONE_PX)
     row, column = (np.array(np.nonzero(exposure)) + 0.5) * ZONE_PX - 0.5
     x, y = work.field.axis_xy or optical_axis(exposure, ZONE_PX) or (column.mean(), row.mean())
     radius = np.quantile(np.hypot(column - x, row - y), _EDGE_QUANTILE)
@@ -131,7 +132,7 @@ def field_circle(work: Workspace) -> FieldCircle:
 
 def _zone_exposure(tile: Tile) -> Floats:
     exposure = tile.scene.smooth_cubes(tile.scene.pixels.background)[1]
-    return block_maxima(exposure[(..., *tile.inner.slices)].sum(axis=0), ZONE_PX)
+    return block_maxima(sum_images(exposure, box=tile.inner), ZONE_PX)
 
 
 def _disagreement(fit: PsfFit, may_refine: bool) -> str:

@@ -25,9 +25,9 @@ def map_limits(
     puts in its patch. It is NaN outside the footprint.
     """
     targets = limit_targets(work.field, likelihood)
-    return work.gather_blocks(
-        "sensitivity", partial(_map_tile, targets=targets, correction=correction, write=write)
-    )
+    step = partial(_map_tile, targets=targets, correction=correction, write=write)
+    sparsity = work.gather_blocks("sensitivity", step, ZONE_PX)
+    return work.on_whole_grid(sparsity, ZONE_PX, constant_values=np.nan)
 
 
 def map_no_limits(work: Workspace, write: Writer) -> None:

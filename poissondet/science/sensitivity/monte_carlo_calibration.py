@@ -16,8 +16,10 @@ from numpy.typing import NDArray
 from poissondet.common.records import DetectionCurve, FalseRate
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.fit import simulated_trials
+from poissondet.science.lines.planes import block_sums
 from poissondet.science.maps.sensitivity_map import FitStage, mean_statistic_targets
 from poissondet.science.model.field import Field
+from poissondet.science.model.tile_pixels import sum_images
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.psf.psf_models import ZONE_PX
 from poissondet.science.sensitivity.completeness import (
@@ -96,7 +98,8 @@ class Calibrator:
 
     def __init__(self, work: Workspace) -> None:
         self._work = work
-        self._usable, self._shared, odd = work.gather_blocks("calibrate", _survey_zones)
+        zones = work.gather_blocks("calibrate", _survey_zones, ZONE_PX)
+        self._usable, self._shared, odd = work.on_whole_grid(zones, ZONE_PX)
         # Each field draws its own numbers, so that the errors of a survey's fields average out.
         self._seed = zlib.crc32(odd.tobytes())
 
@@ -244,14 +247,12 @@ def _survey_zones(tile: Tile) -> NDArray[np.bool_]:
     """Which zones have exposure, which have false sources of this fit's own, and a fingerprint."""
     depth, owned = tile.scene.depth(), tile.scene.surveyed()
     # Where one visit alone sees the sky of a stack, its false sources are counted already.
-    searched = [(depth > 0) & owned, (depth > tile.field.is_stack) & owned]
-    planes = np.array([*searched, tile.scene.picture().astype(np.int32) & 1], np.uint8)
-    padding = [(0, 0), *((0, -size % ZONE_PX) for size in tile.box.shape)]
-    planes = np.pad(planes[(..., *tile.inner.slices)], padding)
-    rows = planes.reshape(3, -1, ZONE_PX, planes.shape[2]).sum(axis=2, dtype=np.uint8)
-    sums = rows.reshape(*rows.shape[:2], -1, ZONE_PX).sum(axis=3, dtype=np.uint8)
-    sums[2] &= 1
-    return np.asarray(sums > 0)
+    usable, shared = (
+        block_sums(((depth > least) & owned)[tile.inner.slices], ZONE_PX)
+        for least in (0, int(tile.field.is_stack))
+    )
+    counts = sum_images(tile.scene.picture()[None], side=ZONE_PX, box=tile.inner)
+    return np.array([usable, shared, counts % 2 > 0])
 
 
 def _by_psf_size(field: Field, trials: NDArray[np.void]) -> list[tuple[float, NDArray[np.int64]]]:

@@ -16,7 +16,6 @@ from poissondet.science.lines.line_model import Kind, Line
 from poissondet.science.lines.planes import Mask
 from poissondet.science.model.sky_marks import MARK_PX, Mark
 from poissondet.science.model.sources import Sources
-from poissondet.science.model.tile_runner import Tile
 from poissondet.science.model.tiles import Box
 from poissondet.science.structure.field_planes import Sums
 from poissondet.science.structure.field_structure import FieldLine, FieldStructure, holds, summed
@@ -29,7 +28,7 @@ from poissondet.science.structure.heaps import (
     overlap_radii,
 )
 from poissondet.science.structure.misfit import find_misfit, joined, smoothed
-from poissondet.science.structure.prominence import surroundings
+from poissondet.science.structure.prominence import stand_alone
 
 _MAX_GROWTHS, _NOTABLE_GROWTH = 3, 0.05
 """Taking out what paved a region shows more of it, until it grows by less than this fraction."""
@@ -237,13 +236,9 @@ class DiffuseRegions:
         doubted = (marks & np.uint8(Mark.TROUBLED) > 0) & ~is_very_bright
         doubted &= ~is_resolved(work.field, work.sources)
         points, work.sources = work.sources[doubted], work.sources[~doubted]
-        alone = np.array(work.each_place("screen", _stand_alone, points.xy, points), bool)
+        alone = np.array(work.each_place("screen", stand_alone, points.xy, points), bool)
         work.sources = Sources.concatenate([work.sources, points[alone]])
         return not alone.all()
-
-
-def _stand_alone(tile: Tile, points: Sources) -> list[bool]:
-    return list(surroundings(tile, points, tile.sources).stands_alone())
 
 
 def _emission(sums: Sums, box: Box, sigma: float, used: Mask) -> Floats:

@@ -9,7 +9,8 @@ from poissondet.common.typing import Floats, Integers
 from poissondet.science.lines.line_fit import height_in, is_more_than_a_row
 from poissondet.science.lines.line_model import Kind, Line, profile
 from poissondet.science.lines.line_search import find_lines
-from poissondet.science.lines.planes import Mask
+from poissondet.science.lines.line_seeds import residual_pulls
+from poissondet.science.lines.planes import Mask, Planes, block_sums
 from poissondet.science.measurement.merge_components import group_components
 from poissondet.science.model.sources import Sources
 from poissondet.science.structure.field_planes import Sums
@@ -26,6 +27,8 @@ _RIDGE_MARGIN_SIGMAS, _MOST_RIDGE_MARGIN = 0.35, 0.15
 detections on it as much as a background that is too low by 0.45² × 3.5 / 2 sigma, for a threshold
 of 3.5 sigma. So it is raised by that, though by no more than the second fraction."""
 _SOURCE_LENGTH_PSFS = 3.0
+_QUIET_BINS = 8
+"""A square of so many bins a side gives their variance to a fifth."""
 _WIDE_BINNING = 4
 """It lets a ridge be as wide as the cores of the largest clusters."""
 _STREAKING_CASH = 1e4
@@ -77,7 +80,8 @@ def _confusion(found: FieldStructure, total: Sums, faint: Sources, unfitted: Sou
     """(y, x): the sky's variance over Poisson's, 1 + Σ U for each area of a source.
 
     The sum is over the sources outside the model: the faint ones of the whole field, and the bright
-    ones nearby, which crowd in star clusters. Faint ones nearby may be the line itself.
+    ones nearby, which crowd in star clusters. Faint ones nearby may be the line itself. In a field
+    that is crowded throughout, most sources are not even candidates, so the variance is measured.
     """
     source_area = 2 * np.pi * found.psf_px**2
     of_field = faint.excess_cash.sum() * source_area / max(np.count_nonzero(total.exposure), 1)
@@ -88,7 +92,17 @@ def _confusion(found: FieldStructure, total: Sums, faint: Sources, unfitted: Sou
     )
     crowd = by_y.T @ (by_x * bright.excess_cash.clip(max=_CROWD_CASH)[:, None])
     nearby = (crowd - _NO_CROWD * _CROWD_CASH).clip(0) / _CROWD_PSFS**2
-    return np.asarray(1 + of_field + nearby, np.float32)
+    least = _quiet_dispersion(total.planes(), found.psf_px)
+    return np.asarray(np.maximum(1 + of_field + nearby, least), np.float32)
+
+
+def _quiet_dispersion(planes: Planes, psf_px: float) -> float:
+    """The variance over Poisson's of bins that hold a source, in the field's quieter parts."""
+    side = round(_SOURCE_LENGTH_PSFS * psf_px)
+    pulls = residual_pulls(planes, side)[0]
+    squares, n_used = block_sums(np.array([pulls**2, pulls != 0]), _QUIET_BINS)
+    is_full = n_used > _QUIET_BINS**2 / 2
+    return float(np.quantile(squares[is_full] / n_used[is_full], 0.25)) if is_full.any() else 1.0
 
 
 def _search(found: FieldStructure, images: Integers, sums: Sums, left_out: _LeftOut) -> bool:

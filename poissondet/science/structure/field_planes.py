@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.common.typing import Floats, Integers
-from poissondet.science.lines.planes import Planes, block_sums
+from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.fit.render import add_images
+from poissondet.science.lines.planes import Planes
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.model.tiles import TILE_STEP_PX
@@ -44,8 +45,8 @@ class Sums(NamedTuple):
 
 
 def resolution(field: Field) -> Resolution:
-    rows, columns = field.grid.shape
-    y, x = np.mgrid[0 : rows : max(rows // 16, 1), 0 : columns : max(columns // 16, 1)]
+    (rows, columns), (top, bottom, left, right) = field.window.shape, field.window
+    y, x = np.mgrid[top : bottom : max(rows // 16, 1), left : right : max(columns // 16, 1)]
     half_light = float(np.quantile(field.psf_sizes(x, y).half_light, 0.25))
     for_psf = np.floor(np.log2(half_light / _LEAST_PSF_BINS))
     for_size = np.ceil(np.log2(rows * columns / _MOST_BINS) / 2)
@@ -54,27 +55,30 @@ def resolution(field: Field) -> Resolution:
 
 
 def gather_sums(work: Workspace, groups: Sequence[Integers], binning: int) -> list[Sums]:
-    """For each group of images."""
+    """Of the field's window, for each group of images."""
     step = partial(_tile_sums, groups=groups, binning=binning)
-    return [Sums(*layers) for layers in work.gather_blocks("background", step)]
+    return [Sums(*layers) for layers in work.gather_blocks("background", step, binning)]
 
 
 def _tile_sums(tile: Tile, groups: Sequence[Integers], binning: int) -> Floats:
     scene, is_extended = tile.scene, tile.sources.is_extended
     counts, background, exposure = scene.cubes(scene.pixels.background)
-    points, extended = (
-        scene.model_image(tile.sources[chosen], background=False).reshape(counts.shape)
-        if chosen.any()
-        else None
-        for chosen in (~is_extended, is_extended)
-    )
-    rates = tile.field.relative_rates.astype(np.float32)
-    result = np.zeros((len(groups), len(Sums._fields), *tile.box.shape), np.float32)
-    for layers, images in zip(result, groups, strict=True):
-        for image in images:
-            window = (image, *tile.inner.slices)
-            for layer, cube in zip(layers, (counts, background, points, extended), strict=False):
-                if cube is not None:
-                    layer += cube[window]
-            layers[-1] += rates[image] * exposure[window]
-    return block_sums(result, binning)
+    shape = tile.box.in_blocks(binning).shape
+    result = np.zeros((len(groups), len(Sums._fields), *shape), np.float32)
+    members = [np.isin(np.arange(len(counts)), images) for images in groups]
+
+    def add(layer: str, cube: Floats, weights: Doubles | int = 1) -> None:
+        for out, chosen in zip(result[:, Sums._fields.index(layer)], members, strict=True):
+            own = (chosen * weights).astype(np.float32)
+            add_images(cube, own, tile.inner.top, tile.inner.left, binning, out)
+
+    add("counts", counts)
+    add("background", background)
+    add("exposure", exposure, tile.field.relative_rates)
+    for layer, chosen in (("points", ~is_extended), ("extended", is_extended)):
+        if chosen.any():
+            add(
+                layer,
+                scene.model_image(tile.sources[chosen], background=False).reshape(counts.shape),
+            )
+    return result

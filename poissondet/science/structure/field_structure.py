@@ -32,7 +32,8 @@ class FieldLine(NamedTuple):
 
 
 class FieldStructure:
-    """Lengths and masks are in the binned pixels that `gather_sums` gives.
+    """Lengths and masks are in the binned pixels that `gather_sums` gives, from the corner of the
+    field's window.
 
     Attributes
     ----------
@@ -53,20 +54,27 @@ class FieldStructure:
         self.lines: list[FieldLine] = []
         self.wide_ridges: list[FieldLine] = []
         self.diffuse: list[Feature] = []
-        self._whole = Box(0, work.field.grid.shape[0], 0, work.field.grid.shape[1])
-        self.misfit, self.troubled = np.zeros((2, *self._whole.in_blocks(self.binning).shape), bool)
-        self._own_bits = np.zeros(self._whole.in_blocks(MARK_PX).shape, np.uint8)
+        self._window, (rows, columns) = work.field.window, work.field.grid.shape
+        self.misfit, self.troubled = np.zeros(
+            (2, *self._window.in_blocks(self.binning).shape), bool
+        )
+        self._own_bits = np.zeros(Box(0, rows, 0, columns).in_blocks(MARK_PX).shape, np.uint8)
 
     def apply(self) -> None:
         """Put it into the background and the marks. The smooth level is not refitted."""
         work = self.work
         assert work.levels is not None
         lines = (
-            Feature(line.scaled(self.binning), scales)
+            Feature(self._on_grid(line), scales)
             for line, scales in (*self.lines, *self.wide_ridges)
         )
         structure = Structure((*self.wings, *lines, *self.diffuse), self.hot_pixels)
         work.levels = replace(work.levels, marks=self._marks(), structure=structure)
+
+    def _on_grid(self, line: Line) -> Line:
+        line = line.scaled(self.binning)
+        x, y = line.curve.x + self._window.left, line.curve.y + self._window.top
+        return line._replace(curve=line.curve._replace(x=x, y=y))
 
     def in_words(self) -> list[str]:
         structure = self.work.levels and self.work.levels.structure
@@ -84,7 +92,7 @@ class FieldStructure:
 
     def binned(self, sources: Sources) -> Sources:
         binned = sources.copy()
-        binned.xy = (sources.xy + 0.5) / self.binning - 0.5
+        binned.xy = (sources.xy - (self._window.left, self._window.top) + 0.5) / self.binning - 0.5
         binned.core_radius /= self.binning
         return binned
 
@@ -112,7 +120,12 @@ class FieldStructure:
             return np.zeros_like(self.misfit)
         assert self.work.marks.bits is not None
         y, x = (np.indices(self.misfit.shape) + 0.5) * self.binning - 0.5
-        return np.asarray(SkyMarks(self.work.marks.bits & ~self._own_bits).at(x, y) > 0)
+        return np.asarray(
+            SkyMarks(self.work.marks.bits & ~self._own_bits).at(
+                x + self._window.left, y + self._window.top
+            )
+            > 0
+        )
 
     def pixels_on(self, line: Line) -> Integers:
         """Into the flattened masks."""
@@ -122,7 +135,8 @@ class FieldStructure:
     def patch(self, name: str, box: Box, values: Floats, each: dict[int, Sums]) -> Feature:
         """Emission that was measured in the sum of these images, per unit of its exposure."""
         index = np.ravel_multi_index(tuple(np.mgrid[box.slices]), self.misfit.shape).ravel()
-        on_grid = Box(*(edge * self.binning for edge in box))
+        top, _, left, _ = self._window
+        on_grid = Box(*(self.binning * np.array(box) + (top, top, left, left)).tolist())
         scales = self.spectrum(index, values.ravel().clip(0), each)
         return Feature(Patch(name, on_grid, values, self.binning), scales)
 
@@ -152,11 +166,14 @@ class FieldStructure:
             Mark.DIFFUSE: self.misfit,
             Mark.LINE: self.on_lines(),
         }
+        inner = own[self._window.in_blocks(MARK_PX).slices]
         for mark, mask in masks.items():
+            if not mask.any():
+                continue
             if self.binning >= MARK_PX:
-                own[enlarged(mask, self.binning // MARK_PX, own.shape)] |= np.uint8(mark)
+                inner[enlarged(mask, self.binning // MARK_PX, inner.shape)] |= np.uint8(mark)
             else:
-                own[block_sums(mask, MARK_PX // self.binning)] |= np.uint8(mark)
+                inner[block_sums(mask, MARK_PX // self.binning)] |= np.uint8(mark)
         bits = own if known is None else known & ~self._own_bits | own
         self._own_bits = own
         return SkyMarks(bits if bits.any() else None)

@@ -3,8 +3,10 @@
 import numpy as np
 from scipy.special import bdtrc, gammainc
 
-from poissondet.common.typing import Doubles
+from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.science.lines.planes import values_at
 from poissondet.science.model.structure import HotPixels
+from poissondet.science.model.tile_pixels import sum_images
 from poissondet.science.model.tile_runner import Tile
 from poissondet.science.psf.psf_models import ZONE_PX
 from poissondet.science.structure.field_structure import FieldStructure
@@ -60,35 +62,48 @@ def _suspects(tile: Tile) -> Doubles:
     """(peak, 5): camera, x, y, and the chances that a source is so sharp and noise so high."""
     scene, cameras = tile.scene, tile.field.camera_bands.camera_of_image
     cubes, found = scene.cubes(scene.pixels.background)[:2], []
+    of_psfs = _central_odds(tile)
     for camera in np.unique(cameras):
         images = np.flatnonzero(cameras == camera)
-        counts, background = (np.pad(sum(cube[k] for k in images), 1) for cube in cubes)
-        own, due = (plane[1:-1, 1:-1][tile.inner.slices] for plane in (counts, background))
-        row, column = np.nonzero(own > np.maximum(due + 4.5 * np.sqrt(due), 2.5))
-        row, column = row + tile.inner.top + 1, column + tile.inner.left + 1
-        around = (row[:, None] + _STEPS[:, 0], column[:, None] + _STEPS[:, 1])
+        counts, background = (sum_images(cube, cameras == camera) for cube in cubes)
+        row, column = _outliers(counts[tile.inner.slices], background[tile.inner.slices])
+        row, column = row + tile.inner.top, column + tile.inner.left
         c, b = counts[row, column].astype(float), background[row, column].astype(float)
-        c8, b8 = (plane[around].sum(axis=1, dtype=float) for plane in (counts, background))
-        x, y = column - 1 + scene.box.left, row - 1 + scene.box.top
+        counts, background = (_neighbours(plane, row, column) for plane in (counts, background))
+        c8, b8 = counts.sum(axis=1), background.sum(axis=1)
+        x, y = column + scene.box.left, row + scene.box.top
 
         zones = tile.field.grid_zones[images][:, y // ZONE_PX, x // ZONE_PX]
-        odds = _SHARPER * _central_odds(tile)[zones].max(axis=0, initial=0)
-        odds *= 8 / np.maximum((background[around] > 0).sum(axis=1), 1)
+        odds = _SHARPER * of_psfs[zones].max(axis=0, initial=0)
+        odds *= 8 / np.maximum((background > 0).sum(axis=1), 1)
         central = odds / (1 + odds)
         q = ((b + central * (c + c8 - b - b8).clip(0)) / np.maximum(c + c8, b + b8)).clip(0, 1)
         chance = bdtrc(c - 1, (c + c8).astype(int), q)
         is_sharp = c8 - b8 < _NEIGHBOURS_FRACTION * (c - b) / odds + np.sqrt(b8)
         chance[~is_sharp | (central > _SHARPEST_PSF)] = 1
         by_noise = gammainc(c, b)
-        kept = (by_noise < _NOISE_CHANCE_AMONG_HOT) & (c >= counts[around].max(axis=1, initial=0))
+        kept = (by_noise < _NOISE_CHANCE_AMONG_HOT) & (c >= counts.max(axis=1, initial=0))
         found.append(np.column_stack([np.full(len(x), camera), x, y, chance, by_noise])[kept])
     return np.concatenate(found)
 
 
+def _outliers(counts: Floats, background: Floats) -> tuple[Integers, Integers]:
+    """The rows and columns of the pixels that could reach `_NOISE_CHANCE_AMONG_HOT`."""
+    row, column = np.divmod(np.flatnonzero(counts > 2.5), counts.shape[1])
+    due = background[row, column]
+    is_high = counts[row, column] > due + 4.5 * np.sqrt(due)
+    return row[is_high], column[is_high]
+
+
+def _neighbours(plane: Floats, row: Integers, column: Integers) -> Doubles:
+    """(pixel, 8), and 0 beyond the plane."""
+    y, x = row[:, None] + _STEPS[:, 0], column[:, None] + _STEPS[:, 1]
+    return values_at(plane, y, x).astype(float)
+
+
 def _central_odds(tile: Tile) -> Doubles:
     """For each of the field's PSFs, its central pixel over the eight around it."""
-    cores = [
-        table.stamp[(slice(len(table.stamp) // 2 - 1, len(table.stamp) // 2 + 2),) * 2]
-        for table in tile.field.tables
-    ]
-    return np.array([core[1, 1] / max(core.sum() - core[1, 1], 1e-9) for core in cores])
+    stamps = tile.field.stamps.mirrored
+    row, column = stamps.shape[1] // 2, stamps.shape[2] // 2
+    nine = stamps[:, row - 1 : row + 2, column - 1 : column + 2].sum(axis=(1, 2), dtype=float)
+    return np.asarray(stamps[:, row, column] / np.maximum(nine - stamps[:, row, column], 1e-9))

@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from poissondet.common.typing import Doubles, Floats
-from poissondet.science.lines.planes import block_sums
+from poissondet.kernels.fit.render import sample_smoothed
 from poissondet.science.model.sky_marks import Mark
 from poissondet.science.model.sources import Sources
+from poissondet.science.model.tile_pixels import sum_images
 from poissondet.science.model.tile_runner import Tile, Workspace
 
 _RING_SIZES = 2.4
@@ -26,7 +27,8 @@ _ISOLATED = 0.45
 _CLEAR_SIGMAS = 4.5
 _SEEN = 0.3
 """A direction with less than this fraction of the peak's exposure says nothing."""
-_KERNEL = np.array([0.25, 0.5, 0.25], np.float32)
+_SMOOTHED_VARIANCE = (6 / 16) ** 2
+"""What `sample_smoothed` leaves of a bin's."""
 
 
 class Surroundings(NamedTuple):
@@ -55,15 +57,20 @@ class Surroundings(NamedTuple):
         return (highest < _ISOLATED * height) & (height > _CLEAR_SIGMAS * scatter)
 
 
-def may_be_fitted(tile: Tile, candidates: Sources, known: Sources) -> NDArray[np.bool_]:
+def may_be_fitted(tile: Tile, candidates: Sources) -> NDArray[np.bool_]:
     """Any candidate may, but on diffuse emission only a point, and where that is troubled only one
     that stands alone."""
     marks = tile.scene.marks.at(candidates.x, candidates.y)
     allowed = ~candidates.is_extended | (marks & np.uint8(Mark.DIFFUSE) == 0)
     doubted = allowed & (marks & np.uint8(Mark.TROUBLED) > 0)
     if doubted.any():
-        allowed[doubted] = surroundings(tile, candidates[doubted], known).stands_alone()
+        allowed[doubted] = stand_alone(tile, candidates[doubted])
     return allowed
+
+
+def stand_alone(tile: Tile, candidates: Sources) -> list[bool]:
+    """Among the tile's own sources."""
+    return list(surroundings(tile, candidates, tile.scene.model_image(tile.sources)).stands_alone())
 
 
 def are_on_ridges(work: Workspace, sources: Sources) -> NDArray[np.bool_]:
@@ -72,24 +79,16 @@ def are_on_ridges(work: Workspace, sources: Sources) -> NDArray[np.bool_]:
 
 
 def _are_on_ridges(tile: Tile, sources: Sources) -> list[bool]:
-    return list(surroundings(tile, sources, tile.field.no_sources()).is_on_ridge())
+    return list(surroundings(tile, sources, tile.scene.pixels.background).is_on_ridge())
 
 
-def surroundings(tile: Tile, candidates: Sources, known: Sources) -> Surroundings:
-    """Of the tile's candidates, in the counts less the smooth background and the known sources.
+def surroundings(tile: Tile, candidates: Sources, model: Floats) -> Surroundings:
+    """Of the tile's candidates, in the counts less a `Scene.model_image` of the known sources.
 
     Ridges and diffuse emission are left in: what a poor model of them leaves would look like peaks.
     """
     scene, field = tile.scene, tile.field
-    counts, model, exposure = scene.cubes(scene.model_image(known))
-    rates = field.relative_rates.astype(np.float32)
-    planes = np.zeros((3, *scene.box.shape), np.float32)
-    for c, m, e, rate in zip(counts, model, exposure, rates, strict=True):
-        planes[0] += c
-        planes[1] += m
-        planes[2] += rate * e
-    if (added := scene.added_counts()) is not None:
-        planes[1] -= added.sum(axis=0)
+    cubes, added = scene.cubes(model), scene.added_counts()
     half_light = field.psf_sizes(candidates.x, candidates.y).half_light
     sizes = np.hypot(half_light, candidates.core_radius)
     binnings = 2 ** np.log2(sizes / 1.3).clip(0, 4).astype(int)
@@ -98,30 +97,26 @@ def surroundings(tile: Tile, candidates: Sources, known: Sources) -> Surrounding
     )
     for binning in np.unique(binnings).tolist():
         chosen = binnings == binning
+        weights = (1, 1, field.relative_rates)
+        planes = [sum_images(*each, binning) for each in zip(cubes, weights, strict=True)]
+        if added is not None:
+            planes[1] -= sum_images(added, side=binning)
         radius = np.maximum(_RING_SIZES * sizes[chosen] / binning, _LEAST_RING_BINS)
         turns = np.exp(2j * np.pi * np.arange(_N_DIRECTIONS) / _N_DIRECTIONS)
         offsets = radius[:, None] * np.append(0, turns)
         x, y = ((candidates.xy[chosen] + 0.5) / binning - 0.5).T[..., None]
         corner = scene.box.top // binning, scene.box.left // binning
-        found, expected, lit = (
-            _sampled(_smoothed(plane), y + offsets.imag, x + offsets.real, corner)
-            for plane in block_sums(planes, binning)
-        )
+        found, expected, lit = _smoothed_at(planes, y + offsets.imag, x + offsets.real, corner)
         excess = (found - expected) / lit.clip(1e-30) * (lit > _SEEN * lit[:, :1])
-        variance = np.sum(_KERNEL**2) ** 2 * np.maximum(expected[:, 0], np.median(found, axis=1))
+        variance = _SMOOTHED_VARIANCE * np.maximum(expected[:, 0], np.median(found, axis=1))
         result.peak[chosen], result.ring[chosen] = excess[:, 0], excess[:, 1:]
         result.noise[chosen] = np.sqrt(variance) / lit[:, 0].clip(1e-30)
     return result
 
 
-def _smoothed(plane: Floats) -> Floats:
-    for axis in (0, 1):
-        plane = ndimage.correlate1d(plane, _KERNEL, axis, mode="constant")
-    return plane
-
-
-def _sampled(plane: Floats, y: Doubles, x: Doubles, corner: tuple[int, int]) -> Doubles:
-    """Bilinear, and 0 beyond the plane. The places are rounded to 1/64 of a bin, so that moving
-    them to the plane's corner changes no bit."""
-    places = [np.rint(64 * at) / 64 - first for at, first in zip((y, x), corner, strict=True)]
-    return np.asarray(ndimage.map_coordinates(plane, places, float, order=1, mode="grid-constant"))
+def _smoothed_at(
+    planes: list[Floats], y: Doubles, x: Doubles, corner: tuple[int, int]
+) -> list[Doubles]:
+    """The places are rounded to 1/64 of a bin, so that moving them to the corner changes no bit."""
+    y, x = (np.rint(64 * at) / 64 - first for at, first in zip((y, x), corner, strict=True))
+    return [sample_smoothed(plane, y.ravel(), x.ravel()).reshape(x.shape) for plane in planes]

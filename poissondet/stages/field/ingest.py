@@ -8,6 +8,7 @@ from poissondet.common.typing import Floats
 from poissondet.errors import InputError
 from poissondet.inputs.formats.specs import FieldSpec
 from poissondet.inputs.loading.load_field import OpenField, open_field
+from poissondet.science.model.tiles import box_around
 from poissondet.science.psf.psf_maps import pack_shapes
 from poissondet.science.psf.psf_models import PsfShape
 from poissondet.settings import Settings
@@ -25,14 +26,16 @@ def ingest(spec: FieldSpec, store: FieldStore, settings: Settings) -> Ingested:
             names.append("given_background")
         for name in names:
             store.create(name, CUBE_AXES, shape, np.float32, chunks)
-        peak_exposure = 0.0
+        peak_of_rows, peak_of_columns = np.zeros(shape[1]), np.zeros(shape[2])
         for window, block in read_blocks(opened, len(names), *chunks[:2]):
-            peak_exposure = max(peak_exposure, float(block[1].max()))
+            rows = peak_of_rows[window[1]]
+            np.maximum(rows, block[1].max(axis=(0, 2)), out=rows)
+            np.maximum(peak_of_columns, block[1].max(axis=(0, 1)), out=peak_of_columns)
             for name, values in zip(names, block, strict=True):
                 store.write_window(name, window, values)
-        record, zones = describe(spec, opened, peak_exposure)
+        record, zones = describe(spec, opened, float(peak_of_rows.max()))
     store.write("psf_zone", ("image", "zone_y", "zone_x"), zones)
-    return record
+    return record.model_copy(update={"exposed": box_around(peak_of_rows > 0, peak_of_columns > 0)})
 
 
 def read_blocks(

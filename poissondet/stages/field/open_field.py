@@ -1,10 +1,11 @@
 """Joins the method to a field's store."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from numcodecs import BitRound
 
 from poissondet.common.typing import Floats, Spread
 from poissondet.products.field_summary import in_band
@@ -12,8 +13,8 @@ from poissondet.science.model.field import Field, single_visit
 from poissondet.science.model.sky_marks import NO_MARKS, SkyMarks
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_pixels import Cubes, Levels, VisitLoader
-from poissondet.science.model.tile_runner import Workspace, in_turn
-from poissondet.science.model.tiles import Box, fits_in_memory
+from poissondet.science.model.tile_runner import Workspace, in_turn, unexposed_value
+from poissondet.science.model.tiles import Box, Tiling, fits_in_memory
 from poissondet.science.psf.psf_stamps import as_floats
 from poissondet.science.stacking.common_grid import stack_field, stack_marks
 from poissondet.science.stacking.stack_pixels import Member, StackLoader
@@ -30,6 +31,15 @@ _CHUNK_PIXELS = 8_000_000
 """32 MB: an XMM observation of 15 images is then one file for each array."""
 _LARGE_FIELD_CHUNK_PX = 1024
 """A tile with its margin then reads little that it does not need."""
+_MANTISSA_BITS = {
+    "background": 14,
+    "sensitivity": 11,
+    "flux_limit": 11,
+    "model_picture": 11,
+    "cash": 9,
+}
+"""The digits beyond are noise that would not compress. The background is kept to 3 × 10⁻⁵, under
+its own error in any field; limits to 0.02%, and U to 0.1%."""
 _MODEL_COLUMNS = ("X", "Y", "RADIUS", "REACH", "STRENGTH", "EXTENT_GAIN", "UNSETTLED", "IS_HALO")
 
 
@@ -68,12 +78,21 @@ class MapWriter:
 
     store: FieldStore
     names: tuple[str, ...]
+    tiling: Tiling
     band: str | None = None
     """The band sample whose maps it is handed."""
 
     def __call__(self, name: str, box: Box, values: Floats) -> None:
-        if (name := in_band(name, self.band)) in self.names:
-            self.store.write_window(name, (..., *box.slices), values)
+        if in_band(name, self.band) in self.names:
+            box, values = self.tiling.filled(box, _rounded(name, values), unexposed_value(name))
+            self.store.write_window(in_band(name, self.band), (..., *box.slices), values)
+
+
+def _rounded(name: str, values: Floats) -> Floats:
+    if name not in _MANTISSA_BITS:
+        return values
+    rounding = BitRound(_MANTISSA_BITS[name])
+    return np.asarray(rounding.decode(rounding.encode(np.ascontiguousarray(values))))
 
 
 def prepare_maps(store: FieldStore, work: Workspace, names: Iterable[str]) -> MapWriter:
@@ -83,7 +102,7 @@ def prepare_maps(store: FieldStore, work: Workspace, names: Iterable[str]) -> Ma
     for name in names:
         first = 0 if name == "background" else 1
         store.create(name, CUBE_AXES[first:], shape[first:], np.float32, chunks[first:])
-    return MapWriter(store, names)
+    return MapWriter(store, names, work.tiling)
 
 
 def visit_field(
@@ -92,6 +111,7 @@ def visit_field(
     """Once `searched`, its PSFs are those that the search left."""
     psf = record.psf_map(store.read("psf_zone"))
     field = single_visit(record.grid, record.images, psf, record.peak_exposure, settings)
+    field = replace(field, exposed=record.exposed)
     return field.with_psf_fit(store.read_record(Searched).psf_fit) if searched else field
 
 
