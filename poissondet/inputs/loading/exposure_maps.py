@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from poissondet.inputs.formats.fits_reader import Rows
 from poissondet.science.exposure import footprint
-from poissondet.science.lines.planes import block_sums
+from poissondet.science.pixels.blocks import block_sums
 
 BLOCK_PIXELS = 1 << 20
 """Images are worked on in blocks of about this size, which stay near the processor."""

@@ -1,4 +1,4 @@
-"""The pixels beside a circular arc, and their sums along it."""
+"""Sums along lines: every short straight run of an image, and the pixels beside an arc."""
 
 import numpy as np
 
@@ -91,3 +91,27 @@ def sum_bands(
         place, pixel = min(int(along[i]), out.shape[2] - 1), index[i]
         out[band, 0, place] += weight[pixel] * counts[pixel]
         out[band, 1, place] += weight[pixel] * model[pixel]
+
+
+@kernel
+def join_runs(runs: Floats, apart: int, stride: int) -> Floats:
+    """One step of the dyadic Radon transform: runs of twice the length, in their own sigmas.
+
+    `runs` is (first column, rise, first row), and one of n columns has rises from 1 - n to n - 1.
+    Every `stride`-th run is continued by the one that is `apart` further on.
+    """
+    n, rows, half_root = (runs.shape[1] + 1) // 2, runs.shape[2], np.float32(0.5**0.5)
+    result = np.empty(((len(runs) - apart - 1) // stride + 1, 4 * n - 1, rows), np.float32)
+    for column in range(len(result)):
+        for rise in range(1 - 2 * n, 2 * n):
+            half = int(rise / 2)
+            left, right = (
+                runs[column * stride, half + n - 1],
+                runs[column * stride + apart, half + n - 1],
+            )
+            out, shift = result[column, rise + 2 * n - 1], rise - half
+            for row in range(rows):
+                out[np.uint64(row)] = half_root * left[np.uint64(row)]
+            for row in range(max(-shift, 0), min(rows - shift, rows)):
+                out[np.uint64(row)] += half_root * right[np.uint64(row + shift)]
+    return result

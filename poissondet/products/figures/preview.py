@@ -9,7 +9,7 @@ from PIL import ImageDraw
 
 from poissondet.common.records import Columns
 from poissondet.products.figures import palette
-from poissondet.science.geometry.field_outline import blocks
+from poissondet.science.pixels.blocks import block_sums
 
 MAX_SIDE_PX = 512
 """A larger field is binned, so that a preview stays near 100 kB."""
@@ -41,7 +41,7 @@ def draw_preview(
 ) -> bytes:
     """A PNG, given the limits at one pixel of each block of this side."""
     counts = np.vstack(
-        [blocks(np.nan_to_num(strip), side).sum(axis=-1, dtype=float) for strip in counts_strips]
+        [block_sums(np.fmax(strip, 0), side).astype(float) for strip in counts_strips]
     )
     covered = ~np.isnan(limits)
     left = np.where(covered | (counts > 0), palette.greys(_stretch(counts, covered)), palette.BLANK)

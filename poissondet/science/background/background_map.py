@@ -13,12 +13,12 @@ from scipy.special import xlogy
 
 from poissondet.common.typing import Floats
 from poissondet.kernels.fit.render import sum_blocks
-from poissondet.science.background.multiscale import deviance, follow_counts, smoothed
-from poissondet.science.lines.planes import block_sums
+from poissondet.science.background.multiscale import deviance, follow_counts, local_mean
 from poissondet.science.model.field import Field
 from poissondet.science.model.sky_marks import MARK_PX, Mark
 from poissondet.science.model.tile_pixels import Levels, SkyShapes
 from poissondet.science.model.tile_runner import Tile, Workspace
+from poissondet.science.pixels.blocks import block_sums
 
 _FINEST_BLOCKS = 1.5
 """The finest scale of the level: 12 pixels for most PSFs, several times a source's core."""
@@ -118,7 +118,7 @@ def _sky_shapes(field: Field, peak: Floats) -> SkyShapes:
     # The exposure's envelope has the vignetting but not the gaps.
     envelope = maximum_filter(peak, (1, 3, 3))
     envelope /= envelope.max(axis=(1, 2), keepdims=True).clip(1e-30)
-    vignetting = smoothed(envelope, envelope > 0, _FINEST_BLOCKS).clip(1 / _MAX_VIGNETTING)
+    vignetting = local_mean(envelope, envelope > 0, _FINEST_BLOCKS).clip(1 / _MAX_VIGNETTING)
     return SkyShapes(_pixel_areas(field), np.reciprocal(vignetting))
 
 

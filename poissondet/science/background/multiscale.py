@@ -4,14 +4,11 @@ Flat sky is thus averaged widely however few its counts, and real structure is f
 it can be seen. Arrays are (image, y, x) sums over background blocks, and lengths are in blocks.
 """
 
-from collections.abc import Iterator
-from functools import lru_cache
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.typing import Floats
+from poissondet.science.pixels.smoothing import GaussianNodes
 
 _NOISE_POWER = 3.0
 """A scale is followed where the local mean of its squared significance exceeds this. The mean holds
@@ -24,8 +21,6 @@ fewer, its noise would do more harm than its bias."""
 _CHANGE_LIMITS = (0.2, 5)
 """One scale changes the level by no more, which keeps it positive."""
 _ABOVE_MINUS_ONE = np.float32(-0.9999999)
-_BAND_ROWS = 48
-"""Enough for a matrix product to run at full speed."""
 
 
 def follow_counts(level: Floats, counts: Floats, template: Floats, finest: float) -> None:
@@ -55,35 +50,31 @@ def follow_counts(level: Floats, counts: Floats, template: Floats, finest: float
 
 def _correction(counts: Floats, expected: Floats, scale: float) -> Floats:
     """The factor towards the counts smoothed on one scale, shrunk where it is not significant."""
-    down, up = _resamplers(counts.shape[1:], scale)
-    found, model = _apply(down, counts).clip(0), _apply(down, expected).clip(1e-9)
-    variance = _apply((down[0] ** 2, down[1] ** 2), expected)
+    nodes = GaussianNodes(counts.shape, scale)
+    found, model = nodes.sums(counts).clip(0), nodes.sums(expected).clip(1e-9)
+    variance = nodes.sums(expected, power=2)
     worth = np.where(model > 1e-6, model / variance.clip(1e-12), 0).clip(max=4)
     found, model = found * worth, (model * worth).clip(1e-9)
 
-    around = _resamplers(found.shape[1:], 2.0, 1)[0]
+    around = GaussianNodes(found.shape, 2.0, spacing=1)
     weight = np.minimum(model, _FEW_COUNTS)
-    power = _apply(around, weight * deviance(found, model)) / _apply(around, weight).clip(1e-12)
+    power = around.sums(weight * deviance(found, model)) / around.sums(weight).clip(1e-12)
     evidence = np.maximum(found, model)
     trust = (
         (1 - (_NOISE_POWER / power.clip(_NOISE_POWER)) ** 2) * evidence / (evidence + _FEW_COUNTS)
     )
     change = trust * (found / model - 1)
     if model.max() > _SLOPE_COUNTS:
-        change -= _lopsided_part(counts - expected, expected, scale) * (model > _SLOPE_COUNTS)
-    return _apply(up, (1 + change).clip(*_CHANGE_LIMITS).astype(np.float32))
+        change -= _lopsided_part(counts - expected, expected, nodes) * (model > _SLOPE_COUNTS)
+    return nodes.at_pixels((1 + change).clip(*_CHANGE_LIMITS).astype(np.float32))
 
 
-def _lopsided_part(residual: Floats, expected: Floats, scale: float) -> Floats:
+def _lopsided_part(residual: Floats, expected: Floats, nodes: GaussianNodes) -> Floats:
     """What a significant slope adds to a smoothed residual, where the kernel hangs over an edge."""
-    rows, columns = (
-        [axis.down * axis.offsets**power for power in range(3)]
-        for axis in (_axis(size, scale) for size in residual.shape[1:])
-    )
-    total = _apply((rows[0], columns[0]), expected).clip(1e-9)
+    total = nodes.sums(expected).clip(1e-9)
 
     def mean(planes: Floats, in_y: int, in_x: int) -> Floats:
-        return _apply((rows[in_y], columns[in_x]), planes) / total
+        return nodes.sums(planes, (in_y, in_x)) / total
 
     y, x, level = mean(expected, 1, 0), mean(expected, 0, 1), mean(residual, 0, 0)
     # The added width keeps a sliver of exposure from setting a slope across itself.
@@ -102,58 +93,7 @@ def deviance(found: Floats, expected: Floats) -> Floats:
     return 2 * (found * np.log1p(np.maximum(excess / expected, _ABOVE_MINUS_ONE)) - excess)
 
 
-def smoothed(values: Floats, used: NDArray[np.bool_], sigma: float) -> Floats:
+def local_mean(values: Floats, used: NDArray[np.bool_], sigma: float) -> Floats:
     """The Gaussian mean of the used blocks around each block."""
-    down, up = _resamplers(values.shape[1:], sigma)
-    return _apply(up, _apply(down, values) / _apply(down, used.astype(np.float32)).clip(1e-9))
-
-
-Matrices = tuple[NDArray[np.float32], NDArray[np.float32]]
-
-
-def _apply(matrices: Matrices, planes: Floats) -> Floats:
-    down, across = matrices
-    if max(planes.shape[1:]) <= 2 * _BAND_ROWS:
-        return np.asarray(down @ planes @ across.T, np.float32)
-    half = np.empty((len(planes), len(down), planes.shape[2]), np.float32)
-    for rows, used in _bands(down):
-        half[:, rows] = down[rows, used] @ planes[:, used]
-    result = np.empty((len(planes), len(down), len(across)), np.float32)
-    for rows, used in _bands(across):
-        result[..., rows] = half[..., used] @ across[rows, used].T
-    return result
-
-
-def _bands(matrix: Floats) -> Iterator[tuple[slice, slice]]:
-    """Runs of rows, and the columns where they are not 0. So the cost follows the area."""
-    for first in range(0, len(matrix), _BAND_ROWS):
-        rows = slice(first, first + _BAND_ROWS)
-        used = np.flatnonzero(matrix[rows].any(axis=0))
-        yield rows, slice(used[0], used[-1] + 1) if len(used) else slice(0)
-
-
-def _resamplers(
-    shape: tuple[int, ...], sigma: float, spacing: int = 0
-) -> tuple[Matrices, Matrices]:
-    """Both axes' sums at the nodes, and their interpolation back."""
-    rows, columns = (_axis(size, sigma, spacing) for size in shape)
-    return (rows.down, columns.down), (rows.up, columns.up)
-
-
-class _Axis(NamedTuple):
-    down: Floats
-    """(node, block): the weights of a Gaussian sum."""
-    up: Floats
-    """(block, node): those of the interpolation back."""
-    offsets: Floats
-    """(node, block), in sigmas."""
-
-
-@lru_cache(maxsize=128)
-def _axis(size: int, sigma: float, spacing: int = 0) -> _Axis:
-    """The nodes are about sigma / 2 apart, unless `spacing` is given."""
-    spacing = spacing or max(round(sigma / 2), 1)
-    steps = np.arange(size) - np.arange(0, size + spacing - 1, spacing)[:, None]
-    gaussian = np.exp(-0.5 * (steps / sigma) ** 2)
-    down, up = np.where(gaussian > 1e-4, gaussian, 0), (1 - np.abs(steps.T) / spacing).clip(0)
-    return _Axis(*(values.astype(np.float32) for values in (down, up, steps / sigma)))
+    nodes = GaussianNodes(values.shape, sigma)
+    return nodes.at_pixels(nodes.sums(values) / nodes.sums(used.astype(np.float32)).clip(1e-9))

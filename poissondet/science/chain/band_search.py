@@ -64,7 +64,7 @@ def in_band(work: Workspace, images: Sequence[ImageInfo], kept: NDArray[np.bool_
     band = work.fork(replace(work.field, camera_bands=camera_bands), _BandLoader(work.load, kept))
     unused = np.setdiff1d(np.arange(work.field.n_amplitudes), work.field.amplitude_index[kept])
     band.sources.amplitudes[:, unused] = 0
-    band.sources.not_converged = True
+    band.sources.not_converged, band.sources.extent_gain = True, 0
     return band
 
 

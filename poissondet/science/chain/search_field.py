@@ -91,7 +91,7 @@ def search_field(work: Workspace, write: Writer) -> Columns:
         fit_iteratively(work, peaks, MODEL_LIKELIHOOD)
     _update_sky(work)
     if refine_psf(work):
-        work.sources.not_converged = True
+        work.sources.not_converged, work.sources.extent_gain = True, 0
         fit_iteratively(work, work.field.no_sources(), MODEL_LIKELIHOOD)
     bright.among_sources()
 

@@ -9,7 +9,8 @@ from poissondet.common.typing import Floats, Integers
 from poissondet.science.lines.curves import strip_along
 from poissondet.science.lines.line_model import Kind, Line, log_factor
 from poissondet.science.lines.line_search import find_lines
-from poissondet.science.lines.planes import Mask, Planes, block_sums, enlarged
+from poissondet.science.lines.planes import Mask, Planes
+from poissondet.science.pixels.blocks import block_sums, enlarged
 
 _LARGEST_SIDE_PX = 720
 """Gaps are a like fraction of any detector, so a larger image is binned to about this."""

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from poissondet.science.exposure.chip_lines import exposure_factor
-from poissondet.science.lines.planes import Mask, block_sums
+from poissondet.science.lines.planes import Mask
+from poissondet.science.pixels.blocks import block_sums
 
 Image = NDArray[np.float32]
 

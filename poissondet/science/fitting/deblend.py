@@ -33,6 +33,11 @@ _WIDEST_PAIR = 5.0
 _PAIR_HALF_LIGHTS, _PAIR_CORE_RADII = 0.4, 0.8
 """A pair starts this far either side of the middle: as wide as the source that it replaces, and
 never so close that the fit cannot tell its members apart."""
+SURE_EXTENT_GAIN = 100.0
+"""Ten times the usual threshold. Such an extent is not tested again until the last fit."""
+_PAIR_QUADRUPOLE, _KEPT_CASH = 0.3, 0.7
+"""Fractions of the extent's gain and of a source's U. A pair leaves 1.4 or more of the first.
+With less than the second, the background or a neighbour has taken over part of the source."""
 _UNMOVED_GAIN, _UNMOVED_FRACTION = 1.0, 0.01
 """A refit that gains less than this U, plus this fraction of its weakest source's, has moved
 nothing by more than its error. It could overturn only a test that was a matter of chance."""
@@ -146,6 +151,8 @@ def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: fl
     on_plain_sky = Mark.DIFFUSE not in context.marks_at(fitted.sources.xy[index])
     if not on_plain_sky and not was_extended:
         return fitted
+    if was_extended and _is_surely_extended(fitted, index):
+        return fitted
     wide = fitted
     if not was_extended and settings.extended:
         widened = fitted.sources.copy()
@@ -156,7 +163,8 @@ def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: fl
     extended &= wide.own_cash[index] >= cash_threshold(likelihood, wide.n_parameters[index])
 
     is_compact = wide.sources.core_radius[index] < _WIDEST_PAIR * context.half_light
-    if len(fitted.sources) < MAX_FIT_GROUP and is_compact and on_plain_sky:
+    could_be_pair = is_compact and on_plain_sky and not _is_too_round(wide, index, gain)
+    if len(fitted.sources) < MAX_FIT_GROUP and could_be_pair:
         pair = _fit_pair(context, wide, index, wide.deviance if extended else point.deviance)
         fainter = min((index, len(fitted.sources)), key=lambda member: pair.own_cash[member])
         split = _split_likelihood(point, pair, fainter)
@@ -173,6 +181,21 @@ def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: fl
     result = wide if extended else context.fit_until_stable(point.sources)
     result.sources.extent_gain[index] = gain
     return result
+
+
+def _is_too_round(wide: GroupFit, index: int, extent_gain: float) -> bool:
+    """A pair leaves about as much U in the quadrupole of its residuals as its extent gains."""
+    found = wide.significance
+    quadrupole = found.stretch_x[index] ** 2 + found.stretch_diagonal[index] ** 2
+    least = _PAIR_QUADRUPOLE * extent_gain * found.width_information[index]
+    return bool(extent_gain > SURE_EXTENT_GAIN and quadrupole < least)
+
+
+def _is_surely_extended(fitted: GroupFit, index: int) -> bool:
+    """By its earlier test, if it is still about the source that was tested."""
+    source = fitted.sources[index]
+    has_kept = fitted.own_cash[index] > _KEPT_CASH * source.excess_cash[0]
+    return bool(has_kept and _is_too_round(fitted, index, source.extent_gain[0]))
 
 
 def extent_test(

@@ -12,7 +12,9 @@ from poissondet.science.lines.concentric_arcs import best_concentric_guess
 from poissondet.science.lines.line_fit import fit_line
 from poissondet.science.lines.line_model import Kind, Line, log_factor, profile, transmission
 from poissondet.science.lines.line_seeds import Seed, SeedList, find_seeds, smoothness_weights
-from poissondet.science.lines.planes import Planes, block_sums
+from poissondet.science.lines.planes import Planes
+from poissondet.science.pixels.blocks import block_sums
+from poissondet.science.pixels.smoothing import smoothed
 
 
 class _Bars(NamedTuple):
@@ -80,9 +82,7 @@ class _Sky:
         sums = np.array(
             [*self.planes.weighted_sums(side), block_sums(self._level * self.planes.weight, side)]
         )
-        found, expected, level = ndimage.gaussian_filter(
-            sums, _LEVEL_BINS, axes=(1, 2), mode="constant"
-        )
+        found, expected, level = smoothed(sums, _LEVEL_BINS)
         # Ten counts under the kernel hold the level where there are few.
         ratio = (1 + (found - expected) / (level + 10 / (2 * np.pi * _LEVEL_BINS**2))).clip(0.3)
         self._level *= ndimage.zoom(ratio, side, order=1, mode="nearest", grid_mode=True)[

@@ -13,9 +13,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from poissondet.common.typing import Floats
+from poissondet.kernels.maps.line_pixels import join_runs
 from poissondet.science.lines.curves import Curve
 from poissondet.science.lines.line_model import Kind, Line
-from poissondet.science.lines.planes import Planes, enlarged
+from poissondet.science.lines.planes import Planes
+from poissondet.science.pixels.blocks import enlarged
+from poissondet.science.pixels.smoothing import smoothed
 
 _PIECE_BINS = 4
 """The length of a piece of a run, about that of a point source."""
@@ -119,10 +122,7 @@ def find_seeds(planes: Planes, binning: int, kinds: set[Kind], least_sigmas: flo
 def residual_pulls(planes: Planes, binning: int, least_variance: float = 0) -> tuple[Floats, float]:
     """Each bin's excess over the smoothed counts in sigmas, and a typical bin's counts."""
     found, expected = planes.weighted_sums(binning)
-    smooth_found, smooth_expected = (
-        ndimage.gaussian_filter(plane, _SMOOTH_BINS, truncate=2.5, mode="constant")
-        for plane in (found, expected)
-    )
+    smooth_found, smooth_expected = (smoothed(plane, _SMOOTH_BINS) for plane in (found, expected))
     # A few counts under the kernel hold the ratio near 1, or a faint line would be its own level.
     prior = np.float32(4 / (2 * np.pi * _SMOOTH_BINS**2))
     level = expected * (smooth_found + prior) / (smooth_expected + prior)
@@ -141,24 +141,8 @@ def _pieces(pulls: Floats) -> Floats:
     runs = np.zeros((-(-columns // _PIECE_BINS) * _PIECE_BINS, 1, rows), np.float32)
     runs[:columns, 0] = pulls.T
     for _ in range(int(np.log2(_PIECE_BINS))):
-        runs = _joined(runs[::2], runs[1::2])
-    return np.asarray(runs / np.float32(np.sqrt(_PIECE_BINS)), np.float32)
-
-
-def _joined(left: Floats, right: Floats) -> Floats:
-    """Runs of twice the length. One of n columns has rises from 1 - n to n - 1."""
-    n, rows = (left.shape[1] + 1) // 2, left.shape[2]
-    result = np.empty((len(left), 4 * n - 1, rows), np.float32)
-    padded = np.pad(right, [(0, 0), (0, 0), (n, n)])
-    for rise in range(1 - 2 * n, 2 * n):
-        half = int(rise / 2)
-        start = n + rise - half
-        np.add(
-            left[:, half + n - 1],
-            padded[:, half + n - 1, start : start + rows],
-            out=result[:, rise + 2 * n - 1],
-        )
-    return result
+        runs = join_runs(runs, 1, 2)
+    return runs
 
 
 def _ridge_contrast(pieces: Floats) -> Floats:
@@ -173,16 +157,13 @@ def _edge_contrast(pieces: Floats) -> Floats:
 
 def _runs(pieces: Floats) -> Iterator[tuple[int, Floats]]:
     """Each length, and its runs in sigmas. Neighbouring runs overlap by half."""
-    runs, length = pieces, _PIECE_BINS
-    while length < _RUN_BINS[-1] and len(runs) > 1:
+    runs, length, apart = pieces, _PIECE_BINS, 1
+    while length < _RUN_BINS[-1] and len(runs) > apart:
         length *= 2
-        if length in _RUN_BINS:
-            overlapping = _joined(runs[:-1], runs[1:])
-            overlapping *= np.float32(0.5**0.5)
-            yield length, overlapping
-            runs = overlapping[::2]
-        else:
-            runs = _joined(runs[:-1:2], runs[1::2]) * np.float32(0.5**0.5)
+        overlap = length in _RUN_BINS
+        runs, apart = join_runs(runs, apart, apart * (1 if overlap else 2)), 2 if overlap else 1
+        if overlap:
+            yield length, runs
 
 
 def _best_runs(runs: Floats, sign: int, cut: float, length: int) -> list[tuple[float, Curve]]:
@@ -212,7 +193,7 @@ def smoothness_weights(planes: Planes, binning: int) -> Floats:
     unmodelled sources and knots from making lines, as overdispersion does in a quasi-likelihood.
     """
     pulls = residual_pulls(planes, binning, least_variance=1)[0]
-    by_y, by_x = np.gradient(ndimage.gaussian_filter(pulls, 0.8, truncate=2.5))
+    by_y, by_x = np.gradient(smoothed(pulls, 0.8))
     products = np.array([by_x * by_x, by_y * by_y, by_x * by_y])
     xx, yy, xy = ndimage.uniform_filter(products, _TENSOR_BINS, axes=(1, 2))
     mean, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)

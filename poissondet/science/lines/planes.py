@@ -1,11 +1,12 @@
 """The images that structure is sought in."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.common.typing import Floats, Integers
+from poissondet.common.typing import Floats
+from poissondet.science.pixels.blocks import block_sums
 
 Mask = NDArray[np.bool_]
 
@@ -36,31 +37,3 @@ class Planes(NamedTuple):
             block_sums(each * self.weight, side) for each in (self.counts, self.model)
         )
         return found, expected
-
-
-def block_sums(values: NDArray[Any], side: int) -> NDArray[Any]:
-    """Sums over squares of the last two axes. Those at the far edges may be smaller."""
-    if side == 1:
-        return values
-    rows = values[..., ::side, :].copy()
-    for first in range(1, side):
-        part = values[..., first::side, :]
-        rows[..., : part.shape[-2], :] += part
-    total = rows[..., ::side].copy()
-    for first in range(1, side):
-        part = rows[..., first::side]
-        total[..., : part.shape[-1]] += part
-    return total
-
-
-def enlarged(values: NDArray[Any], side: int, shape: tuple[int, ...]) -> NDArray[Any]:
-    """Each value repeated over its square, in an image of this shape."""
-    return values.repeat(side, -2).repeat(side, -1)[..., : shape[-2], : shape[-1]]
-
-
-def values_at(planes: Floats, row: Integers, column: Integers) -> Floats:
-    """Those of the last two axes at some pixels, and 0 beyond them."""
-    rows, columns = planes.shape[-2:]
-    inside = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
-    flat = planes.reshape(*planes.shape[:-2], -1)
-    return np.asarray(flat.take((row * columns + column) * inside, axis=-1) * inside)

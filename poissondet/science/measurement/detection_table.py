@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from poissondet.columns.field_columns import PHOTOMETRY, detection_columns
 from poissondet.columns.flags import Flag, Quality
 from poissondet.common.records import Columns
-from poissondet.science.fitting.deblend import extent_test
+from poissondet.science.fitting.deblend import SURE_EXTENT_GAIN, extent_test
 from poissondet.science.fitting.group_fit import (
     CLOSE_HALF_LIGHTS,
     MAX_FIT_GROUP,
@@ -114,7 +114,8 @@ def _last_fit(tile: Tile, target: SourceToMeasure) -> _LastFit | None:
     if not is_seen(fitted.cuts):
         return None
     source, radius = fitted.sources, fitted.sources.core_radius[0]
-    if len(target.members) > 1 and radius > 0:
+    is_untested = source.extent_gain[0] > SURE_EXTENT_GAIN and not is_held
+    if radius > 0 and (len(target.members) > 1 or is_untested):
         source.extent_gain = extent_test(context, fitted, 0, source)[1]
 
     near = tile.around(anchor_xy)

@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 from poissondet.common.records import DetectionCurve, FalseRate
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.fit import simulated_trials
-from poissondet.science.lines.planes import block_sums
 from poissondet.science.maps.sensitivity_map import FitStage, mean_statistic_targets
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_pixels import sum_images
 from poissondet.science.model.tile_runner import Tile, Workspace
+from poissondet.science.pixels.blocks import block_sums
 from poissondet.science.psf.psf_models import ZONE_PX
 from poissondet.science.sensitivity.completeness import (
     asymptotic_curve,

@@ -17,6 +17,7 @@ from poissondet.science.lines.planes import Mask
 from poissondet.science.model.sky_marks import MARK_PX, Mark
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tiles import Box
+from poissondet.science.pixels.smoothing import smoothed
 from poissondet.science.structure.field_planes import Sums
 from poissondet.science.structure.field_structure import FieldLine, FieldStructure, holds, summed
 from poissondet.science.structure.heaps import (
@@ -27,7 +28,7 @@ from poissondet.science.structure.heaps import (
     is_resolved,
     overlap_radii,
 )
-from poissondet.science.structure.misfit import find_misfit, joined, smoothed
+from poissondet.science.structure.misfit import find_misfit, joined
 from poissondet.science.structure.prominence import stand_alone
 
 _MAX_GROWTHS, _NOTABLE_GROWTH = 3, 0.05

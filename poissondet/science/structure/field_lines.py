@@ -10,9 +10,10 @@ from poissondet.science.lines.line_fit import height_in, is_more_than_a_row
 from poissondet.science.lines.line_model import Kind, Line, profile
 from poissondet.science.lines.line_search import find_lines
 from poissondet.science.lines.line_seeds import residual_pulls
-from poissondet.science.lines.planes import Mask, Planes, block_sums
+from poissondet.science.lines.planes import Mask, Planes
 from poissondet.science.measurement.merge_components import group_components
 from poissondet.science.model.sources import Sources
+from poissondet.science.pixels.blocks import block_sums
 from poissondet.science.structure.field_planes import Sums
 from poissondet.science.structure.field_structure import FieldLine, FieldStructure, summed
 from poissondet.science.structure.prominence import are_on_ridges

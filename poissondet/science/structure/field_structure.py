@@ -10,12 +10,13 @@ from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.science.background.background_map import adjustable
 from poissondet.science.lines.curves import strip_along
 from poissondet.science.lines.line_model import Kind, Line
-from poissondet.science.lines.planes import Mask, block_sums, enlarged
+from poissondet.science.lines.planes import Mask
 from poissondet.science.model.sky_marks import MARK_PX, Mark, SkyMarks
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.structure import NO_HOT_PIXELS, Feature, Patch, Structure
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.model.tiles import Box
+from poissondet.science.pixels.blocks import block_sums, enlarged
 from poissondet.science.structure.field_planes import Sums, gather_sums, resolution
 
 _SPECTRUM_SPREAD = 3.0

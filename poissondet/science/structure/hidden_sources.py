@@ -6,8 +6,10 @@ from scipy.optimize import least_squares
 from scipy.signal import fftconvolve
 
 from poissondet.common.typing import Doubles, Floats
-from poissondet.science.lines.planes import Planes, block_sums
+from poissondet.science.lines.planes import Planes
 from poissondet.science.model.tiles import Box
+from poissondet.science.pixels.blocks import block_sums
+from poissondet.science.pixels.smoothing import smoothed
 from poissondet.science.structure.field_structure import FieldStructure
 
 _SEARCH_BINNING = 2
@@ -149,10 +151,8 @@ def _misfit(
 ) -> float:
     """The squared significance of the residuals at the PSF's scale, beyond that of noise, where the
     wings are bright."""
-    planes = np.zeros((2, *used.shape))
+    planes = np.zeros((2, *used.shape), np.float32)
     planes[:, used] = counts - expected, np.maximum(counts, expected)
-    residual, variance = ndimage.gaussian_filter(planes, psf_px, axes=(1, 2), mode="constant")[
-        :, used
-    ]
+    residual, variance = smoothed(planes, psf_px)[:, used]
     power = residual**2 * 4 * np.pi * psf_px**2 / variance
     return float(np.average(power, weights=wings)) - 1

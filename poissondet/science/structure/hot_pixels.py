@@ -4,10 +4,10 @@ import numpy as np
 from scipy.special import bdtrc, gammainc
 
 from poissondet.common.typing import Doubles, Floats, Integers
-from poissondet.science.lines.planes import values_at
 from poissondet.science.model.structure import HotPixels
 from poissondet.science.model.tile_pixels import sum_images
 from poissondet.science.model.tile_runner import Tile
+from poissondet.science.pixels.blocks import values_at
 from poissondet.science.psf.psf_models import ZONE_PX
 from poissondet.science.structure.field_structure import FieldStructure
 

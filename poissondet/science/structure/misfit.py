@@ -5,7 +5,9 @@ from scipy import ndimage
 
 from poissondet.common.typing import Floats
 from poissondet.science.background.multiscale import deviance
-from poissondet.science.lines.planes import Mask, block_sums, enlarged
+from poissondet.science.lines.planes import Mask
+from poissondet.science.pixels.blocks import block_sums, enlarged
+from poissondet.science.pixels.smoothing import smoothed
 from poissondet.science.structure.field_planes import Sums
 
 _SCALES_PSFS = (1.0, 2.0, 4.0)
@@ -96,12 +98,6 @@ def joined(mask: Mask, sums: Sums, psf_px: float, largest_hole_px: float = np.in
     holes = ndimage.label(ndimage.binary_fill_holes(closed) & ~closed)[0]
     closed |= (holes > 0) & (np.bincount(holes.ravel()) <= largest_hole_px)[holes]
     return np.asarray(closed & _closed(sums.exposure > 0, reach))
-
-
-def smoothed(planes: Floats, sigma: float) -> Floats:
-    return np.asarray(
-        ndimage.gaussian_filter(planes, sigma, axes=(1, 2), truncate=3, mode="constant")
-    )
 
 
 def _closed(mask: Mask, reach: int) -> Mask:

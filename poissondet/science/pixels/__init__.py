@@ -1,0 +1,1 @@
+"""Binning and smoothing of plain images."""
