@@ -32,7 +32,7 @@ def operations(first, second, steps):
         simd.where((a > 0) & (b > 0), a, -1),
         simd.lane_numbers(),
         simd.load_one(first, 3),
-        simd.look_up(second, 1, simd.load(steps, 0)),
+        simd.look_up(second, 0, simd.load(steps, 0))[1],
         simd.splat(1.5),
         simd.multiply_add(a, b, 1),
     )

@@ -162,18 +162,25 @@ def store(_: Any, array: Any, index: Any, values: Any) -> Any:
 
 @intrinsic
 def look_up(_: Any, array: Any, start: Any, steps: Any) -> Any:
-    """For each lane, the value that lies its whole number of `steps` past a flat index."""
+    """For each lane, the value that lies its whole number of `steps` past a flat index, and the
+    next. Both come in one load, which halves the cost of an interpolation."""
+    pair = types.UniTuple(_lanes, 2)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        offsets, values = builder.fptosi(arguments[2], _INTEGERS), _FLOATS(None)
+        offsets = builder.fptosi(arguments[2], _INTEGERS)
+        pairs = ir.VectorType(ir.DoubleType(), WIDTH)(None)
         for lane in map(ir.IntType(32), range(WIDTH)):
             offset = builder.zext(builder.extract_element(offsets, lane), ir.IntType(64))
-            value = builder.load(builder.gep(address, [offset]))
-            values = builder.insert_element(values, value, lane)
-        return values
+            at = builder.bitcast(builder.gep(address, [offset]), ir.DoubleType().as_pointer())
+            pairs = builder.insert_element(pairs, builder.load(at, align=4), lane)
+        values = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * WIDTH))
+        orders = (_INTEGERS(list(range(first, 2 * WIDTH, 2))) for first in (0, 1))
+        return context.make_tuple(
+            builder, pair, [builder.shuffle_vector(values, values, order) for order in orders]
+        )
 
-    return (_lanes(array, types.intp, _lanes), generate) if _is_flat_float32(array) else None
+    return (pair(array, types.intp, _lanes), generate) if _is_flat_float32(array) else None
 
 
 def _reduction(combine: Callable[..., Any]) -> Any:

@@ -159,8 +159,8 @@ def evaluate_psf(
         square = maximum(multiply_add(pull_x, dx, pull_y * dy), 1e-8)
         steps = minimum(sqrt(sqrt(square)) * PROFILE_STEPS, PROFILE_SIZE - 2)
         below = floor(steps)
-        inner = look_up(table, 0, below)
-        change = look_up(table, 1, below) - inner
+        inner, outer = look_up(table, 0, below)
+        change = outer - inner
         exposure = load(pixels, 2 * stride + i)
         store(out, i, exposure * maximum(multiply_add(change, steps - below, inner), 0))
         if derivatives:
@@ -169,9 +169,8 @@ def evaluate_psf(
             store(out, BY_X * out_stride + i, by_u * position.x_by_x + by_v * position.y_by_x)
             store(out, BY_Y * out_stride + i, by_u * position.x_by_y + by_v * position.y_by_y)
             if radius > 0:
-                inner = look_up(table, PROFILE_SIZE, below)
-                change = look_up(table, PROFILE_SIZE + 1, below) - inner
-                by_radius = multiply_add(change, steps - below, inner)
+                inner, outer = look_up(table, PROFILE_SIZE, below)
+                by_radius = multiply_add(outer - inner, steps - below, inner)
                 store(out, BY_RADIUS * out_stride + i, exposure * by_radius)
     if radius == 0 and psf_tables.residual_layout[psf_tables.profile_index[psf], 1]:
         _add_psf_residual(psf_tables, source, pixels, span, out)

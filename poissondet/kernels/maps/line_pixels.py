@@ -40,13 +40,17 @@ def strip_pixels(
                 if not seen[block]:
                     seen[block], blocks[n_blocks] = True, block
                     n_blocks += 1
-    size, n = n_blocks * _BLOCK_PX**2, 0
+    size, n, radius = n_blocks * _BLOCK_PX**2, 0, 1 / k
     index, along, across = np.empty(size, np.int64), np.empty(size), np.empty(size)
     for b in range(n_blocks):
         first_row, first_column = (
             blocks[b] // blocks_across * _BLOCK_PX,
             blocks[b] % blocks_across * _BLOCK_PX,
         )
+        # One arctangent serves the block, since its pixels lie at small angles from its corner.
+        dx, dy = first_column + left - x0, first_row + top - y0
+        sideways0, inwards0 = k * (dx * cosine + dy * sine), 1 - k * (dy * cosine - dx * sine)
+        turn0 = np.arctan2(sideways0, inwards0)
         for row in range(first_row, min(first_row + _BLOCK_PX, rows)):
             for column in range(first_column, min(first_column + _BLOCK_PX, columns)):
                 dx, dy = column + left - x0, row + top - y0
@@ -55,15 +59,15 @@ def strip_pixels(
                 offset = (2 * v - k * (u * u + v * v)) / (1 + np.sqrt(sideways**2 + inwards**2))
                 if abs(offset) > half_width:
                     continue
-                t = sideways / inwards
-                is_small = abs(t) < 0.1 and inwards > 0
-                turn = (
-                    t * (1 - t * t * (1 / 3 - t * t / 5))
-                    if is_small
-                    else np.arctan2(sideways, inwards)
-                )
-                if start <= turn / k < stop:
-                    index[n], along[n], across[n] = row * columns + column, turn / k, offset
+                cross = sideways * inwards0 - inwards * sideways0
+                dot = sideways * sideways0 + inwards * inwards0
+                t = cross / dot
+                turn = turn0 + t * (1 - t * t * (1 / 3 - t * t * 0.2))
+                if not (abs(cross) < 0.1 * dot and abs(turn) < np.pi):
+                    turn = np.arctan2(sideways, inwards)
+                if start <= turn * radius < stop:
+                    at = np.uint64(n)
+                    index[at], along[at], across[at] = row * columns + column, turn * radius, offset
                     n += 1
     return index[:n], along[:n], across[:n]
 

@@ -38,9 +38,9 @@ SURE_EXTENT_GAIN = 100.0
 _PAIR_QUADRUPOLE, _KEPT_CASH = 0.3, 0.7
 """Fractions of the extent's gain and of a source's U. A pair leaves 1.4 or more of the first.
 With less than the second, the background or a neighbour has taken over part of the source."""
-_UNMOVED_GAIN, _UNMOVED_FRACTION = 1.0, 0.01
-"""A refit that gains less than this U, plus this fraction of its weakest source's, has moved
-nothing by more than its error. It could overturn only a test that was a matter of chance."""
+_UNMOVED_GAIN, _OF_WEAKEST, _OF_STRONGEST = 1.0, 0.01, 2e-4
+"""A refit that gains less than this U, plus these fractions of its sources' own, has changed the
+weakest by about its error and the strongest by 1%. It could overturn only a test of chance."""
 _FAINTEST_WINGS = 0.005
 """A source is modelled until it falls to this fraction of the background, which is less than the
 background's own error."""
@@ -92,8 +92,9 @@ def _surplus(fitted: GroupFit, likelihood: float) -> Doubles:
 
 
 def _still_holds(fitted: GroupFit, likelihood: float) -> bool:
-    weakest = _surplus(fitted, likelihood).min()
-    return bool(weakest >= 0 and fitted.gain < _UNMOVED_GAIN + _UNMOVED_FRACTION * weakest)
+    surplus = _surplus(fitted, likelihood).tolist()
+    slack = _UNMOVED_GAIN + _OF_WEAKEST * min(surplus) + _OF_STRONGEST * max(surplus)
+    return min(surplus) >= 0 and fitted.gain < slack
 
 
 def _prune(context: GroupContext, fitted: GroupFit, likelihood: float) -> GroupFit | None:
@@ -164,6 +165,8 @@ def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: fl
 
     is_compact = wide.sources.core_radius[index] < _WIDEST_PAIR * context.half_light
     could_be_pair = is_compact and on_plain_sky and not _is_too_round(wide, index, gain)
+    # One of a cluster's several components would be no other row as two points.
+    could_be_pair &= not (extended and _is_within_another(wide.sources, index))
     if len(fitted.sources) < MAX_FIT_GROUP and could_be_pair:
         pair = _fit_pair(context, wide, index, wide.deviance if extended else point.deviance)
         fainter = min((index, len(fitted.sources)), key=lambda member: pair.own_cash[member])
@@ -189,6 +192,11 @@ def _is_too_round(wide: GroupFit, index: int, extent_gain: float) -> bool:
     quadrupole = found.stretch_x[index] ** 2 + found.stretch_diagonal[index] ** 2
     least = _PAIR_QUADRUPOLE * extent_gain * found.width_information[index]
     return bool(extent_gain > SURE_EXTENT_GAIN and quadrupole < least)
+
+
+def _is_within_another(sources: Sources, index: int) -> bool:
+    others = sources.without(index)
+    return bool(np.any(others.distance_to(sources.xy[index]) < others.core_radius))
 
 
 def _is_surely_extended(fitted: GroupFit, index: int) -> bool:

@@ -13,6 +13,11 @@ _DRAWN_WIDTHS = 4.0
 """A Gaussian has fallen to 3e-4 here."""
 _WING_WIDTHS = 14.0
 """Further out a ridge's wings are smooth enough for the level."""
+_STEPS_PER_WIDTH = 100
+"""The nearest of so many samples of a profile is within 0.3% of its peak."""
+_OFFSETS = np.arange(_WING_WIDTHS * _STEPS_PER_WIDTH + 1) / _STEPS_PER_WIDTH
+_BLUR_NODES = np.linspace(-_DRAWN_WIDTHS, _DRAWN_WIDTHS, 33)
+"""A blurred edge is linear between these to 0.2% of its height."""
 _LEAST_TRANSMISSION = 0.02
 """The background must stay positive, even in a gap that is quite dead."""
 _NODE_PX = 8
@@ -68,7 +73,8 @@ class Line(NamedTuple):
     def height_at(self, along: Doubles) -> Doubles:
         """The blocks' heights, blurred along the line as they are across it."""
         jumps = np.diff(self.heights, prepend=0, append=0)
-        return np.asarray(ndtr((along[:, None] - self.edges) / self.width) @ jumps)
+        nodes = np.unique(self.edges[:, None] + self.width * _BLUR_NODES)
+        return np.interp(along, nodes, ndtr((nodes[:, None] - self.edges) / self.width) @ jumps)
 
 
 def profile(
@@ -78,9 +84,9 @@ def profile(
     and its height on each."""
     reach = (_WING_WIDTHS if line.wings else _DRAWN_WIDTHS) * line.width + 0.5
     index, along, across = _beside(line, shape, corner, reach)
-    offset = across / line.width
-    values = np.exp(-0.5 * offset**2) + line.wings * wing_profile(offset)
-    return index, line.height_at(along) * values
+    table = np.exp(-0.5 * _OFFSETS**2) + line.wings * wing_profile(_OFFSETS)
+    steps = np.abs(across) * (_STEPS_PER_WIDTH / line.width) + 0.5
+    return index, line.height_at(along) * table.take(steps.astype(int), mode="clip")
 
 
 def wing_profile(offset: Doubles) -> Doubles:

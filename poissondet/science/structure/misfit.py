@@ -95,8 +95,10 @@ def joined(mask: Mask, sums: Sums, psf_px: float, largest_hole_px: float = np.in
         return mask
     reach = max(round(_JOINED_PSFS * psf_px), 1)
     closed = _closed(mask, reach)
-    holes = ndimage.label(ndimage.binary_fill_holes(closed) & ~closed)[0]
-    closed |= (holes > 0) & (np.bincount(holes.ravel()) <= largest_hole_px)[holes]
+    gaps = ndimage.label(np.pad(~closed, 1, constant_values=True))[0]
+    is_hole = np.bincount(gaps.ravel()) <= largest_hole_px
+    is_hole[gaps[0, 0]] = False
+    closed |= is_hole[gaps[1:-1, 1:-1]]
     return np.asarray(closed & _closed(sums.exposure > 0, reach))
 
 
