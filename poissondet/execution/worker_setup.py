@@ -1,5 +1,6 @@
 """Making a worker's process fit for the work, whoever started it."""
 
+import gc
 from collections.abc import Callable
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
@@ -25,6 +26,8 @@ def _load_kernels() -> None:
 
     use_one_thread()
     compile_kernels()
+    # Each full collection would else go through the libraries' million objects, in 0.2 s.
+    gc.freeze()
 
 
 @cache

@@ -5,7 +5,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import zarr
 from numpy.typing import NDArray
 
 from poissondet.columns.column import FLUX_UNIT
@@ -14,19 +13,24 @@ from poissondet.common.typing import Doubles, Floats
 from poissondet.products import paths
 from poissondet.products.field_summary import Quantity
 from poissondet.products.formats import fits_writer
+from poissondet.science.model.tiles import Box
 from poissondet.store.field_store import FieldStore
 from poissondet.store.provenance import Provenance
 from poissondet.store.stage_records import Measured
 
-STRIP_PIXELS = 1 << 23
-"""Maps are read in strips of at most this size, 32 MB, so that none is ever held whole."""
+READ_PIXELS = 1 << 24
+"""Maps are read in parts of at most this size, 64 MB, so that no large one is held whole."""
+STRIP_PIXELS = 1 << 19
+"""They are worked on in strips that stay in the processor's cache."""
 
 
-def strips(array: zarr.Array, multiple: int = 1) -> Iterator[NDArray[Any]]:
-    """An image in runs of whole rows. Each but the last is a multiple of some height."""
-    height = max(STRIP_PIXELS // array.shape[1] // multiple, 1) * multiple
-    for start in range(0, array.shape[0], height):
-        yield np.asarray(array[start : start + height])
+def strips(store: FieldStore, name: str, box: Box, multiple: int = 1) -> Iterator[NDArray[Any]]:
+    """A box of a map in runs of whole rows. Each but the last is a multiple of some height."""
+    height = max(STRIP_PIXELS // box.shape[1] // multiple, 1) * multiple
+    read_rows = max(READ_PIXELS // box.shape[1] // height, 1) * height
+    for top in range(box.top, box.bottom, read_rows):
+        part = box._replace(top=top, bottom=min(top + read_rows, box.bottom))
+        yield from np.split(store.read(name, part.slices), range(height, part.shape[0], height))
 
 
 def is_positive(values: NDArray[Any]) -> NDArray[np.bool_]:
@@ -74,7 +78,7 @@ def map_reader(store: FieldStore, name: str, shape: tuple[int, int]) -> Callable
 
     @cache
     def pixels() -> Any:
-        return store.read(name) if shape[0] * shape[1] <= STRIP_PIXELS else store.array(name).vindex
+        return store.read(name) if shape[0] * shape[1] <= READ_PIXELS else store.array(name).vindex
 
     def read(places: Doubles) -> Floats:
         x, y = np.floor(places + 0.5)

@@ -17,7 +17,14 @@ from poissondet.common import files
 from poissondet.common.locations import is_url
 from poissondet.common.records import Columns, Record
 from poissondet.errors import InputError
-from poissondet.store.zarr_fast_path import Metadata, array_metadata, decode, encode, only_chunk
+from poissondet.store.zarr_fast_path import (
+    Metadata,
+    array_metadata,
+    decode,
+    encode,
+    plane_chunks,
+    value_type,
+)
 
 R = TypeVar("R", bound=Record)
 
@@ -38,6 +45,20 @@ def read_group(path: str) -> dict[str, Any]:
         return dict(json.loads(files.read_bytes(f"{path}/{METADATA}"))["attributes"])
     except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
         return {}
+
+
+def _filled_chunks(
+    metadata: Metadata, window: Any, shape: tuple[int, ...]
+) -> list[tuple[str, slice]]:
+    """The `plane_chunks` that values of this shape fill, if they fill each one that they touch."""
+    chunks, whole = plane_chunks(metadata), metadata["shape"]
+    if not chunks or list(shape[1:]) != whole[1:]:
+        return []
+    first = 0 if shape[0] == whole[0] else np.index_exp[window][0].start or 0
+    filled = [
+        each for each in chunks if first <= each[1].start and each[1].stop <= first + shape[0]
+    ]
+    return filled if sum(part.stop - part.start for _, part in filled) == shape[0] else []
 
 
 @dataclass(frozen=True)
@@ -99,8 +120,9 @@ class FieldStore:
     def write_window(self, name: str, window: Any, values: NDArray[np.generic]) -> None:
         """Fill a part of an array. No other task may be writing to the chunks that it touches."""
         metadata = self._metadata(name)
-        if list(values.shape) == metadata["shape"] and (chunk := only_chunk(metadata)):
-            files.write_bytes(f"{self.path}/{name}/{chunk}", encode(metadata, values))
+        if chunks := _filled_chunks(metadata, window, values.shape):
+            for (chunk, _), part in zip(chunks, np.split(values, len(chunks)), strict=True):
+                files.write_bytes(f"{self.path}/{name}/{chunk}", encode(metadata, part))
         elif values.size:
             array = self.array(name)
             files.check_right_to_write()
@@ -109,15 +131,16 @@ class FieldStore:
     def read(self, name: str, window: Any = ...) -> NDArray[np.generic]:
         try:
             metadata = self._metadata(name)
-            if (chunk := only_chunk(metadata)) is None:
+            if (chunks := plane_chunks(metadata)) is None:
                 return np.asarray(self.array(name)[window])
-            stored = files.read_bytes(f"{self.path}/{name}/{chunk}")
+            values = np.empty(metadata["shape"], value_type(metadata))
+            for chunk, part in chunks:
+                decode(metadata, files.read_bytes(f"{self.path}/{name}/{chunk}"), values[part])
         except FileNotFoundError:
             raise self._absence(name) from None
-        try:
-            return np.asarray(decode(metadata, stored)[window])
         except RuntimeError as error:
             raise ValueError(f"{self.path}/{name} fails its checksum") from error
+        return np.asarray(values[window])
 
     def write_table(self, name: str, columns: Columns) -> None:
         """Store numeric columns as one (column, row) array of float64."""

@@ -1,6 +1,6 @@
 """Our arrays' zarr format, and whole chunks of it without zarr.
 
-Most arrays are one chunk, and zarr's own handling adds over a millisecond to every read and write
+Most arrays are one chunk or a few, and zarr's own handling adds over a millisecond to every read and write
 of one: several times the cost of the work itself. benchmarks/zarr_fast_path.py measures that.
 The tests check that zarr reads what is written here, and the reverse.
 """
@@ -48,25 +48,30 @@ def array_metadata(
     }
 
 
-def only_chunk(metadata: Metadata) -> str | None:
-    """The file name of an array that is exactly one chunk."""
-    shape = metadata["shape"]
-    return (
-        "c" + ".0" * len(shape)
-        if metadata["chunk_grid"]["configuration"]["chunk_shape"] == shape
-        else None
-    )
+def plane_chunks(metadata: Metadata) -> list[tuple[str, slice]] | None:
+    """The file name and the part of the first axis of each chunk, if they all span the other axes
+    and none is cut short. A field that is read whole is stored so."""
+    shape, chunk = metadata["shape"], _chunk_shape(metadata)
+    is_whole = chunk == shape or (len(shape) == 3 and chunk[1:] == shape[1:])
+    if not shape or not is_whole or shape[0] % chunk[0]:
+        return None
+    starts, rest = range(0, shape[0], chunk[0]), ".0" * (len(shape) - 1)
+    return [(f"c.{n}{rest}", slice(first, first + chunk[0])) for n, first in enumerate(starts)]
+
+
+def _chunk_shape(metadata: Metadata) -> list[int]:
+    return list(metadata["chunk_grid"]["configuration"]["chunk_shape"])
 
 
 def encode(metadata: Metadata, values: NDArray[Any]) -> bytes:
     compressed = Blosc(**_COMPRESSION, shuffle=Blosc.SHUFFLE).encode(
-        np.ascontiguousarray(values, _kind(metadata))
+        np.ascontiguousarray(values, value_type(metadata))
     )
     return bytes(CRC32C().encode(compressed))
 
 
-def decode(metadata: Metadata, chunk: bytes) -> NDArray[Any]:
-    values = np.empty(metadata["shape"], _kind(metadata))
+def decode(metadata: Metadata, chunk: bytes, out: NDArray[Any] | None = None) -> NDArray[Any]:
+    values = np.empty(_chunk_shape(metadata), value_type(metadata)) if out is None else out
     compressed = CRC32C().decode(chunk)
     # Blosc's header states the size that it will write, and would overrun a smaller array.
     if int.from_bytes(compressed[4:8].tobytes(), "little") != values.nbytes:
@@ -75,5 +80,5 @@ def decode(metadata: Metadata, chunk: bytes) -> NDArray[Any]:
     return values
 
 
-def _kind(metadata: Metadata) -> np.dtype[Any]:
+def value_type(metadata: Metadata) -> np.dtype[Any]:
     return np.dtype(metadata["data_type"]).newbyteorder("<")

@@ -39,6 +39,7 @@ def test_strips_change_nothing(tmp_path, monkeypatch):
     images, results = (SOFT.model_copy(update={"ecf": None}),), []
     for folder, strip_pixels in ((tmp_path / "whole", 10**6), (tmp_path / "strips", 10**5)):
         monkeypatch.setattr(field_sensitivity, "STRIP_PIXELS", strip_pixels)
+        monkeypatch.setattr(field_sensitivity, "READ_PIXELS", 3 * strip_pixels)
         fabricate_field(folder, "a", GRID, limit=LIMIT, images=images)
         store = FieldStore(str(folder), "a")
         places = np.array([[5, 5, 699, 700], [9, 200, 599, 0]])

@@ -91,8 +91,9 @@ class OpenImage:
         first = max(start - margin, 0)
         wide = self.exposure(first, min(stop + margin, self.grid.shape[0])).astype(np.float32)
         usable = (wide > 0) & (wide < np.inf)
+        is_empty = not usable.any()
         np.copyto(wide, 0, where=~usable)
-        if margin:
+        if margin and not is_empty:
             usable &= ~footprint.thin_rim(wide)
         own = slice(start - first, stop - first)
         exposure[:], usable = wide[own], usable[own]
@@ -101,7 +102,13 @@ class OpenImage:
         if stored.dtype.kind == "f":
             usable &= np.isfinite(counts)
             np.copyto(counts, 0, where=~np.isfinite(counts))
-        self._totals["unexposed"] += int(counts.sum(where=exposure == 0))
+        if is_empty:
+            self._totals["unexposed"] += int(counts.sum())
+            counts[:] = 0
+            if background is not None:
+                background[:] = 0
+            return
+        self._totals["unexposed"] += int(counts.ravel() @ (exposure.ravel() == 0))
         for mask in masks:
             n_usable = np.count_nonzero(usable)
             usable &= mask(start, stop)

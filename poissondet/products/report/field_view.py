@@ -14,13 +14,14 @@ from poissondet.columns.column import Column
 from poissondet.common import files
 from poissondet.common.records import Columns, ImageInfo
 from poissondet.products import paths
-from poissondet.products.field_sensitivity import STRIP_PIXELS
+from poissondet.products.field_sensitivity import strips
 from poissondet.products.figures.labels import FLUX_UNIT_TEXT, unit_text
 from poissondet.products.figures.preview import smoothing_for
 from poissondet.products.formats.schema import Schema, Units
 from poissondet.products.report.packing import Packed, as_script, pack, pack_counts, pack_positive
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.tiles import Box
+from poissondet.science.pixels.blocks import block_sums
 from poissondet.store.field_store import FieldStore
 from poissondet.store.stage_records import Measured
 
@@ -73,7 +74,7 @@ def _pictures(
     store: FieldStore, measured: Measured, detections: Columns, patch_px: float
 ) -> dict[str, Any]:
     grid = measured.grid
-    box = _box_in_use(store, Box(0, grid.shape[0], 0, grid.shape[1]))
+    box = _box_in_use(store, Box.whole(grid.shape))
     binning = -(-max(box.shape) // MAX_SIDE_PX)
     side = int(np.clip(2 * patch_px + 1, *CUTOUT_SIDES_PX))
     n_cutouts = CUTOUT_PIXELS // side**2 if binning > 1 else 0
@@ -81,7 +82,7 @@ def _pictures(
     corners = np.rint(middles).astype(int) - side // 2
     within = corners - np.array([box.left, box.top], int)
     counts, model = (
-        _summed(_strips(store, name, box, binning), binning, within, side)
+        _summed(strips(store, name, box, binning), binning, within, side)
         for name in ("picture", "model_picture")
     )
     limit = _sampled(store, "flux_limit" if measured.has_flux else "sensitivity", box, binning)
@@ -104,16 +105,9 @@ def _pictures(
     return pictures
 
 
-def _strips(store: FieldStore, name: str, box: Box, binning: int = 1) -> Iterator[NDArray[Any]]:
-    """A box of a map in runs of rows. Each but the last is a whole number of bins high."""
-    height = max(STRIP_PIXELS // box.shape[1] // binning, 1) * binning
-    for top in range(box.top, box.bottom, height):
-        yield store.read(name, box._replace(top=top, bottom=min(top + height, box.bottom)).slices)
-
-
 def _box_in_use(store: FieldStore, whole: Box) -> Box:
     """The smallest box that holds the exposed pixels. An archive's images are mostly margin."""
-    exposed = (strip > 0 for strip in _strips(store, "model_picture", whole))
+    exposed = (strip > 0 for strip in strips(store, "model_picture", whole))
     by_row, by_column = zip(*((one.any(axis=1), one.any(axis=0)) for one in exposed), strict=True)
     rows = np.flatnonzero(np.concatenate(by_row)).tolist()
     columns = np.flatnonzero(np.any(by_column, axis=0)).tolist()
@@ -121,26 +115,23 @@ def _box_in_use(store: FieldStore, whole: Box) -> Box:
 
 
 def _sampled(store: FieldStore, name: str, box: Box, binning: int) -> NDArray[Any]:
-    strips = _strips(store, name, box, binning)
-    return np.vstack([strip[::binning, ::binning].copy() for strip in strips])
+    parts = strips(store, name, box, binning)
+    return np.vstack([strip[::binning, ::binning].copy() for strip in parts])
 
 
 def _summed(
-    strips: Iterator[NDArray[Any]], binning: int, corners: NDArray[np.int64], side: int
+    pieces: Iterator[NDArray[Any]], binning: int, corners: NDArray[np.int64], side: int
 ) -> _Plane:
     """Sum a map in blocks, and on the way cut out a square from each (x, y) corner."""
     columns, rows = np.moveaxis(corners[:, :, None] + np.arange(side), 1, 0)
     parts, cutouts, top = [], np.zeros((len(corners), side, side), np.float32), 0
-    for strip in strips:
+    for strip in pieces:
         strip = np.fmax(strip, 0)
         height, width = strip.shape
         which, row = np.nonzero((rows >= top) & (rows < top + height))
         x, y = columns[which], rows[which, row][:, None] - top
         cutouts[which, row] = strip[y, x.clip(0, width - 1)] * ((x >= 0) & (x < width))
-        if binning > 1:
-            strip = np.add.reduceat(strip, np.arange(0, height, binning), axis=0)
-            strip = np.add.reduceat(strip, np.arange(0, width, binning), axis=1)
-        parts.append(strip)
+        parts.append(block_sums(strip, binning))
         top += height
     return _Plane(np.vstack(parts), cutouts)
 

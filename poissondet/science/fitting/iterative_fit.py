@@ -81,7 +81,10 @@ def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> 
         known, admitted, pending = work.sources, pending[~waiting], pending[waiting]
         everyone = Sources.concatenate([known, admitted])
         stale = np.append(stale, np.ones(len(admitted), bool))
-        groups = [members for members in _fit_groups(work, everyone) if stale[members].any()]
+        changed = set(np.flatnonzero(stale).tolist())
+        groups = [
+            np.array(each) for each in _fit_groups(work, everyone) if changed.intersection(each)
+        ]
         if not groups:
             return
         is_decided = (np.arange(len(everyone)) < len(known)) & (everyone.not_converged == 0)
@@ -161,9 +164,15 @@ def _overshadowed(field: Field, candidates: Sources) -> NDArray[np.bool_]:
 
 def _pairs_within(sources: Sources, radii: Doubles) -> tuple[Integers, Integers]:
     """Every (i, j) where j, which may be i, lies within i's radius."""
-    near = cKDTree(sources.xy).query_ball_point(sources.xy, radii)
-    firsts = np.repeat(np.arange(len(sources)), list(map(len, near)))
-    return firsts, np.concatenate(near).astype(int)
+    everyone, octaves, pairs = cKDTree(sources.xy), np.ceil(np.log2(radii.clip(1))), []
+    for octave in np.unique(octaves):
+        alike = np.flatnonzero(octaves == octave)
+        tree = cKDTree(sources.xy[alike])
+        found = tree.sparse_distance_matrix(everyone, radii[alike].max(), output_type="ndarray")
+        found = found[found["v"] <= radii[alike[found["i"]]]]
+        pairs.append([alike[found["i"]], found["j"]])
+    one, other = np.concatenate(pairs, axis=1)
+    return one, other
 
 
 def _neighbours(work: Workspace, sources: Sources) -> Integers:
@@ -177,14 +186,17 @@ def _neighbours(work: Workspace, sources: Sources) -> Integers:
     is_pair = (one != other) & ~is_held[one] & ~is_held[other]
     one, other = one[is_pair], other[is_pair]
     closeness = np.hypot(*(sources.xy[one] - sources.xy[other]).T) / radii[one]
+    # A pair that lies within both radii is listed once, by the wider.
+    once = (radii[one] > radii[other]) | ((radii[one] == radii[other]) & (one < other))
+    one, other, closeness = one[once], other[once], closeness[once]
     return np.column_stack([one, other])[np.lexsort((other, one, closeness))]
 
 
-def _fit_groups(work: Workspace, sources: Sources) -> list[Integers]:
+def _fit_groups(work: Workspace, sources: Sources) -> list[list[int]]:
     """Single-linkage clustering, but for links that would make a group too large or too wide."""
     group_of = [[index] for index in range(len(sources))]
     xy, span = sources.xy.tolist(), work.field.sizes.group_span
-    for one, other in _neighbours(work, sources).tolist():
+    for one, other in zip(*_neighbours(work, sources).T.tolist(), strict=True):
         first, second = group_of[one], group_of[other]
         if first is second or len(first) + len(second) > MAX_FIT_GROUP:
             continue
@@ -193,7 +205,7 @@ def _fit_groups(work: Workspace, sources: Sources) -> list[Integers]:
         if all(abs(xy[each][0] - x0) <= span and abs(xy[each][1] - y0) <= span for each in joined):
             for index in joined:
                 group_of[index] = joined
-    return [np.array(group) for index, group in enumerate(group_of) if group[0] == index]
+    return [group for index, group in enumerate(group_of) if group[0] == index]
 
 
 def _newly_linked(

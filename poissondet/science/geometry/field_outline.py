@@ -44,11 +44,14 @@ class OutlineTracer:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         self.block_px = min(-(-max(grid.shape) // BLOCKS_ACROSS), MAX_BLOCK_PX)
-        self._samples: list[NDArray[np.int64]] = []
+        self._samples: list[NDArray[np.int64]] = [np.zeros((3, 0), int)]
         self._rows_seen = 0
 
     def add(self, covered: NDArray[np.bool_]) -> None:
         side = self.block_px
+        if not covered.any():
+            self._rows_seen += len(covered)
+            return
         pieces = blocks(covered, side)
         sizes = np.count_nonzero(pieces, axis=-1)
         row, column = np.nonzero(sizes)

@@ -201,7 +201,7 @@ def detections_among(
     if not rows:
         return []
     x, y = np.array([row.source.xy[0] for row in rows]).T
-    near = Box(0, field.grid.shape[0], 0, field.grid.shape[1]).distance(x, y) < _BEYOND_GRID_PX
+    near = Box.whole(field.grid.shape).distance(x, y) < _BEYOND_GRID_PX
     placed = near & np.isfinite(field.grid.metric(x, y)).all(axis=-1)
     return [
         row

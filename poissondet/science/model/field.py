@@ -118,7 +118,7 @@ class Field:
     @property
     def window(self) -> Box:
         """The part of the grid that is worked on. An archive's images may be mostly margin."""
-        return self.exposed or Box(0, self.grid.shape[0], 0, self.grid.shape[1])
+        return self.exposed or Box.whole(self.grid.shape)
 
     @property
     def n_images(self) -> int:

@@ -56,6 +56,6 @@ NO_MARKS = SkyMarks()
 
 def mark_blocks(shape: tuple[int, int]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The x and y of the middle of each block of a grid."""
-    rows, columns = Box(0, shape[0], 0, shape[1]).in_blocks(MARK_PX).shape
+    rows, columns = Box.whole(shape).in_blocks(MARK_PX).shape
     y, x = (np.indices((rows, columns)) + 0.5) * MARK_PX - 0.5
     return x, y

@@ -63,7 +63,7 @@ def sum_images(
     cube: Floats, weights: ArrayLike = 1, side: int = 1, box: Box | None = None
 ) -> Floats:
     """(y, x): Σ weight × image over a box of an (image, y, x) cube, in squares of `side` pixels."""
-    box = box or Box(0, cube.shape[1], 0, cube.shape[2])
+    box = box or Box.whole(cube.shape)
     total = np.zeros(box.within(box).in_blocks(side).shape, np.float32)
     add_images(cube, np.full(len(cube), weights, np.float32), box.top, box.left, side, total)
     return total

@@ -161,8 +161,9 @@ class Workspace:
 
     def on_whole_grid(self, blocks: NDArray[Any], side: int, **padding: Any) -> NDArray[Any]:
         """The window's (..., y, x) blocks among those of the grid, by `np.pad`."""
-        inner, (rows, columns) = self.field.window.in_blocks(side), self.tiling.shape
-        whole = Box(0, rows, 0, columns).in_blocks(side)
+        inner, whole = (
+            box.in_blocks(side) for box in (self.field.window, Box.whole(self.tiling.shape))
+        )
         widths = [(inner.top, whole.bottom - inner.bottom), (inner.left, whole.right - inner.right)]
         return np.pad(blocks, [(0, 0)] * (blocks.ndim - 2) + widths, **padding)
 

@@ -22,6 +22,11 @@ class Box(NamedTuple):
     left: int
     right: int
 
+    @classmethod
+    def whole(cls, shape: tuple[int, ...]) -> "Box":
+        """All of the last two axes."""
+        return cls(0, shape[-2], 0, shape[-1])
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.bottom - self.top, self.right - self.left

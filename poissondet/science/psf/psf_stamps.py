@@ -16,9 +16,12 @@ def pack_stamps(psfs: Sequence[NDArray[np.floating]], zones: NDArray[np.integer]
     half_widths = np.array([len(psf) // 2 for psf in psfs])
     reach = half_widths.max()
     mirrored = np.zeros((len(psfs), 2 * reach + 1, 2 * (reach + PAD) + 1), np.float32)
-    for target, psf, m in zip(mirrored, psfs, half_widths, strict=True):
-        target[reach - m : reach + m + 1, PAD + reach - m : PAD + reach + m + 1] = psf[:, ::-1]
-    totals = np.array([psf.sum() for psf in psfs], np.float32)
+    totals = np.zeros(len(psfs), np.float32)
+    for m in np.unique(half_widths).tolist():
+        alike = np.flatnonzero(half_widths == m)
+        stamps = np.array([psfs[index] for index in alike.tolist()])
+        rows, columns = slice(reach - m, reach + m + 1), slice(PAD + reach - m, PAD + reach + m + 1)
+        mirrored[alike, rows, columns], totals[alike] = stamps[..., ::-1], stamps.sum(axis=(1, 2))
     return Stamps(mirrored, half_widths, totals, np.ascontiguousarray(zones, np.int32))
 
 

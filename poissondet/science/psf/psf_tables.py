@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -77,8 +76,7 @@ class Pixel(NamedTuple):
         return np.sqrt(xx * dx**2 + 2 * xy * dx * dy[:, None] + yy * dy[:, None] ** 2)
 
 
-@dataclass(frozen=True)
-class PsfTable:
+class PsfTable(NamedTuple):
     """One entry of `PsfTables`, with the sizes that the search scales its steps by."""
 
     stamp: Doubles
@@ -183,9 +181,9 @@ def _elliptical_tables(
     # The worst corner lies along the short axis, whose variance is less by the ratio.
     efficiencies = table.corner_efficiency**ratios
     return [
-        replace(table, stamp=_cropped(stamp, own), metric=metric, corner_efficiency=efficiency)
+        table._replace(stamp=_cropped(stamp, own), metric=metric, corner_efficiency=efficiency)
         for stamp, own, metric, efficiency in zip(
-            stamps, half_widths, metrics, efficiencies, strict=True
+            stamps, half_widths.tolist(), metrics, efficiencies.tolist(), strict=True
         )
     ]
 

@@ -55,11 +55,11 @@ class FieldStructure:
         self.lines: list[FieldLine] = []
         self.wide_ridges: list[FieldLine] = []
         self.diffuse: list[Feature] = []
-        self._window, (rows, columns) = work.field.window, work.field.grid.shape
+        self._window, whole = work.field.window, Box.whole(work.field.grid.shape)
         self.misfit, self.troubled = np.zeros(
             (2, *self._window.in_blocks(self.binning).shape), bool
         )
-        self._own_bits = np.zeros(Box(0, rows, 0, columns).in_blocks(MARK_PX).shape, np.uint8)
+        self._own_bits = np.zeros(whole.in_blocks(MARK_PX).shape, np.uint8)
 
     def apply(self) -> None:
         """Put it into the background and the marks. The smooth level is not refitted."""

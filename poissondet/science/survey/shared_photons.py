@@ -82,7 +82,7 @@ def repeated_photons(one: CountsImage, other: CountsImage) -> int | None:
 
 def _common_apertures(coarse: CountsImage, fine: CountsImage) -> tuple[_Sums, _Sums] | None:
     pixel_ratio = coarse.pixel_arcsec / fine.pixel_arcsec
-    box = _window(coarse.grid, fine.grid, Box(0, fine.grid.shape[0], 0, fine.grid.shape[1]))
+    box = _window(coarse.grid, fine.grid, Box.whole(fine.grid.shape))
     if box is None or pixel_ratio > _MOST_PIXEL_RATIO:
         return None
     fine_box = _window(fine.grid, coarse.grid, box)

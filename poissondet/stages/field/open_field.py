@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from numcodecs import BitRound
 
 from poissondet.common.typing import Floats, Spread
 from poissondet.products.field_summary import in_band
@@ -83,16 +82,25 @@ class MapWriter:
     """The band sample whose maps it is handed."""
 
     def __call__(self, name: str, box: Box, values: Floats) -> None:
-        if in_band(name, self.band) in self.names:
-            box, values = self.tiling.filled(box, _rounded(name, values), unexposed_value(name))
-            self.store.write_window(in_band(name, self.band), (..., *box.slices), values)
+        if (array := in_band(name, self.band)) not in self.names:
+            return
+        # A large cube goes chunk by chunk, so that it is never copied whole.
+        depth = cube_chunks((len(values), *self.tiling.shape), self.tiling.side)[0]
+        parts = [np.s_[k : k + depth] for k in range(0, len(values), depth)]
+        for images in parts if values.ndim == 3 else [...]:
+            tile, whole = self.tiling.filled(
+                box, _rounded(name, values[images]), unexposed_value(name)
+            )
+            self.store.write_window(array, (images, *tile.slices), whole)
 
 
 def _rounded(name: str, values: Floats) -> Floats:
     if name not in _MANTISSA_BITS:
         return values
-    rounding = BitRound(_MANTISSA_BITS[name])
-    return np.asarray(rounding.decode(rounding.encode(np.ascontiguousarray(values))))
+    last = np.uint32(1 << (23 - _MANTISSA_BITS[name]))
+    bits = values.astype(np.float32, copy=False).view(np.uint32) + last // 2
+    bits &= ~(last - 1)
+    return np.asarray(bits.view(np.float32))
 
 
 def prepare_maps(store: FieldStore, work: Workspace, names: Iterable[str]) -> MapWriter:

@@ -27,6 +27,7 @@ from poissondet.products.figures import preview
 from poissondet.products.formats.schema import text_width
 from poissondet.products.report.field_view import write_field_view
 from poissondet.science.geometry.field_outline import OutlineTracer
+from poissondet.science.model.tiles import Box
 from poissondet.science.survey import matching
 from poissondet.settings import Settings
 from poissondet.store.field_store import FieldStore
@@ -53,7 +54,7 @@ def publish(store: FieldStore, settings: Settings) -> None:
     # Flux is the fairer picture: RATE sums only the cameras that cover a pixel.
     shown: Quantity = "FLUX" if "FLUX" in depths else "RATE"
     picture = preview.draw_preview(
-        field_sensitivity.strips(store.array("picture"), maps.side),
+        field_sensitivity.strips(store, "picture", maps.box, maps.side),
         np.vstack(maps.samples[shown]),
         depths[shown].median if shown in depths else 1.0,
         detections,
@@ -123,14 +124,16 @@ class _MapReader:
 
     def __init__(self, store: FieldStore, measured: Measured, band: str | None = None) -> None:
         self.store, self.band = store, band
+        self.box = Box.whole(measured.grid.shape)
         self.side = preview.binning(measured.grid.shape)
         self.tracer = OutlineTracer(measured.grid)
         self.samples: dict[Quantity, list[NDArray[Any]]] = {}
         self._extremes: dict[Quantity, list[float]] = {}
 
     def strips(self, quantity: Quantity) -> Iterator[NDArray[Any]]:
-        array = self.store.array(in_band(LIMIT_ARRAYS[quantity], self.band))
-        for strip in field_sensitivity.strips(array, math.lcm(self.side, self.tracer.block_px)):
+        name = in_band(LIMIT_ARRAYS[quantity], self.band)
+        multiple = math.lcm(self.side, self.tracer.block_px)
+        for strip in field_sensitivity.strips(self.store, name, self.box, multiple):
             covered = field_sensitivity.is_positive(strip)
             strip = np.where(covered, strip, np.nan).astype(np.float32, copy=False)
             self.samples.setdefault(quantity, []).append(strip[:: self.side, :: self.side].copy())

@@ -19,6 +19,7 @@ from scipy.ndimage import gaussian_filter
 import poissondet
 from benchmarks import shared_tiles
 from poissondet.api.export import export_field
+from poissondet.products import field_sensitivity
 from poissondet.products.figures.field_plot import residual_sigma
 from poissondet.products.mock_survey import write_mock_survey
 from poissondet.products.report import field_view, fields_section, sources_section
@@ -235,7 +236,7 @@ def test_the_pictures_hold_the_fields_own_pixels_and_sources(browser, stack):
 def test_a_binned_field_has_sharp_cutouts_and_fits_a_phone(browser, stack, tmp_path, monkeypatch):
     copy = shutil.copytree(stack, tmp_path / "copy")
     monkeypatch.setattr(field_view, "MAX_SIDE_PX", 40)
-    monkeypatch.setattr(field_view, "STRIP_PIXELS", 2000)
+    monkeypatch.setattr(field_sensitivity, "STRIP_PIXELS", 2000)
     publish(FieldStore(str(copy), "stack_field001"), Settings())
     write_report(str(copy))
     field = poissondet.Survey(copy).field("stack_field001")
