@@ -1,7 +1,7 @@
 """Our arrays' zarr format, and whole chunks of it without zarr.
 
-Most arrays are one chunk or a few, and zarr's own handling adds over a millisecond to every read and write
-of one: several times the cost of the work itself. benchmarks/zarr_fast_path.py measures that.
+Most arrays are one chunk or a few, and zarr's own handling adds over a millisecond to every read
+and write: several times the cost of the work itself. benchmarks/zarr_fast_path.py measures that.
 The tests check that zarr reads what is written here, and the reverse.
 """
 

@@ -63,15 +63,19 @@ class OpenImage:
         """On its usable pixels. Known once the strips have been read."""
         return self._totals["counts"] > 0
 
-    def strips(self, height: int) -> Iterator[Strip]:
-        """Counts, exposure and any background. All are 0 on a pixel that must not be used."""
+    def strips(self, height: int, out: Block | None = None) -> Iterator[Strip]:
+        """Counts, exposure and any background. All are 0 on a pixel that must not be used.
+
+        If a (layer, height, x) array is given, each strip is a view of it.
+        """
         n_rows, width = self.grid.shape
         self._totals.clear()
         masks = self.masks + self._voids()
         for top in range(0, n_rows, height):
             bottom = min(top + height, n_rows)
-            counts, exposure = (np.empty((bottom - top, width), np.float32) for _ in range(2))
-            background = np.empty_like(counts) if self.background else None
+            layers = np.empty((3, bottom - top, width), np.float32) if out is None else out
+            counts, exposure = layers[:2, : bottom - top]
+            background = layers[2, : bottom - top] if self.background else None
             for start, stop in spans(top, bottom, width):
                 part = slice(start - top, stop - top)
                 into = (

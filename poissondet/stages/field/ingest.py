@@ -41,18 +41,21 @@ def ingest(spec: FieldSpec, store: FieldStore, settings: Settings) -> Ingested:
 def read_blocks(
     opened: OpenField, n_layers: int, depth: int, height: int
 ) -> Iterator[tuple[tuple[slice, slice], Floats]]:
-    """Counts, exposure and perhaps background, `depth` images and `height` rows at a time."""
+    """Counts, exposure and perhaps background, `depth` images and `height` rows at a time.
+
+    Each block is overwritten by the next of the same images.
+    """
     rows, columns = opened.grid.shape
     for first in range(0, len(opened.images), depth):
-        readers = [image.strips(height) for image in opened.images[first : first + depth]]
+        images = opened.images[first : first + depth]
+        block = np.zeros((n_layers, len(images), min(height, rows), columns), np.float32)
+        readers = [image.strips(height, block[:, k]) for k, image in enumerate(images)]
         for top in range(0, rows, height):
-            block = np.zeros((n_layers, len(readers), min(height, rows - top), columns), np.float32)
-            for k, reader in enumerate(readers):
-                for layer, values in zip(block, next(reader), strict=False):
-                    layer[k] = 0 if values is None else values
+            for reader in readers:
+                next(reader)
                 if top + height >= rows:
                     next(reader, None)  # lets it finish its checks and free its files
-            yield np.s_[first : first + depth, top : top + height], block
+            yield np.s_[first : first + depth, top : top + height], block[:, :, : rows - top]
 
 
 def describe(
