@@ -71,7 +71,7 @@ def test_bad_sources_are_refused(blank, arguments, words):
 
 @pytest.mark.slow
 def test_inject_finds_extended_sources_as_predicted(blank, client):
-    table = inject_survey(str(blank[0] / "out"), 60, 0, Settings(progress=False), client, 12.0)
+    table = inject_survey(str(blank[0] / "out"), 80, 0, Settings(progress=False), client, 12.0)
     assert len(injection_table.cells(table)[0]) == len(injection_table.headings(table)) == 7
     rows = table[table["RATIO"] > 0]
     assert rows["N_INJECTED"].sum() > 100

@@ -33,6 +33,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_every_study_has_a_described_table_and_a_figure(folder):
     assert len(list(folder.iterdir())) == 2 * len(STUDIES)
     for name in STUDIES:
@@ -42,6 +43,7 @@ def test_every_study_has_a_described_table_and_a_figure(folder):
         assert imread(folder / f"{name}.png").std() > 0.05
 
 
+@pytest.mark.slow
 def test_a_job_run_alone_gives_what_the_cluster_gave(folder):
     job = all_jobs()[-1]
     stored = Table.read(folder / f"{job.study}.ecsv")[-1]["LIMIT"]
@@ -49,6 +51,7 @@ def test_a_job_run_alone_gives_what_the_cluster_gave(folder):
     assert job.run(SEED + 1, DRAWS)[0]["LIMIT"] != pytest.approx(stored, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_cash_beats_the_box_and_matches_the_linear_filter(folder):
     table = Table.read(folder / "one_band.ecsv")
     box, linear, cash = (rows(table, METHOD=name) for name in ("box", "linear", "cash_fixed"))
@@ -57,6 +60,7 @@ def test_cash_beats_the_box_and_matches_the_linear_filter(folder):
     assert np.mean(cash["HALF_LIMIT"] / linear["HALF_LIMIT"]) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_template_wins_only_if_it_is_right(folder):
     def free_over_fixed(study):
         table = Table.read(folder / f"{study}.ecsv")
@@ -66,11 +70,13 @@ def test_a_template_wins_only_if_it_is_right(folder):
     assert free_over_fixed("hard_spectrum").mean() < 0.9
 
 
+@pytest.mark.slow
 def test_fitted_amplitudes_average_to_the_truth(folder):
     table = Table.read(folder / "amplitudes.ecsv")
     assert np.dot(table["SHARE"], table["FITTED_MEAN"]) == pytest.approx(3, abs=0.4)
 
 
+@pytest.mark.slow
 def test_false_peaks_at_many_counts_are_those_of_a_gaussian_field(folder):
     row = rows(Table.read(folder / "f_peaks.ecsv"), BACKGROUND=10, DET_ML=4)[0]
     assert row["F_PEAKS"] == pytest.approx(row["F_PEAKS_GAUSSIAN"], rel=0.45)

@@ -52,6 +52,7 @@ def pod(manifest, certificates, changes):
             process.terminate()
 
 
+@pytest.mark.slow
 def test_the_kubernetes_commands_make_a_cluster_with_tls(mock, expected, tmp_path):
     keys, found_at = tmp_path / "keys", tmp_path / "scheduler.json"
     for folder in (keys, tmp_path / "strangers"):
@@ -110,6 +111,7 @@ def test_another_version_is_refused_before_anything_is_written(mock, client, tmp
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_inputs_and_output_on_s3(s3, mock, expected, client, tmp_path):
     s3.mkdir("survey")
     s3.put(f"{mock}/", "survey/in/", recursive=True)

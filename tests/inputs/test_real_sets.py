@@ -72,6 +72,7 @@ def test_a_weighted_mosaic_is_refused(real_data):
         read(real_data / "awkward/0201903501-0.50-2.00keVmerged_img.fits", psf=None)
 
 
+@pytest.mark.slow
 def test_a_camera_sum_without_exposure(real_data, detect):
     found = detect(real_data / "xmm-mosaic")
     regions = (real_data / "xmm-mosaic/P0046340101_poly.reg").read_text()

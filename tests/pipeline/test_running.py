@@ -110,6 +110,7 @@ def test_only_what_changed_is_redone(mock, clean, client, tmp_path):
     assert fits.getval(output / "fields" / names[0] / "sensitivity.fits", "DET_ML") == 20
 
 
+@pytest.mark.slow
 def test_kills_at_any_moment_leave_the_products_of_a_clean_run(mock, clean, client, tmp_path):
     """One folder suffers a killed run, then Ctrl-C, then two killed workers and a last kill."""
     output = tmp_path / "out"

@@ -165,6 +165,7 @@ def test_only_real_overlaps_stack_and_tiles_change_nothing(client, tmp_path):
     np.testing.assert_array_equal(*maps)
 
 
+@pytest.mark.slow
 def test_abell_907_is_deeper_stacked_and_keeps_each_visits_sources(client, real_data, tmp_path):
     table = stack(client, real_data / "xmm-a907", tmp_path)
     random = np.random.default_rng(6)

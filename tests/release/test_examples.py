@@ -46,6 +46,7 @@ def test_the_tutorial_of_a_survey_recovers_the_true_counts(tmp_path):
     assert len(pulls) > 5 and np.abs(pulls).max() < 3
 
 
+@pytest.mark.slow
 def test_the_examples_of_the_other_pages(tmp_path):
     of_outputs = re.findall(r"(?ms)^```python.*?^```\n", page("outputs.md"))
     examples = "\n".join([page("python.md"), *of_outputs, page("stacks.md")])

@@ -11,9 +11,8 @@ from poissondet.common.records import DetectionCurve
 from poissondet.settings import Settings
 from poissondet.store.field_store import FieldStore
 from poissondet.store.output_folder import write_root
-from poissondet.store.provenance import Provenance
+from poissondet.store.provenance import FORMAT_VERSION, Provenance
 from poissondet.store.zarr_fast_path import decode
-from poissondet.version import FORMAT_VERSION
 
 CURVE = DetectionCurve(ratios=(0, 1), probabilities=(0, 0.5))
 
@@ -98,3 +97,13 @@ def test_a_lost_chunk_is_not_read_as_blank(store):
     files.remove(f"{store.path}/map/c.0")
     with pytest.raises(FileNotFoundError, match="has lost its map"):
         store.read("map")
+
+
+@pytest.mark.parametrize("depth", [1, 2, 3, 4])
+def test_zarr_agrees_on_a_cube_that_is_written_by_planes(store, depth):
+    values = np.random.default_rng(depth).random((4, 5, 6), np.float32)
+    store.create("cube", ("image", "y", "x"), values.shape, np.float32, (depth, 5, 6))
+    for images in (np.s_[2:], np.s_[:1], np.s_[1:2]):
+        store.write_window("cube", np.s_[images, :, :], values[images])
+    np.testing.assert_array_equal(store.array("cube")[...], values)
+    np.testing.assert_array_equal(store.read("cube", np.s_[1:, 2:4]), values[1:, 2:4])

@@ -11,8 +11,7 @@ from poissondet.errors import InputError, RunError
 from poissondet.settings import Settings
 from poissondet.store import lock
 from poissondet.store.output_folder import check_output, open_folder, write_root
-from poissondet.store.provenance import Provenance
-from poissondet.version import FORMAT_VERSION
+from poissondet.store.provenance import FORMAT_VERSION, Provenance
 
 
 def test_only_a_new_or_empty_folder_or_ours_is_written(tmp_path):

@@ -97,6 +97,8 @@ def cut_out(
     room = 0
     for cut in range(n_cuts):
         image, area, seen = psf_tables.order[cut], 2 * WIDTH, False
+        if cut and not images.windows[image, 3]:
+            continue
         for s in range(n_sources):
             at = locate(psf_tables, image, sources[s, X], sources[s, Y])
             box, psf, scale = boxes[cut, s], psf_at(psf_tables, image, at), magnification(at)

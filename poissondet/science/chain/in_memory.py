@@ -84,9 +84,7 @@ def array_field(
             )
     images = images or [ImageInfo(label=f"image {k}") for k in range(n_images)]
     grid = grid or Grid.tangent(0, 0, 1, (rows, columns))
-    field = single_visit(grid, images, psf_map, float(cubes.exposure.max()), settings)
-    is_exposed = cubes.exposure.max(axis=0) > 0
-    return replace(field, exposed=box_around(is_exposed.any(axis=1), is_exposed.any(axis=0)))
+    return single_visit(grid, images, psf_map, float(cubes.exposure.max()), settings)
 
 
 def calibrated_sensitivity_map(
@@ -117,6 +115,8 @@ def workspace(
             counts, exposure, None if cubes.background is None else cubes.background[window].copy()
         )
 
+    is_exposed = cubes.exposure.max(axis=0) > 0
+    field = replace(field, exposed=box_around(is_exposed.any(axis=1), is_exposed.any(axis=0)))
     return Workspace(field, VisitLoader(read, ~np.array(given)), tile_size=tile_size)
 
 

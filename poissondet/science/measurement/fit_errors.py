@@ -103,7 +103,10 @@ def _profile_errors(fits: Sequence[GroupFit], covariance: Doubles, half_widths: 
         if len(chosen):
             directions = covariance[chosen] / np.where(sigma > 0, sigma, 1)[chosen, None]
             lengths = _walk(
-                [fits[i] for i in chosen], directions[:, :n], sigma[chosen, :n], half_widths[chosen]
+                [fits[i] for i in chosen.tolist()],
+                directions[:, :n],
+                sigma[chosen, :n],
+                half_widths[chosen],
             )
             errors[chosen, :n] = sigma[chosen, :n] * lengths / np.sqrt(_DROP)
     return errors
@@ -129,7 +132,9 @@ def _walk(
         trials.xy += steps[:, :2]
         trials.core_radius *= np.exp(steps[:, 2])
         tried = trials.rows.reshape(len(walking), 2 * n, -1)
-        drop = np.array([_drops(fits[i], rows) for i, rows in zip(walking, tried, strict=True)])
+        drop = np.array(
+            [_drops(fits[i], rows) for i, rows in zip(walking.tolist(), tried, strict=True)]
+        )
         low = inner[walking] = np.where(drop < _DROP, now, inner[walking])
         high = outer[walking] = np.where(drop < _DROP, outer[walking], now)
         guess = now * np.sqrt(_DROP / np.maximum(drop, 0.2))

@@ -246,7 +246,7 @@ class Photometry:
             (soft + hard > 0) & (variances[:-1] > 0) & (variances[1:] > 0), soft + hard, np.nan
         )
         errors = 2 * np.sqrt(hard**2 * variances[:-1] + soft**2 * variances[1:]) / total**2
-        result = {}
+        result: Columns = {}
         for number, (ratio, error) in enumerate(zip((hard - soft) / total, errors, strict=True), 1):
             result |= {f"HR{number}": ratio, f"HR{number}_ERR": error}
         return result

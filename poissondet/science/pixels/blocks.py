@@ -27,7 +27,7 @@ def block_sums(values: NDArray[Any], side: int) -> NDArray[Any]:
 
 
 def _float_sums(values: Floats, side: int) -> Floats:
-    planes = np.require(values, requirements="CW").reshape(-1, 1, *values.shape[-2:])
+    planes = np.require(values, requirements=["C", "W"]).reshape(-1, 1, *values.shape[-2:])
     sums = np.zeros((len(planes), *(-(-size // side) for size in values.shape[-2:])), np.float32)
     for plane, out in zip(planes, sums, strict=True):
         add_images(plane, np.ones(1, np.float32), 0, 0, side, out)

@@ -69,20 +69,20 @@ def _suspects(tile: Tile) -> Doubles:
         row, column = _outliers(counts[tile.inner.slices], background[tile.inner.slices])
         row, column = row + tile.inner.top, column + tile.inner.left
         c, b = counts[row, column].astype(float), background[row, column].astype(float)
-        counts, background = (_neighbours(plane, row, column) for plane in (counts, background))
-        c8, b8 = counts.sum(axis=1), background.sum(axis=1)
+        c_around, b_around = (_neighbours(plane, row, column) for plane in (counts, background))
+        c8, b8 = c_around.sum(axis=1), b_around.sum(axis=1)
         x, y = column + scene.box.left, row + scene.box.top
 
         zones = tile.field.grid_zones[images][:, y // ZONE_PX, x // ZONE_PX]
         odds = _SHARPER * of_psfs[zones].max(axis=0, initial=0)
-        odds *= 8 / np.maximum((background > 0).sum(axis=1), 1)
+        odds *= 8 / np.maximum((b_around > 0).sum(axis=1), 1)
         central = odds / (1 + odds)
         q = ((b + central * (c + c8 - b - b8).clip(0)) / np.maximum(c + c8, b + b8)).clip(0, 1)
         chance = bdtrc(c - 1, (c + c8).astype(int), q)
         is_sharp = c8 - b8 < _NEIGHBOURS_FRACTION * (c - b) / odds + np.sqrt(b8)
         chance[~is_sharp | (central > _SHARPEST_PSF)] = 1
         by_noise = gammainc(c, b)
-        kept = (by_noise < _NOISE_CHANCE_AMONG_HOT) & (c >= counts.max(axis=1, initial=0))
+        kept = (by_noise < _NOISE_CHANCE_AMONG_HOT) & (c >= c_around.max(axis=1, initial=0))
         found.append(np.column_stack([np.full(len(x), camera), x, y, chance, by_noise])[kept])
     return np.concatenate(found)
 

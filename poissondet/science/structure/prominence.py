@@ -97,8 +97,8 @@ def surroundings(tile: Tile, candidates: Sources, model: Floats) -> Surroundings
     )
     for binning in np.unique(binnings).tolist():
         chosen = binnings == binning
-        weights = (1, 1, field.relative_rates)
-        planes = [sum_images(*each, binning) for each in zip(cubes, weights, strict=True)]
+        planes = [sum_images(cube, side=binning) for cube in cubes[:2]]
+        planes.append(sum_images(cubes[2], field.relative_rates, binning))
         if added is not None:
             planes[1] -= sum_images(added, side=binning)
         radius = np.maximum(_RING_SIZES * sizes[chosen] / binning, _LEAST_RING_BINS)

@@ -153,7 +153,7 @@ def test_each_flag_is_raised_where_it_should_be():
 
 def test_a_fit_that_fails_flags_its_row(monkeypatch):
     fit = group_fit.fit
-    monkeypatch.setattr(group_fit, "fit", lambda *arguments: (fit(*arguments)[0], False))
+    monkeypatch.setattr(group_fit, "fit", lambda *arguments: (fit(*arguments)[0], False, np.inf))
     table = sky.detect(sky.draw(np.random.default_rng(8), (40, 40), 0.1, (20, 20), 100))
     assert table["FLAGS"][0] == Flag.NOT_CONVERGED
 

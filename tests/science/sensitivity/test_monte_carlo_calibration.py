@@ -61,7 +61,9 @@ def test_the_threshold_can_be_chosen_for_a_number_of_false_detections():
     assert calibrator.false_rate(likelihood + 0.3)(likelihood) == pytest.approx(0.01, rel=0.2)
 
 
-@pytest.mark.parametrize(("level", "n_images"), [(0.003, 1), (3, 5)])
+@pytest.mark.parametrize(
+    ("level", "n_images"), [(0.003, 1), pytest.param(3, 5, marks=pytest.mark.slow)]
+)
 def test_completeness_is_as_predicted(level, n_images):
     _, predicted, measured = calibration.completeness(level, n_images, 30, spacing=32)
     # 225 sources at each rate, so two standard deviations of the count come on top of 0.05.
