@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from poissondet.kernels.base.jit import inlined
 
@@ -78,16 +78,19 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 
 def _define(symbol: Callable[..., Any], result: Any, emit: Callable[..., Any]) -> None:
-    operation = _operation(result, emit)
+    """An operator between two vectors, or a vector and a number."""
 
-    options: Any = {"forceinline": True, "_nrt": False}
+    def result_type(left: Any, right: Any) -> Any:
+        return result if any(isinstance(side, _VectorType) for side in (left, right)) else None
 
-    @overload(symbol, jit_options=options)
-    def _(left: Any, right: Any) -> Any:
-        def apply(left: Any, right: Any) -> Any:
-            return operation(left, right)
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        values = zip(operands, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, *value) for value in values))
 
-        return apply if any(isinstance(side, _VectorType) for side in (left, right)) else None
+    type_callable(symbol)(lambda _: result_type)
+    for other in (_VectorType, types.Number):
+        lower_builtin(symbol, _VectorType, other)(generate)
+    lower_builtin(symbol, types.Number, _VectorType)(generate)
 
 
 _define(operator.add, _lanes, ir.IRBuilder.fadd)
@@ -118,6 +121,20 @@ any_lane = _operation(
         "!=", builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)
     ),
 )
+lane_bits = _operation(
+    types.int64,
+    lambda builder, mask: builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(64)),
+)
+
+
+@intrinsic
+def first_lane(_: Any, bits: Any) -> Any:
+    """The lowest lane that is set in the result of `lane_bits`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.int64(types.int64), generate
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -158,6 +175,22 @@ def store(_: Any, array: Any, index: Any, values: Any) -> Any:
         builder.store(arguments[2], builder.bitcast(address, _FLOATS.as_pointer()), align=4)
 
     return (types.none(array, types.intp, _lanes), generate) if _is_flat_float32(array) else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for a flat index to be brought into the cache. It may lie beyond the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = builder.bitcast(
+            _address(context, builder, signature, arguments), cgutils.voidptr_t
+        )
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, into_every_level, of_data = map(cgutils.int32_t, (0, 3, 1))
+        builder.call(function, [address, for_reading, into_every_level, of_data])
+
+    return types.none(array, types.intp), generate
 
 
 @intrinsic
@@ -216,27 +249,16 @@ _exponent = _operation(_lanes, _emit_exponent)
 _mantissa = _operation(_lanes, _emit_mantissa)
 
 
-LN2 = 0.6931471805599453
+_LN2 = 0.6931471805599453
 
 
 @inlined
 def log1p(x: Lanes) -> Lanes:
     """ln(1 + x) to float32 accuracy, for x > -1."""
-    exponent, s = reduce_logarithm(x)
-    return multiply_add(exponent, LN2, twice_artanh(s))
-
-
-@inlined
-def reduce_logarithm(x: Lanes) -> tuple[Lanes, Lanes]:
-    """The whole number e and the small s for which ln(1 + x) = e ln 2 + 2 artanh s."""
     exponent = _exponent(x + 1)
     fraction = where(absolute(exponent) > 0, _mantissa(x + 1) - 1, x)
-    return exponent, fraction / (fraction + 2)
-
-
-@inlined
-def twice_artanh(s: Lanes) -> Lanes:
-    """2 artanh s for |s| < 0.172, by a polynomial that is fitted to that range."""
+    # ln(1 + fraction) = 2 artanh s, by a polynomial that is fitted to |s| < 0.172.
+    s = fraction / (fraction + 2)
     square = s * s
     tail = multiply_add(multiply_add(square, 0.2987, 0.39978), square, 0.6666678)
-    return s * multiply_add(tail, square, 2)
+    return multiply_add(exponent, _LN2, s * multiply_add(tail, square, 2))

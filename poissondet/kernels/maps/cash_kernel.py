@@ -1,10 +1,12 @@
-"""The amplitude fit of Stewart (2009, appendix A) at every pixel.
+"""The Cash map. `science.maps.numpy_reference` does the same in plain NumPy.
 
-With q = S/B, the best amplitude solves y(a) = Σ c q / (1 + a q) = Σ S. Only pixels that hold
-counts enter y and U, so the cost falls with the number of photons. `science.maps.numpy_reference`
-does the same in plain NumPy.
+Where the background is sparse, the amplitude is fitted to a list of the pixels with counts. Where
+most pixels have some, it is fitted to those of the PSF's core and to two nodes of `quadrature` that
+stand for the wings. If the source is then too bright for the nodes, the list is used after all.
+Each pixel's own patch decides, so the result does not depend on where a zone begins.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,78 +14,129 @@ import numpy as np
 from poissondet.common.typing import Floats, Integers
 from poissondet.kernels.base.jit import helper, inlined, kernel
 from poissondet.kernels.base.simd import (
-    LN2,
     WIDTH,
-    Lanes,
-    absolute,
     any_lane,
     load,
     load_one,
     maximum,
-    minimum,
-    multiply_add,
-    reduce_logarithm,
     splat,
     store,
-    twice_artanh,
     where,
 )
-from poissondet.kernels.base.strips import (
-    PAD,
-    STRIP_ROWS,
-    ZONE_PX,
+from poissondet.kernels.base.strips import PAD, ZONE_PX, Stamps
+from poissondet.kernels.maps.amplitude_solver import (
+    COARSE_STEP,
+    FINE_STEP,
+    Patches,
+    first_entry,
+    fit_amplitudes,
+    new_patches,
+)
+from poissondet.kernels.maps.panels import (
+    CONTRAST,
+    COUNTS,
+    EXPOSURE,
+    N_MOMENTS,
+    PANEL_COLUMNS,
+    PANEL_ROWS,
+    ZONE_SIZE,
     MapInputs,
-    Stamps,
-    Strip,
-    coverage,
-    fill_strip,
-    new_strip,
-    patch_start,
+    Panel,
+    View,
+    copy_plane,
+    correlate,
+    fill_panel,
+    fill_zone,
+    is_plane,
+    keep_covered,
+    middle_of,
+    new_panel,
+    plane_size,
+    zone_view,
+)
+from poissondet.kernels.maps.photon_lists import (
+    Photons,
+    add_photons,
+    list_photons,
+    new_photons,
+)
+from poissondet.kernels.maps.quadrature import (
+    core_half_width,
+    fill_near,
+    fill_powers,
+    sum_moments,
+    two_nodes,
 )
 
-# Convergence is cubic. After a step this small, relative to the distance from y's last pole, the
-# amplitude is right to 2e-4 of that distance, and a first step leaves a tenth of that.
-_LAST_STEP, _ONLY_STEP = 0.11, 0.04
-_MAX_STEPS = 40
-"""A guard against an endless loop. Two or three steps are usual."""
-_NEAR_POLE = -0.9999995
-"""The least a q that float32 can tell from -1."""
+_DENSE_BACKGROUND = 0.3
+"""Counts per pixel. Below it a list of the photons is quicker than the nodes."""
+_CORE_FRACTION = 0.25
+"""Of the PSF's peak. With fainter wings than this, noise is seldom too bright for the nodes."""
+_LEAST_EXCESS, _MOST_EXCESS = -1 / 3, 0.5
+"""While a q stays within these in all the wings, the nodes give their part of y to 10⁻⁴."""
+_WINGS_SLACK = 1.1
+"""A floor on the wings' largest q, over that of an even background. It mostly saves seeking it."""
+_LEAST_SCALED_Q = 1e-8
+"""The fourth power of a smaller q underflows."""
 
 
-class Photons(NamedTuple):
-    """(image, entry) lists of a strip's pixels that hold counts, row by row."""
+class SharedAmplitudes(NamedTuple):
+    """Which images are fitted together, and how."""
 
-    counts: Floats
-    contrast: Floats
-    place: Integers
-    """Where a pixel's eight PSF values start, for the patch of the strip's first row."""
-    before: Integers
-    """(image, row): the number of entries in all earlier rows."""
+    images: Integers
+    """Those of each amplitude in turn."""
+    starts: Integers
+    """Where each amplitude's begin, and the last one's end."""
+    min_coverage: float
+    """An image takes part where more of its patch's PSF than this is usable."""
+    exact: bool
+    """Otherwise, on a sparse background, the fit stops sooner and an exposure that is nearly a
+    plane is taken for one. U is then right to about 0.1% and the amplitude to 1%."""
 
 
 class AmplitudeMaps(NamedTuple):
-    """(y, x) maps that the kernel adds to. Their rows are padded to whole lanes."""
+    """(y, x) sums over the amplitudes of U, a and 1. Their rows are padded to whole lanes."""
 
     statistic: Floats
     amplitude: Floats
     n_fitted: Floats
 
 
-class _Hits(NamedTuple):
-    """The pixels with counts in any of eight neighbouring patches."""
+class _Images(NamedTuple):
+    """(slot, …): the images that share the amplitude, as the present zone sees them."""
 
-    counts: Floats
-    q: Floats
-    """(pixel, lane): S/B for a source at the middle of each patch."""
+    signal: Floats
+    """Σ S, and 0 where the image takes no part."""
+    psf: Integers
+    """-1 if it takes none at all."""
+    is_listed: Integers
+    """Whether its photons have been listed for the present column of zones."""
+
+
+class _Wings(NamedTuple):
+    powers: Floats
+    powers_of: Integers
+    """(1), the PSF that `powers` holds."""
+    moments: Floats
+    q_max: Floats
+    """A zone's values: at least the largest q outside the cores, or inf if the nodes are void."""
+
+
+class _Work(NamedTuple):
+    panel: Panel
+    photons: Photons
+    patches: Patches
+    wings: _Wings
+    totals: Floats
+    """(map, row, column): the panel's part of `AmplitudeMaps`."""
 
 
 @kernel
 def fit_amplitude_map(
     counts: Floats,
     inputs: MapInputs,
-    members: Integers,
     stamps: Stamps,
-    min_coverage: float,
+    shared: SharedAmplitudes,
     maps: AmplitudeMaps,
 ) -> None:
     """The Cash map: the likelihood ratio of a source at the middle of each pixel.
@@ -94,184 +147,289 @@ def fit_amplitude_map(
     ----------
     counts : (image, y, x)
     inputs : the background B, and the exposure and relative rates that make S of the PSF
-    members : the images that share the amplitude
     stamps : the PSF of each zone of each image
-    min_coverage : an image takes part where more of its patch's PSF than this is usable
-    maps : U, a and 1 are added to these wherever an image takes part
+    shared : the images of each amplitude
+    maps : they must hold zeros, which are left where no image takes part
 
     References
     ----------
     Cash 1979, ApJ 228, 939; Stewart 2009, A&A 495, 989, appendix A.
     """
-    statistic, amplitude, n_fitted = maps
-    _, rows, columns = counts.shape
-    side = stamps.mirrored.shape[1]
-    reach = side // 2
-    strip = new_strip(members.size, reach)
-    room = (members.size, strip.exposure[0].size + 1)
-    photons = Photons(
-        np.zeros(room, np.float32),
-        np.zeros(room, np.float32),
-        np.zeros(room, np.int64),
-        np.zeros_like(strip.usable_above),
+    (_, rows, columns), (_, side, width), n = counts.shape, stamps.mirrored.shape, 0
+    for amplitude in range(shared.starts.size - 1):
+        n = max(n, shared.starts[amplitude + 1] - shared.starts[amplitude])
+    panel = new_panel(n, COUNTS + 1, stamps)
+    photons, patches = new_photons(n, panel), new_patches(n * side * (side + PAD))
+    totals = np.empty((len(maps), PANEL_ROWS, PANEL_COLUMNS), np.float32)
+    images = _Images(
+        np.empty((n, ZONE_PX, WIDTH), np.float32), np.empty(n, np.int64), np.empty(n, np.int64)
     )
-    c = np.zeros(members.size * side * (side + PAD), np.float32)
-    q = np.zeros(c.size * WIDTH, np.float32)
-    hits = _Hits(c, q)
+    wings = _Wings(
+        np.empty((2 * N_MOMENTS, side, width), np.float32),
+        np.empty(1, np.int64),
+        np.empty((N_MOMENTS, ZONE_PX, WIDTH), np.float32),
+        np.empty((ZONE_PX, WIDTH), np.float32),
+    )
+    wings.powers_of[0], totals[:] = -1, 0
+    work = _Work(panel, photons, patches, wings, totals)
 
-    for top in range(0, rows, STRIP_ROWS):
-        for left in range(0, columns, WIDTH):
-            usable = 0
-            for slot, k in enumerate(members):
-                corner = top - reach, left - reach
-                found = fill_strip(strip, slot, inputs, k, *corner)
-                if found:
-                    widest = 0
-                    for psf in stamps.zones[
-                        k, top // ZONE_PX : (top + STRIP_ROWS) // ZONE_PX, left // ZONE_PX
-                    ]:
-                        widest = max(widest, stamps.half_width[psf])
-                    _list_photons(photons, strip, slot, counts[k], reach - widest, corner)
-                usable += found
-            if not usable:
-                continue
-            for row in range(min(STRIP_ROWS, rows - top)):
-                signal, q_max, n = splat(0), splat(0), 0
-                for slot, k in enumerate(members):
-                    psf = stamps.zones[k, (top + row) // ZONE_PX, left // ZONE_PX]
-                    joins = coverage(stamps, psf, strip, slot, row) > min_coverage
-                    if any_lane(joins):
-                        image_signal, image_q_max = _sum_patch(stamps, psf, strip, slot, row)
-                        signal = signal + where(joins, image_signal, 0)
-                        q_max = maximum(q_max, where(joins, image_q_max, 0))
-                        n = _gather(photons, stamps, (psf, slot, row), where(joins, 1, 0), hits, n)
-                fitted = q_max > 0
-                if any_lane(fitted):
-                    a = solve_amplitudes(c, q, n, signal, q_max)
-                    at = (top + row) * statistic.shape[1] + left
-                    u = statistic_at(c, q, n, signal, a)
-                    store(statistic, at, load(statistic, at) + where(fitted, u, 0))
-                    store(amplitude, at, load(amplitude, at) + where(fitted, a, 0))
-                    store(n_fitted, at, load(n_fitted, at) + where(fitted, 1, 0))
+    for top in range(0, rows, PANEL_ROWS):
+        for left in range(0, columns, PANEL_COLUMNS):
+            zones = stamps.zones[
+                :,
+                top // ZONE_PX : (top + PANEL_ROWS) // ZONE_PX,
+                left // ZONE_PX : (left + PANEL_COLUMNS) // ZONE_PX,
+            ]
+            is_used = False
+            for amplitude in range(shared.starts.size - 1):
+                members = shared.images[shared.starts[amplitude] : shared.starts[amplitude + 1]]
+                if _fill_planes(panel, counts, inputs, members, top, left):
+                    own = _Images(images.signal, images.psf[: members.size], images.is_listed)
+                    _fit_panel(work, own, stamps, zones, members, shared)
+                    is_used = True
+            if is_used:
+                _move_to_maps(totals, maps, top, left)
+
+
+@inlined
+def _fill_planes(
+    panel: Panel, counts: Floats, inputs: MapInputs, members: Integers, top: int, left: int
+) -> bool:
+    """Copy the members, with counts on usable pixels only. Returns whether any is exposed."""
+    planes, size, is_used = panel.planes, plane_size(panel), False
+    for slot, k in enumerate(members):
+        if fill_panel(panel, slot, inputs, k, top, left):
+            is_used, first = True, slot * panel.n_planes * size
+            copy_plane(panel, slot, COUNTS, counts, k, top - panel.margin, left - panel.margin)
+            for at in range(first, first + size, WIDTH):
+                own, usable = (
+                    load(planes, at + COUNTS * size),
+                    load(planes, at + EXPOSURE * size) > 0,
+                )
+                store(planes, at + COUNTS * size, where(usable & (own > 0), own, 0))
+    return is_used
 
 
 @helper
-def _list_photons(
-    photons: Photons, strip: Strip, slot: int, counts: Floats, margin: int, corner: tuple[int, int]
+def _fit_panel(
+    work: _Work,
+    images: _Images,
+    stamps: Stamps,
+    zones: np.ndarray,
+    members: Integers,
+    shared: SharedAmplitudes,
 ) -> None:
-    """No patch reaches the `margin` columns on either side."""
-    contrast, (top, left) = strip.contrast[slot], corner
-    listed_counts, listed_contrast = photons.counts[slot], photons.contrast[slot]
-    place, before = photons.place[slot], photons.before[slot]
-    width = contrast.shape[1]
-    first, last = max(margin, -left), min(width - margin, counts.shape[1] - left)
-    n = 0
-    for row in range(contrast.shape[0]):
-        if strip.usable_above[slot, row + 1] > strip.usable_above[slot, row]:
-            for column in range(first, last):
-                # Written every time and kept or not, since a branch here cannot be predicted.
-                value = counts[np.uint64(top + row), np.uint64(left + column)]
-                ratio, entry = contrast[np.uint64(row), np.uint64(column)], np.uint64(n)
-                listed_counts[entry] = value
-                listed_contrast[entry] = ratio
-                place[entry] = row * (width + PAD) + width - 1 - column
-                n += (value > 0) & (ratio > 0)
-        before[row + 1] = n
+    """Add one amplitude's results to the totals. `zones` are the panel's own."""
+    panel, photons, patches, wings, totals = work
+    for x in range(0, zones.shape[2] * ZONE_PX, WIDTH):
+        images.is_listed[:] = False
+        for y in range(0, zones.shape[1] * ZONE_PX, ZONE_PX):
+            for slot, k in enumerate(members):
+                images.psf[slot] = zones[k, y // ZONE_PX, x // ZONE_PX]
+            if not _sum_patches(patches, panel, images, stamps, (y, x), shared):
+                continue
+            if _any_wanted(patches):
+                _fit_with_nodes(patches, panel, images, stamps, (y, x), wings)
+                _add_to_totals(patches, totals, y, x)
+            if not _want_the_rest(patches):
+                continue
+            patches.n_entries[:] = 0
+            for slot, psf in enumerate(images.psf):
+                if psf < 0:
+                    continue
+                if not images.is_listed[slot]:
+                    list_photons(
+                        photons, panel, slot, x, stamps, zones[members[slot], :, x // ZONE_PX]
+                    )
+                    images.is_listed[slot] = True
+                add_photons(
+                    patches, photons, slot, y + panel.margin, stamps, psf, images.signal[slot]
+                )
+            fit_amplitudes(patches, FINE_STEP if shared.exact else COARSE_STEP)
+            _add_to_totals(patches, totals, y, x)
 
 
 @inlined
-def _sum_patch(stamps: Stamps, psf: int, strip: Strip, slot: int, row: int) -> tuple[Lanes, Lanes]:
-    """Σ S, and the largest q, which sets the lowest amplitude allowed."""
-    side = 2 * stamps.half_width[psf] + 1
-    in_stamp, in_strip = patch_start(stamps, psf, strip, slot, row)
-    signal, q_max = splat(0), splat(0)
-    for _ in range(side):
-        row_signal, row_max = splat(0), splat(0)
-        for i in range(side):
-            psf_value = load_one(stamps.mirrored, in_stamp - i)
-            row_signal = multiply_add(psf_value, load(strip.exposure, in_strip + i), row_signal)
-            row_max = maximum(psf_value * load(strip.contrast, in_strip + i), row_max)
-        signal, q_max = signal + row_signal, maximum(row_max, q_max)
-        in_stamp += stamps.mirrored.shape[2]
-        in_strip += strip.exposure.shape[2]
-    return signal, q_max
+def _sum_patches(
+    patches: Patches,
+    panel: Panel,
+    images: _Images,
+    stamps: Stamps,
+    corner: tuple[int, int],
+    shared: SharedAmplitudes,
+) -> bool:
+    """Fill in Σ S and the largest q, and want the patches on a dense background.
+
+    Returns whether any image takes part.
+    """
+    planes, size, width, is_used = panel.planes, plane_size(panel), panel.planes.shape[2], False
+    surplus = patches.wanted
+    for values in (patches.signal, patches.q_max, surplus):
+        fill_zone(values, 0.0)
+    for slot, psf in enumerate(images.psf):
+        view = zone_view(panel, slot, stamps.half_width, psf, corner[0], corner[1])
+        signal, images.psf[slot] = images.signal[slot], -1
+        if not view.most_exposure > 0:
+            continue
+        first, half_width = view.corner + EXPOSURE * size, stamps.half_width[psf]
+        is_sparse = view.most_exposure < _DENSE_BACKGROUND * view.most_contrast
+        if not shared.exact and is_sparse and is_plane(planes, first, half_width):
+            for row in range(ZONE_PX):
+                store(signal, row * WIDTH, load(planes, first + row * width) * stamps.total[psf])
+        else:
+            correlate(planes, first, stamps.mirrored, psf, half_width, signal)
+            if not keep_covered(panel, view, stamps, shared.min_coverage, signal):
+                continue
+        is_used, images.psf[slot] = True, psf
+        _raise_to_largest_q(patches.q_max, panel, view, stamps, 0, signal)
+        for row in range(ZONE_PX):
+            at, here = row * WIDTH, view.corner + row * width
+            store(patches.signal, at, load(patches.signal, at) + load(signal, at))
+            # It has the sign of B less the dense level, and needs no division.
+            own = load(planes, here + EXPOSURE * size) - _DENSE_BACKGROUND * load(
+                planes, here + CONTRAST * size
+            )
+            store(surplus, at, load(surplus, at) + where(load(signal, at) > 0, own, 0))
+    for at in range(0, ZONE_SIZE, WIDTH):
+        is_dense = (load(surplus, at) > 0) & (load(patches.q_max, at) > 0)
+        store(patches.wanted, at, where(is_dense, 1, 0))
+    return is_used
 
 
 @inlined
-def _gather(
-    photons: Photons, stamps: Stamps, patch: tuple[int, int, int], joins: Lanes, hits: _Hits, n: int
-) -> int:
-    """Append the counts and q of every pixel with counts in any of the eight patches."""
-    (psf, slot, row), (c, q) = patch, hits
-    _, side, stamp_width = stamps.mirrored.shape
-    margin = side // 2 - stamps.half_width[psf]
-    origin = (psf * side - row) * stamp_width
-    for entry in range(
-        photons.before[slot, row + margin], photons.before[slot, row + side - margin]
-    ):
-        at = np.uint64(slot), np.uint64(entry)
-        psf_value = load(stamps.mirrored, origin + photons.place[at])
-        c[np.uint64(n)] = photons.counts[at]
-        store(q, n * WIDTH, psf_value * photons.contrast[at] * joins)
-        n += 1
-    return n
+def _raise_to_largest_q(
+    values: Floats, panel: Panel, view: View, stamps: Stamps, first_ring: int, signal: Floats
+) -> None:
+    """Raise a zone's values to each q from a square ring outward, where the image takes part.
+
+    The search ends as soon as the PSF's envelope shows that no larger q can follow.
+    """
+    planes, mirrored = panel.planes, stamps.mirrored
+    width, stamp_width, middle = planes.shape[2], mirrored.shape[2], middle_of(mirrored, view.psf)
+    for ring in range(first_ring, stamps.half_width[view.psf] + 1):
+        bound, is_open = stamps.envelope[view.psf, ring] * view.most_contrast, False
+        for row in range(ZONE_PX):
+            value, joins = load(values, row * WIDTH), load(signal, row * WIDTH) > 0
+            if not any_lane(joins & (bound > value)):
+                continue
+            at, most = view.corner + CONTRAST * plane_size(panel) + row * width, splat(0)
+            for step in range(-ring, ring + 1):
+                for j, i in ((-ring, step), (ring, step), (step, -ring), (step, ring)):
+                    psf_value = load_one(mirrored, middle + j * stamp_width - i)
+                    most = maximum(psf_value * load(planes, at + j * width + i), most)
+            store(values, row * WIDTH, where(joins, maximum(most, value), value))
+            is_open = True
+        if not is_open:
+            return
 
 
 @inlined
-def solve_amplitudes(c: Floats, q: Floats, n: int, signal: Lanes, q_max: Lanes) -> Lanes:
-    """Halley's method on 1/y, which is nearly linear, from above the paper's lower bound."""
-    unit = 1 / q_max
-    m1, m2, m3 = splat(0), splat(0), splat(0)
-    q_pole, fewest = splat(0), splat(1)
-    for i in range(n):
-        term = load(q, i * WIDTH) * unit
-        m1, m2, m3 = _add_moments(m1, m2, m3, load_one(c, i), term)
-        q_pole, fewest = maximum(term, q_pole), minimum(load_one(c, i), fewest)
-    pole = unit / q_pole
-    lowest = maximum(fewest / signal - pole, 0 - unit)
-    a = maximum(_halley_step(m1, m2, m3, unit, signal), lowest)
-    # With one pixel of counts 1/y is linear, and the step exact.
-    moving = (m1 * q_pole * 0.99999 > m2) & (absolute(a) > _ONLY_STEP * unit)
-
-    for _ in range(_MAX_STEPS):
-        if not any_lane(moving):
-            break
-        # In units of the distance from the pole every term is at most 1, so none overflows.
-        unit = maximum(a + pole, (1 + _NEAR_POLE) * pole)
-        offset = 1 / unit
-        slope = maximum(a, _NEAR_POLE * pole) * offset
-        m1, m2, m3 = splat(0), splat(0), splat(0)
-        for i in range(n):
-            contrast = load(q, i * WIDTH)
-            term = contrast / multiply_add(slope, contrast, offset)
-            m1, m2, m3 = _add_moments(m1, m2, m3, load_one(c, i), term)
-        moved = maximum(a + _halley_step(m1, m2, m3, unit, signal), lowest)
-        a, moving = where(moving, moved, a), moving & (absolute(moved - a) > _LAST_STEP * unit)
-    return a
+def _any_wanted(patches: Patches) -> bool:
+    most = splat(0)
+    for at in range(0, ZONE_SIZE, WIDTH):
+        most = maximum(load(patches.wanted, at), most)
+    return bool(any_lane(most > 0))
 
 
 @inlined
-def _add_moments(
-    m1: Lanes, m2: Lanes, m3: Lanes, counts: Lanes, term: Lanes
-) -> tuple[Lanes, Lanes, Lanes]:
-    weighted = counts * term
-    return m1 + weighted, multiply_add(weighted, term, m2), multiply_add(weighted, term * term, m3)
+def _want_the_rest(patches: Patches) -> bool:
+    """Want the patches that were not wanted so far. Returns whether there are any."""
+    for at in range(0, ZONE_SIZE, WIDTH):
+        store(
+            patches.wanted, at, where(load(patches.q_max, at) > 0, 1 - load(patches.wanted, at), 0)
+        )
+    return _any_wanted(patches)
+
+
+@helper
+def _fit_with_nodes(
+    patches: Patches,
+    panel: Panel,
+    images: _Images,
+    stamps: Stamps,
+    corner: tuple[int, int],
+    wings: _Wings,
+) -> None:
+    """Fit the wanted patches. Those for which the nodes will not do are then no longer wanted."""
+    patches.n_entries[:] = 0
+    fill_zone(wings.q_max, 0.0)
+    for slot, psf in enumerate(images.psf):
+        if psf < 0:
+            continue
+        view = zone_view(panel, slot, stamps.half_width, psf, corner[0], corner[1])
+        core, signal = core_half_width(stamps, psf, _CORE_FRACTION), images.signal[slot]
+        if wings.powers_of[0] != psf:
+            fill_powers(stamps, psf, core, False, wings.powers)
+            wings.powers_of[0] = psf
+        # A power of two keeps (E/B)⁴ within float32, and changes no bit of the result.
+        scale = math.ldexp(1.0, -math.frexp(view.most_exposure)[1])
+        fill_near(panel, view, stamps.half_width[psf], False, scale)
+        sum_moments(panel, wings.powers[N_MOMENTS:], stamps.half_width[psf], wings.moments)
+        _add_core(patches, panel, view, stamps, core, signal)
+        floor = _WINGS_SLACK * stamps.envelope[psf, core + 1] / stamps.envelope[psf, 0]
+        _add_nodes(patches, wings, scale, floor, signal)
+        _raise_to_largest_q(wings.q_max, panel, view, stamps, core + 1, signal)
+    fit_amplitudes(patches, FINE_STEP)
+    for at in range(0, ZONE_SIZE, WIDTH):
+        excess = load(patches.amplitude, at) * load(wings.q_max, at)
+        holds = (excess > _LEAST_EXCESS) & (splat(_MOST_EXCESS) > excess)
+        store(patches.wanted, at, where(holds, load(patches.wanted, at), 0))
 
 
 @inlined
-def _halley_step(m1: Lanes, m2: Lanes, m3: Lanes, unit: Lanes, signal: Lanes) -> Lanes:
-    newton = (m1 / (unit * signal) - 1) * m1 / m2
-    return unit * newton / maximum(1 - newton * (m3 / m2 - m2 / m1), 0.5)
+def _add_core(
+    patches: Patches, panel: Panel, view: View, stamps: Stamps, core: int, signal: Floats
+) -> None:
+    """Add each pixel of an image's cores as an entry."""
+    planes, size, width = panel.planes, plane_size(panel), panel.planes.shape[2]
+    middle = middle_of(stamps.mirrored, view.psf)
+    for row in range(ZONE_PX):
+        joins = load(signal, row * WIDTH) > 0
+        to = first_entry(patches, row) + patches.n_entries[row] * WIDTH
+        for j in range(-core, core + 1):
+            at, in_stamp = view.corner + (row + j) * width, middle + j * stamps.mirrored.shape[2]
+            for i in range(-core, core + 1):
+                counts = load(planes, at + i + COUNTS * size)
+                q = load_one(stamps.mirrored, in_stamp - i) * load(planes, at + i + CONTRAST * size)
+                store(patches.counts, to, counts)
+                store(patches.q, to, where(joins & (counts > 0), q, 0))
+                to += WIDTH
+        patches.n_entries[row] += (2 * core + 1) ** 2
 
 
 @inlined
-def statistic_at(c: Floats, q: Floats, n: int, signal: Lanes, a: Lanes) -> Lanes:
-    """U. It overwrites `q`: two short loops keep the processor busier than one long one."""
-    exponents, mantissas = splat(0), splat(0)
-    for i in range(n):
-        exponent, s = reduce_logarithm(maximum(a * load(q, i * WIDTH), _NEAR_POLE))
-        exponents = multiply_add(load_one(c, i), exponent, exponents)
-        store(q, i * WIDTH, s)
-    for i in range(n):
-        mantissas = multiply_add(load_one(c, i), twice_artanh(load(q, i * WIDTH)), mantissas)
-    return maximum(2 * (multiply_add(exponents, LN2, mantissas) - a * signal), 0)
+def _add_nodes(patches: Patches, wings: _Wings, scale: float, floor: float, signal: Floats) -> None:
+    """Add the two entries that have the same Σ c qʲ as an image's wings, for j from 1 to 4."""
+    for row in range(ZONE_PX):
+        at, to = row * WIDTH, first_entry(patches, row) + patches.n_entries[row] * WIDTH
+        joins, q_max = load(signal, at) > 0, load(patches.q_max, at)
+        for weight, q in two_nodes(wings.moments, at):
+            is_there = joins & (q > 0)
+            store(patches.counts, to, where(is_there, weight / q, 0))
+            store(patches.q, to, where(is_there, q * (1 / scale), 0))
+            to += WIDTH
+        patches.n_entries[row] += 2
+        highest = load(wings.moments, at + (N_MOMENTS - 1) * ZONE_SIZE)
+        in_range = (q_max * scale > _LEAST_SCALED_Q) & (splat(np.inf) > highest)
+        own = where(joins, where(in_range, q_max * floor, np.inf), 0)
+        store(wings.q_max, at, maximum(own, load(wings.q_max, at)))
+
+
+@inlined
+def _add_to_totals(patches: Patches, totals: Floats, y: int, x: int) -> None:
+    for row in range(ZONE_PX):
+        at, wanted = (y + row) * PANEL_COLUMNS + x, load(patches.wanted, row * WIDTH) > 0
+        for own in (patches.statistic, patches.amplitude, patches.wanted):
+            store(totals, at, load(totals, at) + where(wanted, load(own, row * WIDTH), 0))
+            at += PANEL_ROWS * PANEL_COLUMNS
+
+
+@inlined
+def _move_to_maps(totals: Floats, maps: AmplitudeMaps, top: int, left: int) -> None:
+    for number, whole in enumerate(maps):
+        rows, columns = whole.shape
+        for row in range(min(PANEL_ROWS, rows - top)):
+            for column in range(0, min(PANEL_COLUMNS, columns - left), WIDTH):
+                at = (number * PANEL_ROWS + row) * PANEL_COLUMNS + column
+                store(whole, (top + row) * columns + left + column, load(totals, at))
+    totals[:] = 0

@@ -1,11 +1,15 @@
 """The amplitude fit on a batch of separate patches, as a Monte Carlo needs it."""
 
-import numpy as np
-
 from poissondet.common.typing import Floats
 from poissondet.kernels.base.jit import kernel
-from poissondet.kernels.base.simd import WIDTH, splat, store, total
-from poissondet.kernels.maps.cash_kernel import solve_amplitudes, statistic_at
+from poissondet.kernels.base.simd import WIDTH, splat, store
+from poissondet.kernels.maps.amplitude_solver import (
+    FINE_STEP,
+    first_entry,
+    fit_amplitudes,
+    new_patches,
+)
+from poissondet.kernels.maps.panels import ZONE_SIZE, fill_zone
 
 
 @kernel
@@ -14,18 +18,30 @@ def fit_patches(
 ) -> None:
     """Fill (draw, fit) results from (draw, fit, pixel) counts, (fit, pixel) S/B and each Σ S."""
     draws, fits, pixels = counts.shape
-    c = np.zeros(pixels, np.float32)
-    q = np.zeros(pixels * WIDTH, np.float32)
+    patches = new_patches(pixels)
     for fit in range(fits):
-        fit_signal, q_max = splat(signal[fit]), splat(contrast[fit].max())
-        for draw in range(draws):
-            n = 0
-            for pixel in range(pixels):
-                if counts[draw, fit, pixel] > 0:
-                    c[n] = counts[draw, fit, pixel]
-                    store(q, n * WIDTH, splat(contrast[fit, pixel]))
-                    n += 1
-            # Every lane holds the same patch: drawing the counts costs more than this does.
-            a = solve_amplitudes(c, q, n, fit_signal, q_max)
-            amplitude[draw, fit] = total(a) / WIDTH
-            statistic[draw, fit] = total(statistic_at(c, q, n, fit_signal, a)) / WIDTH
+        q_max = 0.0
+        for q in contrast[fit]:
+            q_max = q if q > q_max else q_max
+        fill_zone(patches.signal, float(signal[fit]))
+        fill_zone(patches.q_max, q_max)
+        for first in range(0, draws, ZONE_SIZE):
+            fill_zone(patches.wanted, 0.0)
+            patches.n_entries[:] = 0
+            batch = range(min(ZONE_SIZE, draws - first))
+            for draw in batch:
+                row, lane, n = draw // WIDTH, draw % WIDTH, 0
+                patches.wanted[row, lane] = 1
+                for pixel, own in enumerate(counts[first + draw, fit]):
+                    if own > 0:
+                        if n == patches.n_entries[row]:
+                            store(patches.counts, first_entry(patches, row) + n * WIDTH, splat(0))
+                            store(patches.q, first_entry(patches, row) + n * WIDTH, splat(0))
+                            patches.n_entries[row] += 1
+                        patches.counts[row, n, lane] = own
+                        patches.q[row, n, lane] = contrast[fit, pixel]
+                        n += 1
+            fit_amplitudes(patches, FINE_STEP)
+            for draw in batch:
+                amplitude[first + draw, fit] = patches.amplitude[draw // WIDTH, draw % WIDTH]
+                statistic[first + draw, fit] = patches.statistic[draw // WIDTH, draw % WIDTH]

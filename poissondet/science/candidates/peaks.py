@@ -6,15 +6,16 @@ from scipy.spatial import cKDTree
 
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Floats
-from poissondet.kernels.base.strips import MapInputs
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
-from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, fit_amplitude_map
+from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, SharedAmplitudes, fit_amplitude_map
+from poissondet.kernels.maps.panels import MapInputs
 from poissondet.science.maps.cash_map import cash_map
 from poissondet.science.model.field import Field
 from poissondet.science.model.sources import Sources
-from poissondet.science.model.tile_pixels import Scene
+from poissondet.science.model.tile_pixels import Scene, sum_images
 from poissondet.science.model.tile_runner import Tile
 from poissondet.science.model.tiles import Box
+from poissondet.science.pixels.blocks import block_sums
 from poissondet.science.psf.psf_models import King
 from poissondet.science.psf.psf_stamps import as_floats, padded_map
 from poissondet.science.psf.psf_tables import psf_stamp
@@ -39,16 +40,24 @@ adds under 2% to the sources that are found."""
 _HIDDEN_WING_RADII, _HIDDEN_PX = 0.6, 3
 """Within this of a source its wings exceed 2% of the background, and may hide a faint peak."""
 
+_Cubes = tuple[Floats, Floats, Floats]
+"""Counts, model and exposure, from `Scene.cubes`."""
+
 
 def point_maps(scene: Scene, model: Floats) -> tuple[Floats, Floats, Floats]:
     """U against a model, the summed rate, and the number of amplitudes, on the scene's grid."""
-    field = scene.field
-    counts, expected, exposure = scene.cubes(model)
+    return _point_maps(scene, scene.cubes(model))
+
+
+def _point_maps(scene: Scene, cubes: _Cubes) -> tuple[Floats, Floats, Floats]:
+    field, (counts, expected, exposure) = scene.field, cubes
+    index = field.amplitude_index
+    rates = as_floats(field.relative_rates / field.rate_per_amplitude[index])
+    starts = np.append(0, np.bincount(index).cumsum())
+    shared = SharedAmplitudes(np.argsort(index, kind="stable"), starts, MIN_COVERAGE, exact=False)
     maps = padded_map((3, *scene.box.shape))
-    for index, rate_per_amplitude in enumerate(field.rate_per_amplitude):
-        members = np.flatnonzero(field.amplitude_index == index)
-        inputs = MapInputs(expected, exposure, as_floats(field.relative_rates / rate_per_amplitude))
-        fit_amplitude_map(counts, inputs, members, scene.stamps, MIN_COVERAGE, AmplitudeMaps(*maps))
+    inputs = MapInputs(expected, exposure, rates)
+    fit_amplitude_map(counts, inputs, scene.stamps, shared, AmplitudeMaps(*maps))
     statistic, rate, n_fitted = maps[..., : scene.box.shape[1]]
     return statistic, rate, n_fitted
 
@@ -70,14 +79,26 @@ def find_peaks(tile: Tile, model: Floats, likelihood: float) -> tuple[Columns, F
     ----------
     Stewart 2009, A&A 495, 989.
     """
-    field, scene = tile.field, tile.scene
-    statistic, rate, n_fitted = point_maps(scene, model)
+    cubes = tile.scene.cubes(model)
+    statistic, _, n_fitted = maps = _point_maps(tile.scene, cubes)
+    peaks = _peaks_of(tile, cubes, maps, likelihood)
+    np.copyto(statistic, np.nan, where=n_fitted == 0)
+    return peaks, statistic[tile.inner.slices]
+
+
+def _peaks_of(tile: Tile, cubes: _Cubes, maps: tuple[Floats, ...], likelihood: float) -> Columns:
+    field, scene, (statistic, rate, n_fitted) = tile.field, tile.scene, maps
     if field.settings.method == "cash":
-        height = np.where(rate > 0, statistic, np.float32(0))
-        lowest = float(candidate_cut(field.lowest_efficiency, likelihood, 1))
+        n, height = field.n_amplitudes, statistic
+        for_all, for_one = candidate_cut(
+            field.lowest_efficiency, likelihood, np.array([n, 1])
+        ).tolist()
+        is_high = (height >= for_all) | ((n_fitted < n) & (height >= for_one))
+        row, column = _local_maxima(height, is_high, rate, tile.inner)
     else:
-        height, lowest = _other_method(scene, model), _OTHER_METHODS_FRACTION * likelihood
-    row, column = _local_maxima(height, lowest, tile.inner)
+        height = _other_method(field, cubes)
+        is_high = height >= _OTHER_METHODS_FRACTION * likelihood
+        row, column = _local_maxima(height, is_high, height, tile.inner)
     peaks = {
         "X": column + float(scene.box.left),
         "Y": row + float(scene.box.top),
@@ -87,8 +108,7 @@ def find_peaks(tile: Tile, model: Floats, likelihood: float) -> tuple[Columns, F
         "N_AMPLITUDES": n_fitted[row, column].astype(float),
     }
     passing = passes(field, peaks, likelihood)
-    statistic[n_fitted == 0] = np.nan
-    return {name: values[passing] for name, values in peaks.items()}, statistic[tile.inner.slices]
+    return {name: values[passing] for name, values in peaks.items()}
 
 
 def candidate_cut(
@@ -123,8 +143,8 @@ def as_candidates(
 
 def residual_candidates(tile: Tile, likelihood: float) -> Sources:
     """Point-like and extended excesses over the background and the known sources."""
-    model = tile.scene.model_image(tile.sources)
-    peaks = find_peaks(tile, model, likelihood)[0]
+    cubes = tile.scene.cubes(tile.scene.model_image(tile.sources))
+    peaks = _peaks_of(tile, cubes, _point_maps(tile.scene, cubes), likelihood)
     # The stored Cash map will offer the faint peaks again, unless they hide in another's wings.
     wanted = passes(tile.field, peaks, likelihood + _LEFT_FOR_LATER)
     if len(tile.sources):
@@ -137,68 +157,64 @@ def residual_candidates(tile: Tile, likelihood: float) -> Sources:
         as_candidates(tile.field, peaks["X"], peaks["Y"], peaks["CASH"] - peaks["N_AMPLITUDES"])
     ]
     if tile.field.settings.extended:
-        found += _wide_candidates(tile, model, likelihood)
+        found += _wide_candidates(tile, cubes, likelihood)
     return Sources.concatenate(found)
 
 
-def _wide_candidates(tile: Tile, model: Floats, likelihood: float) -> list[Sources]:
-    field, scene = tile.field, tile.scene
-    counts, expected, exposure = np.zeros((3, *scene.box.shape), np.float32)
-    for relative_rate, c, m, e in zip(
-        as_floats(field.relative_rates), *scene.cubes(model), strict=True
-    ):
-        counts += c
-        expected += m
-        exposure += relative_rate * e
-    planes, size, found = [counts, expected, exposure], 1, []
+def _wide_candidates(tile: Tile, cubes: _Cubes, likelihood: float) -> list[Sources]:
+    field, scene, found = tile.field, tile.scene, []
+    (counts, expected, exposure), size = cubes, field.sizes.background_block // 2
+    planes = [
+        sum_images(counts, side=size),
+        sum_images(expected, side=size),
+        sum_images(exposure, field.relative_rates, size),
+    ]
     nu = field.n_amplitudes + 3
     cut = _WIDE_MAP_FRACTION * float(cash_thresholds(likelihood, nu) - field.n_amplitudes - 3) + 1
-    while size < _WIDEST_BIN_PX:
-        planes, size = [_halve(plane) for plane in planes], 2 * size
-        if size < field.sizes.background_block // 2:
-            continue
-        wide = cash_map(planes[0], planes[1], _WIDE_TEMPLATE, planes[2])
-        height = np.where((wide.amplitude > 0) & (planes[2] > 0), wide.statistic, 0)
-        row, column = _local_maxima(height, cut, tile.inner.in_blocks(size))
+    while size <= _WIDEST_BIN_PX:
+        height, rate = cash_map(planes[0], planes[1], _WIDE_TEMPLATE, planes[2])
+        row, column = _local_maxima(
+            height, height >= cut, rate * (planes[2] > 0), tile.inner.in_blocks(size)
+        )
         x, y = (
             (column + 0.5) * size - 0.5 + scene.box.left,
             (row + 0.5) * size - 0.5 + scene.box.top,
         )
         x, y = np.minimum(x, tile.box.right - 1), np.minimum(y, tile.box.bottom - 1)
         found.append(as_candidates(field, x, y, height[row, column] - 1, _WIDE_CORE_BINS * size))
+        planes, size = [block_sums(plane, 2) for plane in planes], 2 * size
     return found
 
 
-def _halve(plane: Floats) -> Floats:
-    if plane.shape[0] % 2 or plane.shape[1] % 2:
-        plane = np.pad(plane, [(0, size % 2) for size in plane.shape])
-    rows = plane[::2] + plane[1::2]
-    return rows[:, ::2] + rows[:, 1::2]
-
-
 def _local_maxima(
-    height: Floats, lowest: float | Doubles, box: Box
+    height: Floats, is_high: NDArray[np.bool_], rate: Floats, box: Box
 ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Pixels of the box above their eight neighbours; of equals, the first in reading order."""
-    row, column = np.divmod(np.flatnonzero(height[box.slices] >= np.float32(lowest)), box.shape[1])
+    """High pixels of the box above their eight neighbours; of equals, the first in reading order.
+
+    Only pixels with a positive rate count.
+    """
+    row, column = np.divmod(np.flatnonzero(is_high[box.slices]), box.shape[1])
     row, column = row + box.top, column + box.left
+    is_positive = rate[row, column] > 0
+    row, column = row[is_positive], column[is_positive]
     for step in ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)):
         y, x = row + step[0], column + step[1]
         inside = (y >= 0) & (y < height.shape[0]) & (x >= 0) & (x < height.shape[1])
-        here, there = height[row, column], height[y * inside, x * inside]
-        higher = ~inside | (here >= there if step > (0, 0) else here > there)
+        neighbour = y * inside, x * inside
+        here, there = height[row, column], height[neighbour]
+        higher = ~(inside & (rate[neighbour] > 0)) | (
+            here >= there if step > (0, 0) else here > there
+        )
         row, column = row[higher], column[higher]
     return row, column
 
 
-def _other_method(scene: Scene, model: Floats) -> Floats:
+def _other_method(field: Field, cubes: _Cubes) -> Floats:
     """-ln P by another of the paper's methods, with each image's commonest PSF."""
     from poissondet.science.candidates.methods import map_stage  # Most runs never need it.
 
-    field = scene.field
     stamps = [field.tables[np.bincount(zones.ravel()).argmax()].stamp for zones in field.grid_zones]
     side = max(map(len, stamps))
     psf = np.array([np.pad(stamp, (side - len(stamp)) // 2) for stamp in stamps])
-    counts, expected, exposure = scene.cubes(model)
-    height = map_stage(field.settings.method, counts, expected, exposure, psf, field.relative_rates)
+    height = map_stage(field.settings.method, *cubes, psf, field.relative_rates)
     return np.nan_to_num(height).astype(np.float32)

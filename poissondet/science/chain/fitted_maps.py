@@ -7,9 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from poissondet.common.typing import Floats
-from poissondet.kernels.base.strips import MapInputs
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
-from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, fit_amplitude_map
+from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, SharedAmplitudes, fit_amplitude_map
+from poissondet.kernels.maps.panels import MapInputs
 from poissondet.science.candidates.peaks import point_maps
 from poissondet.science.model.tile_runner import Tile, Workspace, unexposed_value
 from poissondet.science.model.tiles import Box, plan_tiles
@@ -70,9 +70,8 @@ class TileMaps:
         result = np.empty_like(counts)
         for image, plane in enumerate(result):
             maps = padded_map((3, *scene.box.shape))
-            fit_amplitude_map(
-                counts, inputs, np.array([image]), scene.stamps, MIN_COVERAGE, AmplitudeMaps(*maps)
-            )
+            alone = SharedAmplitudes(np.array([image]), np.arange(2), MIN_COVERAGE, exact=False)
+            fit_amplitude_map(counts, inputs, scene.stamps, alone, AmplitudeMaps(*maps))
             statistic, _, n_fitted = maps[..., : scene.box.shape[1]]
             plane[:] = np.where(n_fitted > 0, statistic, np.nan)
         return result

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from poissondet.common.typing import Floats
 from poissondet.errors import InputError
-from poissondet.kernels.base.strips import MapInputs
-from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, fit_amplitude_map
+from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, SharedAmplitudes, fit_amplitude_map
+from poissondet.kernels.maps.panels import MapInputs
 from poissondet.science.maps.array_checks import (
     Spectrum,
     as_cube,
@@ -76,15 +77,25 @@ def cash_map(
     amplitude_sets = np.arange(n_images)[None]
     if spectrum == "free":
         amplitude_sets, fractions = amplitude_sets.reshape(-1, 1), np.ones(n_images)
-    statistic = padded_map((rows, columns))
-    amplitude, n_fitted = padded_map((2, len(amplitude_sets), rows, columns))
     inputs = MapInputs(background, exposure, as_floats(fractions))
-    for members, *maps in zip(amplitude_sets, amplitude, n_fitted, strict=True):
-        fit_amplitude_map(cube, inputs, members, stamps, 0.0, AmplitudeMaps(statistic, *maps))
-    unfitted = n_fitted == 0
-    amplitude[unfitted] = np.nan
-    statistic[unfitted.all(axis=0)] = np.nan
+    amplitude = padded_map((len(amplitude_sets), rows, columns))
+    statistic = None
+    for members, own in zip(amplitude_sets, amplitude, strict=True):
+        maps = AmplitudeMaps(padded_map(own.shape), own, padded_map(own.shape))
+        shared = SharedAmplitudes(members, np.array([0, len(members)]), 0.0, exact=True)
+        fit_amplitude_map(cube, inputs, stamps, shared, maps)
+        unfitted = maps.n_fitted == 0
+        own[unfitted] = maps.statistic[unfitted] = np.nan
+        statistic = (
+            maps.statistic if statistic is None else _sum_of_known(statistic, maps.statistic)
+        )
+    assert statistic is not None
     per_image = spectrum == "free" and counts.ndim == 3
     return CashMap(
         statistic[:, :columns], (amplitude if per_image else amplitude[0])[..., :columns]
     )
+
+
+def _sum_of_known(first: Floats, second: Floats) -> Floats:
+    """NaN only where both are. Neither is negative."""
+    return np.fmax(first + second, np.fmax(first, second))

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.errors import InputError
-from poissondet.kernels.base.strips import MapInputs, Stamps
-from poissondet.kernels.maps.limit_kernel import LimitMaps, solve_limit_map
+from poissondet.kernels.base.strips import Stamps
+from poissondet.kernels.maps.limit_kernel import LimitMaps, LimitRule, solve_limit_map
+from poissondet.kernels.maps.panels import MapInputs
 from poissondet.science.maps.array_checks import (
     Spectrum,
     as_cube,
@@ -32,7 +33,7 @@ class SourceAtLimit(NamedTuple):
     rate_seen: Floats
     """Its rate per unit of amplitude, summed over the cameras and bands that see it."""
     counts: Floats
-    """Its counts within the patch."""
+    """Its counts within the patch, before any correction."""
 
 
 class DetectionRule(NamedTuple):
@@ -56,6 +57,10 @@ class LimitModel(NamedTuple):
     """From `mean_statistic_targets`: entry n applies where n cameras and bands see a pixel."""
     min_coverage: float = 0.0
     """An image takes part where this fraction of its PSF is on usable pixels."""
+    correction: tuple[Doubles, Doubles] = (np.ones(1), np.ones(1))
+    """Counts in the patch, and the factor on a limit that has so many. It is linear between."""
+    exact: bool = False
+    """Sum over every pixel of each patch. Otherwise the limit may be off by 0.5%."""
 
 
 def formula_limits(
@@ -71,13 +76,18 @@ def formula_limits(
     cube = as_floats(as_cube(background, shape, "background"))
     exposure = as_floats(as_cube(1.0 if exposure is None else exposure, shape, "exposure"))
     n_images, rows, columns = cube.shape
+    # A power of 16 keeps exposures in cm² s within float32, and changes no bit of a fourth root.
+    largest = np.max(exposure, where=np.isfinite(exposure), initial=0)
+    scale = np.float32(16.0 ** (np.frexp(largest)[1] // 4))
     model = LimitModel(
         np.arange(n_images),
-        as_rate_fractions(relative_rates, n_images),
+        as_rate_fractions(relative_rates, n_images) / scale,
         uniform_stamps(as_psfs(psf, n_images), (rows, columns)),
         mean_statistic_targets(likelihood, stage, spectrum, n_images),
+        exact=True,
     )
-    return solve_limits(cube, exposure, model)
+    amplitude, rate_seen, counts = solve_limits(cube, exposure, model)
+    return SourceAtLimit(amplitude / scale, rate_seen * scale, counts)
 
 
 def mean_statistic_targets(
@@ -113,19 +123,20 @@ def solve_limits(background: Floats, exposure: Floats, model: LimitModel) -> Sou
     background : (image, y, x)
         B, in counts per pixel.
     exposure : (image, y, x)
-        In the inverse unit of the rates; 0 on unusable pixels.
+        In the inverse unit of the rates, whose product with it is to be near 1; 0 if unusable.
     model
         The PSFs, the spectrum and the threshold.
     """
-    # A power of two keeps exposures in cm² s within float32 and changes no bit of the result.
-    largest = np.max(exposure, where=np.isfinite(exposure), initial=0) * model.relative_rates.max()
-    scale = np.float32(2.0 ** np.frexp(largest)[1])
     shape = background.shape[1:]
-    limit, rate_seen, counts = padded_map(shape, np.nan), padded_map(shape), padded_map(shape)
-    inputs = MapInputs(background, exposure, as_floats(model.relative_rates) / scale)
-    maps = LimitMaps(limit, rate_seen, counts)
-    solve_limit_map(
-        inputs, model.camera_band, model.stamps, model.min_coverage, as_floats(model.targets), maps
-    )
-    real = np.s_[:, : shape[1]]
-    return SourceAtLimit(limit[real] / scale, rate_seen[real] * scale, counts[real])
+    maps = LimitMaps(padded_map(shape, np.nan), padded_map(shape), padded_map(shape))
+    inputs = MapInputs(background, exposure, as_floats(model.relative_rates))
+    targets, ramps = as_floats(model.targets), _ramps(*model.correction)
+    rule = LimitRule(model.camera_band, model.min_coverage, targets, ramps, model.exact)
+    solve_limit_map(inputs, model.stamps, rule, maps)
+    return SourceAtLimit(*(values[:, : shape[1]] for values in maps))
+
+
+def _ramps(knots: Doubles, factors: Doubles) -> Floats:
+    lengths = np.diff(knots)
+    slopes = np.diff(factors) / np.where(lengths > 0, lengths, np.inf)
+    return as_floats(np.column_stack([knots, factors, np.append(slopes, 0)]))

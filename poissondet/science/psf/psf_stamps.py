@@ -22,7 +22,16 @@ def pack_stamps(psfs: Sequence[NDArray[np.floating]], zones: NDArray[np.integer]
         stamps = np.array([psfs[index] for index in alike.tolist()])
         rows, columns = slice(reach - m, reach + m + 1), slice(PAD + reach - m, PAD + reach + m + 1)
         mirrored[alike, rows, columns], totals[alike] = stamps[..., ::-1], stamps.sum(axis=(1, 2))
-    return Stamps(mirrored, half_widths, totals, np.ascontiguousarray(zones, np.int32))
+    zones = np.ascontiguousarray(zones, np.int32)
+    return Stamps(mirrored, half_widths, totals, _envelopes(mirrored[..., PAD:-PAD]), zones)
+
+
+def _envelopes(squares: Floats) -> Floats:
+    """Each square's largest value at or beyond each ring about its middle, and a last 0."""
+    reach = squares.shape[1] // 2
+    lines = np.maximum(squares.max(axis=1), squares.max(axis=2))
+    inward = np.maximum.accumulate(np.maximum(lines, lines[:, ::-1])[:, : reach + 1], axis=1)
+    return np.pad(inward[:, ::-1], [(0, 0), (0, 1)])
 
 
 def uniform_stamps(psfs: NDArray[np.floating], shape: tuple[int, int]) -> Stamps:
@@ -33,7 +42,9 @@ def uniform_stamps(psfs: NDArray[np.floating], shape: tuple[int, int]) -> Stamps
 
 def padded_map(shape: Sequence[int], fill: float = 0) -> Floats:
     """A map for a kernel to write, with rows that are whole lanes long."""
-    return np.full((*shape[:-1], -(-shape[-1] // WIDTH) * WIDTH), fill, np.float32)
+    padded = (*shape[:-1], -(-shape[-1] // WIDTH) * WIDTH)
+    # Zeros take no memory until they are written to.
+    return np.full(padded, fill, np.float32) if fill else np.zeros(padded, np.float32)
 
 
 def as_floats(array: NDArray[np.generic]) -> Floats:

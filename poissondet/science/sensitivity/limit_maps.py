@@ -4,16 +4,20 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter, minimum_filter
 
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
-from poissondet.science.geometry.field_outline import blocks
 from poissondet.science.maps.sensitivity_map import LimitModel, SourceAtLimit, solve_limits
+from poissondet.science.model.sky_marks import Mark
 from poissondet.science.model.tile_pixels import Scene
 from poissondet.science.model.tile_runner import Tile, Workspace, Writer
+from poissondet.science.pixels.blocks import block_sums
 from poissondet.science.psf.psf_models import ZONE_PX
-from poissondet.science.sensitivity.monte_carlo_calibration import Correction, limit_targets
+from poissondet.science.sensitivity.monte_carlo_calibration import (
+    NO_CORRECTION,
+    Correction,
+    limit_targets,
+)
 
 
 def map_limits(
@@ -44,51 +48,65 @@ def _blank_tile(tile: Tile, write: Writer) -> None:
     write("troubled", tile.box, np.zeros(tile.box.shape, np.float32))
 
 
-def scene_limits(scene: Scene, background: Floats, targets: Doubles) -> SourceAtLimit:
-    """The formula's limits on a background that is laid out as the scene's counts are."""
+def scene_limits(
+    scene: Scene, background: Floats, targets: Doubles, correction: Correction = NO_CORRECTION
+) -> SourceAtLimit:
+    """The limits on a background that is laid out as the scene's counts are."""
     field = scene.field
     model = LimitModel(
-        field.camera_bands.of_image, field.relative_rates, scene.stamps, targets, MIN_COVERAGE
+        field.camera_bands.of_image,
+        field.relative_rates,
+        scene.stamps,
+        targets,
+        MIN_COVERAGE,
+        correction,
     )
     return solve_limits(*scene.smooth_cubes(background), model)
 
 
 def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Writer) -> Doubles:
     field, scene, inner = tile.field, tile.scene, tile.inner.slices
-    limits = scene_limits(scene, scene.model_image(tile.sources, wings_only=True), targets)
-    footprint = _with_gaps_closed(scene.depth() > 0, field.sizes.patch // 2 + 1)
-    write(
-        "troubled",
-        tile.box,
-        (footprint & scene.marks.troubled(scene.box))[inner].astype(np.float32),
+    limits = scene_limits(
+        scene, scene.model_image(tile.sources, wings_only=True), targets, correction
     )
-    footprint &= scene.surveyed()
-    amplitude = np.full(tile.box.shape, np.nan, np.float32)
-    inside = footprint[inner]
-    amplitude[inside] = limits.amplitude[inner][inside] * correction(limits.counts[inner][inside])
-    write("sensitivity", tile.box, amplitude * limits.rate_seen[inner])
+    amplitude, rate_seen, counts = (values[inner] for values in limits)
+    footprint = _with_gaps_closed(scene.depth() > 0, field.sizes.patch // 2 + 1)
+    troubled = np.zeros(tile.box.shape, np.float32)
+    if scene.marks.any(Mark.TROUBLED):
+        troubled[(footprint & scene.marks.troubled(scene.box))[inner]] = 1
+    write("troubled", tile.box, troubled)
+    inside = (footprint & scene.surveyed())[inner]
+    np.copyto(amplitude, np.nan, where=~inside)
+    write("sensitivity", tile.box, amplitude * rate_seen)
     if field.camera_bands.no_flux_reason is None:
-        write(
-            "flux_limit",
-            tile.box,
-            amplitude * np.float32(field.camera_bands.flux_per_rate / field.exposure_scale),
-        )
+        amplitude *= np.float32(field.camera_bands.flux_per_rate / field.exposure_scale)
+        write("flux_limit", tile.box, amplitude)
     write("picture", tile.box, scene.picture()[inner])
     write("model_picture", tile.box, scene.picture(scene.model_image(tile.sources))[inner])
-    return _zone_sparsity(limits.counts[inner], inside)
+    return _zone_sparsity(counts, inside)
 
 
 def _zone_sparsity(counts: Floats, inside: NDArray[np.bool_]) -> Doubles:
     """From every other pixel, since it changes slowly."""
-    valid = inside[::2, ::2] & (counts[::2, ::2] > 0)
-    values = np.where(valid, counts[::2, ::2], np.inf) ** -0.5
-    sizes, sums = (
-        blocks(plane, ZONE_PX // 2).sum(axis=-1, dtype=float) for plane in (valid, values)
-    )
-    return sums / np.where(sizes > 0, sizes, np.nan)
+    counts = counts[::2, ::2]
+    valid = inside[::2, ::2] & (counts > 0)
+    values = 1 / np.sqrt(np.where(valid, counts, np.float32(np.inf)))
+    sizes, sums = (block_sums(plane, ZONE_PX // 2) for plane in (valid.view(np.uint8), values))
+    return sums.astype(float) / np.where(sizes > 0, sizes, np.nan)
 
 
 def _with_gaps_closed(usable: NDArray[np.bool_], reach: int) -> NDArray[np.bool_]:
     """Sources in a narrow gap are found from their wings, so the gap is part of the survey."""
-    grown = maximum_filter(np.pad(usable, reach), 2 * reach + 1)
-    return np.asarray(minimum_filter(grown, 2 * reach + 1)[reach:-reach, reach:-reach])
+    grown = _over_squares(np.logical_or, np.pad(usable, 2 * reach), 2 * reach + 1)
+    return _over_squares(np.logical_and, grown, 2 * reach + 1)
+
+
+def _over_squares(combine: np.ufunc, plane: NDArray[np.bool_], side: int) -> NDArray[np.bool_]:
+    """Combine the pixels of each square that lies within a plane, by doubling its side."""
+    done = 1
+    while done < side:
+        step = min(done, side - done)
+        plane = combine(plane[step:], plane[:-step])
+        plane = combine(plane[:, step:], plane[:, :-step])
+        done += step
+    return plane
