@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import importlib
+import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from poissondet.kernels.base import kernel_cache
+from poissondet.kernels.base import kernel_cache, linking
 from poissondet.science.chain import compile_kernels
 
 OUTER = """
@@ -122,3 +123,41 @@ def test_compiling_needs_no_file_locks(compilations, monkeypatch, code):
     monkeypatch.setattr(fcntl, "flock", refuse)
     compile_kernels.compile_kernels()
     assert (compilations, compile_kernels.kernels_are_compiled()) == ([1], True)
+
+
+EVERY_KERNEL = """
+import importlib, pkgutil
+import poissondet.kernels
+from poissondet.kernels.base.kernel_cache import KernelCache
+from poissondet.science.chain import kernel_exercises
+
+kernel_exercises.fit_and_calibrate()
+kernel_exercises.map_and_measure()
+kernel_exercises.search()
+for module in pkgutil.walk_packages(poissondet.kernels.__path__, "poissondet.kernels."):
+    for name, value in vars(importlib.import_module(module.name)).items():
+        if isinstance(getattr(value, "_cache", None), KernelCache):
+            if not value.stats.cache_hits or value.stats.cache_misses:
+                print(name)
+"""
+
+
+@pytest.mark.slow
+def test_a_new_process_finds_every_kernel_compiled():
+    """It also runs each with the machine code of its helpers, which it has only from the cache."""
+    done = subprocess.run(
+        [sys.executable, "-c", EVERY_KERNEL], capture_output=True, text=True, check=False
+    )
+    assert (done.returncode, done.stdout) == (0, "")
+
+
+def test_a_long_helper_is_compiled_once_and_stored_with_each_kernel(start, monkeypatch):
+    monkeypatch.setattr(linking, "_MOST_INSTRUCTIONS_COPIED", 0)
+    compiled = start(inner=INNER.replace("2", "7"))
+    assert (compiled(3), compiled(0.5)) == (21, 3.5)
+    first, second = (linking.parts_called(own.library) for own in compiled.overloads.values())
+    assert len(first) == 1
+    assert first == second
+    later = start(inner=INNER.replace("2", "7"))
+    assert (later(3), was_loaded(later)) == (21, True)
+    assert linking.parts_called(*(own.library for own in later.overloads.values())) == first

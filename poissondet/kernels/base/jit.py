@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
-
 from poissondet.kernels.base.kernel_cache import KernelCache
+from poissondet.kernels.base.linking import Dispatcher
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -34,4 +33,5 @@ def inlined(function: F) -> F:
 
 def _compile(function: F, **options: Any) -> F:
     policy: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(**policy, **options)(function))
+    # Left unset, a function would take `forceinline` from whichever caller is compiled first.
+    return cast(F, Dispatcher(function, policy | {"forceinline": False} | options))

@@ -3,7 +3,7 @@
 numba's own cache does not serve here. It misses changes to a helper in another file, and it numbers
 its files through an index, so that two processes which save together can leave one's code under the
 other's entry. Here each file is named for all that its code depends on and is put in place whole,
-so no lock is needed. This is the only module that uses numba's caching interface.
+so no lock is needed.
 """
 
 import ast
@@ -29,6 +29,7 @@ from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 
 from poissondet.common import files
+from poissondet.kernels.base import linking
 
 PACKAGE_FOLDER = Path(__file__).parents[2]
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -52,12 +53,16 @@ class KernelCache(NullCache):
         checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
         if hashlib.sha256(payload).digest() != checksum:
             return None
-        return CompileResult._rebuild(target_context, *pickle.loads(payload))
+        parts, (library, *description) = pickle.loads(payload)
+        linking.load_parts(parts)
+        compiled = CompileResult._rebuild(target_context, library, *description)
+        linking.adopt(compiled.library, library, parts)
+        return compiled
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         if cres.library.has_dynamic_globals:
             raise TypeError(f"{self._name} holds addresses of this process, so it cannot be kept")
-        payload = serialize.dumps(cres._reduce())
+        payload = serialize.dumps((linking.parts_called(cres.library), cres._reduce()))
         with suppress(OSError):  # a full disk only costs the next process a compilation
             files.write_bytes(str(self._path(sig)), hashlib.sha256(payload).digest() + payload)
 

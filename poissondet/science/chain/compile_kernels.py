@@ -1,18 +1,23 @@
 """Compiles the kernels once for each kind of machine, so that workers only have to load them."""
 
+import os
+import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
-import numpy as np
-
-from poissondet.kernels.base.kernel_cache import all_kernels_digest, machine_folder
+from poissondet.kernels.base.kernel_cache import (
+    PACKAGE_FOLDER,
+    all_kernels_digest,
+    cache_root,
+    machine_folder,
+)
 
 LONGEST_WAIT_S = 600.0
-"""Ten times as long as compiling takes. A process that holds the lock for longer has hung."""
+"""Over ten times as long as compiling takes. A process that holds the lock for longer has hung."""
 POLL_S = 0.1
 
 
@@ -56,33 +61,52 @@ def _taking_turns(path: Path) -> Iterator[None]:
 
 
 def _use_every_kernel() -> None:
-    # Imported here, so that asking whether the kernels are compiled stays quick.
-    from poissondet.science.chain.in_memory import (
-        array_field,
-        clean_cubes,
-        discard,
-        find_sources,
-        workspace,
-    )
-    from poissondet.science.lines.curves import Curve
-    from poissondet.science.lines.line_contrast import Stretch
-    from poissondet.science.lines.line_model import Kind, Line
-    from poissondet.science.lines.planes import Planes
-    from poissondet.science.measurement.forced_photometry import forced_photometry
-    from poissondet.science.psf.psf_models import Gaussian
-    from poissondet.science.psf.psf_tables import psf_stamp
-    from poissondet.science.sensitivity.limit_maps import map_limits
-    from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
-    from poissondet.settings import Settings
+    """Where there is a second core, another process compiles half of them into the cache."""
+    with _in_another_process(f"{__package__}.kernel_exercises") as wait:
+        # Imported here, so that asking whether the kernels are compiled stays quick.
+        from poissondet.science.chain import kernel_exercises
 
-    shape, settings = Gaussian(sigma_arcsec=1), Settings()
-    cubes = clean_cubes(np.rint(1 + 200 * psf_stamp(shape, 1, 16)), None, None)
-    work = workspace(array_field(cubes, shape, settings), cubes, [False])
-    find_sources(work, settings)
-    ones = np.ones((32, 32), np.float32)
-    guess = Line(Kind.RIDGE, Curve(16, 16, 0), 1, np.array([-9.0, 9.0]), np.zeros(1), 0)
-    Stretch(Planes(*[ones] * 5), guess, 1)
-    calibrator = Calibrator(work)
-    calibrator.false_rate(6.0)
-    map_limits(work, 6.0, calibrator.completeness(6.0).correction, discard)
-    forced_photometry(work, np.array([16.0]), np.array([16.0]), 0.9)
+        with kernel_exercises.seldom_collecting():
+            kernel_exercises.fit_and_calibrate()
+            wait()
+            kernel_exercises.map_and_measure()
+            kernel_exercises.search()
+
+
+@contextmanager
+def _in_another_process(module: str) -> Iterator[Callable[[], None]]:
+    """Run a module if that can be done, and give a function that waits for it. It may fail."""
+    process = None
+    if _usable_cores() > 1 and sys.executable:
+        # It must find this very package, and no module of the user's in the working folder.
+        environment = os.environ | {
+            "POISSONDET_CACHE": str(cache_root()),
+            "PYTHONPATH": os.pathsep.join([*filter(None, sys.path), str(PACKAGE_FOLDER.parent)]),
+        }
+        quiet = subprocess.DEVNULL
+        with suppress(OSError):
+            process = subprocess.Popen(
+                [sys.executable, "-P", "-m", module],
+                env=environment,
+                stdin=quiet,
+                stdout=quiet,
+                stderr=quiet,
+            )
+
+    def wait() -> None:
+        if process:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(LONGEST_WAIT_S / 2)
+
+    try:
+        yield wait
+    finally:
+        if process:
+            process.kill()
+            process.wait()
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,101 @@
+"""Small jobs that call every kernel, with the types of arguments that a run gives it.
+
+They are in two halves that take about as long to compile. Run as a program, this does the second.
+"""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from poissondet.science.background.background_map import update_background
+from poissondet.science.candidates.cash_method import Cash
+from poissondet.science.candidates.map_method import Patch
+from poissondet.science.candidates.peaks import as_candidates
+from poissondet.science.chain.in_memory import (
+    array_field,
+    clean_cubes,
+    discard,
+    find_sources,
+    workspace,
+)
+from poissondet.science.fitting.iterative_fit import fit_iteratively
+from poissondet.science.lines.curves import Curve
+from poissondet.science.lines.line_contrast import Stretch
+from poissondet.science.lines.line_model import Kind, Line
+from poissondet.science.lines.planes import Planes
+from poissondet.science.maps.cash_map import cash_map
+from poissondet.science.maps.sensitivity_map import DetectionRule, formula_limits
+from poissondet.science.measurement.detection_table import measure_sources
+from poissondet.science.measurement.forced_photometry import forced_photometry
+from poissondet.science.model.sources import Sources
+from poissondet.science.model.tile_runner import Workspace
+from poissondet.science.psf.psf_models import Gaussian
+from poissondet.science.psf.psf_tables import psf_stamp
+from poissondet.science.sensitivity.limit_maps import map_limits
+from poissondet.science.sensitivity.monte_carlo_calibration import NO_CORRECTION, Calibrator
+from poissondet.settings import Settings
+
+_MIDDLE, _SOURCE_COUNTS, _LIKELIHOOD = 16, 200, 6.0
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+"""The compiler makes millions that live on, and Python's 700 would have them looked at often."""
+
+
+def fit_and_calibrate() -> None:
+    """The first half."""
+    work = _one_source(background=1)
+    fit_iteratively(work, _candidate(work), _LIKELIHOOD)
+    calibrator = Calibrator(work)
+    calibrator.false_rate(_LIKELIHOOD)
+    calibrator.completeness(_LIKELIHOOD)
+
+
+def map_and_measure() -> None:
+    """The second half. It ends with what calls the fit, which by then is in the cache."""
+    ones = np.ones((32, 32), np.float32)
+    cash_map(ones, 1, [[1]])
+    formula_limits(ones, [[1]], None, DetectionRule())
+    Cash("free").fit(Patch.flat(np.ones((3, 3)), 1), np.ones((1, 1, 9)))
+    guess = Line(Kind.RIDGE, Curve(16, 16, 0), 1, np.array([-9.0, 9.0]), np.zeros(1), 0)
+    Stretch(Planes(*[ones] * 5), guess, 1)
+
+    work = _one_source(background=None)
+    update_background(work)
+    work.sources = _candidate(work)
+    measure_sources(work)
+    forced_photometry(work, work.sources.x, work.sources.y, 0.9)
+
+
+def search() -> None:
+    """A field's whole method, for the few small kernels that neither half calls."""
+    work = _one_source(background=None)
+    find_sources(work, Settings())
+    map_limits(work, _LIKELIHOOD, NO_CORRECTION, discard)
+
+
+@contextmanager
+def seldom_collecting() -> Iterator[None]:
+    before = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
+def _one_source(background: float | None) -> Workspace:
+    shape = Gaussian(sigma_arcsec=1)
+    counts = np.rint(1 + _SOURCE_COUNTS * psf_stamp(shape, 1, _MIDDLE))
+    cubes = clean_cubes(counts, background, None)
+    return workspace(array_field(cubes, shape, Settings()), cubes, [background is not None])
+
+
+def _candidate(work: Workspace) -> Sources:
+    place = np.full(1, float(_MIDDLE))
+    return as_candidates(work.field, place, place, np.full(1, float(_SOURCE_COUNTS)))
+
+
+if __name__ == "__main__":
+    with seldom_collecting():
+        map_and_measure()
