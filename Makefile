@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Names a task, and adds a dot every two seconds until the rest of the line has run.
+with_dots = printf '%s.' '$(1)'; while sleep 2 && kill -0 $$$$ 2>/dev/null; do printf .; done & trap "kill $$!; echo" EXIT
+
 .PHONY: demo test test-slow test-bed lint docs bench studies
 
 demo: $(VENV)/.installed
@@ -42,8 +45,7 @@ $(VENV)/.bench: $(VENV)/.dev
 	touch $@
 
 $(VENV)/.installed: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+	@$(call with_dots,Installing poissondet in $(VENV)); $(PYTHON) -m venv $(VENV) && $(BIN)/pip install --quiet --editable .
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.installed
