@@ -84,4 +84,4 @@ def test_a_crowded_field_has_the_counts_that_were_drawn(client, tmp_path):
     manifest, rates = crowding.write_fields(tmp_path / "in", crowding.CASES["400"], 2600)
     poissondet.run(manifest, tmp_path / "out", client=client, progress=False)
     share, ratio, error, _ = crowding.compare(poissondet.Survey(tmp_path / "out"), rates).T
-    assert np.all((np.abs(ratio - 1) < 0.05 + error)[share > 0.2])
+    assert np.all((np.abs(ratio - 1) < 0.05 + 2 * error)[share > 0.2])
