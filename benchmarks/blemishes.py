@@ -80,7 +80,6 @@ def score(image, places, counts, limit):
         faint_found=is_found[faint].sum(),
         faint_predicted=predicted[faint].sum(),
         troubled=troubled_share(work),
-        depth=np.nanmedian(limits) / limit,
     )
     for number, bounds in enumerate(pairwise(LIKELIHOOD_BINS)):
         within = trusted & (found["DET_ML"] >= bounds[0]) & (found["DET_ML"] < bounds[1])

@@ -78,5 +78,11 @@ def with_p_real(
     work: Workspace, detections: Columns, likelihood: float, n_false_above: Callable[[float], float]
 ) -> Columns:
     """The table of a field's detections, with P_REAL filled in."""
-    chances = probability_real(detections, n_false_above, likelihood, troubled_share(work))
+    chances = probability_real(
+        detections,
+        n_false_above,
+        likelihood,
+        troubled_share(work),
+        has_structure=work.marks.bits is not None,
+    )
     return detections | {"P_REAL": chances}

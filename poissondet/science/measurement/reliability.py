@@ -16,6 +16,9 @@ _SLOPES = np.linspace(-3, 3.5, 27)
 _SLOPE_PRIOR = (1.5, 1.5)
 """The mean and spread of the power. N(>S) ∝ 1/S gives 1.5 to 2, and a survey that has run out of
 sources gives less."""
+_ARTEFACT_FRACTION = 0.17
+"""In mocks with streaks, arcs, bright chips and remnants, this accounts for the false detections
+from DET_ML 9 on, which are twice those of noise."""
 _FLAGGED_IN_ERROR = 0.01
 """About this fraction of real sources is flagged as possibly spurious."""
 
@@ -25,6 +28,8 @@ def probability_real(
     n_false_above: Callable[[float], float],
     threshold: float,
     troubled_share: float,
+    *,
+    has_structure: bool = False,
 ) -> Doubles:
     """Each detection's posterior probability of being real, in the two-groups model.
 
@@ -44,6 +49,9 @@ def probability_real(
         The expected number of false detections above a DET_ML, outside the troubled regions.
     troubled_share
         The fraction of the field's area that is troubled.
+    has_structure
+        Lines or diffuse regions are in the background. Their models are never exact, so a part of
+        the false detections is then taken to fall as L⁻³, far more slowly than noise does.
 
     References
     ----------
@@ -58,6 +66,9 @@ def probability_real(
     )
     log_false = np.log((2 * (false_above[:, 0] - false_above[:, 1])).clip(1e-300))
     false = np.exp(np.interp(likelihood[faint], nodes, log_false))
+    if has_structure:
+        tail = n_false_above(threshold) * 2 * threshold**2 / likelihood[faint] ** 3
+        false += _ARTEFACT_FRACTION * (tail - false)
 
     # Even in the root of the number of real ones, which is Jeffreys's prior for a Poisson mean.
     n_fitted = np.count_nonzero(faint & trusted)
