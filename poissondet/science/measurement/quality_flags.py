@@ -79,7 +79,9 @@ def own_flags(
     background = around.base.sum(axis=1) - points - extended
     slight = _SLIGHT * values["SCTS"] / (2 * np.pi * photometry.core_px**2)
     notable = np.maximum(_IN_WINGS * background, slight)
-    is_glow = (values["EXT"] > 0) & (slight / _SLIGHT < _GLOW * background)
+    # The peak of a source that is partly off the detector is only an extrapolation.
+    seen_peak = slight / _SLIGHT * values["PSF_COVERAGE"]
+    is_glow = (values["EXT"] > 0) & (seen_peak < _GLOW * background)
     is_cut_off = values["PSF_COVERAGE"] < _MIN_COVERAGE
     raised = {
         Flag.LOW_COVERAGE: is_cut_off,
