@@ -6,7 +6,6 @@ from poissondet.api.survey import Survey
 from poissondet.common import files
 from poissondet.errors import InputError
 from poissondet.products import field_export, paths
-from poissondet.store.output_folder import STATE
 
 
 def export_field(output: str, field: str, directory: str) -> None:
@@ -15,9 +14,7 @@ def export_field(output: str, field: str, directory: str) -> None:
         raise InputError("The folder to write has no name. Give one with -o.")
     survey, target = Survey(output), files.resolve(directory)
     store, provenance = survey._store(field), survey._folder().provenance
-    inside = target.removeprefix(f"{store.output}/")
-    if inside != target and inside.split("/")[0] in (*paths.FOLDERS, STATE):
-        raise InputError(f"{target} lies among the survey's own products. Give -o another folder.")
+    paths.check_is_no_product(target, store.output)
     if files.is_file(target):
         raise InputError(f"{target} is a file. Give -o the name of a folder.")
     field_export.check_targets(target)

@@ -17,7 +17,7 @@ from poissondet.science.psf_refinement.pooled_psf import FieldSample, pool_sampl
 from poissondet.science.psf_refinement.refine_psf import MIN_POINTS
 from poissondet.stages.field.open_field import open_finished, visit_field, visit_stores
 from poissondet.store.field_store import FieldStore
-from poissondet.store.output_folder import STATE, Folder, open_folder
+from poissondet.store.output_folder import Folder, open_folder
 from poissondet.store.stage_records import Aligned, Ingested
 from poissondet.store.verify import intact
 
@@ -38,9 +38,7 @@ def pool_psf(output: str, file: str) -> list[Pooled]:
     if not file.strip():
         raise InputError("The file to write has no name. Give one with -o.")
     folder, target = open_folder(output), files.resolve(file)
-    inside = target.removeprefix(f"{folder.path}/")
-    if inside != target and inside.split("/")[0] in (*paths.FOLDERS, *paths.TABLES, STATE):
-        raise InputError(f"{target} lies among the survey's own products. Give -o another file.")
+    paths.check_is_no_product(target, folder.path)
     check_target(target)
 
     results, rows = [], []

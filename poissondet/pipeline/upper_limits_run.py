@@ -8,7 +8,7 @@ import numpy as np
 from astropy.table import Table
 
 from poissondet.common import files
-from poissondet.common.locations import is_url
+from poissondet.common.locations import is_url, split_extension
 from poissondet.errors import InputError
 from poissondet.inputs.tables.position_lists import read_positions
 from poissondet.products import paths
@@ -37,7 +37,7 @@ def write_limits(
     """Measure at positions, or at those that a file lists. Without `output`, write nothing."""
     survey = open_folder(folder)
     if output is not None:
-        source = files.resolve(positions) if isinstance(positions, str) else ""
+        source = files.resolve(split_extension(positions)[0]) if isinstance(positions, str) else ""
         with files.writing(output):
             _check_target(files.resolve(output), source, survey.path)
     listed = read_positions(positions) if isinstance(positions, str) else positions
@@ -69,9 +69,7 @@ def _check_target(target: str, positions: str, folder: str) -> None:
     ending_of(target)
     if target == positions:
         raise InputError(f"{target} is the list of positions. Give -o another file.")
-    inside = target.removeprefix(f"{folder}/")
-    if inside in paths.TABLES or (inside != target and inside.split("/")[0] in paths.FOLDERS):
-        raise InputError(f"{target} lies among the survey's own products. Give -o another file.")
+    paths.check_is_no_product(target, folder)
     if not is_url(target) and Path(target).is_dir():
         raise InputError(f"{target} is a folder. Give -o the name of a file.")
 

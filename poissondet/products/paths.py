@@ -1,5 +1,8 @@
 """Where each product lies in the output folder."""
 
+from poissondet.errors import InputError
+from poissondet.store.output_folder import STATE
+
 DETECTIONS = "detections.fits"
 PHOTOMETRY = "photometry.fits"
 LIGHT_CURVES = "light_curves.fits"
@@ -22,6 +25,13 @@ REPORT_DATA = "survey/report"
 
 TABLES = (DETECTIONS, PHOTOMETRY, LIGHT_CURVES, CATALOG, FIELDS, VISITS, INJECTION)
 FOLDERS = ("fields", "survey", "store.zarr")
+
+
+def check_is_no_product(target: str, output: str) -> None:
+    """Refuse to write a user's file or folder among those that a run keeps. Both are resolved."""
+    inside = target.removeprefix(f"{output}/")
+    if inside != target and inside.split("/")[0] in (*TABLES, *FOLDERS, STATE):
+        raise InputError(f"{target} lies among the survey's own products. Give -o another name.")
 
 
 def field_map(name: str, band: str | None = None) -> str:

@@ -40,6 +40,12 @@ def test_our_own_regions_on_standard_input(command, finished, tmp_path, monkeypa
     assert found["RA"].tolist() == pytest.approx(catalog["RA"].tolist(), abs=1e-6)
 
 
+def test_a_list_that_is_named_with_its_extension_is_not_overwritten(command, finished, tmp_path):
+    Table({"RA": [10.0], "DEC": [-2.0]}).write(tmp_path / "a.fits")
+    done = command("limits", finished, tmp_path / "a.fits[1]", "-o", tmp_path / "a.fits")
+    assert done.status == 2 and "is the list of positions" in done.err
+
+
 def test_no_name_becomes_a_formula(command, finished, tmp_path):
     names = ["=1+1", "+1+1", "-1+1", "@SUM(1)"]
     (tmp_path / "a.csv").write_text("NAME,RA,DEC\n" + "".join(f"{n},10,-2\n" for n in names))

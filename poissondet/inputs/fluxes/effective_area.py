@@ -7,10 +7,9 @@ import numpy as np
 from scipy import optimize
 
 from poissondet.common.typing import Band, Doubles
-from poissondet.science.model.spectrum import moment, photons_in
+from poissondet.science.model.spectrum import ERG_PER_KEV, moment, photons_in
 from poissondet.settings.method_settings import SpectrumSettings
 
-ERG_PER_KEV = 1.602176634e-9
 _NODES = 32
 """Evenly spaced in log E. They are some 14% apart, about the width of a mirror's edges."""
 _STIFFNESS = 0.002

@@ -21,8 +21,8 @@ from poissondet.inputs.formats.fits_reader import Cards, Rows
 from poissondet.inputs.tables import ds9
 from poissondet.inputs.tables.text import number, read_text
 from poissondet.science.geometry.grid import Grid, Pair
+from poissondet.science.geometry.sphere import ARCSEC_PER_RADIAN
 
-ARCSEC_PER_RADIAN = np.degrees(3600.0)
 _ARCSEC_PER_UNIT = {'"': 1.0, "'": 60.0, "d": 3600.0, "": 3600.0, "r": ARCSEC_PER_RADIAN}
 _N_PARAMETERS = {"circle": (3, 3), "annulus": (4, None), "ellipse": (4, None), "box": (4, None)}
 """The fewest and the most that each shape with a centre may have."""

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
+from poissondet.common.typing import Doubles
 from poissondet.errors import InputError
 from poissondet.inputs.formats import header_wcs
 from poissondet.inputs.formats.fits_reader import Hdu
@@ -35,7 +35,6 @@ _NOTABLE_OFFSET_PX = 2
 _ALIGNED_RAD = 0.02
 """A turn this small moves the light of a PSF's core by a small part of a pixel."""
 _ARCSEC_PER_UNIT = {"": 3600, "deg": 3600, "degree": 3600, "arcmin": 60, "arcsec": 1}
-Array = NDArray[np.float64]
 
 
 def psf_image(hdu: Hdu, plane: int, grid: Grid, warnings: list[str]) -> PsfImage:
@@ -85,7 +84,7 @@ def _scales(grid: Grid) -> tuple[float, float]:
     return grid.pixel_arcsec(), 3600 * math.sqrt(abs(np.linalg.det(grid.wcs().pixel_scale_matrix)))
 
 
-def _source_position(values: Array, hdu: Hdu, warnings: list[str]) -> Array:
+def _source_position(values: Doubles, hdu: Hdu, warnings: list[str]) -> Doubles:
     """As (y, x). An even side has no middle pixel, and tools differ on where they put it."""
     cards, shape = hdu.cards, np.array(values.shape)
     middle, measured = (shape - 1) / 2, _centroid(values)
@@ -102,7 +101,7 @@ def _source_position(values: Array, hdu: Hdu, warnings: list[str]) -> Array:
     return centre
 
 
-def _centroid(values: Array) -> Array:
+def _centroid(values: Doubles) -> Doubles:
     """Of the core, under a Gaussian window that follows it."""
     indices = [np.arange(size) for size in values.shape]
     core_px = np.count_nonzero(values >= values.max() / 2)
@@ -140,7 +139,7 @@ def _sides(cards: Cards) -> list[float]:
     ]
 
 
-def _turned_like(grid: Grid, hdu: Hdu, values: Array, centre: Array) -> tuple[Array, Array]:
+def _turned_like(grid: Grid, hdu: Hdu, values: Doubles, centre: Doubles) -> tuple[Doubles, Doubles]:
     """With the axes of the counts image, where both state theirs in the same frame."""
     cards, wcs = hdu.cards, grid.wcs()
     is_complete = all(key in cards.raw for key in ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2"))
@@ -162,7 +161,7 @@ def _turned_like(grid: Grid, hdu: Hdu, values: Array, centre: Array) -> tuple[Ar
     return turned * values.sum() / turned.sum(), middle
 
 
-def _reduced(values: Array, centre: Array, pixel_arcsec: float | None, grid: Grid) -> PsfImage:
+def _reduced(values: Doubles, centre: Doubles, pixel_arcsec: float | None, grid: Grid) -> PsfImage:
     """Binned while its pixels stay far finer than the image's, then cropped about the source."""
     if pixel_arcsec:
         finest = int(grid.pixel_arcsec() / pixel_arcsec / _FINEST)

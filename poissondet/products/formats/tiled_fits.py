@@ -6,9 +6,9 @@ from typing import IO
 from astropy.io import fits
 
 from poissondet.common.typing import Floats
+from poissondet.products.formats.fits_writer import BLOCK_BYTES
 from poissondet.science.model.tiles import Box
 
-BLOCK_BYTES = 2880
 PIXEL_BYTES = 4
 
 

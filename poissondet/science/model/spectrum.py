@@ -14,6 +14,7 @@ from poissondet.errors import InputError
 from poissondet.science.model.absorption import absorbed_power_law
 from poissondet.settings.method_settings import SearchSettings, SpectrumSettings
 
+ERG_PER_KEV = 1.602176634e-9
 _STEPS = 400
 """Of an integral over a band, enough to follow the absorption edges to 0.1%."""
 _WIDEST_BAND = 1e5

@@ -11,6 +11,7 @@ from poissondet.common.records import Columns, ImageInfo
 from poissondet.errors import InputError
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.geometry.sphere import unit_vectors
+from poissondet.science.model.spectrum import ERG_PER_KEV
 from poissondet.science.psf.psf_models import PsfMap, PsfShape
 from poissondet.science.psf.psf_tables import Pixel, psf_table
 from poissondet.science.simulation.blemishes import draw_blemish
@@ -24,7 +25,6 @@ from poissondet.settings.mock_settings import MockSettings
 
 MAX_SOURCES = 10**7
 FIRST_MJD = 60_000.0
-ERG_PER_KEV = 1.602176634e-9
 PEAK_AREA_CM2, PEAK_AREA_KEV = 1200.0, 1.4
 LATER_CAMERA_AREA_SHARE = 0.4
 POINTINGS, SOURCES, VARIATIONS, PHOTONS, BLEMISHES = range(5)

@@ -84,7 +84,7 @@ function cutoutsOf(field, index) {
   }
   const arcsec = sidePx * field.pixelArcsec;
   const size = arcsec < 120 ? `${number(arcsec, 2)}″` : arcsec < 7200 ? `${number(arcsec / 60, 2)}′` : `${number(arcsec / 3600, 2)}°`;
-  pictures[1].title += `, ${size} wide`;
+  pictures[2].title += ` (box of ${size})`;
   const figures = pictures.map(({ title, canvas }) => make("figure", {}, canvas, make("figcaption", {}, title)));
   return { element: make("div", { className: "cutouts" }, ...figures), draw };
 }
