@@ -53,7 +53,7 @@ def image_infos(
                 # Images of one camera and band would be taken to share a source's rate.
                 instrument=instrument.name if instrument and len(set(bands)) == n_images else None,
                 band_kev=band,
-                ecf=ecf or chooser.of_array(band, arf, rmf),
+                ecf=chooser.of_array(band, ecf, arf, rmf),
             )
             for number, (band, ecf) in enumerate(zip(bands, ecfs, strict=True))
         ]

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 
 from distributed import Client, span
 
-from poissondet.common import files
+from poissondet.common import files, locations
 from poissondet.common.wording import GroupedMessages, counted
 from poissondet.errors import InputError, RunError
 from poissondet.execution.failures import disk_full_message, is_disk_full
@@ -14,6 +15,7 @@ from poissondet.execution.jobs import JobResult
 from poissondet.execution.preflight import check_scheduler
 from poissondet.inputs.planning.plan import Plan, make_plan
 from poissondet.inputs.tables.position_lists import read_positions
+from poissondet.inputs.tables.text import STANDARD_INPUT
 from poissondet.pipeline.field_job import field_job
 from poissondet.pipeline.field_relations import find_repeats
 from poissondet.pipeline.folder_run import FolderRun, folder_run
@@ -55,7 +57,7 @@ def run_batch(client: Client, inputs: Sequence[str], output: str, settings: Sett
     output_folder.check_output(output)
     plan = make_plan(inputs, settings)
     if settings.astrometry:
-        read_positions(settings.astrometry)  # so that a fault in it shows before the fields run
+        _check_reference(settings.astrometry)
     _describe(plan, settings, console)
     check_scheduler(client)
     sample = plan.fields[:: max(1, len(plan.fields) // SAMPLED_FIELDS)]
@@ -110,6 +112,13 @@ def make_survey(run: FolderRun, plan: Plan) -> tuple[list[JobResult], SurveySumm
     return fields, *_merge(run, fields)
 
 
+def _check_reference(path: str) -> None:
+    """Show a fault in the reference positions before the fields run. The merge reads them again."""
+    if path == STANDARD_INPUT or Path(path).is_fifo():
+        raise InputError("astrometry cannot be read from a pipe. Save the table as a file.")
+    read_positions(path)
+
+
 def _describe(plan: Plan, settings: Settings, console: Console) -> None:
     n_images = sum(len(spec.images) for spec in plan.fields)
     ignored = f"; {counted(len(plan.ignored), 'other file')} not used" if plan.ignored else ""
@@ -145,7 +154,7 @@ def _merge(run: FolderRun, fields: Sequence[JobResult]) -> tuple[SurveySummary, 
     output, outcomes = run.output, tuple(one.outcome for one in fields)
     inputs = sorted((one.outcome.name, one.inputs_hash) for one in fields)
     if reference := run.settings.astrometry:
-        inputs.append(("", files.content_hash(reference)))
+        inputs.append(("", files.content_hash(locations.split_extension(reference)[0])))
     provenance = Provenance.of(run.settings, digest(inputs))
     kept = keep_or_withdraw_injection(output, provenance)
     before = output_folder.stamp_products(output)

@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, StringConstraints, 
 from poissondet.settings.group import Group
 
 Text = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)]
-_NUMBER = r"\d*\.?\d+(?:e\+?\d+)?"
+_NUMBER = r"(?<![\d.])(?:\d+\.?\d*|\.\d+)(?:e\+?\d+)?(?![\d.])"
 
 
 class ImageSettings(Group):
@@ -41,8 +41,8 @@ class ImageSettings(Group):
     @classmethod
     def _bands_as_typed(cls, value: Any) -> Any:
         if isinstance(value, str):
-            band = rf"({_NUMBER})\s*[-–:]\s*({_NUMBER})"
-            if re.sub(rf"{band}|kev|[,;\s]", "", value.lower()):
+            band = rf"({_NUMBER})\s*(?:[-–—−:]|to)\s*({_NUMBER})"
+            if not value.strip() or re.sub(rf"{band}|kev|[,;\s]", "", value.lower()):
                 raise ValueError('write bands in keV as "0.5-2,2-10"')
             return re.findall(band, value.lower())
         is_one_band = (

@@ -29,7 +29,7 @@ class SearchSettings(SpectrumSettings):
     relative_rates: tuple[PositiveFloat, ...] | None = None
     """A source's relative rate in each image of a field. Replaces the assumed spectrum."""
     method: Literal["cash", "box", "eboxdetect", "linear", "boxcash"] = "cash"
-    """The map stage that proposes candidates. The Cash fit always decides."""
+    """The kind of map whose peaks are the candidates. Each is then judged by the Cash fit."""
     patch_half_width_px: int | None = Field(None, ge=1, le=MAX_PATCH_HALF_WIDTH_PX)
     """A point source is fitted on (2 M + 1)² pixels. By default M follows the local PSF."""
     correct_background: bool = True
@@ -39,7 +39,8 @@ class SearchSettings(SpectrumSettings):
     min_extent_likelihood: float = Field(6.0, gt=0)
     """The EXT_ML from which a source counts as extended."""
     psf_tolerance: float = Field(0.2, ge=0, le=1)
-    """A source is neither split nor extended for what this error in PSF width could explain."""
+    """The fractional error that the PSF's width may have. A source is split or called extended only
+    if such an error could not explain its shape."""
     refine_psf: bool | None = None
     """Fit the PSF to each field's own bright sources. By default that is done for an instrument's
     built-in PSF, while one that you give is only checked."""
@@ -53,7 +54,8 @@ class SelectionSettings(Group):
     false_per_field: PositiveFloat | None = None
     """Choose each field's threshold to give so many false detections. Replaces `min_likelihood`."""
     limit: Literal["calibrated", "formula"] = "calibrated"
-    """`formula` leaves the sensitivity as the paper's ⟨U⟩ formula gives it."""
+    """`calibrated` corrects the detection limit by each field's simulations. `formula` leaves it as
+    the formula of Stewart (2009) gives it."""
     stack: bool = False
     """Fit overlapping observations jointly."""
     sample_bands: dict[str, tuple[NonNegativeFloat, PositiveFloat]] | None = Field(
@@ -83,12 +85,3 @@ class SelectionSettings(Group):
                     f"{name} must be two rising energies in keV, as [0.5, 2]"
                 ) from None
         return bands or None
-
-    def notes(self) -> list[str]:
-        """What the user must be told of settings that contradict each other."""
-        if self.false_per_field is None or "min_likelihood" not in self.model_fields_set:
-            return []
-        return [
-            f"false_per_field = {self.false_per_field:g} sets the threshold, so min_likelihood = "
-            f"{self.min_likelihood:g} is not used. Leave out the first to use the second."
-        ]

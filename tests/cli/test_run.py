@@ -44,3 +44,19 @@ def test_a_threshold_given_as_an_option_replaces_the_recipes_without_a_note(tmp_
 def test_a_decimal_comma_is_not_taken_for_two_ecfs():
     with pytest.raises(InputError, match="decimal point"):
         resolve(["a.fits"], None, {"ecf": "6,9e11"})
+
+
+@pytest.mark.parametrize("text", ["0.5−2, 2—10", ".5-2. 2.-10.", "0.5 to 2 keV; 2 to 10 keV"])
+def test_bands_as_they_are_typed_or_copied(text):
+    assert resolve(["a.fits"], None, {"bands_kev": text})[1].bands_kev == ((0.5, 2), (2, 10))
+
+
+@pytest.mark.parametrize("text", ["0.2-0.5.5-1", "0,5-2", "500-2000eV", " "])
+def test_doubtful_bands_are_refused(text):
+    with pytest.raises(InputError, match="write bands in keV"):
+        resolve(["a.fits"], None, {"bands_kev": text})
+
+
+@pytest.mark.parametrize(("column", "n_notes"), [(0, 0), (0.03, 1), (20.5, 1), (3e20, 0)])
+def test_a_column_in_another_unit_gets_a_note(column, n_notes):
+    assert len(resolve(["a.fits"], None, {"nh_cm2": column})[1].notes()) == n_notes

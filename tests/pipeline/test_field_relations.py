@@ -91,9 +91,9 @@ def test_a_reference_corrects_the_pointing_and_strangers_do_not(client, tmp_path
     manifest = observe(tmp_path, "a", 1, 300, (3.2, -2.4), 0.2)
     strangers = np.random.default_rng(2).uniform(-100, 300, (2, 600))
     for name, places in (("true", np.hstack([LATTICE[:, :15], strangers])), ("none", strangers)):
-        Table(WHOLE.to_sky(*places), names=("RA", "DEC")).write(tmp_path / f"{name}.csv")
+        Table(WHOLE.to_sky(*places), names=("RA", "DEC")).write(tmp_path / f"{name}.fits")
 
-    tied = run(client, manifest, tmp_path / "out", astrometry=tmp_path / "true.csv")
+    tied = run(client, manifest, tmp_path / "out", astrometry=tmp_path / "true.fits[1]")
     [field] = tied.fields
     assert (field["OFFSET_EAST"], field["OFFSET_NORTH"]) == pytest.approx((-3.2, 2.4), abs=0.5)
     assert abs(field["ROLL"]) == pytest.approx(0.2, abs=3 * field["ROLL_ERR"])
@@ -103,12 +103,14 @@ def test_a_reference_corrects_the_pointing_and_strangers_do_not(client, tmp_path
     forced = tied.limits(SkyCoord(*WHOLE.to_sky(*LATTICE), unit="deg"))
     assert np.mean(forced["RATE"]) == pytest.approx(0.3, rel=0.04)
 
-    alone = run(client, manifest, tmp_path / "out", astrometry=tmp_path / "none.csv")
+    alone = run(client, manifest, tmp_path / "out", astrometry=tmp_path / "none.fits")
     assert alone.fields["ASTROMETRY"][0] == "unmatched"
     assert "Too few of its sources match" in alone.fields["WARNINGS"][0]
     assert rms_miss_arcsec(alone.catalog) > 3.8
     with pytest.raises(poissondet.InputError, match="absent"):
         run(client, manifest, tmp_path / "out", astrometry=tmp_path / "absent.csv")
+    with pytest.raises(poissondet.InputError, match="from a pipe"):
+        run(client, manifest, tmp_path / "out", astrometry="-")
 
 
 @pytest.mark.slow

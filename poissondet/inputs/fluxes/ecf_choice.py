@@ -14,13 +14,18 @@ from poissondet.inputs.loading import energy_bands
 from poissondet.inputs.loading.band_planes import Layer
 from poissondet.inputs.loading.exposure_units import exposure_time_s
 from poissondet.inputs.missions import chandra
-from poissondet.science.model.spectrum import moment
+from poissondet.science.model.spectrum import ERG_PER_KEV, moment
 from poissondet.settings.method_settings import SpectrumSettings
 
 _ONE_ENERGY = (
     "Chandra's exposure maps are for one energy in each band, so fluxes may be off by up to 40%. "
     "Give arf to correct them, or make the maps with spectral weights (make_instmap_weights)."
 )
+_LEAST_ECF = 1e5
+"""In counts cm²/erg. An area of 1 cm² gives 6e6 even at 100 keV."""
+_MOST_OVER_PHOTONS = 10
+"""Where the exposure holds the area, a factor is about one over a photon's energy. One that is so
+many times that of the band's softest photons holds the area again."""
 
 
 @dataclass
@@ -57,8 +62,12 @@ class EcfChooser:
         times = [exposure_time_s(layer.cards) or 1 for layer in layers]
         return factors[0] if len(factors) == 1 else float(np.average(factors, weights=times))
 
-    def of_array(self, band: Band | None, arf: str | None, rmf: str | None) -> float | None:
+    def of_array(
+        self, band: Band | None, ecf: float | None, arf: str | None, rmf: str | None
+    ) -> float | None:
         """For counts that come with no header."""
+        if ecf:
+            return self._stated(ecf, band)
         if not self._is_known(band, "counts", bool(arf or rmf)) or not band:
             return None
         if self.exposure_unit == "cm2 s":
@@ -67,8 +76,10 @@ class EcfChooser:
 
     def _of_layer(self, layer: Layer) -> float | None:
         band, has_response = layer.band, bool(layer.spec.arf or layer.spec.rmf)
-        if layer.ecf or not self._is_known(band, layer.path, has_response) or not band:
-            return layer.ecf
+        if layer.ecf:
+            return self._stated(layer.ecf, band)
+        if not self._is_known(band, layer.path, has_response) or not band:
+            return None
         parts = energy_bands.parts_of(band, layer.cards, layer.instrument) or [band]
         response = self._response_of(layer) if has_response else None
         if self.exposure_unit == "s":
@@ -87,6 +98,22 @@ class EcfChooser:
                 )
             return self._of_photons(band, parts, False)
         return self._of_photons(band, parts, has_response)
+
+    def _stated(self, ecf: float, band: Band | None) -> float:
+        """The user's own factor, with a warning if it can only be in another unit."""
+        if self.exposure_unit != "cm2 s":
+            if ecf < _LEAST_ECF:
+                self.warnings.append(
+                    f"An ECF of {ecf:g} counts cm²/erg is too small for a telescope, so the fluxes "
+                    "are not in erg/cm²/s. Multiply a value from SAS by 1e11, and invert a flux "
+                    "per count rate."
+                )
+        elif band and band[0] * ERG_PER_KEV * ecf > _MOST_OVER_PHOTONS:
+            self.warnings.append(
+                f"The exposure holds the effective area, and an ECF of {ecf:g} seems to hold it "
+                "again, which makes the fluxes too low. Leave out ecf, or give it in photons/erg."
+            )
+        return ecf
 
     def _is_known(self, band: Band | None, path: str, has_response: bool) -> bool:
         if has_response and not (band and self.exposure_unit):

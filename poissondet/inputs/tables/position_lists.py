@@ -26,6 +26,10 @@ _NAME_COLUMNS = (
 )
 """The columns that may name a position, from the likeliest on."""
 _UNIT_IN_NAME = re.compile(r"_(h|hrs?|hours?|rad|radians?)(_1)?$")
+_USUAL_FRAME = re.compile(r"(?i)icrs|fk5|j2000(\.0)?|deg(rees?)?")
+_OTHER_FRAME = re.compile(r"(?i)gal(actic)?|ecl(iptic)?|fk4|[bj]19\d\d(\.\d)?|rad(ians?)?|hours?")
+"""Such a word beside a bare position says how to read the numbers, and is no name."""
+_LABELLED = re.compile(r"(?i)\s*ra\b\s*[=:]?(.+?)[\s,;]+dec\b\s*[=:]?(.+)")
 _CURE = "Name its columns RA and DEC (ICRS), or GLON and GLAT."
 
 
@@ -44,8 +48,8 @@ def typed_positions(texts: Sequence[str]) -> Table:
     for text in texts:
         if (row := _named_position(text)) is None:
             raise InputError(
-                f'{text!r} is not a position. Give RA and Dec in degrees, as in "150.1 -2.3", '
-                'or as in "10:00:24 -02:18:00".'
+                f'{text!r} is not a position. Give RA and Dec in ICRS, as in "150.1 -2.3" in '
+                'degrees or "10:00:24 -02:18:00". For another frame or unit, give a table.'
             )
         rows.append(row)
     names, ra, dec = zip(*rows, strict=True)
@@ -153,16 +157,22 @@ def _named_position(text: str) -> tuple[str, float, float] | None:
     """A name, RA and Dec. A name may lead or follow, and is told from a number by a letter."""
     word = r"""("[^"]*"|(?![\d.,:+\-hmsd°'"]+(?:\s|$))[^\s,;|]*[^\W\d][^\s,;|]*)"""
     gap = r"[\s,;|]+"
+    if labelled := _LABELLED.fullmatch(text):
+        text = f"{labelled[1].strip()} {labelled[2].strip()}"
     readings = [("", text)]
     if before := re.fullmatch(f"{word}{gap}(.+)", text):
         readings.append((before[1], before[2]))
     if after := re.fullmatch(f"(.+?){gap}{word}", text):
+        if after[2] == "S":  # It may stand for south.
+            return None
         readings.append((after[2], after[1]))
     for name, position in readings:
+        if _OTHER_FRAME.fullmatch(name):
+            return None
         lon, lat = halves(position)
         ra, dec = degrees(lon, may_be_hours=True), degrees(lat, may_be_hours=False)
         if _is_longitude(ra) and abs(dec) <= 90:
-            return name.strip('"'), ra, dec
+            return "" if _USUAL_FRAME.fullmatch(name) else name.strip('"'), ra, dec
     return None
 
 

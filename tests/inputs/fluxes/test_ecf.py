@@ -73,6 +73,23 @@ def test_a_stated_factor_wins(tmp_path):
     assert ecf_of(tmp_path, PN, ecf=5e11) == 5e11
 
 
+@pytest.mark.parametrize(
+    ("ecf", "unit", "warning"),
+    [
+        (6.9e11, "s", ""),
+        (6.9, "s", "value from SAS"),
+        (1.4e-12, "s", "invert"),
+        (4e8, "cm2 s", ""),
+        (6.9e11, "cm2 s", "hold it again"),
+    ],
+)
+def test_a_stated_factor_in_another_unit_is_pointed_out(tmp_path, ecf, unit, warning):
+    given = exposure(tmp_path / "e.fits", BUNIT=unit)
+    field = read(image(tmp_path / "a.fits", **PN), exposure=given, ecf=ecf)
+    assert field.infos[0].ecf == ecf
+    assert warning in field.warnings and bool(field.warnings) == bool(warning)
+
+
 def test_photon_fluxes_convert_by_the_mean_energy(tmp_path):
     mean_kev = np.log(2) / 0.5  # of E⁻² from 1 to 2 keV
     unabsorbed = ecf_of(tmp_path, PN, "cm2 s", photon_index=2, nh_cm2=0)

@@ -93,7 +93,20 @@ def test_a_northern_position_needs_no_sign(text):
     assert tuple(typed_positions([text])[0]) == ("1", 150, 2)
 
 
-@pytest.mark.parametrize("text", ["5 30.1 -2.0", "1 150.2 2.0", "150", "M31", "150 91", "400 2"])
+@pytest.mark.parametrize(
+    "text", ["RA 150.25000, Dec -0.50000", "ra=10:01:00 dec=-00:30:00", "150.25 -0.5 J2000"]
+)
+def test_labels_and_the_usual_frame_are_no_names(text):
+    assert_is_here(typed_positions([text]), "1")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("5 30.1 -2.0", "1 150.2 2.0", "150", "M31", "150 91", "400 2"),
+        *("galactic 150 2", "10:00:07 +02:00:00 B1950", "2.618 0.035 rad", "150.03 2.0 S"),
+    ],
+)
 def test_what_is_no_sure_position_is_refused(tmp_path, text):
     with pytest.raises(InputError, match="not a position"):
         typed_positions([text])
