@@ -1,5 +1,5 @@
 # One image for the client, the scheduler and the workers. From the top of the checkout:
-#   docker build -f deploy/Dockerfile -t poissondet:1.0.0 .
+#   docker build -f deploy/Dockerfile -t poissondet:2.0.0 .
 FROM python:3.13-slim AS build
 COPY pyproject.toml README.md LICENSE /source/
 COPY poissondet /source/poissondet

@@ -11,4 +11,4 @@ resources:
 images:
   - name: poissondet
     newName: poissondet # where you pushed the image
-    newTag: 1.0.0
+    newTag: 2.0.0

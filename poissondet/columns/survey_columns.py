@@ -157,7 +157,7 @@ NUMBER_COUNTS = (
     Column("N", "f8", "deg-2", "Density of point sources whose true value is above LIMIT"),
     Column("N_ERR", "f8", "deg-2", "1-sigma error of N, confusion included; rows are correlated"),
     Column("DN_DLOGS", "f8", "deg-2", "Density per dex, from LIMIT to the next row's"),
-    Column("DN_DLOGS_ERR", "f8", "deg-2", "1-sigma error of DN_DLOGS"),
+    Column("DN_DLOGS_ERR", "f8", "deg-2", "1-sigma error of DN_DLOGS; at least that of one source"),
     Column("N_SOURCES", "f8", "", "Expected number of the catalogue's sources above LIMIT"),
     AREA_EFFECTIVE,
 )

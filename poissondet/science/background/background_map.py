@@ -100,6 +100,8 @@ def given_background_warnings(work: Workspace) -> list[str]:
         return []
     by = " to ".join(dict.fromkeys(f"{mean:.2f}" for mean in (means.min(), means.max())))
     varies = f", and by {low:.2f} to {high:.2f} from place to place" if high - low > 0.1 else ""
+    if varies and np.abs(means - 1).max() < _NOTABLE_FACTOR:
+        by, varies = f"{low:.2f} to {high:.2f}", " from place to place"
     return [
         f"The given background does not match the counts, so it was multiplied by {by}{varies}. "
         "Set correct_background = false to keep it as given."

@@ -22,8 +22,8 @@ from poissondet.science.sensitivity.monte_carlo_calibration import (
 )
 from poissondet.settings.method_settings import LOWEST_LIKELIHOOD, SelectionSettings
 
-# The last fit of a source, alone on its own patch, may gain a little on its joint fit.
 _KEPT_BELOW = 0.5
+"""In DET_ML. The last fit of a source, alone on its own patch, may gain this on its joint fit."""
 
 
 class Threshold(NamedTuple):

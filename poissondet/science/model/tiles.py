@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 TILE_STEP_PX = 32
 """Tiles and margins are multiples of this, so every zone, block and bin lies whole in a tile."""
 
-# A task holds about six float32 copies of its images, and nine of the grid.
 _WHOLE_FIELD_PIXELS = 48_000_000
+"""A task holds about five float32 copies of its images, so this keeps it near 1 GB."""
 _TILE_PIXELS = 24_000_000
+"""Half of that, since the worker that leads a field also takes its tiles."""
 _MIN_TILE_PX, _MAX_TILE_PX = 256, 2048
+"""A smaller tile would be mostly margin, and larger ones would be too few to share out."""
 
 
 class Box(NamedTuple):

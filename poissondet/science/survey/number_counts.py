@@ -106,12 +106,15 @@ def number_counts(
     within = above - np.heaviside(np.arange(flux_grid.size) - rows[:, None] - BINS_PER_ROW, 0.5)
     density, error = total(above)
     per_dex, per_dex_error = total(within * BINS_PER_DEX / BINS_PER_ROW)
+    # An empty row is known no better than to one source.
+    middles = np.minimum(rows + BINS_PER_ROW // 2, flux_grid.size - 1)
+    one_source = BINS_PER_DEX / BINS_PER_ROW / np.maximum(net[middles], 1e-30)
     return {
         "LIMIT": flux_grid.values[rows],
         "N": density,
         "N_ERR": error,
         "DN_DLOGS": per_dex,
-        "DN_DLOGS_ERR": per_dex_error,
+        "DN_DLOGS_ERR": np.maximum(per_dex_error, one_source),
         "N_SOURCES": above @ found,
         "AREA_EFFECTIVE": effective[rows],
     }
