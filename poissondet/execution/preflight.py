@@ -52,7 +52,7 @@ def check_workers(
                 "that all nodes share, under the same path and with the same credentials."
             )
     if any(client.run(must_compile, on_error="ignore").values()):
-        say("Compiling the kernels. It takes under a minute, once for each kind of machine.")
+        say("Compiling the kernels. It takes about half a minute, once for each kind of machine.")
 
 
 def _check_addresses(client: Client) -> None:

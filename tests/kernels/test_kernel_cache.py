@@ -131,8 +131,8 @@ import poissondet.kernels
 from poissondet.kernels.base.kernel_cache import KernelCache
 from poissondet.science.chain import kernel_exercises
 
-kernel_exercises.fit_and_calibrate()
-kernel_exercises.map_and_measure()
+kernel_exercises.use_the_fit()
+kernel_exercises.use_the_maps()
 kernel_exercises.search()
 for module in pkgutil.walk_packages(poissondet.kernels.__path__, "poissondet.kernels."):
     for name, value in vars(importlib.import_module(module.name)).items():

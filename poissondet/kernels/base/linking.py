@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, Flags
 from numba.core.registry import CPUDispatcher, cpu_target
 
 Parts = dict[bytes, Any]
@@ -41,9 +41,21 @@ class Dispatcher(CPUDispatcher):
         return super().get_call_template(tuple(map(types.unliteral, args)), kws)
 
 
+class _Flags(Flags):
+    """They are part of the key of every operator that numba looks up, so they must compare fast."""
+
+    __slots__ = ()
+
+    def __hash__(self) -> int:
+        return len(self._values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Flags) and self._values == other._values
+
+
 class _Compiler(Compiler):
     def compile_extra(self, func: Any) -> Any:
-        flags = self.state.flags
+        flags = self.state.flags = _Flags(self.state.flags)
         kind = _InlinedLibrary if flags.forceinline else _Library
         library = self.state.library = kind(self.state.targetctx.codegen(), func.__qualname__)
         library.enable_object_caching()

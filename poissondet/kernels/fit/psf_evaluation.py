@@ -116,7 +116,7 @@ def psf_at(psf_tables: PsfTables, image: int, position: ImagePosition) -> int:
     _, rows, columns = psf_tables.zones.shape
     row = min(max(nearest(position.y) // ZONE_PX, 0), rows - 1)
     column = min(max(nearest(position.x) // ZONE_PX, 0), columns - 1)
-    return int(psf_tables.zones[image, row, column])
+    return int(np.int64(psf_tables.zones[image, row, column]))
 
 
 @helper
