@@ -18,6 +18,14 @@ def logarithms(x):
 
 
 @numba.njit
+def logarithms_by_sixteen(x):
+    out = np.empty_like(x)
+    for i in range(0, x.size, 2 * WIDTH):
+        simd.store(out, i, simd.log1p(simd.load_double(x, i)))
+    return out
+
+
+@numba.njit
 def operations(first, second, steps):
     a, b, out = simd.load(first, 0), simd.load(second, 0), np.zeros((14, WIDTH), np.float32)
     results = (
@@ -48,11 +56,11 @@ def test_the_logarithm_is_good_to_float32_over_its_whole_range():
     assert not logarithms(np.zeros(WIDTH, np.float32)).any()
 
 
-def test_a_lane_does_not_depend_on_its_neighbours():
+def test_a_lane_does_not_depend_on_its_neighbours_or_their_number():
     random = np.random.default_rng(0)
     x = np.expm1(random.normal(0, 4, 100 * WIDTH)).astype(np.float32)
     order = random.permutation(x.size)
-    np.testing.assert_array_equal(logarithms(x)[order], logarithms(x[order]))
+    np.testing.assert_array_equal(logarithms(x)[order], logarithms_by_sixteen(x[order]))
 
 
 @pytest.mark.parametrize("seed", range(5))

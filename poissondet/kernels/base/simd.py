@@ -3,10 +3,14 @@
 LLVM turns the arithmetic into the vector instructions of whatever processor it compiles for.
 Each lane's result depends on that lane's inputs alone, bit for bit, which is why a map does not
 depend on how it is cut into tiles.
+
+Lanes that come from `load_double` hold sixteen values. They serve long chains of dependent steps,
+where a processor would otherwise wait with most of its units idle.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -41,51 +45,73 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector.layout)
 
 
-_lanes = _VectorType("lanes", _FLOATS)
-_mask = _VectorType("lane_mask", ir.VectorType(ir.IntType(1), WIDTH))
+@cache
+def _lanes_of(width: int) -> _VectorType:
+    return _VectorType(f"lanes{width}", ir.VectorType(ir.FloatType(), width))
 
 
-def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+@cache
+def _mask_of(width: int) -> _VectorType:
+    return _VectorType(f"lane_mask{width}", ir.VectorType(ir.IntType(1), width))
+
+
+_lanes = _lanes_of(WIDTH)
+
+
+def _width_of(kinds: Iterable[Any]) -> int:
+    return max([WIDTH, *(kind.layout.count for kind in kinds if isinstance(kind, _VectorType))])
+
+
+def _as_vectors(context: Any, builder: Any, values: Iterable[Any], kinds: Any) -> Iterator[Any]:
     """A number is repeated in every lane."""
-    if isinstance(kind, _VectorType):
-        return value
-    number = context.cast(builder, value, kind, types.float32)
-    first = builder.insert_element(_FLOATS(None), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _INTEGERS(None))
+    width = _width_of(kinds)
+    for value, kind in zip(values, kinds, strict=True):
+        if isinstance(kind, _VectorType):
+            yield value
+        else:
+            number = context.cast(builder, value, kind, types.float32)
+            first = builder.insert_element(_lanes_of(width).layout(None), number, ir.IntType(32)(0))
+            yield builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), width)(None))
 
 
-def _operation(result: Any, emit: Callable[..., Any]) -> Any:
-    """A function of lanes, masks or numbers, from the code that it emits."""
+def _operation(result: Callable[[int], Any], emit: Callable[..., Any]) -> Any:
+    """A function of lanes, masks or numbers, from its type for each width and the code it emits."""
 
     def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
-        values = zip(cgutils.unpack_tuple(builder, packed[0]), signature.args[0], strict=True)
-        return emit(builder, *(_widen(context, builder, *value) for value in values))
+        values = cgutils.unpack_tuple(builder, packed[0])
+        return emit(builder, *_as_vectors(context, builder, values, signature.args[0]))
 
     @intrinsic
     def operation(_: Any, *operands: Any) -> Any:
-        return result(types.StarArgTuple.from_types(operands)), generate
+        return result(_width_of(operands))(types.StarArgTuple.from_types(operands)), generate
 
     return operation
 
 
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *operands: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS] * len(operands))
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f32")
+        vector = operands[0].type
+        kind, full_name = (
+            ir.FunctionType(vector, [vector] * len(operands)),
+            f"{name}.v{vector.count}f32",
+        )
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{full_name}")
         return builder.call(function, operands)
 
     return emit
 
 
-def _define(symbol: Callable[..., Any], result: Any, emit: Callable[..., Any]) -> None:
+def _define(
+    symbol: Callable[..., Any], result: Callable[[int], Any], emit: Callable[..., Any]
+) -> None:
     """An operator between two vectors, or a vector and a number."""
 
     def result_type(left: Any, right: Any) -> Any:
-        return result if any(isinstance(side, _VectorType) for side in (left, right)) else None
+        is_ours = isinstance(left, _VectorType) or isinstance(right, _VectorType)
+        return result(_width_of((left, right))) if is_ours else None
 
     def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
-        values = zip(operands, signature.args, strict=True)
-        return emit(builder, *(_widen(context, builder, *value) for value in values))
+        return emit(builder, *_as_vectors(context, builder, operands, signature.args))
 
     type_callable(symbol)(lambda _: result_type)
     for other in (_VectorType, types.Number):
@@ -93,37 +119,39 @@ def _define(symbol: Callable[..., Any], result: Any, emit: Callable[..., Any]) -
     lower_builtin(symbol, types.Number, _VectorType)(generate)
 
 
-_define(operator.add, _lanes, ir.IRBuilder.fadd)
-_define(operator.sub, _lanes, ir.IRBuilder.fsub)
-_define(operator.mul, _lanes, ir.IRBuilder.fmul)
-_define(operator.truediv, _lanes, ir.IRBuilder.fdiv)
-_define(operator.gt, _mask, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
-_define(operator.and_, _mask, ir.IRBuilder.and_)
+_define(operator.add, _lanes_of, ir.IRBuilder.fadd)
+_define(operator.sub, _lanes_of, ir.IRBuilder.fsub)
+_define(operator.mul, _lanes_of, ir.IRBuilder.fmul)
+_define(operator.truediv, _lanes_of, ir.IRBuilder.fdiv)
+_define(operator.gt, _mask_of, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
+_define(operator.and_, _mask_of, ir.IRBuilder.and_)
 
 
 def _choose(comparison: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
 
-splat = _operation(_lanes, lambda _, value: value)
-lane_numbers = _operation(_lanes, lambda _: _FLOATS([float(lane) for lane in range(WIDTH)]))
-where = _operation(_lanes, ir.IRBuilder.select)
-multiply_add = _operation(_lanes, _llvm("fmuladd"))
-sqrt = _operation(_lanes, _llvm("sqrt"))
-floor = _operation(_lanes, _llvm("floor"))
-absolute = _operation(_lanes, _llvm("fabs"))
+zeros_like = _operation(_lanes_of, lambda _, values: values.type(None))
+splat = _operation(_lanes_of, lambda _, value: value)
+lane_numbers = _operation(_lanes_of, lambda _: _FLOATS([float(lane) for lane in range(WIDTH)]))
+where = _operation(_lanes_of, ir.IRBuilder.select)
+multiply_add = _operation(_lanes_of, _llvm("fmuladd"))
+sqrt = _operation(_lanes_of, _llvm("sqrt"))
+floor = _operation(_lanes_of, _llvm("floor"))
+absolute = _operation(_lanes_of, _llvm("fabs"))
 # Where the first operand is NaN, these two give the second.
-maximum = _operation(_lanes, _choose(">"))
-minimum = _operation(_lanes, _choose("<"))
+maximum = _operation(_lanes_of, _choose(">"))
+minimum = _operation(_lanes_of, _choose("<"))
+
+
+def _emit_bits(builder: Any, mask: Any) -> Any:
+    return builder.zext(builder.bitcast(mask, ir.IntType(mask.type.count)), ir.IntType(64))
+
+
+lane_bits = _operation(lambda _: types.int64, _emit_bits)
 any_lane = _operation(
-    types.boolean,
-    lambda builder, mask: builder.icmp_unsigned(
-        "!=", builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)
-    ),
-)
-lane_bits = _operation(
-    types.int64,
-    lambda builder, mask: builder.zext(builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(64)),
+    lambda _: types.boolean,
+    lambda builder, mask: builder.icmp_unsigned("!=", _emit_bits(builder, mask), ir.IntType(64)(0)),
 )
 
 
@@ -146,15 +174,20 @@ def _is_flat_float32(array: Any) -> bool:
     return bool(array.dtype == types.float32 and array.layout == "C")
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """Eight values from a flat index of a contiguous array. Bounds are not checked."""
+def _loader(lanes: _VectorType) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            address = _address(context, builder, signature, arguments)
+            return builder.load(builder.bitcast(address, lanes.layout.as_pointer()), align=4)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+        return (lanes(array, types.intp), generate) if _is_flat_float32(array) else None
 
-    return (_lanes(array, types.intp), generate) if _is_flat_float32(array) else None
+    return load
+
+
+load, load_double = _loader(_lanes), _loader(_lanes_of(2 * WIDTH))
+"""Values from a flat index of a contiguous array. Bounds are not checked."""
 
 
 @intrinsic
@@ -163,7 +196,7 @@ def load_one(_: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = builder.load(_address(context, builder, signature, arguments))
-        return _widen(context, builder, value, types.float32)
+        return next(_as_vectors(context, builder, [value], [types.float32]))
 
     return (_lanes(array, types.intp), generate) if _is_flat_float32(array) else None
 
@@ -172,9 +205,13 @@ def load_one(_: Any, array: Any, index: Any) -> Any:
 def store(_: Any, array: Any, index: Any, values: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments)
-        builder.store(arguments[2], builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+        builder.store(arguments[2], builder.bitcast(address, values.layout.as_pointer()), align=4)
 
-    return (types.none(array, types.intp, _lanes), generate) if _is_flat_float32(array) else None
+    return (
+        (types.none(array, types.intp, values), generate)
+        if _is_flat_float32(array) and isinstance(values, _VectorType)
+        else None
+    )
 
 
 @intrinsic
@@ -223,42 +260,54 @@ def _reduction(combine: Callable[..., Any]) -> Any:
             values = combine(builder, values, builder.shuffle_vector(values, values, order))
         return builder.fpext(builder.extract_element(values, ir.IntType(32)(0)), ir.DoubleType())
 
-    return _operation(types.float64, emit)
+    return _operation(lambda _: types.float64, emit)
 
 
 def _exponent_bits(builder: Any, values: Any) -> Any:
+    integers = ir.VectorType(ir.IntType(32), values.type.count)
     root_half = int(np.float32(np.sqrt(0.5)).view(np.int32))
-    shifted = builder.sub(builder.bitcast(values, _INTEGERS), _INTEGERS([root_half] * WIDTH))
-    return builder.and_(shifted, _INTEGERS([-1 << 23] * WIDTH))
+    shifted = builder.sub(builder.bitcast(values, integers), integers(root_half))
+    return builder.and_(shifted, integers(-1 << 23))
 
 
 def _emit_exponent(builder: Any, values: Any) -> Any:
-    exponent = builder.ashr(_exponent_bits(builder, values), _INTEGERS([23] * WIDTH))
-    return builder.sitofp(exponent, _FLOATS)
+    bits = _exponent_bits(builder, values)
+    return builder.sitofp(builder.ashr(bits, bits.type(23)), values.type)
 
 
 def _emit_mantissa(builder: Any, values: Any) -> Any:
-    bits = builder.sub(builder.bitcast(values, _INTEGERS), _exponent_bits(builder, values))
-    return builder.bitcast(bits, _FLOATS)
+    bits = _exponent_bits(builder, values)
+    return builder.bitcast(builder.sub(builder.bitcast(values, bits.type), bits), values.type)
 
 
 total = _reduction(ir.IRBuilder.fadd)
 largest = _reduction(_choose(">"))
 # A positive value is mantissa * 2**exponent, with the mantissa between √½ and √2.
-_exponent = _operation(_lanes, _emit_exponent)
-_mantissa = _operation(_lanes, _emit_mantissa)
+_exponent = _operation(_lanes_of, _emit_exponent)
+_mantissa = _operation(_lanes_of, _emit_mantissa)
 
 
-_LN2 = 0.6931471805599453
+LN2 = 0.6931471805599453
 
 
 @inlined
 def log1p(x: Lanes) -> Lanes:
     """ln(1 + x) to float32 accuracy, for x > -1."""
+    exponent, s = reduce_logarithm(x)
+    return multiply_add(exponent, LN2, twice_artanh(s))
+
+
+@inlined
+def reduce_logarithm(x: Lanes) -> tuple[Lanes, Lanes]:
+    """The whole number e and the small s for which ln(1 + x) = e ln 2 + 2 artanh s."""
     exponent = _exponent(x + 1)
     fraction = where(absolute(exponent) > 0, _mantissa(x + 1) - 1, x)
-    # ln(1 + fraction) = 2 artanh s, by a polynomial that is fitted to |s| < 0.172.
-    s = fraction / (fraction + 2)
+    return exponent, fraction / (fraction + 2)
+
+
+@inlined
+def twice_artanh(s: Lanes) -> Lanes:
+    """2 artanh s for |s| < 0.172, by a polynomial that is fitted to that range."""
     square = s * s
     tail = multiply_add(multiply_add(square, 0.2987, 0.39978), square, 0.6666678)
-    return multiply_add(exponent, _LN2, s * multiply_add(tail, square, 2))
+    return s * multiply_add(tail, square, 2)

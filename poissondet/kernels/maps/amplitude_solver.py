@@ -11,21 +11,26 @@ import numpy as np
 from poissondet.common.typing import Floats, Integers
 from poissondet.kernels.base.jit import allocating, helper, inlined
 from poissondet.kernels.base.simd import (
+    LN2,
     WIDTH,
     Lanes,
     absolute,
     any_lane,
     load,
-    log1p,
+    load_double,
     maximum,
     minimum,
     multiply_add,
+    reduce_logarithm,
     splat,
     store,
+    twice_artanh,
     where,
+    zeros_like,
 )
 from poissondet.kernels.base.strips import ZONE_PX
 
+STRIDE, _N_PAIRS = 2 * WIDTH, ZONE_PX // 2
 FINE_STEP, COARSE_STEP = 0.11, 0.35
 """Convergence is cubic. After a last step this small, relative to the distance from y's last pole,
 the amplitude is right to 2e-4 or 6e-3 of that distance. The error of U is the square of that."""
@@ -41,7 +46,7 @@ class Patches(NamedTuple):
     """(row, lane) values, unless stated."""
 
     counts: Floats
-    """(row, entry, lane), as is the next."""
+    """(pair of rows, entry, lane of either), as is the next."""
     q: Floats
     """0 where an entry has no counts or is not in the lane's patch."""
     n_entries: Integers
@@ -63,17 +68,17 @@ class Patches(NamedTuple):
 
 @allocating
 def new_patches(most_entries: int) -> Patches:
-    entries = np.empty((2 * ZONE_PX, most_entries, WIDTH), np.float32)
+    entries = np.empty((2 * _N_PAIRS, most_entries, STRIDE), np.float32)
     v = np.empty((8, ZONE_PX, WIDTH), np.float32)
     n_entries, queue = np.empty(ZONE_PX, np.int64), np.empty(ZONE_PX, np.int64)
-    counts, q = entries[:ZONE_PX], entries[ZONE_PX:]
+    counts, q = entries[:_N_PAIRS], entries[_N_PAIRS:]
     return Patches(counts, q, n_entries, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], queue)
 
 
 @inlined
-def first_entry(patches: Patches, row: int) -> int:
-    """The flat index of a row's entries."""
-    return row * patches.q.shape[1] * WIDTH
+def entry_at(patches: Patches, row: int, entry: int) -> int:
+    """The flat index of one of a row's entries. The next is `STRIDE` further."""
+    return ((row >> 1) * patches.q.shape[1] + entry) * STRIDE + (row & 1) * WIDTH
 
 
 @inlined
@@ -85,39 +90,51 @@ def is_wanted(patches: Patches, row: int) -> bool:
 def fit_amplitudes(patches: Patches, last_step: float) -> None:
     """Fill in the best amplitude and U, by Halley's method on 1/y, which is nearly linear.
 
-    The rows take each step in turn, so that one's divisions overlap with the next one's sums.
+    Pairs of rows take each step in turn, so that one's divisions overlap with the next one's sums.
     """
     queue, n_moving = patches.queue, 0
-    for row in range(ZONE_PX):
-        if is_wanted(patches, row):
-            queue[np.uint64(n_moving)] = row
-            n_moving += _first_step(patches, row, _ONLY_STEP_FRACTION * last_step)
+    for pair in range(_N_PAIRS):
+        if is_wanted(patches, 2 * pair) or is_wanted(patches, 2 * pair + 1):
+            _even_out(patches, pair)
+            queue[np.uint64(n_moving)] = pair
+            n_moving += _first_step(patches, pair, _ONLY_STEP_FRACTION * last_step)
     for _ in range(_MAX_STEPS):
         if not n_moving:
             break
         n_before, n_moving = n_moving, 0
         for place in range(n_before):
-            row = queue[np.uint64(n_moving)] = queue[place]
-            n_moving += _next_step(patches, row, last_step)
-    for row in range(ZONE_PX):
-        if is_wanted(patches, row):
-            _fill_statistic(patches, row)
+            pair = queue[np.uint64(n_moving)] = queue[place]
+            n_moving += _next_step(patches, pair, last_step)
+    for pair in range(_N_PAIRS):
+        if is_wanted(patches, 2 * pair) or is_wanted(patches, 2 * pair + 1):
+            _fill_statistic(patches, pair)
 
 
 @inlined
-def _entries(patches: Patches, row: int) -> range:
-    start = first_entry(patches, row)
-    return range(start, start + patches.n_entries[np.uint64(row)] * WIDTH, WIDTH)
+def _even_out(patches: Patches, pair: int) -> None:
+    """Give the row with fewer entries empty ones."""
+    n = patches.n_entries
+    row = 2 * pair + (n[2 * pair] > n[2 * pair + 1])
+    for entry in range(n[row], n[row ^ 1]):
+        store(patches.counts, entry_at(patches, row, entry), splat(0))
+        store(patches.q, entry_at(patches, row, entry), splat(0))
+    n[row] = n[row ^ 1]
 
 
 @inlined
-def _first_step(patches: Patches, row: int, last_step: float) -> bool:
+def _entries(patches: Patches, pair: int) -> range:
+    start = entry_at(patches, 2 * pair, 0)
+    return range(start, start + patches.n_entries[np.uint64(2 * pair)] * STRIDE, STRIDE)
+
+
+@inlined
+def _first_step(patches: Patches, pair: int, last_step: float) -> bool:
     """From 0, to no less than the paper's lower bound. Returns whether another is needed."""
-    at = row * WIDTH
-    signal, unit = load(patches.signal, at), 1 / load(patches.q_max, at)
-    m1 = m2 = m3 = q_pole = c_pole = q_second = splat(0)
-    for entry in _entries(patches, row):
-        counts, term = load(patches.counts, entry), load(patches.q, entry) * unit
+    at = pair * STRIDE
+    signal, unit = load_double(patches.signal, at), 1 / load_double(patches.q_max, at)
+    m1 = m2 = m3 = q_pole = c_pole = q_second = zeros_like(signal)
+    for entry in _entries(patches, pair):
+        counts, term = load_double(patches.counts, entry), load_double(patches.q, entry) * unit
         m1, m2, m3 = _add_moments(m1, m2, m3, counts, term)
         q_second = maximum(minimum(term, q_pole), q_second)
         q_pole, c_pole = maximum(term, q_pole), where(term > q_pole, counts, c_pole)
@@ -126,7 +143,7 @@ def _first_step(patches: Patches, row: int, last_step: float) -> bool:
     a = maximum(_halley_step(m1, m2, m3, unit, signal), lowest)
     # With one pixel of counts 1/y is linear, and the step exact.
     moving = (q_second > 0) & (absolute(a) > last_step * unit)
-    moving = moving & (load(patches.wanted, at) > 0)
+    moving = moving & (load_double(patches.wanted, at) > 0)
     store(patches.pole, at, pole)
     store(patches.lowest, at, lowest)
     store(patches.amplitude, at, a)
@@ -135,20 +152,23 @@ def _first_step(patches: Patches, row: int, last_step: float) -> bool:
 
 
 @inlined
-def _next_step(patches: Patches, row: int, last_step: float) -> bool:
-    at = row * WIDTH
-    a, pole = load(patches.amplitude, at), load(patches.pole, at)
+def _next_step(patches: Patches, pair: int, last_step: float) -> bool:
+    at = pair * STRIDE
+    a, pole = load_double(patches.amplitude, at), load_double(patches.pole, at)
     # In units of the distance from the pole every term is at most 1, so none overflows.
     unit = maximum(a + pole, (1 + _NEAR_POLE) * pole)
     offset = 1 / unit
     slope = maximum(a, _NEAR_POLE * pole) * offset
-    m1 = m2 = m3 = splat(0)
-    for entry in _entries(patches, row):
-        q = load(patches.q, entry)
+    m1 = m2 = m3 = zeros_like(a)
+    for entry in _entries(patches, pair):
+        q = load_double(patches.q, entry)
         term = q / multiply_add(slope, q, offset)
-        m1, m2, m3 = _add_moments(m1, m2, m3, load(patches.counts, entry), term)
-    step = _halley_step(m1, m2, m3, unit, load(patches.signal, at))
-    moved, moving = maximum(a + step, load(patches.lowest, at)), load(patches.moving, at) > 0
+        m1, m2, m3 = _add_moments(m1, m2, m3, load_double(patches.counts, entry), term)
+    step = _halley_step(m1, m2, m3, unit, load_double(patches.signal, at))
+    moved, moving = (
+        maximum(a + step, load_double(patches.lowest, at)),
+        load_double(patches.moving, at) > 0,
+    )
     store(patches.amplitude, at, where(moving, moved, a))
     moving = moving & (absolute(moved - a) > last_step * unit)
     store(patches.moving, at, where(moving, 1, 0))
@@ -172,10 +192,17 @@ def _halley_step(m1: Lanes, m2: Lanes, m3: Lanes, unit: Lanes, signal: Lanes) ->
 
 
 @inlined
-def _fill_statistic(patches: Patches, row: int) -> None:
-    at = row * WIDTH
-    a, gain = load(patches.amplitude, at), splat(0)
-    for entry in _entries(patches, row):
-        logarithm = log1p(maximum(a * load(patches.q, entry), _NEAR_POLE))
-        gain = multiply_add(load(patches.counts, entry), logarithm, gain)
-    store(patches.statistic, at, maximum(2 * (gain - a * load(patches.signal, at)), 0))
+def _fill_statistic(patches: Patches, pair: int) -> None:
+    """It overwrites `q`: two short loops keep the processor busier than one long one."""
+    at = pair * STRIDE
+    a = load_double(patches.amplitude, at)
+    exponents = mantissas = zeros_like(a)
+    for entry in _entries(patches, pair):
+        exponent, s = reduce_logarithm(maximum(a * load_double(patches.q, entry), _NEAR_POLE))
+        exponents = multiply_add(load_double(patches.counts, entry), exponent, exponents)
+        store(patches.q, entry, s)
+    for entry in _entries(patches, pair):
+        logarithm = twice_artanh(load_double(patches.q, entry))
+        mantissas = multiply_add(load_double(patches.counts, entry), logarithm, mantissas)
+    gain = multiply_add(exponents, LN2, mantissas) - a * load_double(patches.signal, at)
+    store(patches.statistic, at, maximum(2 * gain, 0))

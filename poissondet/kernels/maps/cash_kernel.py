@@ -27,8 +27,9 @@ from poissondet.kernels.base.strips import PAD, ZONE_PX, Stamps
 from poissondet.kernels.maps.amplitude_solver import (
     COARSE_STEP,
     FINE_STEP,
+    STRIDE,
     Patches,
-    first_entry,
+    entry_at,
     fit_amplitudes,
     new_patches,
 )
@@ -202,11 +203,8 @@ def _fill_planes(
             is_used, first = True, slot * panel.n_planes * size
             copy_plane(panel, slot, COUNTS, counts, k, top - panel.margin, left - panel.margin)
             for at in range(first, first + size, WIDTH):
-                own, usable = (
-                    load(planes, at + COUNTS * size),
-                    load(planes, at + EXPOSURE * size) > 0,
-                )
-                store(planes, at + COUNTS * size, where(usable & (own > 0), own, 0))
+                own, exposure = load(planes, at + COUNTS * size), load(planes, at + EXPOSURE * size)
+                store(planes, at + COUNTS * size, where((exposure > 0) & (own > 0), own, 0))
     return is_used
 
 
@@ -228,7 +226,7 @@ def _fit_panel(
                 images.psf[slot] = zones[k, y // ZONE_PX, x // ZONE_PX]
             if not _sum_patches(patches, panel, images, stamps, (y, x), shared):
                 continue
-            if _any_wanted(patches):
+            if _any_wanted(patches):  # those on a dense background
                 _fit_with_nodes(patches, panel, images, stamps, (y, x), wings)
                 _add_to_totals(patches, totals, y, x)
             if not _want_the_rest(patches):
@@ -238,13 +236,11 @@ def _fit_panel(
                 if psf < 0:
                     continue
                 if not images.is_listed[slot]:
-                    list_photons(
-                        photons, panel, slot, x, stamps, zones[members[slot], :, x // ZONE_PX]
-                    )
+                    psfs = zones[members[slot], :, x // ZONE_PX]
+                    list_photons(photons, panel, slot, x, stamps, psfs)
                     images.is_listed[slot] = True
-                add_photons(
-                    patches, photons, slot, y + panel.margin, stamps, psf, images.signal[slot]
-                )
+                top, signal = y + panel.margin, images.signal[slot]
+                add_photons(patches, photons, slot, top, stamps, psf, signal)
             fit_amplitudes(patches, FINE_STEP if shared.exact else COARSE_STEP)
             _add_to_totals(patches, totals, y, x)
 
@@ -286,9 +282,8 @@ def _sum_patches(
             at, here = row * WIDTH, view.corner + row * width
             store(patches.signal, at, load(patches.signal, at) + load(signal, at))
             # It has the sign of B less the dense level, and needs no division.
-            own = load(planes, here + EXPOSURE * size) - _DENSE_BACKGROUND * load(
-                planes, here + CONTRAST * size
-            )
+            contrast = load(planes, here + CONTRAST * size)
+            own = load(planes, here + EXPOSURE * size) - _DENSE_BACKGROUND * contrast
             store(surplus, at, load(surplus, at) + where(load(signal, at) > 0, own, 0))
     for at in range(0, ZONE_SIZE, WIDTH):
         is_dense = (load(surplus, at) > 0) & (load(patches.q_max, at) > 0)
@@ -380,34 +375,35 @@ def _fit_with_nodes(
 def _add_core(
     patches: Patches, panel: Panel, view: View, stamps: Stamps, core: int, signal: Floats
 ) -> None:
-    """Add each pixel of an image's cores as an entry."""
+    """Add each pixel of an image's cores as an entry. All rows have equally many."""
     planes, size, width = panel.planes, plane_size(panel), panel.planes.shape[2]
-    middle = middle_of(stamps.mirrored, view.psf)
-    for row in range(ZONE_PX):
-        joins = load(signal, row * WIDTH) > 0
-        to = first_entry(patches, row) + patches.n_entries[row] * WIDTH
-        for j in range(-core, core + 1):
-            at, in_stamp = view.corner + (row + j) * width, middle + j * stamps.mirrored.shape[2]
-            for i in range(-core, core + 1):
-                counts = load(planes, at + i + COUNTS * size)
-                q = load_one(stamps.mirrored, in_stamp - i) * load(planes, at + i + CONTRAST * size)
+    middle, n = middle_of(stamps.mirrored, view.psf), patches.n_entries[0]
+    for j in range(-core, core + 1):
+        for i in range(-core, core + 1):
+            psf_value = load_one(stamps.mirrored, middle + j * stamps.mirrored.shape[2] - i)
+            for row in range(ZONE_PX):
+                at, to = view.corner + (row + j) * width + i, entry_at(patches, row, n)
+                counts, q = (
+                    load(planes, at + COUNTS * size),
+                    psf_value * load(planes, at + CONTRAST * size),
+                )
                 store(patches.counts, to, counts)
-                store(patches.q, to, where(joins & (counts > 0), q, 0))
-                to += WIDTH
-        patches.n_entries[row] += (2 * core + 1) ** 2
+                store(patches.q, to, where((load(signal, row * WIDTH) > 0) & (counts > 0), q, 0))
+            n += 1
+    patches.n_entries[:] = n
 
 
 @inlined
 def _add_nodes(patches: Patches, wings: _Wings, scale: float, floor: float, signal: Floats) -> None:
     """Add the two entries that have the same Σ c qʲ as an image's wings, for j from 1 to 4."""
     for row in range(ZONE_PX):
-        at, to = row * WIDTH, first_entry(patches, row) + patches.n_entries[row] * WIDTH
+        at, to = row * WIDTH, entry_at(patches, row, patches.n_entries[row])
         joins, q_max = load(signal, at) > 0, load(patches.q_max, at)
         for weight, q in two_nodes(wings.moments, at):
             is_there = joins & (q > 0)
             store(patches.counts, to, where(is_there, weight / q, 0))
             store(patches.q, to, where(is_there, q * (1 / scale), 0))
-            to += WIDTH
+            to += STRIDE
         patches.n_entries[row] += 2
         highest = load(wings.moments, at + (N_MOMENTS - 1) * ZONE_SIZE)
         in_range = (q_max * scale > _LEAST_SCALED_Q) & (splat(np.inf) > highest)

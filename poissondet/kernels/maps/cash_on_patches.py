@@ -5,7 +5,7 @@ from poissondet.kernels.base.jit import kernel
 from poissondet.kernels.base.simd import WIDTH, splat, store
 from poissondet.kernels.maps.amplitude_solver import (
     FINE_STEP,
-    first_entry,
+    entry_at,
     fit_amplitudes,
     new_patches,
 )
@@ -23,7 +23,7 @@ def fit_patches(
         q_max = 0.0
         for q in contrast[fit]:
             q_max = q if q > q_max else q_max
-        fill_zone(patches.signal, float(signal[fit]))
+        fill_zone(patches.signal, signal[fit])
         fill_zone(patches.q_max, q_max)
         for first in range(0, draws, ZONE_SIZE):
             fill_zone(patches.wanted, 0.0)
@@ -34,12 +34,13 @@ def fit_patches(
                 patches.wanted[row, lane] = 1
                 for pixel, own in enumerate(counts[first + draw, fit]):
                     if own > 0:
+                        at = entry_at(patches, row, n)
                         if n == patches.n_entries[row]:
-                            store(patches.counts, first_entry(patches, row) + n * WIDTH, splat(0))
-                            store(patches.q, first_entry(patches, row) + n * WIDTH, splat(0))
+                            store(patches.counts, at, splat(0))
+                            store(patches.q, at, splat(0))
                             patches.n_entries[row] += 1
-                        patches.counts[row, n, lane] = own
-                        patches.q[row, n, lane] = contrast[fit, pixel]
+                        patches.counts.flat[at + lane] = own
+                        patches.q.flat[at + lane] = contrast[fit, pixel]
                         n += 1
             fit_amplitudes(patches, FINE_STEP)
             for draw in batch:

@@ -162,7 +162,8 @@ def solve_limit_map(inputs: MapInputs, stamps: Stamps, rule: LimitRule, maps: Li
                     for camera_band in range(len(zone.seen)):
                         fill_zone(zone.seen[camera_band], 0.0)
                     for k in range(n_images):
-                        psf = stamps.zones[k, y // ZONE_PX, x // ZONE_PX]
+                        zone.psf[n] = stamps.zones[k, y // ZONE_PX, x // ZONE_PX]
+                        psf = zone.psf[n]
                         view = zone_view(panel, k, stamps.half_width, psf, y - top, x - left)
                         if not view.most_exposure > 0:
                             continue
@@ -245,7 +246,7 @@ def _scale_own_nodes(
 @inlined
 def _admit(zone: _Zone, n: int, view: View, camera_band: int, rate: float) -> None:
     """Let image number `n` count in the patches that it takes part in, and in those alone."""
-    zone.corner[n], zone.psf[n] = view.corner, view.psf
+    zone.corner[n] = view.corner
     for at in range(0, ZONE_SIZE, WIDTH):
         joins, to = load(zone.signal, n * ZONE_SIZE + at) > 0, camera_band * ZONE_SIZE + at
         store(zone.seen, to, where(joins, rate, load(zone.seen, to)))
@@ -273,8 +274,8 @@ def _solve_zone(
         n_seen = rate = splat(0)
         for at in range(row * WIDTH, zone.seen.size, ZONE_SIZE):
             rate, n_seen = rate + load(zone.seen, at), n_seen + where(load(zone.seen, at) > 0, 1, 0)
-        goal = look_up(rule.targets, -1, maximum(n_seen, 1))[1] * 0.5
-        a, counts = _solve_row(panel, stamps, zone, n, row, goal, rule.exact)
+        _, target = look_up(rule.targets, 0, maximum(n_seen - 1, 0))
+        a, counts = _solve_row(panel, stamps, zone, n, row, target * 0.5, rule.exact)
         at = (y + row) * columns + x
         store(maps.amplitude, at, a * _correction(rule.ramps, counts))
         store(maps.rate_seen, at, rate)

@@ -225,11 +225,10 @@ def is_plane(planes: Floats, corner: int, half_width: int) -> bool:
     """
     width, span = planes.shape[2], 2 * half_width + ZONE_PX - 1
     first, middle = corner - half_width * (width + 1), span // 2
-    level = load_one(planes, first + middle * (width + 1))
-    across = load_one(planes, first + middle * width + span) - load_one(
-        planes, first + middle * width
-    )
-    down = load_one(planes, first + span * width + middle) - load_one(planes, first + middle)
+    left, top = first + middle * width, first + middle
+    level = load_one(planes, left + middle)
+    across = load_one(planes, left + span) - load_one(planes, left)
+    down = load_one(planes, top + span * width) - load_one(planes, top)
     if not any_lane(_MOST_TILT * level > maximum(absolute(across), absolute(down))):
         return False
     across, down = across / span, down / span

@@ -17,7 +17,7 @@ from poissondet.kernels.base.simd import (
     where,
 )
 from poissondet.kernels.base.strips import ZONE_PX, Stamps
-from poissondet.kernels.maps.amplitude_solver import Patches, first_entry, is_wanted
+from poissondet.kernels.maps.amplitude_solver import STRIDE, Patches, entry_at, is_wanted
 from poissondet.kernels.maps.panels import CONTRAST, COUNTS, Panel, middle_of, plane_size
 
 
@@ -94,10 +94,10 @@ def add_photons(
         joins = where(load(signal, row * WIDTH) > 0, 1, 0)
         origin = middle_of(stamps.mirrored, psf) - (top + row) * stamps.mirrored.shape[2]
         first, last = before[top + row - half_width], before[top + row + half_width + 1]
-        to = first_entry(patches, row) + patches.n_entries[row] * WIDTH
+        to = entry_at(patches, row, patches.n_entries[row])
         for entry in range(first, last):
             psf_values = load(stamps.mirrored, origin + place[np.uint64(entry)])
             store(patches.counts, to, load_one(counts, entry))
             store(patches.q, to, psf_values * load_one(contrast, entry) * joins)
-            to += WIDTH
+            to += STRIDE
         patches.n_entries[row] += last - first
