@@ -6,7 +6,7 @@ import pytest
 
 from poissondet.kernels.base import simd
 from poissondet.kernels.base.simd import WIDTH
-from poissondet.kernels.base.strips import ZONE_PX
+from poissondet.kernels.base.stamps import ZONE_PX
 
 
 @numba.njit

@@ -7,7 +7,7 @@ import numpy as np
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
 from poissondet.kernels.base.simd import WIDTH, lane_numbers, load, multiply_add, splat, store
-from poissondet.kernels.base.strips import PAD
+from poissondet.kernels.base.stamps import PAD
 from poissondet.kernels.fit.psf_evaluation import (
     PROFILE_SIZE,
     ImagePosition,

@@ -18,7 +18,7 @@ from poissondet.kernels.base.simd import (
     sqrt,
     store,
 )
-from poissondet.kernels.base.strips import ZONE_PX
+from poissondet.kernels.base.stamps import ZONE_PX
 
 # Profiles are sampled evenly in the square root of the radius, out to 575 pixels.
 PROFILE_STEPS = 32

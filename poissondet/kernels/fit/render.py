@@ -5,7 +5,7 @@ import numpy as np
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.base.jit import kernel
 from poissondet.kernels.base.simd import WIDTH
-from poissondet.kernels.base.strips import PAD
+from poissondet.kernels.base.stamps import PAD
 from poissondet.kernels.fit.cutouts import ImagePixels
 from poissondet.kernels.fit.psf_evaluation import (
     PROFILE_SIZE,

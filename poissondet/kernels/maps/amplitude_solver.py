@@ -28,7 +28,7 @@ from poissondet.kernels.base.simd import (
     where,
     zeros_like,
 )
-from poissondet.kernels.base.strips import ZONE_PX
+from poissondet.kernels.base.stamps import ZONE_PX
 
 STRIDE, _N_PAIRS = 2 * WIDTH, ZONE_PX // 2
 FINE_STEP, COARSE_STEP = 0.11, 0.35

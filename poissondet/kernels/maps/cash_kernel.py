@@ -23,7 +23,7 @@ from poissondet.kernels.base.simd import (
     store,
     where,
 )
-from poissondet.kernels.base.strips import PAD, ZONE_PX, Stamps
+from poissondet.kernels.base.stamps import PAD, ZONE_PX, Stamps
 from poissondet.kernels.maps.amplitude_solver import (
     COARSE_STEP,
     FINE_STEP,

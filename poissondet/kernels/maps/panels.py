@@ -27,7 +27,7 @@ from poissondet.kernels.base.simd import (
     store,
     where,
 )
-from poissondet.kernels.base.strips import ZONE_PX, Stamps
+from poissondet.kernels.base.stamps import ZONE_PX, Stamps
 
 PANEL_ROWS, PANEL_COLUMNS = 64, 128
 ZONE_SIZE = ZONE_PX * WIDTH

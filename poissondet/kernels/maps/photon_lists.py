@@ -16,7 +16,7 @@ from poissondet.kernels.base.simd import (
     store,
     where,
 )
-from poissondet.kernels.base.strips import ZONE_PX, Stamps
+from poissondet.kernels.base.stamps import ZONE_PX, Stamps
 from poissondet.kernels.maps.amplitude_solver import STRIDE, Patches, entry_at, is_wanted
 from poissondet.kernels.maps.panels import CONTRAST, COUNTS, Panel, middle_of, plane_size
 

@@ -21,7 +21,7 @@ from poissondet.kernels.base.simd import (
     store,
     where,
 )
-from poissondet.kernels.base.strips import ZONE_PX, Stamps
+from poissondet.kernels.base.stamps import ZONE_PX, Stamps
 from poissondet.kernels.maps.panels import (
     CONTRAST,
     COUNTS,

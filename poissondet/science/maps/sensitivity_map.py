@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.errors import InputError
-from poissondet.kernels.base.strips import Stamps
+from poissondet.kernels.base.stamps import Stamps
 from poissondet.kernels.maps.limit_kernel import LimitMaps, LimitRule, solve_limit_map
 from poissondet.kernels.maps.panels import MapInputs
 from poissondet.science.maps.array_checks import (

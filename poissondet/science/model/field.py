@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from poissondet.common.records import ImageInfo
 from poissondet.common.typing import Doubles, Floats, Integers
-from poissondet.kernels.base.strips import Stamps
+from poissondet.kernels.base.stamps import Stamps
 from poissondet.kernels.fit.levenberg_marquardt import Bounds
 from poissondet.kernels.fit.psf_evaluation import PROFILE_SIZE, PROFILE_STEPS, PsfTables
 from poissondet.science.geometry.grid import Grid

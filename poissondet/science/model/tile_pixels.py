@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common.typing import Floats
-from poissondet.kernels.base.strips import Stamps
+from poissondet.kernels.base.stamps import Stamps
 from poissondet.kernels.fit.cutouts import ImagePixels
 from poissondet.kernels.fit.render import add_images, render_sources, scale_by_blocks
 from poissondet.science.model.field import Field

@@ -15,7 +15,7 @@ from pydantic import Field, PositiveFloat
 from scipy.special import gammaln
 
 from poissondet.common.records import Record
-from poissondet.kernels.base.strips import ZONE_PX as ZONE_PX
+from poissondet.kernels.base.stamps import ZONE_PX as ZONE_PX
 
 Gaussians = tuple[NDArray[np.float64], NDArray[np.float64]]
 """Fractions of the whole flux, and widths in arcsec."""

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from poissondet.common.typing import Floats
 from poissondet.kernels.base.simd import WIDTH
-from poissondet.kernels.base.strips import PAD, Stamps
+from poissondet.kernels.base.stamps import PAD, Stamps
 from poissondet.science.psf.psf_models import zone_centres
 
 
