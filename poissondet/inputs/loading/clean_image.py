@@ -112,7 +112,7 @@ class OpenImage:
             if background is not None:
                 background[:] = 0
             return
-        self._totals["unexposed"] += int(counts.ravel() @ (exposure.ravel() == 0))
+        self._totals["unexposed"] += int(counts[exposure == 0].sum())
         for mask in masks:
             n_usable = np.count_nonzero(usable)
             usable &= mask(start, stop)

@@ -18,6 +18,7 @@ from poissondet.science.model.sources import Sources
 from poissondet.science.model.spectrum import CameraBands, assign_camera_bands
 from poissondet.science.model.tiles import TILE_STEP_PX, Box
 from poissondet.science.psf.psf_correction import PsfFit, Terms, corrected_map
+from poissondet.science.psf.psf_maps import distinct
 from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfMap, PsfShape
 from poissondet.science.psf.psf_stamps import pack_stamps
 from poissondet.science.psf.psf_tables import Pixel, PsfTable, psf_tables
@@ -308,13 +309,11 @@ def pair_with_pixels(
 ) -> tuple[tuple[PsfKey, ...], NDArray[np.int32]]:
     """Each pairing of a PSF with a shape of pixel that occurs, and which one each zone has."""
     pixels, pixel_zones = _pixel_shapes(grid, shape_zones.shape[1:])
-    pairs = shape_zones.astype(np.int32) * len(pixels) + pixel_zones
-    occurs = np.bincount(pairs.ravel()) > 0
+    pairs, zones = distinct(shape_zones.astype(np.int32) * len(pixels) + pixel_zones)
     keys = tuple(
-        (shapes[pair // len(pixels)], pixels[pair % len(pixels)])
-        for pair in np.flatnonzero(occurs).tolist()
+        (shapes[pair // len(pixels)], pixels[pair % len(pixels)]) for pair in pairs.tolist()
     )
-    return keys, (np.cumsum(occurs, dtype=np.int32) - np.int32(1))[pairs]
+    return keys, zones
 
 
 def _pixel_shapes(grid: Grid, zones: tuple[int, ...]) -> tuple[list[Pixel], NDArray[np.int32]]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common.records import Record
 from poissondet.common.typing import Doubles
-from poissondet.science.psf.psf_maps import psf_map_of, stretch_of, unstretched
+from poissondet.science.psf.psf_maps import distinct, psf_map_of, stretch_of, unstretched
 from poissondet.science.psf.psf_models import (
     Blend,
     Gaussian,
@@ -158,7 +158,7 @@ def corrected_map(
     numbers: dict[RoundShape | PsfImage, int] = {}
     round_of = np.array([numbers.setdefault(unstretched(shape), len(numbers)) for shape in shapes])
     rounds, lowest, n_steps = list(numbers), steps.min(), np.ptp(steps) + 1
-    keys, choice = np.unique(round_of[zones] * n_steps + steps - lowest, return_inverse=True)
+    keys, choice = distinct(round_of[zones] * n_steps + steps - lowest)
     changed: list[PsfShape] = []
     for index, step in zip(*np.divmod(keys, n_steps), strict=True):
         shape, scale = rounds[index], math.exp(terms.width + WIDTH_STEP * (step + lowest))
@@ -167,7 +167,7 @@ def corrected_map(
             changed.append(shape.model_copy(update={"pixel_arcsec": size}))
         else:
             changed.append(reshaped(shape, scale, terms.wings, terms.peak))
-    return psf_map_of(changed, choice.reshape(zones.shape), stretch)
+    return psf_map_of(changed, choice, stretch)
 
 
 @lru_cache(maxsize=1024)

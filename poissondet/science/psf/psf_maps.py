@@ -56,22 +56,26 @@ def psf_map_of(
     stretch : for each zone, added to that of its shape. A `PsfImage` cannot be stretched
     """
     total = np.array([stretch_of(shape) for shape in shapes])[choice] + stretch
-    total *= MAX_STRETCH / np.maximum(np.abs(total), MAX_STRETCH)
+    total *= MAX_STRETCH / np.sqrt(np.maximum(total.real**2 + total.imag**2, MAX_STRETCH**2))
     reach = math.ceil(MAX_STRETCH / STRETCH_STEP)
     side = 2 * reach + 1
     along, diagonal = (
         np.rint(part / STRETCH_STEP).astype(int) + reach for part in (total.real, total.imag)
     )
-    keys, zones = np.unique(
-        (choice.astype(int) * side + along) * side + diagonal, return_inverse=True
-    )
+    keys, zones = distinct((choice.astype(int) * side + along) * side + diagonal)
     numbers: dict[PsfShape, int] = {}
     new_index = []
     for key in keys.tolist():
         steps = key // side % side - reach, key % side - reach
         shape = _stretched(unstretched(shapes[key // side**2]), *steps)
         new_index.append(numbers.setdefault(shape, len(numbers)))
-    return PsfMap(tuple(numbers), np.array(new_index, np.int16)[zones].reshape(choice.shape))
+    return PsfMap(tuple(numbers), np.array(new_index, np.int16)[zones])
+
+
+def distinct(keys: NDArray[np.integer]) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
+    """The small whole numbers that occur, and each key's place among them, without a sort."""
+    occurs = np.bincount(keys.ravel()) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs, dtype=np.int32) - np.int32(1))[keys]
 
 
 def pack_shapes(shapes: Sequence[PsfShape]) -> tuple[tuple[PsfShape, ...], bytes]:
