@@ -13,6 +13,7 @@ from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
 from poissondet.kernels.base.simd import (
     WIDTH,
+    Lanes,
     any_lane,
     load,
     log1p,
@@ -186,21 +187,44 @@ def linearise(work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles
         if stop == start:
             continue
         for s in range(n_sources):
-            for row in range(4 if sources[s, CORE_RADIUS] > 0 else 3):
+            for row in range(_n_rows(sources, s)):
                 p, scale = _parameter(sources, n_amplitudes, g, s, row)
-                unit_counts, pull = work.unit_counts[s, row], splat(0)
-                for i in range(start, stop, WIDTH):
-                    pull = multiply_add(load(unit_counts, i), load(work.residual, i), pull)
-                work.gradient[p] += scale * total(pull)
                 for t in range(s + 1):
-                    for other in range(
-                        row + 1 if t == s else 4 if sources[t, CORE_RADIUS] > 0 else 3
-                    ):
+                    n_rows = _n_rows(sources, t)
+                    pull, overlaps = _products(work, (s, row), t, n_rows, (start, stop))
+                    if t == s:
+                        work.gradient[p] += scale * total(pull)
+                    for other in range(row + 1 if t == s else n_rows):
                         r, other_scale = _parameter(sources, n_amplitudes, g, t, other)
-                        overlap = dot(
-                            unit_counts, work.unit_counts[t, other], work.weight, start, stop
-                        )
-                        work.fisher[max(p, r), min(p, r)] += scale * other_scale * overlap
+                        overlap = scale * other_scale * total(overlaps[other])
+                        work.fisher[max(p, r), min(p, r)] += overlap
+
+
+@inlined
+def _n_rows(sources: Doubles, s: int) -> int:
+    return 4 if sources[s, CORE_RADIUS] > 0 else 3
+
+
+@inlined
+def _products(
+    work: Work, own: tuple[int, int], t: int, n_rows: int, span: tuple[int, int]
+) -> tuple[Lanes, tuple[Lanes, Lanes, Lanes, Lanes]]:
+    """Of one row of `unit_counts` with the residuals, and with each row of source t.
+
+    Five sums at once take no longer than one, which would wait for its own last addition.
+    """
+    rows, stride = work.unit_counts, work.unit_counts.shape[2]
+    mine, theirs = (4 * own[0] + own[1]) * stride, 4 * t * stride
+    pull, first, second, third, last = splat(0), splat(0), splat(0), splat(0), splat(0)
+    for i in range(span[0], span[1], WIDTH):
+        values = load(rows, mine + i)
+        weighted, at = values * load(work.weight, i), theirs + i
+        pull = multiply_add(values, load(work.residual, i), pull)
+        first = multiply_add(weighted, load(rows, at), first)
+        second = multiply_add(weighted, load(rows, at + stride), second)
+        third = multiply_add(weighted, load(rows, at + 2 * stride), third)
+        last = multiply_add(weighted, load(rows, at + (n_rows - 1) * stride), last)
+    return pull, (first, second, third, last)
 
 
 @inlined
