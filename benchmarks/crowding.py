@@ -32,7 +32,7 @@ class Sky(NamedTuple):
 
 CASES = {
     "1500": Sky(1500),
-    "400": Sky(400, limit=19),
+    "400": Sky(400, limit=21.5),
     "1500 steep": Sky(1500, slope=1.5, limit=18),
     "400 flat": Sky(400, slope=0.6, limit=19),
     "1500 sparse": Sky(1500, background=0.005, limit=5.5),

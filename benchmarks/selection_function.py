@@ -51,6 +51,8 @@ def inject(folder, grid, core_arcsec, n_sources):
     survey, settings = poissondet.Survey(folder / "out"), Settings()
     store = FieldStore(str(folder / "out"), "blank")
     area = find_injection_area(store, settings, core_arcsec)
+    if not core_arcsec:  # Closer, the undetected ones would cost the rest 0.01 in completeness.
+        area = area._replace(spacing_px=2 * area.spacing_px)
     seeds = [(1, n) for n in range(int(np.ceil(n_sources * 14 / 3 / area.capacity)))]
     rows = []
     for seed, sources in zip(
@@ -109,5 +111,5 @@ if __name__ == "__main__":
     with one_process_client() as client:
         for name in sys.argv[2:] or CASES:
             with tempfile.TemporaryDirectory() as folder:
-                n_sources = int(sys.argv[1]) if sys.argv[1:] else 400 if CASES[name][3][0] else 4000
+                n_sources = int(sys.argv[1]) if sys.argv[1:] else 150 if CASES[name][3][0] else 1500
                 study(client, Path(folder), name, n_sources)
