@@ -37,6 +37,7 @@ from poissondet.kernels.maps.panels import (
     CONTRAST,
     COUNTS,
     EXPOSURE,
+    EXPOSURE_TOLERANCE,
     N_MOMENTS,
     PANEL_COLUMNS,
     PANEL_ROWS,
@@ -269,7 +270,11 @@ def _sum_patches(
             continue
         first, half_width = view.corner + EXPOSURE * size, stamps.half_width[psf]
         is_sparse = view.most_exposure < _DENSE_BACKGROUND * view.most_contrast
-        if not shared.exact and is_sparse and is_plane(planes, first, half_width):
+        if (
+            not shared.exact
+            and is_sparse
+            and is_plane(planes, first, half_width, EXPOSURE_TOLERANCE)
+        ):
             for row in range(ZONE_PX):
                 store(signal, row * WIDTH, load(planes, first + row * width) * stamps.total[psf])
         else:

@@ -33,6 +33,7 @@ from poissondet.kernels.base.stamps import ZONE_PX, Stamps
 from poissondet.kernels.maps.panels import (
     CONTRAST,
     EXPOSURE,
+    EXPOSURE_TOLERANCE,
     N_MOMENTS,
     PANEL_COLUMNS,
     PANEL_ROWS,
@@ -59,6 +60,8 @@ from poissondet.kernels.maps.quadrature import (
 
 _CORE_FRACTION = 0.15
 """Of the PSF's peak. It shares the error of the nodes evenly between the core and the wings."""
+_CONTRAST_TOLERANCE = 2 * EXPOSURE_TOLERANCE
+"""The limit goes as the root of the background at most."""
 _NODES_PER_IMAGE = 4
 _LEAST_CONTRAST = 1e-25
 """It keeps the background S/q of a node or pixel without signal at 0."""
@@ -184,13 +187,10 @@ def solve_limit_map(inputs: MapInputs, stamps: Stamps, rule: LimitRule, maps: Li
 
 @inlined
 def _is_even(panel: Panel, view: View, half_width: int) -> bool:
-    exposure, contrast = (
-        view.corner + EXPOSURE * plane_size(panel),
-        view.corner + CONTRAST * plane_size(panel),
-    )
-    return is_plane(panel.planes, exposure, half_width) and is_plane(
-        panel.planes, contrast, half_width
-    )
+    size = plane_size(panel)
+    if not is_plane(panel.planes, view.corner + EXPOSURE * size, half_width, EXPOSURE_TOLERANCE):
+        return False
+    return is_plane(panel.planes, view.corner + CONTRAST * size, half_width, _CONTRAST_TOLERANCE)
 
 
 @inlined

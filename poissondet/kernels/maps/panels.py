@@ -38,9 +38,11 @@ N_MOMENTS = 4
 
 _ROWS_AHEAD = 6
 """A panel's rows are too short for the processor to foresee, so they are asked for this early."""
-_PLANE_TOLERANCE, _MOST_TILT = 0.01, 0.25
-"""How far values may range about a plane, and rise along it, as parts of the middle one. A sum over
-a PSF is then off by half the first on a step that just passes, and by under 0.1% on a curve."""
+EXPOSURE_TOLERANCE = 0.01
+"""How far the exposure may range about a plane and be taken for it, as part of its level. A sum
+over a PSF is then off by half of this on a step that just passes, and by under 0.1% on a curve."""
+_MOST_TILT = 0.25
+"""The rise across a zone's patches, as part of the level, up to which its powers are planes too."""
 
 
 class MapInputs(NamedTuple):
@@ -218,7 +220,7 @@ def correlate(
 
 
 @helper
-def is_plane(planes: Floats, corner: int, half_width: int) -> bool:
+def is_plane(planes: Floats, corner: int, half_width: int, tolerance: float) -> bool:
     """Whether the values under all of a zone's patches lie close to a gently tilted plane.
 
     The sum of a PSF times such values is its total times the middle value.
@@ -239,7 +241,7 @@ def is_plane(planes: Floats, corner: int, half_width: int) -> bool:
         for row in range(span + 1):
             rest = load(planes, first + row * width + column) - tilt
             highest, lowest, tilt = maximum(rest, highest), minimum(rest, lowest), tilt + down
-    return not any_lane(largest(highest) - lowest > _PLANE_TOLERANCE * level)
+    return not any_lane(largest(highest) - lowest > tolerance * level)
 
 
 @inlined

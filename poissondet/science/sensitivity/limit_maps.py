@@ -69,7 +69,7 @@ def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Write
     limits = scene_limits(
         scene, scene.model_image(tile.sources, wings_only=True), targets, correction
     )
-    amplitude, rate_seen, counts = (values[inner] for values in limits)
+    amplitude, rate, counts = (values[inner] for values in limits)
     footprint = _with_gaps_closed(scene.depth() > 0, field.sizes.patch // 2 + 1)
     troubled = np.zeros(tile.box.shape, np.float32)
     if scene.marks.any(Mark.TROUBLED):
@@ -77,7 +77,8 @@ def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Write
     write("troubled", tile.box, troubled)
     inside = (footprint & scene.surveyed())[inner]
     np.copyto(amplitude, np.nan, where=~inside)
-    write("sensitivity", tile.box, amplitude * rate_seen)
+    rate *= amplitude
+    write("sensitivity", tile.box, rate)
     if field.camera_bands.no_flux_reason is None:
         amplitude *= np.float32(field.camera_bands.flux_per_rate / field.exposure_scale)
         write("flux_limit", tile.box, amplitude)
