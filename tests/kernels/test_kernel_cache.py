@@ -128,15 +128,15 @@ def test_compiling_needs_no_file_locks(compilations, monkeypatch, code):
 EVERY_KERNEL = """
 import importlib, pkgutil
 import poissondet.kernels
-from poissondet.kernels.base.kernel_cache import KernelCache
+from poissondet.kernels.base.linking import Dispatcher
 from poissondet.science.chain import kernel_exercises
 
-kernel_exercises.use_the_fit()
-kernel_exercises.use_the_maps()
+kernel_exercises.fit_and_calibrate()
+kernel_exercises.map_and_measure()
 kernel_exercises.search()
 for module in pkgutil.walk_packages(poissondet.kernels.__path__, "poissondet.kernels."):
     for name, value in vars(importlib.import_module(module.name)).items():
-        if isinstance(getattr(value, "_cache", None), KernelCache):
+        if isinstance(value, Dispatcher) and "no_cpython_wrapper" not in value.targetoptions:
             if not value.stats.cache_hits or value.stats.cache_misses:
                 print(name)
 """

@@ -11,13 +11,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def kernel(function: F) -> F:
     """Compile on first use, with strict IEEE arithmetic, and keep the result on disk."""
-    compiled = _compile(function, _nrt=True)
-    compiled._cache = KernelCache(function)  # type: ignore[attr-defined]
-    return compiled
+    return _compile(function, _nrt=True)
 
 
 def allocating(function: F) -> F:
-    """Compile for use by kernels only. It is cached as part of them."""
+    """Compile for use by kernels only. A short function is cached only as part of them."""
     return _compile(function, no_cpython_wrapper=True, _nrt=True)
 
 
@@ -34,4 +32,6 @@ def inlined(function: F) -> F:
 def _compile(function: F, **options: Any) -> F:
     policy: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     # Left unset, a function would take `forceinline` from whichever caller is compiled first.
-    return cast(F, Dispatcher(function, policy | {"forceinline": False} | options))
+    compiled = Dispatcher(function, policy | {"forceinline": False} | options)
+    compiled._cache = KernelCache(function)
+    return cast(F, compiled)

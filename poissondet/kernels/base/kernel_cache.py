@@ -36,7 +36,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 class KernelCache(NullCache):
-    """The files of one kernel: one for each kind of machine and each set of argument types."""
+    """The files of one function: one for each kind of machine and each set of argument types."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._name = function.__name__
@@ -60,6 +60,8 @@ class KernelCache(NullCache):
         return compiled
 
     def save_overload(self, sig: Any, cres: Any) -> None:
+        if not linking.is_called_by_name(cres.library):
+            return
         if cres.library.has_dynamic_globals:
             raise TypeError(f"{self._name} holds addresses of this process, so it cannot be kept")
         payload = serialize.dumps((linking.parts_called(cres.library), cres._reduce()))

@@ -71,7 +71,7 @@ class _Library(JITCodeLibrary):
         _parts_called[self] = (
             parts_called(self) | parts_called(library) | _own_part.get(library, {})
         )
-        if library not in _own_part:
+        if not is_called_by_name(library):
             super().add_linking_library(library)
 
     def _optimize_functions(self, ll_module: Any) -> None:
@@ -105,6 +105,10 @@ class _InlinedLibrary(_Library):
         super()._finalize_final_module()
 
 
+def is_called_by_name(library: Any) -> bool:
+    return library in _own_part
+
+
 def parts_called(library: Any) -> Parts:
     """All the machine code that must be in memory before this library's."""
     return _parts_called.get(library, {})
@@ -118,7 +122,7 @@ def load_parts(parts: Parts) -> None:
 
 
 def adopt(library: Any, serialised: Any, parts: Parts) -> None:
-    """Let kernels that are still to be compiled call one that came from the cache."""
+    """Let kernels that are still to be compiled call a function that came from the cache."""
     _parts_called[library] = parts
     _call_by_name(library, serialised)
 

@@ -61,15 +61,15 @@ def _taking_turns(path: Path) -> Iterator[None]:
 
 
 def _use_every_kernel() -> None:
-    """Where there is a second core, another process compiles those of the maps into the cache."""
+    """Where there is a second core, another process compiles half of them into the cache."""
     with _in_another_process(f"{__package__}.kernel_exercises") as wait:
         # Imported here, so that asking whether the kernels are compiled stays quick.
         from poissondet.science.chain import kernel_exercises
 
         with kernel_exercises.seldom_collecting():
-            kernel_exercises.use_the_fit()
+            kernel_exercises.fit_and_calibrate()
             wait()
-            kernel_exercises.use_the_maps()
+            kernel_exercises.map_and_measure()
             kernel_exercises.search()
 
 

@@ -1,7 +1,7 @@
 """Small jobs that call every kernel, with the types of arguments that a run gives it.
 
-A process compiles anew the helpers that its kernels call. So the jobs are in two sets that share
-few: those about the fit, and the others. Run as a program, this module does the others.
+They are in two sets, which two processes can compile side by side. Run as a program, this module
+does the second.
 """
 
 import gc
@@ -30,6 +30,7 @@ from poissondet.science.maps.cash_map import cash_map
 from poissondet.science.maps.sensitivity_map import DetectionRule, formula_limits
 from poissondet.science.measurement.detection_table import measure_sources
 from poissondet.science.measurement.forced_photometry import forced_photometry
+from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.psf.psf_models import Gaussian
 from poissondet.science.psf.psf_tables import psf_stamp
@@ -42,26 +43,29 @@ _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 """The compiler makes millions that live on, and Python's 700 would have them looked at often."""
 
 
-def use_the_fit() -> None:
-    """It needs no map, since the background and the source's place are given."""
-    work, place = _one_source(background=1), np.full(1, float(_MIDDLE))
-    candidate = as_candidates(work.field, place, place, np.full(1, float(_SOURCE_COUNTS)))
-    fit_iteratively(work, candidate, _LIKELIHOOD)
-    measure_sources(work)
-    forced_photometry(work, place, place, 0.9)
+def fit_and_calibrate() -> None:
+    """The first set. It needs no map, since the background and the source's place are given."""
+    work = _one_source(background=1)
+    fit_iteratively(work, _candidate(work), _LIKELIHOOD)
     calibrator = Calibrator(work)
     calibrator.false_rate(_LIKELIHOOD)
     calibrator.completeness(_LIKELIHOOD)
 
 
-def use_the_maps() -> None:
+def map_and_measure() -> None:
+    """The second set. It ends with what calls the fit, which by then is in the cache."""
     ones = np.ones((32, 32), np.float32)
     cash_map(ones, 1, [[1]])
     formula_limits(ones, [[1]], None, DetectionRule())
     Cash("free").fit(Patch.flat(np.ones((3, 3)), 1), np.ones((1, 1, 9)))
     guess = Line(Kind.RIDGE, Curve(16, 16, 0), 1, np.array([-9.0, 9.0]), np.zeros(1), 0)
     Stretch(Planes(*[ones] * 5), guess, 1)
-    update_background(_one_source(background=None))
+
+    work = _one_source(background=None)
+    update_background(work)
+    work.sources = _candidate(work)
+    measure_sources(work)
+    forced_photometry(work, work.sources.x, work.sources.y, 0.9)
 
 
 def search() -> None:
@@ -88,6 +92,11 @@ def _one_source(background: float | None) -> Workspace:
     return workspace(array_field(cubes, shape, Settings()), cubes, [background is not None])
 
 
+def _candidate(work: Workspace) -> Sources:
+    place = np.full(1, float(_MIDDLE))
+    return as_candidates(work.field, place, place, np.full(1, float(_SOURCE_COUNTS)))
+
+
 if __name__ == "__main__":
     with seldom_collecting():
-        use_the_maps()
+        map_and_measure()
