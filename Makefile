@@ -31,7 +31,7 @@ docs: $(VENV)/.dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --keep-going docs build/docs
 
 # Speed and memory, for docs/performance.md. One alone: make bench BENCHMARKS=maps
-BENCHMARKS ?= maps field against_release_1 reading map_stages publish zarr_fast_path merge start_up large_field scaling scheduling two_workers
+BENCHMARKS ?= maps field against_release_1 growth reading map_stages publish zarr_fast_path merge start_up large_field scaling scheduling two_workers
 bench: $(VENV)/.bench
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.field import xmm
+from benchmarks.field import write_manifest, xmm
 from poissondet.api.run import WORKER_MODULES
 from poissondet.execution.cluster.connect import connect
 from poissondet.execution.job_queue import stream_jobs
@@ -57,7 +57,5 @@ def measure(spec, n_fields):
 if __name__ == "__main__":
     compile_kernels()
     with tempfile.TemporaryDirectory() as scratch:
-        manifest = Path(scratch, "manifest.csv")
-        rows = xmm(manifest.parent, np.random.default_rng(0))
-        manifest.write_text("\n".join(["field,counts,exposure,e_min_kev,e_max_kev", *rows]))
+        manifest = write_manifest(Path(scratch), xmm(Path(scratch), np.random.default_rng(0)))
         measure(make_plan([str(manifest)], Settings()).fields[0], int(*sys.argv[1:2]))

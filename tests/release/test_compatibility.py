@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import poissondet
 from poissondet.cli.main import app
+from poissondet.store.provenance import FORMAT_VERSION
 from tests.release import surface
 
 HERE = Path(__file__).parent
@@ -24,17 +25,17 @@ def test_the_public_surface_is_the_pinned_one():
     assert not found - pinned, "what is added is supported for good: if it must be, pin it"
 
 
-@pytest.fixture
-def released(tmp_path):
-    """`mock`, a simulated survey, and `out`, its stacked run in format version 1."""
-    with tarfile.open(HERE / "format-1.tar.gz") as archive:
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1), ids="format {}".format)
+def released(request, tmp_path):
+    """`mock`, a simulated survey, and `out`, its stacked run by the release of each format."""
+    with tarfile.open(HERE / f"format-{request.param}.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")
     store = json.loads((tmp_path / "out/store.zarr/zarr.json").read_text())
-    assert store["attributes"]["poissondet_format"] == 1
+    assert store["attributes"]["poissondet_format"] == request.param
     return tmp_path
 
 
-def test_a_folder_of_format_1_opens_whole(released):
+def test_a_released_folder_opens_whole(released):
     output = released / "out"
     assert CliRunner().invoke(app, ["status", str(output), "--verify"]).exit_code == 0
     detections = Table.read(output / "detections.fits")
@@ -56,7 +57,7 @@ def test_a_folder_of_format_1_opens_whole(released):
     )
 
 
-def test_a_folder_of_format_1_resumes(released, client):
+def test_a_released_folder_resumes(released, client):
     before = Table.read(released / "out/catalog.fits")
     result = poissondet.run(
         released / "mock/manifest.csv", released / "out", client=client, stack=True, progress=False
@@ -66,7 +67,7 @@ def test_a_folder_of_format_1_resumes(released, client):
     assert after["DET_ML"].max() == pytest.approx(before["DET_ML"].max(), rel=0.05)
 
 
-def test_a_folder_of_format_1_gives_its_completeness(released):
+def test_a_released_folder_gives_its_completeness(released):
     survey = poissondet.Survey(released / "out")
     field = survey.fields[survey.fields["IN_MAP"]][0]
     middle = SkyCoord(field["RA"], field["DEC"], unit="deg")
