@@ -33,5 +33,5 @@ def _compile(function: F, **options: Any) -> F:
     policy: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     # Left unset, a function would take `forceinline` from whichever caller is compiled first.
     compiled = Dispatcher(function, policy | {"forceinline": False} | options)
-    compiled._cache = KernelCache(function)
+    compiled._cache = KernelCache(function)  # type: ignore[attr-defined]
     return cast(F, compiled)
