@@ -60,6 +60,8 @@ def score(image, places, counts, limit):
     found, _, threshold = find_sources(work, settings)
     found, calibrator = Table(found), Calibrator(work)
     x, y = np.rint(places).clip(0, len(image) - 1).astype(int).T
+    # A source that is found raises the limit at its own place by its wings.
+    work.sources = work.sources[work.sources.excess_cash > 1000]
     limits = whole_limit_maps(work, threshold, settings)["sensitivity"][y, x]
     predicted = np.nan_to_num(calibrator.completeness(threshold).curve(counts / limits))
 

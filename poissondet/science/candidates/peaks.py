@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from poissondet.common.records import Columns
-from poissondet.common.typing import Doubles, Floats
+from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
 from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, SharedAmplitudes, fit_amplitude_map
 from poissondet.kernels.maps.panels import MapInputs
@@ -15,7 +15,7 @@ from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_pixels import Scene, sum_images
 from poissondet.science.model.tile_runner import Tile
 from poissondet.science.model.tiles import Box
-from poissondet.science.pixels.blocks import block_sums
+from poissondet.science.pixels.blocks import block_sums, values_at
 from poissondet.science.psf.psf_models import King
 from poissondet.science.psf.psf_stamps import as_floats, padded_map
 from poissondet.science.psf.psf_tables import psf_stamp
@@ -95,14 +95,17 @@ def _peaks_of(tile: Tile, cubes: _Cubes, maps: tuple[Floats, ...], likelihood: f
         ).tolist()
         is_high = (height >= for_all) | ((n_fitted < n) & (height >= for_one))
         row, column = _local_maxima(height, is_high, rate, tile.inner)
+        heights = height[row, column]
     else:
         height = _other_method(field, cubes)
         is_high = height >= _OTHER_METHODS_FRACTION * likelihood
         row, column = _local_maxima(height, is_high, height, tile.inner)
+        heights = height[row, column]
+        row, column = _best_near(statistic, rate, row, column, field.sizes.patch)
     peaks = {
         "X": column + float(scene.box.left),
         "Y": row + float(scene.box.top),
-        "HEIGHT": height[row, column].astype(float),
+        "HEIGHT": heights.astype(float),
         "CASH": statistic[row, column].astype(float),
         "RATE": rate[row, column].astype(float),
         "N_AMPLITUDES": n_fitted[row, column].astype(float),
@@ -207,6 +210,18 @@ def _local_maxima(
         )
         row, column = row[higher], column[higher]
     return row, column
+
+
+def _best_near(
+    statistic: Floats, rate: Floats, row: Integers, column: Integers, reach: int
+) -> tuple[Integers, Integers]:
+    """The highest U within reach of each pixel. A box sees a source alike from anywhere in it, so
+    the peak of its map is too far off for the fit to start from."""
+    down, across = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
+    y, x = row[:, None] + down, column[:, None] + across
+    heights = np.where(values_at(rate, y, x) > 0, values_at(statistic, y, x), 0)
+    best = np.where(heights.max(axis=1) > 0, heights.argmax(axis=1), down.size // 2)
+    return row + down[best], column + across[best]
 
 
 def _other_method(field: Field, cubes: _Cubes) -> Floats:

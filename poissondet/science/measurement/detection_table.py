@@ -179,7 +179,14 @@ def _measure(tile: Tile, last_fits: Sequence[_LastFit]) -> list[Measurement]:
     outshone = brightest > _MUCH_BRIGHTER * values["RATE"]
     converged = np.isfinite(errors.x + values["RATE_ERR"]) & (sources.not_converged == 0)
     converged &= [fit.converged for fit in fits]
-    flags = own_flags(photometry, values, by_image, marks, outshone=outshone)
+    flags = own_flags(
+        photometry,
+        values,
+        by_image,
+        marks,
+        outshone=outshone,
+        has_structure=tile.scene.marks.bits is not None,
+    )
     values["FLAGS"] = flags + Flag.NOT_CONVERGED * ~converged
     return [
         Measurement(

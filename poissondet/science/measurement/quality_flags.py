@@ -61,6 +61,7 @@ def own_flags(
     marks: NDArray[np.uint8],
     *,
     outshone: NDArray[np.bool_],
+    has_structure: bool,
 ) -> Integers:
     """The FLAGS of each source that do not depend on which others are listed.
 
@@ -69,6 +70,7 @@ def own_flags(
     values, by_image : the sources' columns, for the field and for each image
     marks : the `Mark` bits of the sky at each source
     outshone : whether the wings of a much brighter point reach it
+    has_structure : whether the field has any. Without, an edge of the exposure hides no step
     """
 
     def marked(mark: Mark) -> NDArray[np.bool_]:
@@ -94,7 +96,7 @@ def own_flags(
         Flag.ON_STRUCTURE: marked(Mark.LINE) & (background > slight),
         Flag.TROUBLED: marked(Mark.TROUBLED),
         Flag.CORE_AT_LIMIT: values["EXT"] > 0.99 * photometry.field.max_radius,
-        Flag.EDGE_GLOW: is_glow & (marked(Mark.LINE) | is_cut_off),
+        Flag.EDGE_GLOW: is_glow & (marked(Mark.LINE) | is_cut_off & has_structure),
         Flag.INCONSISTENT: (values["SCTS"] <= 0) | _cameras_disagree(photometry.field, by_image),
     }
     return np.sum([int(flag) * is_raised for flag, is_raised in raised.items()], axis=0)

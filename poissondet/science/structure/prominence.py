@@ -49,6 +49,10 @@ class Surroundings(NamedTuple):
         on_plateau = np.median(self.ring, axis=1) > _PLATEAU * self.peak
         return ~self.is_on_ridge() & ~on_plateau & (self.ring.max(axis=1) < _SHOULDER * self.peak)
 
+    def less_noise(self) -> "Surroundings":
+        """With the ring one standard deviation lower, so that noise alone makes no ridge of it."""
+        return self._replace(ring=self.ring - self.noise[:, None])
+
     def stands_alone(self) -> NDArray[np.bool_]:
         """A strict test for troubled regions, where the ring's own scatter is the true noise."""
         level = np.median(self.ring, axis=1)

@@ -155,3 +155,19 @@ def test_the_background_of_an_all_sky_map_follows_the_pixel_area():
     table, maps = poissondet.detect(counts, psf="gauss:7200", wcs=wcs, return_maps=True)
     assert not np.any(table["EXT"] > 0)
     assert maps.background[10:110] == pytest.approx(mean[10:110], rel=0.08)
+
+
+def test_a_cluster_on_a_plain_edge_is_trusted():
+    counts = sky.draw(np.random.default_rng(5), (128, 128), 0.3, (64, 2), 1500, extent_px=12)
+    cluster = sky.detect(counts)[0]
+    assert cluster["EXT"] > 0
+    assert cluster["FLAGS"] == Flag.LOW_COVERAGE
+
+
+def test_rows_of_faint_sources_are_no_streaks():
+    random = np.random.default_rng(3)
+    places = sky.lattice(random, 960, 32)
+    counts = sky.draw(random, (960, 960), 0.003, places, np.resize([1.7, 3.3, 5, 6.6], len(places)))
+    table, maps = sky.detect(counts, return_maps=True)
+    assert not np.any(table["FLAGS"] & Flag.ON_STRUCTURE)
+    assert np.mean(maps.background > 0.02) < 1e-4
