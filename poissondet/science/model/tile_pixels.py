@@ -22,6 +22,9 @@ from poissondet.science.psf.psf_models import ZONE_PX
 
 _MOST_TAKEN = np.float32(0.8)
 """Structure may take this much from the smooth background, which must stay positive."""
+_SURE_OF_ADDED = np.float32(0.9)
+"""Ridges are drawn about a tenth too high, to be safe. The level must not sink to make up for it,
+or the sky between stray-light arcs would give false sources."""
 
 
 class Cubes(NamedTuple):
@@ -166,7 +169,7 @@ class VisitScene(Scene):
     def for_background(self, source_counts: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         others = source_counts.reshape(self._counts.shape)
         if self._drawn.added is not None:
-            others += np.maximum(self._drawn.added, 0)
+            others += _SURE_OF_ADDED * np.maximum(self._drawn.added, 0)
         if self._structure is not None:
             hot = self._structure.hot_pixels_in(self.box)
             others[hot] = self._counts[hot]
