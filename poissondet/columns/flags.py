@@ -36,7 +36,7 @@ MEANINGS = {
     Flag.TROUBLED: "It lies in a troubled region, where the sky could not be modelled",
     Flag.CORE_AT_LIMIT: "Its core radius is the largest that the fit allows, so it may be wider",
     Flag.INCONSISTENT: "Its counts are negative, or its cameras contradict each other",
-    Flag.EDGE_GLOW: "It is faint and extended, and lies on an edge or a line of the background",
+    Flag.EDGE_GLOW: "It is faint and extended, and could be an error of the background there",
 }
 
 SPURIOUS = Flag.TOO_SHARP | Flag.INCONSISTENT | Flag.EDGE_GLOW

@@ -26,6 +26,8 @@ class ImageInfo(Record):
     ecf: float | None = None
     """Rate over flux: counts cm² / erg where the exposure is in seconds."""
     mjd: float | None = None
+    exposure_is_mapped: bool = True
+    """False where the footprint was inferred from the counts."""
 
     @property
     def nominal_band(self) -> tuple[float, float] | None:

@@ -38,7 +38,6 @@ class OpenImage:
     exposure: Rows
     background: Rows | None
     masks: list[Rows]
-    exposure_is_mapped: bool
     rounding: float
     """The step of counts that are stored as scaled integers."""
     warn: Callable[[str], None]
@@ -51,7 +50,7 @@ class OpenImage:
 
     def has_usable_pixel(self) -> bool:
         """By the maps alone. It reads no further than the first such pixel."""
-        maps = [self.exposure] * self.exposure_is_mapped + self.masks
+        maps = [self.exposure] * self.info.exposure_is_mapped + self.masks
         maps += [self.background] if self.background else []
         return any(
             np.all([rows(*span) > 0 for rows in maps], axis=0).any()
@@ -91,7 +90,7 @@ class OpenImage:
 
     def _fill(self, start: int, stop: int, masks: list[Rows], into: Strip) -> None:
         counts, exposure, background = into
-        margin = footprint.RIM_PX if self.exposure_is_mapped else 0
+        margin = footprint.RIM_PX if self.info.exposure_is_mapped else 0
         first = max(start - margin, 0)
         wide = self.exposure(first, min(stop + margin, self.grid.shape[0])).astype(np.float32)
         usable = (wide > 0) & (wide < np.inf)
@@ -147,7 +146,7 @@ class OpenImage:
     def _voids(self) -> list[Rows]:
         """Exposure maps know nothing of padding, or of events that were withheld."""
         shape, factor = self.grid.shape, binning(self.grid.shape)
-        if not self.exposure_is_mapped:
+        if not self.info.exposure_is_mapped:
             return []
         survey = footprint.VoidSurvey(shape)
         with np.errstate(over="ignore", invalid="ignore"):

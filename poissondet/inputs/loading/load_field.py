@@ -118,6 +118,7 @@ class OpenField:
                 band_kev=first.band,
                 ecf=self._ecfs.of_image(layers),
                 mjd=start_mjd(first.cards),
+                exposure_is_mapped=first.exposure is not None,
             ),
             psf=self._psf(first),
             grid=self.grid,
@@ -134,7 +135,6 @@ class OpenField:
             else None,
             masks=[self._mask(each, mask) for mask, each in masks.items()]
             + ([cone] if cone else []),
-            exposure_is_mapped=first.exposure is not None,
             rounding=abs(step) if abs(step) < _COARSEST_ROUNDING else 0,
             warn=self.warnings.append,
             on_empty=partial(self._note_empty, index),

@@ -156,8 +156,10 @@ def _graded_candidates(work: Workspace) -> _Candidates:
 def _grade(tile: Tile) -> _Candidates:
     found = residual_candidates(tile, MODEL_LIKELIHOOD)
     around = surroundings(tile, found, tile.scene.model_image(tile.sources))
-    # A faint extended source cannot wait: the background would take it up.
-    is_peak = np.where(found.is_extended, around.less_noise().is_peak(), around.is_peak())
+    is_peak = around.is_peak()
+    if tile.scene.marks.bits is None:
+        # On a plain sky a faint extended source cannot wait: the background would take it up.
+        is_peak |= found.is_extended & around.less_noise().is_peak()
     is_alone = is_peak & around.stands_alone()
     is_blended = ~is_peak & ~found.is_extended & ~around.is_on_ridge()
     return _Candidates(

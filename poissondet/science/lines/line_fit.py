@@ -285,7 +285,9 @@ def _is_sharp(stretch: Stretch, line: Line, least_cash: float) -> bool:
         return False
     if line.kind is Kind.STEP:
         changes = _changes_beside(stretch, line)[0] / jump
-        return all(-_RETURN_BESIDE < change < _SLOPE_BESIDE for change in changes)
+        # A level that was smoothed across the step turns back too, but on both sides.
+        shared = min(changes.max(), 0) if len(changes) > 1 else 0
+        return all(shared - _RETURN_BESIDE < change < _SLOPE_BESIDE for change in changes)
     bands = [stretch.band_blocks(side, ends) for side in (-1, 1)]
     sides = [whole._replace(off=found, off_expected=expected) for found, expected in bands]
     seen = [side for side in sides if side.off_expected[0] > 0.3 * whole.on_expected[0]]

@@ -39,6 +39,8 @@ _FIRST_ORDER, _LATER_ORDER = (Kind.RIDGE, Kind.GAP, Kind.STEP), (Kind.RIDGE, Kin
 the model, it is the foot of a step that looks like a gap."""
 _BINNINGS, _BINNED_PSF_PX = (1, 2, 4, 8), 1.2
 """The sides of the bins that seeds are sought in. A PSF wider than that needs no finer than 2."""
+_LEAST_OF_CIRCLE, _LEAST_REST = 0.25, 0.1
+"""Fractions of a circle: a step of the first shows where the rest lies, and the second is a gap."""
 _MAX_PASSES = 3
 """The second finds the fainter members of a family, and the third what those hid."""
 _MAX_LINES = 80
@@ -140,6 +142,8 @@ def find_lines(
             _pursue(sky, own.without(is_spent), lines, failed)
             if kind is Kind.RIDGE:
                 _add_concentric_arcs(sky, lines)
+            elif kind is Kind.STEP:
+                _close_circles(sky, lines, n_old)
         if len(lines) == n_old:
             break
         failed = SeedList(failed).without(SeedList(failed).lie_on(lines[n_old:], 2 * psf_px))
@@ -189,6 +193,20 @@ def _add_concentric_arcs(sky: _Sky, lines: list[Line]) -> None:
         if arc.kind is Kind.RIDGE and not arc.is_straight and len(lines) < _MAX_LINES:
             guess = best_concentric_guess(sky.planes, arc, sky.psf_px)
             if guess and (line := sky.fit(guess, _FAMILY_BARS.cash)):
+                sky.add(line)
+                lines.append(line)
+
+
+def _close_circles(sky: _Sky, lines: list[Line], n_old: int) -> None:
+    """The edge of a field of view goes all round, though its height changes where others cross."""
+    for step in lines[n_old:]:
+        circumference = 2 * np.pi / abs(step.curve.nonzero_curvature)
+        rest = circumference - step.length
+        if step.kind is Kind.STEP and _LEAST_REST < rest / circumference < 1 - _LEAST_OF_CIRCLE:
+            curve = step.curve.moved(step.edges[-1] + rest / 2)
+            edges = np.rint(np.array([-0.4, 0.4]) * rest)
+            guess = Line(Kind.STEP, curve, max(step.width, sky.psf_px), edges, np.zeros(1), 0)
+            if line := sky.fit(guess, _FAMILY_BARS.cash):
                 sky.add(line)
                 lines.append(line)
 

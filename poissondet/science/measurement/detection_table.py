@@ -174,19 +174,12 @@ def _measure(tile: Tile, last_fits: Sequence[_LastFit]) -> list[Measurement]:
         for name, column in integrals.items():
             values[name][points] = column
 
-    by_image, marks = photometry.by_image(), tile.scene.marks.at(sources.x, sources.y)
+    by_image = photometry.by_image()
     brightest = np.array([each.brightest_neighbour for each in last_fits])
     outshone = brightest > _MUCH_BRIGHTER * values["RATE"]
     converged = np.isfinite(errors.x + values["RATE_ERR"]) & (sources.not_converged == 0)
     converged &= [fit.converged for fit in fits]
-    flags = own_flags(
-        photometry,
-        values,
-        by_image,
-        marks,
-        outshone=outshone,
-        has_structure=tile.scene.marks.bits is not None,
-    )
+    flags = own_flags(photometry, values, by_image, tile.scene.marks, outshone=outshone)
     values["FLAGS"] = flags + Flag.NOT_CONVERGED * ~converged
     return [
         Measurement(

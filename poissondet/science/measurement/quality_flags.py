@@ -9,7 +9,7 @@ from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Integers
 from poissondet.science.measurement.photometry import Photometry
 from poissondet.science.model.field import Field
-from poissondet.science.model.sky_marks import Mark
+from poissondet.science.model.sky_marks import Mark, SkyMarks
 
 _MIN_COVERAGE = 0.7
 """With less of the PSF on usable pixels, the rate leans on the exact place and shape of it."""
@@ -26,6 +26,10 @@ _SHARPEST = 1.6
 _GLOW = 3.0
 """An extended source whose peak is under this many times the background could be an error of it.
 The levels on the two sides of a camera's edge differ by about as much."""
+_GLOW_WITHOUT_MAP = 1.0
+"""The same away from edges, if no exposure map gives the vignetting and the cameras' outlines."""
+_CORE_PROBES = np.outer([0, 0.5, 1, 1.5], np.exp(0.25j * np.pi * np.arange(8))).ravel()
+"""As x + iy in half-light radii: a line among these places could have lent a source its counts."""
 _CONTRADICTION_SIGMA = 4.0
 """Noise passes it in under 1% of the false detections of three cameras, so N_FALSE holds."""
 _LEAST_FLUX_RATIO, _LEAST_RATE_RATIO = 0.4, 0.1
@@ -58,32 +62,27 @@ def own_flags(
     photometry: Photometry,
     values: Columns,
     by_image: Columns,
-    marks: NDArray[np.uint8],
+    marks: SkyMarks,
     *,
     outshone: NDArray[np.bool_],
-    has_structure: bool,
 ) -> Integers:
     """The FLAGS of each source that do not depend on which others are listed.
 
     Parameters
     ----------
     values, by_image : the sources' columns, for the field and for each image
-    marks : the `Mark` bits of the sky at each source
     outshone : whether the wings of a much brighter point reach it
-    has_structure : whether the field has any. Without, an edge of the exposure hides no step
     """
+    sources = photometry.sources
 
     def marked(mark: Mark) -> NDArray[np.bool_]:
-        return marks & np.uint8(mark) > 0
+        return marks.at(sources.x, sources.y) & np.uint8(mark) > 0
 
     around = photometry.surroundings
     points, extended = around.point_counts.sum(axis=1), around.extended_counts.sum(axis=1)
     background = around.base.sum(axis=1) - points - extended
     slight = _SLIGHT * values["SCTS"] / (2 * np.pi * photometry.core_px**2)
     notable = np.maximum(_IN_WINGS * background, slight)
-    # The peak of a source that is partly off the detector is only an extrapolation.
-    seen_peak = slight / _SLIGHT * values["PSF_COVERAGE"]
-    is_glow = (values["EXT"] > 0) & (seen_peak < _GLOW * background)
     is_cut_off = values["PSF_COVERAGE"] < _MIN_COVERAGE
     raised = {
         Flag.LOW_COVERAGE: is_cut_off,
@@ -96,10 +95,26 @@ def own_flags(
         Flag.ON_STRUCTURE: marked(Mark.LINE) & (background > slight),
         Flag.TROUBLED: marked(Mark.TROUBLED),
         Flag.CORE_AT_LIMIT: values["EXT"] > 0.99 * photometry.field.max_radius,
-        Flag.EDGE_GLOW: is_glow & (marked(Mark.LINE) | is_cut_off & has_structure),
+        Flag.EDGE_GLOW: _may_be_background(photometry, values, background, marks),
         Flag.INCONSISTENT: (values["SCTS"] <= 0) | _cameras_disagree(photometry.field, by_image),
     }
     return np.sum([int(flag) * is_raised for flag, is_raised in raised.items()], axis=0)
+
+
+def _may_be_background(
+    photometry: Photometry, values: Columns, background: Doubles, marks: SkyMarks
+) -> NDArray[np.bool_] | bool:
+    """Faint extended sources where the background is in doubt, which needs some structure."""
+    if marks.bits is None:
+        return False
+    sources, coverage = photometry.sources, values["PSF_COVERAGE"]
+    # The peak of a source that is partly off the detector is only an extrapolation.
+    peak = coverage * values["SCTS"] / (2 * np.pi * photometry.core_px**2)
+    probes = (sources.x + 1j * sources.y)[:, None] + np.outer(photometry.core_px, _CORE_PROBES)
+    is_by_line = np.any(marks.at(probes.real, probes.imag) & np.uint8(Mark.LINE), axis=1)
+    elsewhere = 0 if photometry.field.exposure_is_mapped else _GLOW_WITHOUT_MAP
+    least = np.where(is_by_line | (coverage < _MIN_COVERAGE), _GLOW, elsewhere)
+    return sources.is_extended & (peak < least * background)
 
 
 def _has_hot_pixel(photometry: Photometry) -> NDArray[np.bool_]:

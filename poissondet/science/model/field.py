@@ -89,6 +89,7 @@ class Field:
     """What its own sources said of the given PSF. `psfs` are already corrected by it."""
     visits_tolerance: float | None = None
     """For a stack: the largest `extent_tolerance` of its visits."""
+    exposure_is_mapped: bool = True
     exposed: Box | None = None
     """From `box_around` its exposed pixels, if that is known."""
 
@@ -297,6 +298,7 @@ def single_visit(
         power_of_two(peak_exposure),
         axis_xy=psf.axis_xy,
         psf_is_built_in=psf.is_built_in,
+        exposure_is_mapped=all(image.exposure_is_mapped for image in images),
     )
 
 

@@ -78,6 +78,7 @@ def stack_field(
         exposure_scale=max(visit.exposure_scale for visit in visits),
         is_stack=True,
         visits_tolerance=max(visit.extent_tolerance for visit in visits),
+        exposure_is_mapped=all(visit.exposure_is_mapped for visit in visits),
     )
 
 
