@@ -48,7 +48,7 @@ def products(case, folder, client=None):
     mock, settings = CASES[case]
     manifest = write_mock_survey(folder / "mock", **mock).manifest
     output = folder / "out"
-    poissondet.run(manifest, output, client=client, progress=False, **settings)
+    assert not poissondet.run(manifest, output, client=client, progress=False, **settings).failed
     found = {}
     for path in sorted([*output.glob("*.fits"), *output.glob("survey/*.ecsv")]):
         for name, column in Table.read(path).columns.items():

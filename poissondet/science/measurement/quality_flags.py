@@ -103,10 +103,10 @@ def own_flags(
 
 def _may_be_background(
     photometry: Photometry, values: Columns, background: Doubles, marks: SkyMarks
-) -> NDArray[np.bool_] | bool:
+) -> NDArray[np.bool_]:
     """Faint extended sources where the background is in doubt, which needs some structure."""
     if marks.bits is None:
-        return False
+        return np.zeros(len(background), bool)
     sources, coverage = photometry.sources, values["PSF_COVERAGE"]
     # The peak of a source that is partly off the detector is only an extrapolation.
     peak = coverage * values["SCTS"] / (2 * np.pi * photometry.core_px**2)
