@@ -19,7 +19,7 @@ from benchmarks import field
 
 RELEASE_1 = "49e87c7"
 CHECKOUT = Path(__file__).parents[1]
-REPEATS = 3
+REPEATS = 2
 """The least time counts, which leaves out the first field's loading of the kernels."""
 
 TIMER = """

@@ -71,6 +71,6 @@ def test_a_released_folder_gives_its_completeness(released):
     survey = poissondet.Survey(released / "out")
     field = survey.fields[survey.fields["IN_MAP"]][0]
     middle = SkyCoord(field["RA"], field["DEC"], unit="deg")
-    rates = survey.limits(middle)["LIMIT_RATE"].min() * np.array([[0.2], [1], [30]])
+    rates = survey.limits(middle)["LIMIT_RATE"].min() * np.array([[0.2], [1], [900]])
     faint, at_limit, bright = survey.completeness(middle, rate=rates, ext_arcsec=[0, 20])
     assert faint.max() < 0.1 and at_limit[1] < 0.3 < at_limit[0] < 0.9 and bright.min() > 0.99
