@@ -1,1 +1,1 @@
-"""Binning and smoothing of plain images."""
+"""Binning, smoothing and closing of plain images."""

@@ -12,6 +12,7 @@ from poissondet.science.model.sky_marks import Mark
 from poissondet.science.model.tile_pixels import Scene
 from poissondet.science.model.tile_runner import Tile, Workspace, Writer
 from poissondet.science.pixels.blocks import block_sums
+from poissondet.science.pixels.closing import with_gaps_closed
 from poissondet.science.psf.psf_models import ZONE_PX
 from poissondet.science.sensitivity.monte_carlo_calibration import (
     NO_CORRECTION,
@@ -70,7 +71,8 @@ def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Write
         scene, scene.model_image(tile.sources, wings_only=True), targets, correction
     )
     amplitude, rate, counts = (values[inner] for values in limits)
-    footprint = _with_gaps_closed(scene.depth() > 0, field.sizes.patch // 2 + 1)
+    # Sources in a narrow gap are found from their wings, so the gap is part of the survey.
+    footprint = with_gaps_closed(scene.depth() > 0, field.sizes.patch // 2 + 1)
     troubled = np.zeros(tile.box.shape, np.float32)
     if scene.marks.any(Mark.TROUBLED):
         troubled[(footprint & scene.marks.troubled(scene.box))[inner]] = 1
@@ -94,20 +96,3 @@ def _zone_sparsity(counts: Floats, inside: NDArray[np.bool_]) -> Doubles:
     values = 1 / np.sqrt(np.where(valid, counts, np.float32(np.inf)))
     sizes, sums = (block_sums(plane, ZONE_PX // 2) for plane in (valid.view(np.uint8), values))
     return sums.astype(float) / np.where(sizes > 0, sizes, np.nan)
-
-
-def _with_gaps_closed(usable: NDArray[np.bool_], reach: int) -> NDArray[np.bool_]:
-    """Sources in a narrow gap are found from their wings, so the gap is part of the survey."""
-    grown = _over_squares(np.logical_or, np.pad(usable, 2 * reach), 2 * reach + 1)
-    return _over_squares(np.logical_and, grown, 2 * reach + 1)
-
-
-def _over_squares(combine: np.ufunc, plane: NDArray[np.bool_], side: int) -> NDArray[np.bool_]:
-    """Combine the pixels of each square that lies within a plane, by doubling its side."""
-    done = 1
-    while done < side:
-        step = min(done, side - done)
-        plane = combine(plane[step:], plane[:-step])
-        plane = combine(plane[:, step:], plane[:, :-step])
-        done += step
-    return plane

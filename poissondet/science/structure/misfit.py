@@ -7,6 +7,7 @@ from poissondet.common.typing import Floats
 from poissondet.science.background.multiscale import deviance
 from poissondet.science.lines.planes import Mask
 from poissondet.science.pixels.blocks import block_sums, enlarged
+from poissondet.science.pixels.closing import with_gaps_closed
 from poissondet.science.pixels.smoothing import smoothed
 from poissondet.science.structure.field_planes import Sums
 
@@ -79,7 +80,7 @@ def find_misfit(
         grown = ndimage.binary_propagation(power > _SURE_POWER, mask=power > _EDGE_POWER)
         # The window blurs a region outwards, so it is cut back to the residuals themselves.
         near = ndimage.binary_dilation(grown & (squares > _POWER_CAP))
-        misfit |= enlarged(grown & _closed(near, 2), side, misfit.shape)
+        misfit |= enlarged(grown & with_gaps_closed(near, 2), side, misfit.shape)
     return misfit
 
 
@@ -94,14 +95,9 @@ def joined(mask: Mask, sums: Sums, psf_px: float, largest_hole_px: float = np.in
     if not mask.any():
         return mask
     reach = max(round(_JOINED_PSFS * psf_px), 1)
-    closed = _closed(mask, reach)
+    closed = with_gaps_closed(mask, reach)
     gaps = ndimage.label(np.pad(~closed, 1, constant_values=True))[0]
     is_hole = np.bincount(gaps.ravel()) <= largest_hole_px
     is_hole[gaps[0, 0]] = False
     closed |= is_hole[gaps[1:-1, 1:-1]]
-    return np.asarray(closed & _closed(sums.exposure > 0, reach))
-
-
-def _closed(mask: Mask, reach: int) -> Mask:
-    grown = ndimage.maximum_filter(np.pad(mask, reach), 2 * reach + 1)
-    return np.asarray(ndimage.minimum_filter(grown, 2 * reach + 1)[reach:-reach, reach:-reach])
+    return np.asarray(closed & with_gaps_closed(sums.exposure > 0, reach))
