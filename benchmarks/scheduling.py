@@ -8,6 +8,7 @@ workers are real Dask workers in one other process, but they sleep in place of e
 """
 
 import asyncio
+import gc
 import logging
 import resource
 import subprocess
@@ -52,10 +53,14 @@ async def serve(address, n_workers, scratch):
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     options = {"host": "127.0.0.1", "nthreads": 1, "memory_limit": 0, "local_directory": scratch}
     # Hundreds of workers in one process must not each keep watching it.
+    watches = ("system-monitor.interval", "tick.interval", "tick.cycle")
     with dask.config.set(
-        dask_config(SETTINGS) | {"distributed.admin.system-monitor.interval": "1h"}
+        dask_config(SETTINGS) | {f"distributed.admin.{watch}": "1h" for watch in watches}
     ):
         workers = [await Worker(address, **options) for _ in range(n_workers)]
+        # Nor may they all stop whenever the collector of garbage walks over them.
+        gc.freeze()
+        gc.set_threshold(200_000)
         await workers[0].finished()
 
 

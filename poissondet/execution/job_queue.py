@@ -19,6 +19,7 @@ from typing import Any
 
 from distributed import Client, Future
 
+from poissondet.common.spool import Spool
 from poissondet.errors import RunError
 from poissondet.execution.failures import PAUSES_S, Failure, Kind, failure_of
 from poissondet.execution.jobs import Job, JobResult, Observer
@@ -44,7 +45,7 @@ def stream_jobs(
     *,
     expected_workers: int = 0,
     when_idle: Callable[[], None] = lambda: None,
-) -> list[JobResult]:
+) -> Sequence[JobResult]:
     """Bring each job's store up to date, and return the results in the order of the jobs.
 
     `jobs` is read lazily. A job that fails is reported and the rest go on; `RunError` is raised
@@ -60,7 +61,7 @@ def stream_jobs(
             stream.drain([suspect])
     finally:
         stream.close()
-    return [stream.results[number] for number in range(len(stream.results))]
+    return stream.results
 
 
 @dataclass
@@ -85,7 +86,7 @@ class _Stream:
         self.observer = observer
         self.expected_workers = expected_workers
         self.when_idle = when_idle
-        self.results: dict[int, JobResult] = {}
+        self.results: Spool[JobResult] = Spool()
         self.suspects: list[_JobInHand] = []
         self._futures: dict[int, Future] = {}
         self._ended: list[Future] = []
@@ -201,5 +202,5 @@ class _Stream:
             self._finish(held, JobResult(outcome, bad_input=failure.kind == "input"), None)
 
     def _finish(self, held: _JobInHand, result: JobResult, summary: dict[str, Any] | None) -> None:
-        self.results[held.number] = result
+        self.results.put(held.number, result)
         self.observer.record(result, summary or {}, held.stage_seconds)

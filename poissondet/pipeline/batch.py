@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from distributed import Client, span
 
 from poissondet.common import files, locations
+from poissondet.common.spool import Spool
 from poissondet.common.wording import GroupedMessages, counted
 from poissondet.errors import InputError, RunError
 from poissondet.execution.failures import disk_full_message, is_disk_full
 from poissondet.execution.jobs import JobResult
 from poissondet.execution.preflight import check_scheduler
+from poissondet.inputs.formats.specs import FieldSpec
 from poissondet.inputs.planning.plan import Plan, make_plan
 from poissondet.inputs.tables.position_lists import read_positions
 from poissondet.inputs.tables.text import STANDARD_INPUT
@@ -55,19 +58,16 @@ def run_batch(client: Client, inputs: Sequence[str], output: str, settings: Sett
     """Bring an output folder up to date with its inputs and settings."""
     console = Console(enabled=settings.progress)
     output_folder.check_output(output)
-    plan = make_plan(inputs, settings)
-    if settings.astrometry:
-        _check_reference(settings.astrometry)
-    _describe(plan, settings, console)
+    specs = _plan_fields(inputs, settings, console)
     check_scheduler(client)
-    sample = plan.fields[:: max(1, len(plan.fields) // SAMPLED_FIELDS)]
+    sample = specs[:: max(1, len(specs) // SAMPLED_FIELDS)]
     sampled_files = [path for spec in sample for path in spec.files()[:1]]
     try:
         with locked(output) as lock:
             if page := dashboard.add_page(client):
                 console.say(f"Dashboard: {page}")
             with folder_run(client, lock, settings, sampled_files) as run:
-                results, summary, finished = run.see_through(partial(make_survey, run, plan))
+                results, summary, finished = run.see_through(partial(make_survey, run, specs))
                 lock.check()
                 output_folder.finish_run(output, finished)
     except Exception as error:
@@ -88,7 +88,9 @@ def run_batch(client: Client, inputs: Sequence[str], output: str, settings: Sett
     )
 
 
-def make_survey(run: FolderRun, plan: Plan) -> tuple[list[JobResult], SurveySummary, Finished]:
+def make_survey(
+    run: FolderRun, specs: Sequence[FieldSpec]
+) -> tuple[Sequence[JobResult], SurveySummary, Finished]:
     """A survey's whole method. Each step reuses what an earlier run has left.
 
     1. Each field is read, searched, measured and published on its own (`field_job`).
@@ -100,16 +102,25 @@ def make_survey(run: FolderRun, plan: Plan) -> tuple[list[JobResult], SurveySumm
     output, settings = run.output, run.settings
     output_folder.start_run(output, Provenance.of(settings))
 
-    jobs = (field_job(spec, output, settings) for spec in plan.fields)
-    visits = run.run_jobs("fields", jobs, len(plan.fields))
+    jobs = (field_job(spec, output, settings) for spec in specs)
+    visits = run.run_jobs("fields", jobs, len(specs))
 
     with span("poissondet", "repeats"):
         twins = find_repeats(run.client, output, visits)
 
     fields = _stack(run, visits, twins) if settings.stack else visits
 
-    output_folder.withdraw_other_fields(output, {one.outcome.name for one in (*visits, *fields)})
+    output_folder.withdraw_other_fields(output, {one.outcome.name for one in chain(visits, fields)})
     return fields, *_merge(run, fields)
+
+
+def _plan_fields(inputs: Sequence[str], settings: Settings, console: Console) -> Spool[FieldSpec]:
+    """A field of 15 images takes 14 kB of the plan, which is therefore not kept in memory."""
+    plan = make_plan(inputs, settings)
+    if settings.astrometry:
+        _check_reference(settings.astrometry)
+    _describe(plan, settings, console)
+    return Spool(plan.fields)
 
 
 def _check_reference(path: str) -> None:
@@ -128,7 +139,7 @@ def _describe(plan: Plan, settings: Settings, console: Console) -> None:
     console.say_briefly("Note", notes.lines(), "`poissondet scan`")
 
 
-def _stack(run: FolderRun, visits: list[JobResult], twins: set[str]) -> list[JobResult]:
+def _stack(run: FolderRun, visits: Sequence[JobResult], twins: set[str]) -> Sequence[JobResult]:
     """The survey's fields, with stacks in place of their visits. Twins are never stacked."""
     from poissondet.pipeline.stack_job import plan_stacks
 

@@ -52,7 +52,7 @@ class FolderRun:
 
     def run_jobs(
         self, noun: str, jobs: Iterable[Job], total: int, *, keeps_status: bool = True
-    ) -> list[JobResult]:
+    ) -> Sequence[JobResult]:
         """One round of jobs, shown as so many `noun`. `poissondet status` can follow it too."""
         lock = self.lock if keeps_status else None
         with (
