@@ -59,13 +59,13 @@ def test_a_cut_holds_each_usable_pixel_of_the_patches_once():
 def test_the_amplitude_and_u_maximise_the_poisson_likelihood(n_counts):
     counts = sky.draw(np.random.default_rng(1), (41, 41), 0.5, (20, 20), n_counts, core_arcsec=12)
     field, cuts, source = cut(counts, 0.5, [(20, 20)])
-    table, amplitudes = source_significance(cuts, field.psf_tables, source.rows, 0.0)
+    table = source_significance(cuts, field.psf_tables, source.rows, field.judged_by)
     c, s = counts[11:30, 11:30], king(20, 20)[11:30, 11:30]
     best = minimize_scalar(
         lambda a: -2 * np.sum(c * np.log1p(a * s / 0.5) - a * s), bounds=(-0.5 / s.max(), 1e4)
     )
     assert Significance(*table[0]).cash == pytest.approx(-best.fun, rel=2e-3, abs=0.01)
-    assert amplitudes[0] @ field.rate_per_amplitude == pytest.approx(best.x, rel=2e-3, abs=0.05)
+    assert field.rates(source)[0] == pytest.approx(best.x, rel=2e-3, abs=0.05)
 
 
 @pytest.mark.parametrize("ratio", [1, 2])

@@ -173,12 +173,13 @@ def _coverage(
 
 
 @inlined
-def _holds(box: Integers, x: int, y: int) -> bool:
-    dx, dy = x - box[_CENTRE_X], y - box[_CENTRE_Y]
-    return (
-        max(abs(dx), abs(dy)) <= box[_HALF_WIDTH]
-        or dx * dx + dy * dy <= box[_APERTURE] * box[_APERTURE]
-    )
+def _run_in_row(box: Integers, y: int) -> tuple[int, int]:
+    """The first and last column of a patch and its aperture in a row; crossed if it has none."""
+    down, radius = abs(y - box[_CENTRE_Y]), box[_APERTURE]
+    reach = box[_HALF_WIDTH] if down <= box[_HALF_WIDTH] else -1
+    if radius > 0 and down <= radius:
+        reach = max(reach, int(np.sqrt(radius * radius - down * down)))
+    return box[_CENTRE_X] - reach, box[_CENTRE_X] + reach
 
 
 @helper
@@ -188,27 +189,30 @@ def _copy_pixels(images: ImagePixels, image: int, boxes: Integers, cuts: Cutouts
     origin_x, origin_y = cuts.origin[cut, 0], cuts.origin[cut, 1]
     for s in range(len(boxes)):
         box = boxes[s]
-        half_width, square = (
-            max(box[_HALF_WIDTH], box[_APERTURE]),
-            box[_APERTURE] <= box[_HALF_WIDTH],
-        )
+        reach = max(box[_HALF_WIDTH], box[_APERTURE])
         for y in range(
-            max(box[_CENTRE_Y] - half_width, top), min(box[_CENTRE_Y] + half_width + 1, top + rows)
+            max(box[_CENTRE_Y] - reach, top), min(box[_CENTRE_Y] + reach + 1, top + rows)
         ):
-            for x in range(
-                max(box[_CENTRE_X] - half_width, left),
-                min(box[_CENTRE_X] + half_width + 1, left + columns),
-            ):
-                at = np.uint64(first + (y - top) * columns + x - left)
-                wanted = images.exposure[at] > 0 and (square or _holds(box, x, y))
+            x, last = _run_in_row(box, y)
+            x, last = max(x, left), min(last, left + columns - 1)
+            while x <= last:
+                # Skip what an earlier source has taken, and copy up to where the next such begins.
+                stop, start = last + 1, x
                 for earlier in range(s):
-                    wanted = wanted and not _holds(boxes[earlier], x, y)
-                if wanted:
-                    i = np.uint64(n)
-                    pixels[COLUMN, i], pixels[ROW, i] = x - origin_x, y - origin_y
+                    low, high = _run_in_row(boxes[earlier], y)
+                    if low <= x <= high:
+                        x = high + 1
+                    elif x < low <= high:
+                        stop = min(stop, low)
+                if x > start:
+                    continue
+                for column in range(x, stop):
+                    at, i = np.uint64(first + (y - top) * columns + column - left), np.uint64(n)
+                    pixels[COLUMN, i], pixels[ROW, i] = column - origin_x, y - origin_y
                     pixels[EXPOSURE, i] = images.exposure[at] * relative_rate
                     pixels[COUNTS, i], pixels[BASE, i] = images.counts[at], images.background[at]
-                    n += 1
+                    n += images.exposure[at] > 0
+                x = stop
     _close_cut(cuts, cut, n)
 
 
@@ -278,12 +282,21 @@ def _add_other_sources(
         np.empty((1, stride), np.float32),
         np.empty((2, PROFILE_SIZE), np.float32),
     )
+    lowest, highest = np.inf, -np.inf
+    for s in range(len(sources)):
+        lowest, highest = (
+            min(lowest, sources[s, Y] - reach[s]),
+            max(highest, sources[s, Y] + reach[s]),
+        )
+    middle, half_height = (lowest + highest) / 2, (highest - lowest) / 2
     for index in range(len(others)):
+        if abs(others[index, Y] - middle) > others[index, WING_RADIUS] + half_height:
+            continue
         other, near = others[index], False
         for s in range(len(sources)):
             apart = other[WING_RADIUS] + reach[s]
             near |= (other[X] - sources[s, X]) ** 2 + (other[Y] - sources[s, Y]) ** 2 < apart**2
-        for skipped in left_out:
+        for skipped in left_out[: len(left_out) * near]:
             near &= index != skipped
         if not near:
             continue

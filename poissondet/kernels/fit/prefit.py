@@ -39,7 +39,7 @@ def prefit_candidates(
     psf_tables: PsfTables,
     pending: Candidates,
     others: Doubles,
-    model_error: float,
+    judged_by: tuple[float, Doubles],
 ) -> Doubles:
     """Each candidate's U beyond what the others could lend it, and its number of amplitudes."""
     candidates, apertures, steps, worth_fitting = pending
@@ -49,7 +49,7 @@ def prefit_candidates(
         x, y = source[0, X], source[0, Y]
         cuts = cut_out(images, psf_tables, source, apertures[i : i + 1], others, nobody)
         for fitted in range(2):
-            significance = source_significance(cuts, psf_tables, source, model_error)[0][0]
+            significance = source_significance(cuts, psf_tables, source, judged_by)[0]
             result[i, 0] = significance[CASH] - significance[SYSTEMATIC_CASH]
             result[i, 1] = significance[N_AMPLITUDES]
             if fitted or source[0, CORE_RADIUS] > 0 or not result[i, 0] >= worth_fitting[i]:

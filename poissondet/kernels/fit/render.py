@@ -4,7 +4,7 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.base.jit import kernel
-from poissondet.kernels.base.simd import WIDTH
+from poissondet.kernels.base.simd import WIDTH, lane_numbers, load, minimum, splat, store
 from poissondet.kernels.base.stamps import PAD
 from poissondet.kernels.fit.cutouts import ImagePixels
 from poissondet.kernels.fit.psf_evaluation import (
@@ -30,6 +30,7 @@ def render_sources(
     `wings_only` caps a point source at its brightness on the edge of its patch.
     """
     profile, middle = np.empty((2, PROFILE_SIZE), np.float32), psf_tables.stamps.shape[1] // 2
+    pixels, unit_counts = np.empty((3, 0), np.float32), np.empty((1, 0), np.float32)
     for source in sources:
         for image in range(psf_tables.amplitude_index.size):
             first, left, top, columns, rows = images.windows[image]
@@ -47,12 +48,14 @@ def render_sources(
             if not rate > 0 or x1 <= x0 or y1 <= y0:
                 continue
             psf, n = psf_at(psf_tables, image, at), (x1 - x0) * (y1 - y0)
-            pixels = np.zeros((3, n + -n % WIDTH), np.float32)
-            for row in range(y1 - y0):
-                for column in range(x1 - x0):
-                    i = np.uint64(row * (x1 - x0) + column)
-                    pixels[0, i], pixels[1, i], pixels[2, i] = x0 - x + column, y0 - y + row, 1
-            unit_counts = np.empty((1, pixels.shape[1]), np.float32)
+            if pixels.shape[1] < n + WIDTH:
+                pixels = np.ones((3, n + WIDTH), np.float32)
+                unit_counts = np.empty((1, n + WIDTH), np.float32)
+            for row in range(y1 - y0):  # Each overwrites what the last one spilled.
+                for column in range(0, x1 - x0, WIDTH):
+                    to = row * (x1 - x0) + column
+                    store(pixels, to, lane_numbers() + (x0 - x + column))
+                    store(pixels, pixels.shape[1] + to, splat(y0 - y + row))
             position = ImagePosition(at.x - x, at.y - y, at.x_by_x, at.x_by_y, at.y_by_x, at.y_by_y)
             placed = PlacedSource(psf, position, source[CORE_RADIUS])
             evaluate_psf(psf_tables, placed, pixels, (0, n), unit_counts, profile)
@@ -61,10 +64,14 @@ def render_sources(
                 cap = psf_tables.stamps[psf, middle, PAD + middle + psf_tables.half_width[psf]]
             for row in range(y1 - y0):
                 start = first + (y0 - top + row) * columns + x0 - left
-                for column in range(x1 - x0):
-                    i = np.uint64(start + column)
+                for column in range(0, x1 - x0 - WIDTH + 1, WIDTH):
+                    i, values = start + column, load(unit_counts, row * (x1 - x0) + column)
+                    own = minimum(values, cap) * np.float32(rate) * load(images.exposure, i)
+                    store(out, i, load(out, i) + own)
+                for column in range(x1 - x0 - (x1 - x0) % WIDTH, x1 - x0):
+                    last = np.uint64(start + column)
                     psf_value = unit_counts[0, np.uint64(row * (x1 - x0) + column)]
-                    out[i] += np.float32(rate) * min(psf_value, cap) * images.exposure[i]
+                    out[last] += min(psf_value, cap) * np.float32(rate) * images.exposure[last]
 
 
 @kernel

@@ -53,9 +53,14 @@ class Significance(NamedTuple):
     stretch_diagonal: Doubles
     brightness: Doubles
     """The source's whole counts over the background's counts per pixel."""
+    n_parameters: Doubles
+    own_cash: Doubles
+    """U beyond its systematic part; -inf where the source's rate is not positive."""
+    breadth_sigma: Doubles
+    """The score test of the source being broader than its model, in standard deviations."""
 
 
-_N_COLUMNS = len(Significance._fields)
+N_COLUMNS = len(Significance._fields)
 (
     CASH,
     N_AMPLITUDES,
@@ -66,13 +71,16 @@ _N_COLUMNS = len(Significance._fields)
     STRETCH_X,
     STRETCH_DIAGONAL,
     BRIGHTNESS,
-) = range(_N_COLUMNS)
+    N_PARAMETERS,
+    OWN_CASH,
+    BREADTH_SIGMA,
+) = range(N_COLUMNS)
 
 
 @kernel
 def source_significance(
-    cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, model_error: float
-) -> tuple[Doubles, Doubles]:
+    cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, judged_by: tuple[float, Doubles]
+) -> Doubles:
     """The likelihood ratio of each source against the model without it, and its allowance.
 
         U = 2 Σ c ln(1 + a S/B) - 2 a Σ S,  at the best signed a of each amplitude
@@ -85,11 +93,12 @@ def source_significance(
     ----------
     cuts : the pixels, from `cut_out`
     sources : (source, column). A lone source's amplitudes are solved in place
-    model_error : the fraction by which a source's model may be off locally
+    judged_by : model_error, the fraction by which a source's model may be off locally, and the
+        rate per unit of each amplitude
 
     Returns
     -------
-    (source, column) in the order of `Significance`, and the best (source, amplitude) amplitudes.
+    (source, column) in the order of `Significance`.
 
     References
     ----------
@@ -97,16 +106,18 @@ def source_significance(
     """
     work = new_work(cuts, psf_tables, sources)
     evaluate(work, cuts, psf_tables, sources, len(sources) == 1)
-    result, amplitudes = np.zeros((len(sources), _N_COLUMNS)), np.zeros(work.seen.shape)
+    result, (model_error, rate_per_amplitude) = np.zeros((len(sources), N_COLUMNS)), judged_by
     rows = np.empty((4, cuts.pixels.shape[1]), np.float32)
     for s in range(len(sources)):
         _set_surroundings(work, cuts, psf_tables, sources, s, rows)
         set_terms(work.terms, cuts, work.unit_counts[s, UNIT_COUNTS], rows[0])
+        rate = 0.0
         for g in range(work.seen.shape[1]):
             if not work.seen[s, g]:
                 continue
             first, last, fitted = work.starts[g], work.starts[g + 1], sources[s, AMPLITUDES + g]
-            a = amplitudes[s, g] = best_amplitude(work.terms, cuts, first, last, fitted, 0.0)
+            a = best_amplitude(work.terms, cuts, first, last, fitted, 0.0)
+            rate += a * rate_per_amplitude[g]
             result[s, CASH] += 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
             result[s, N_AMPLITUDES] += 1
             _add_shape_terms(work, cuts, psf_tables, (sources[s], s, g), rows[3], result[s])
@@ -117,7 +128,14 @@ def source_significance(
                 )
         if sources[s, CORE_RADIUS] == 0:
             result[s, SYSTEMATIC_CASH] += _pedestal(work, cuts, s, rows, model_error)
-    return result, amplitudes
+        own, information = (
+            result[s, CASH] - result[s, SYSTEMATIC_CASH],
+            result[s, WIDTH_INFORMATION],
+        )
+        result[s, N_PARAMETERS] = result[s, N_AMPLITUDES] + 2 + (sources[s, CORE_RADIUS] > 0)
+        result[s, OWN_CASH] = own if rate > 0 and np.isfinite(own) else -np.inf
+        result[s, BREADTH_SIGMA] = result[s, WIDTH_PULL] / np.sqrt(max(information, 1e-9))
+    return result
 
 
 @helper

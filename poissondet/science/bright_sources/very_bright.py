@@ -159,7 +159,7 @@ def _examine(tile: Tile, own: Sources, members: Integers) -> VeryBright | None:
 
     point = own[0]
     context = GroupContext(tile, point.xy[0], members[:1])
-    is_broad = context.held(point).breadth_sigma[0] > _BROAD_SIGMA
+    is_broad = context.held(point).significance.breadth_sigma[0] > _BROAD_SIGMA
     if is_broad and (piled_up := _if_piled_up(tile, point, members[:1])):
         return piled_up
     if point.excess_cash[0] < _MIN_SPOKED_CASH:

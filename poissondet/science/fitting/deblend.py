@@ -5,13 +5,28 @@ imperfect PSF: a gain in U counts only beyond what an error of `psf_tolerance` i
 could give.
 """
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
+from numpy.typing import NDArray
 
 from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.cutouts import Cutouts
-from poissondet.science.fitting.group_fit import MAX_FIT_GROUP, GroupContext, GroupFit
+from poissondet.kernels.fit.significance import Significance
+from poissondet.science.fitting.group_fit import (
+    MAX_FIT_GROUP,
+    FirstFits,
+    FitGroup,
+    GroupContext,
+    GroupFit,
+    are_close,
+    first_fits,
+)
+from poissondet.science.model.field import Field
 from poissondet.science.model.sky_marks import Mark
 from poissondet.science.model.sources import Sources
+from poissondet.science.model.tile_runner import Tile
 from poissondet.science.statistics.det_ml import (
     cash_threshold,
     cash_thresholds,
@@ -48,12 +63,10 @@ _MAX_WING_RADIUS_PX = 400
 """It bounds the cost of a very bright source. Beyond, its wings are as smooth as a background."""
 
 
-def deblend_group(
-    context: GroupContext, sources: Sources, likelihood: float, *, is_decided: bool = False
-) -> Sources:
-    """Model selection for one fit group, by backward elimination and forward splitting.
+def deblend_groups(tile: Tile, groups: Sequence[FitGroup], likelihood: float) -> list[Sources]:
+    """Model selection for each fit group, by backward elimination and forward splitting.
 
-    1. The sources are fitted together.
+    1. The sources are fitted together. Most groups then leave nothing to decide.
     2. The weakest is dropped while it is under `likelihood`, or while a close neighbour can take
        over its counts.
     3. Each source that is extended or broader than the PSF becomes the best of one point, two
@@ -61,19 +74,45 @@ def deblend_group(
 
     Parameters
     ----------
-    sources : up to `MAX_FIT_GROUP` known sources and candidates
+    groups : one that `is_decided` is spared steps 2 and 3, unless the fit now moves it or a member
+        falls short
     likelihood : the least DET_ML of a source that is kept
-    is_decided : the sources have been through this before, as they are. Unless the fit now moves
-        them or one falls short, steps 2 and 3 are spared
 
     Returns
     -------
-    The fitted sources, with their wing radii and statistics filled in. There may be none.
+    Each group's fitted sources, with their wing radii and statistics filled in. There may be none.
     """
-    first = context.fit_until_stable(sources)
-    if is_decided and _still_holds(first, likelihood):
-        return with_statistics(context, first, likelihood)
-    fitted = _prune(context, first, likelihood)
+    first = first_fits(tile, groups)
+    is_done, is_lost = _outcomes(first, np.array([each.is_decided for each in groups]), likelihood)
+    done = with_statistics(tile.field, first, first.psf_sizes.half_width, likelihood)
+    results = []
+    for number, (start, stop) in enumerate(pairwise(first.starts.tolist())):
+        if is_done[number] or is_lost[number]:
+            results.append(done[start : stop if is_done[number] else start])
+        else:
+            context = GroupContext(tile, groups[number].sources.xy[0], groups[number].known)
+            results.append(_decide(context, first.sources[start:stop], likelihood))
+    return results
+
+
+def _outcomes(
+    first: FirstFits, is_decided: NDArray[np.bool_], likelihood: float
+) -> tuple[list[bool], list[bool]]:
+    """For each group: whether its first fit stands, and whether that leaves no source."""
+    starts, sizes = first.starts[:-1], np.diff(first.starts)
+    surplus = _surplus(first.significance, likelihood)
+    least, most = (each.reduceat(surplus, starts) for each in (np.minimum, np.maximum))
+    slack = _UNMOVED_GAIN + _OF_WEAKEST * least.clip(0) + _OF_STRONGEST * most.clip(0)
+    is_unmoved = is_decided & (first.gain[starts] < slack)
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    is_doubtful = are_close(first.sources, group, first.psf_sizes.half_light)
+    is_doubtful |= _may_change_shape(first)
+    is_plain = ~np.logical_or.reduceat(is_doubtful, starts)
+    return ((least >= 0) & (is_unmoved | is_plain)).tolist(), ((least < 0) & (sizes == 1)).tolist()
+
+
+def _decide(context: GroupContext, sources: Sources, likelihood: float) -> Sources:
+    fitted = _prune(context, context.fit_until_stable(sources), likelihood)
     tried: list[Doubles] = []
     while fitted is not None and len(tried) < 2 * MAX_FIT_GROUP:
         index = _next_to_reshape(context, fitted, tried)
@@ -84,23 +123,23 @@ def deblend_group(
         if reshaped is not fitted:
             tried += list(reshaped.sources.xy[index : index + 1])
             fitted = _prune(context, reshaped, likelihood)
-    return sources[:0] if fitted is None else with_statistics(context, fitted, likelihood)
+    if fitted is None:
+        return sources[:0]
+    return with_statistics(context.field, fitted, context.half_width, likelihood)
 
 
-def _surplus(fitted: GroupFit, likelihood: float) -> Doubles:
-    return fitted.own_cash - cash_thresholds(likelihood, fitted.n_parameters)
+def _surplus(significance: Significance, likelihood: float) -> Doubles:
+    return significance.own_cash - cash_thresholds(likelihood, significance.n_parameters)
 
 
-def _still_holds(fitted: GroupFit, likelihood: float) -> bool:
-    surplus = _surplus(fitted, likelihood).tolist()
-    slack = _UNMOVED_GAIN + _OF_WEAKEST * min(surplus) + _OF_STRONGEST * max(surplus)
-    return min(surplus) >= 0 and fitted.gain < slack
+def _may_change_shape(fitted: GroupFit | FirstFits) -> NDArray[np.bool_]:
+    return fitted.sources.is_extended | (fitted.significance.breadth_sigma > _BROAD_SIGMA)
 
 
 def _prune(context: GroupContext, fitted: GroupFit, likelihood: float) -> GroupFit | None:
     """Drop the least needed source and fit again, until every one earns its place."""
     while True:
-        surplus = _surplus(fitted, likelihood)
+        surplus = _surplus(fitted.significance, likelihood)
         if surplus.min() < 0:
             if len(surplus) == 1:
                 return None
@@ -108,8 +147,9 @@ def _prune(context: GroupContext, fitted: GroupFit, likelihood: float) -> GroupF
             continue
         if len(surplus) == 1:
             return fitted
-        close = np.flatnonzero(context.is_close(fitted.sources))
-        for weakest in close[np.argsort(fitted.own_cash[close])][: len(close) - 1]:
+        one_group = np.zeros(len(surplus), int)
+        close = np.flatnonzero(are_close(fitted.sources, one_group, context.half_light))
+        for weakest in close[np.argsort(fitted.significance.own_cash[close])][: len(close) - 1]:
             without = context.fit(
                 _merged(fitted.sources, weakest), _for_fewer(fitted.cuts, weakest), fitted.deviance
             )
@@ -134,15 +174,19 @@ def _for_fewer(cuts: Cutouts, index: int) -> Cutouts:
 
 def _split_likelihood(fewer: GroupFit, more: GroupFit, added: int) -> float:
     gain = fewer.deviance - more.deviance - more.significance.systematic_cash[added]
-    return float(det_ml(gain, more.n_parameters[added]))
+    return float(det_ml(gain, more.significance.n_parameters[added]))
 
 
 def _next_to_reshape(context: GroupContext, fitted: GroupFit, tried: list[Doubles]) -> int | None:
     """The strongest source not yet tried that is extended, or broader than the PSF."""
-    doubtful = fitted.sources.is_extended | (fitted.breadth_sigma > _BROAD_SIGMA)
+    doubtful = _may_change_shape(fitted)
     for place in tried:
         doubtful &= fitted.sources.distance_to(place) > _SAME_PLACE * context.half_light
-    return int(np.argmax(np.where(doubtful, fitted.own_cash, -np.inf))) if doubtful.any() else None
+    return (
+        int(np.argmax(np.where(doubtful, fitted.significance.own_cash, -np.inf)))
+        if doubtful.any()
+        else None
+    )
 
 
 def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: float) -> GroupFit:
@@ -161,7 +205,9 @@ def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: fl
         wide = context.fit_until_stable(widened)
     point, gain = extent_test(context, wide, index, (wide if was_extended else fitted).sources)
     extended = gain >= map_threshold(settings.min_extent_likelihood, 1)
-    extended &= wide.own_cash[index] >= cash_threshold(likelihood, wide.n_parameters[index])
+    extended &= wide.significance.own_cash[index] >= cash_threshold(
+        likelihood, wide.significance.n_parameters[index]
+    )
 
     is_compact = wide.sources.core_radius[index] < _WIDEST_PAIR * context.half_light
     could_be_pair = is_compact and on_plain_sky and not _is_too_round(wide, index, gain)
@@ -169,10 +215,12 @@ def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: fl
     could_be_pair &= not (extended and _is_within_another(wide.sources, index))
     if len(fitted.sources) < MAX_FIT_GROUP and could_be_pair:
         pair = _fit_pair(context, wide, index, wide.deviance if extended else point.deviance)
-        fainter = min((index, len(fitted.sources)), key=lambda member: pair.own_cash[member])
+        fainter = min(
+            (index, len(fitted.sources)), key=lambda member: pair.significance.own_cash[member]
+        )
         split = _split_likelihood(point, pair, fainter)
         # Two points have more freedom than one extended source, so they must fit clearly better.
-        freedom = pair.n_parameters[fainter] + 2
+        freedom = pair.significance.n_parameters[fainter] + 2
         if split >= max(likelihood, _SPLIT_LIKELIHOOD) and (
             not extended or pair.deviance < wide.deviance - freedom
         ):
@@ -202,7 +250,7 @@ def _is_within_another(sources: Sources, index: int) -> bool:
 def _is_surely_extended(fitted: GroupFit, index: int) -> bool:
     """By its earlier test, if it is still about the source that was tested."""
     source = fitted.sources[index]
-    has_kept = fitted.own_cash[index] > _KEPT_CASH * source.excess_cash[0]
+    has_kept = fitted.significance.own_cash[index] > _KEPT_CASH * source.excess_cash[0]
     return bool(has_kept and _is_too_round(fitted, index, source.extent_gain[0]))
 
 
@@ -254,20 +302,24 @@ def _fit_pair(context: GroupContext, wide: GroupFit, index: int, rival_deviance:
     return context.fit(sources, cuts, rival_deviance)
 
 
-def with_statistics(context: GroupContext, fitted: GroupFit, likelihood: float) -> Sources:
+def with_statistics(
+    field: Field, fitted: GroupFit | FirstFits, half_width: Doubles | float, likelihood: float
+) -> Sources:
     """The fitted sources, with the fields that follow from the fit filled in."""
     sources, significance = fitted.sources.copy(), fitted.significance
-    sources.excess_cash = significance.cash - fitted.n_parameters
-    sources.not_converged = not fitted.converged
-    apart = fitted.own_cash - significance.systematic_cash_extended
-    too_weak_apart = apart < cash_thresholds(likelihood, fitted.n_parameters)
+    sources.excess_cash = significance.cash - significance.n_parameters
+    sources.not_converged = np.logical_not(fitted.converged)
+    apart = significance.own_cash - significance.systematic_cash_extended
+    too_weak_apart = apart < cash_thresholds(likelihood, significance.n_parameters)
     sources.is_outer_component = sources.is_extended & too_weak_apart
-    sources.extent_gain[~sources.is_extended & (fitted.breadth_sigma <= _BROAD_SIGMA)] = 0
+    sources.extent_gain[~_may_change_shape(fitted)] = 0
 
     faintest = _FAINTEST_WINGS / np.maximum(significance.brightness, 1e-9)
     # Far out, a beta model of unit flux has the brightness core / (2π r³).
     beta_wings = np.cbrt(sources.core_radius / (2 * np.pi * faintest))
-    radii = [context.field.wing_radius(faintest), beta_wings, 3 * sources.core_radius]
-    widest = np.maximum.reduce(radii, initial=context.half_width + 1)
+    widest = np.maximum(
+        np.maximum(field.wing_radius(faintest), beta_wings), 3 * sources.core_radius
+    )
+    widest = np.maximum(widest, half_width + 1)
     sources.wing_radius = np.minimum(widest, _MAX_WING_RADIUS_PX)
     return sources

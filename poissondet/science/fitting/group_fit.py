@@ -1,16 +1,20 @@
 """The joint fit of a few neighbouring sources, with every other source held as it is."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.common.typing import Doubles
-from poissondet.kernels.fit.cutouts import Cutouts, ImagePixels, cut_out
+from poissondet.common.typing import Doubles, Integers
+from poissondet.kernels.fit.cutouts import Cutouts, ImagePixels
+from poissondet.kernels.fit.groups import Frame, Groups, cut_in_frame, fit_groups, fit_until_stable
 from poissondet.kernels.fit.levenberg_marquardt import Bounds, fit
 from poissondet.kernels.fit.significance import Significance, source_significance
-from poissondet.science.model.field import Field
+from poissondet.science.geometry.healpix import spans
+from poissondet.science.model.field import Field, PsfSizes
 from poissondet.science.model.sky_marks import Mark
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile
@@ -21,14 +25,6 @@ CLOSE_HALF_LIGHTS = 2.5
 """Points within this many half-light radii overlap enough to trade counts in a fit."""
 _CLOSE_CORE_RADII = 1.5
 """A core radius adds about that: a beta model's half-light radius is √3 of it."""
-_MAX_CUTS = 4
-"""A fit that still moves after this many new cut-outs is swinging between two of them."""
-_CENTRED_PX = 0.7
-"""A patch stays while its source is this near its middle: a little over half a pixel, so that a
-source on the border of two pixels does not swing between them."""
-_APERTURE_SHIFT, _APERTURE_GROWTH = 0.1, 0.15
-"""An aperture stays while its source moves, and its radius changes, by less than these fractions
-of that radius. The pixels at stake lie in the faint wings."""
 
 
 @dataclass(frozen=True)
@@ -40,36 +36,36 @@ class GroupFit:
     sources: Sources
     deviance: float
     converged: bool
-    gain: float = 0.0
-    """The U that the fit added to its start; inf if it moved off its first cut-outs."""
 
     @cached_property
-    def _significance_and_amplitudes(self) -> tuple[Significance, Doubles]:
-        table, amplitudes = source_significance(
-            self.cuts, self.field.psf_tables, self.sources.rows.copy(), self.field.model_error
-        )
-        return Significance(*table.T), amplitudes
-
-    @property
     def significance(self) -> Significance:
-        return self._significance_and_amplitudes[0]
+        field, rows = self.field, self.sources.rows.copy()
+        return Significance(
+            *source_significance(self.cuts, field.psf_tables, rows, field.judged_by).T
+        )
 
-    @cached_property
-    def n_parameters(self) -> Doubles:
-        return self.significance.n_amplitudes + 2 + self.sources.is_extended
 
-    @cached_property
-    def own_cash(self) -> Doubles:
-        """Each source's U beyond its systematic part; -inf where its rate is not positive."""
-        positive = self._significance_and_amplitudes[1] @ self.field.rate_per_amplitude > 0
-        own = self.significance.cash - self.significance.systematic_cash
-        return np.where(positive & np.isfinite(own), own, -np.inf)
+class FitGroup(NamedTuple):
+    """Up to `MAX_FIT_GROUP` neighbouring sources and candidates. The first is its anchor."""
 
-    @property
-    def breadth_sigma(self) -> Doubles:
-        """The score test of each source being broader than its model, in standard deviations."""
-        information = np.maximum(self.significance.width_information, 1e-9)
-        return self.significance.width_pull / np.sqrt(information)
+    sources: Sources
+    known: Integers
+    """Their places in the field's list; -1 for a candidate."""
+    is_decided: bool
+    """They were all known, and no neighbour has changed since their shapes were tested."""
+
+
+class FirstFits(NamedTuple):
+    """Of many groups. Each array has a value for every source, group after group."""
+
+    sources: Sources
+    starts: Integers
+    """Where each group begins, and the last one ends."""
+    psf_sizes: PsfSizes
+    significance: Significance
+    converged: NDArray[np.bool_]
+    gain: Doubles
+    """The U that its group's fit added to its start; inf if it moved off its first cut-outs."""
 
 
 class GroupContext:
@@ -81,36 +77,22 @@ class GroupContext:
     left_out : the places in the field's list of the sources that are being fitted, not held
     """
 
-    def __init__(self, tile: Tile, anchor_xy: Doubles, left_out: NDArray[np.int64]) -> None:
+    def __init__(self, tile: Tile, anchor_xy: Doubles, left_out: Integers) -> None:
         self.field, self._tile = tile.field, tile.around(anchor_xy)
-        self._left_out, self.psf_sizes = (
-            self._tile.local(left_out),
-            self.field.psf_sizes_at(anchor_xy),
-        )
+        self._held = self._tile.sources.rows, self._tile.places_of(left_out)
+        self.psf_sizes = self.field.psf_sizes_at(anchor_xy)
         self.half_width, self.half_light, _ = self.psf_sizes
         self.bounds = self.field.bounds(self.half_light)
-        # Beyond these a cut-out could leave the margin, and the result would depend on the tile.
-        room = self.field.sizes.group_span + self.field.sizes.max_shift_px
-        self._low, self._high = anchor_xy - room, anchor_xy + room
+        self.frame = _frame(self.field, *anchor_xy.tolist(), half_width=self.half_width)
 
     def marks_at(self, xy: Doubles) -> Mark:
         marks = self._tile.scene.marks
         return Mark(0 if marks.bits is None else int(marks.at(xy[0], xy[1])))
 
-    def apertures(self, sources: Sources) -> Doubles:
-        return self.field.apertures(sources, self.half_width)
-
     def cut(self, sources: Sources, pixels: ImagePixels | None = None) -> Cutouts:
         """The sources' patches and apertures. `pixels` stands in for those of the scene."""
-        sources.xy = np.minimum(np.maximum(sources.xy, self._low), self._high)
-        return cut_out(
-            pixels or self._tile.scene.pixels,
-            self.field.psf_tables,
-            sources.rows,
-            self.apertures(sources),
-            self._tile.sources.rows,
-            self._left_out,
-        )
+        pixels = pixels or self._tile.scene.pixels
+        return cut_in_frame(pixels, self.field.psf_tables, sources.rows, self.frame, self._held)
 
     def held(self, sources: Sources) -> GroupFit:
         """The sources as they are, on their own cut-outs."""
@@ -119,31 +101,73 @@ class GroupContext:
     def fit(self, sources: Sources, cuts: Cutouts, rival_deviance: float = np.inf) -> GroupFit:
         """A fit that stays far worse than `rival_deviance` is ended early."""
         sources, bounds = sources.copy(), Bounds(*self.bounds[:-1], rival_deviance)
-        deviance, converged, at_start = fit(cuts, self.field.psf_tables, sources.rows, bounds)
-        return GroupFit(self.field, cuts, sources, deviance, converged, at_start - deviance)
+        deviance, converged, _ = fit(cuts, self.field.psf_tables, sources.rows, bounds)
+        return GroupFit(self.field, cuts, sources, deviance, converged)
 
     def fit_until_stable(self, sources: Sources) -> GroupFit:
         """Fit, and cut again until the cut-outs suit the fitted places and sizes."""
-        sources = sources.copy()
-        fitted = self.fit(sources, self.cut(sources))
-        for _ in range(_MAX_CUTS - 1):
-            if self._still_suit(sources, fitted.sources):
-                break
-            sources = fitted.sources.copy()
-            fitted = replace(self.fit(sources, self.cut(sources)), gain=np.inf)
-        return fitted
+        field, sources, limits = self.field, sources.copy(), (self.frame, self.bounds)
+        cuts, deviance, converged, _ = fit_until_stable(
+            self._tile.scene.pixels, field.psf_tables, sources.rows, limits, self._held
+        )
+        return GroupFit(field, cuts, sources, deviance, converged)
 
-    def _still_suit(self, cut_for: Sources, fitted: Sources) -> bool:
-        moved = np.abs(fitted.xy - np.rint(cut_for.xy))
-        before, after = self.apertures(cut_for), self.apertures(fitted)
-        if not np.count_nonzero(before):
-            return bool(moved.max() <= _CENTRED_PX)
-        stayed = moved.max(axis=1) <= _CENTRED_PX + _APERTURE_SHIFT * before
-        return bool(np.all(stayed & (np.abs(after - before) <= _APERTURE_GROWTH * before)))
 
-    def is_close(self, sources: Sources) -> NDArray[np.bool_]:
-        """Whether each overlaps another so much that the other could take over its counts."""
-        distance = np.hypot(*(sources.xy[:, None] - sources.xy).T)
-        np.fill_diagonal(distance, np.inf)
-        cores = sources.core_radius + sources.core_radius[:, None]
-        return (distance < CLOSE_HALF_LIGHTS * self.half_light + _CLOSE_CORE_RADII * cores).any(1)
+def first_fits(tile: Tile, groups: Sequence[FitGroup]) -> FirstFits:
+    """`GroupContext.fit_until_stable` of every group, with one call for each cell of the tile."""
+    field, sources = tile.field, Sources.concatenate(group.sources for group in groups)
+    known = np.concatenate([group.known for group in groups])
+    n_members = np.array([len(group.known) for group in groups])
+    starts = np.append(0, n_members.cumsum())
+    anchors = sources.xy[starts[:-1]]
+    sizes = field.psf_sizes(*anchors.T)
+    frames, bounds = (
+        np.column_stack(np.broadcast_arrays(*values))
+        for values in (
+            _frame(field, *anchors.T, half_width=sizes.half_width),
+            field.bounds(sizes.half_light),
+        )
+    )
+    table = np.empty((len(sources), len(Significance._fields) + 2))
+    for cell, chosen in tile.by_cell(anchors):
+        members = spans(starts[chosen], starts[chosen + 1])
+        part = Groups(
+            sources.rows[members],
+            np.append(0, n_members[chosen].cumsum()),
+            cell.places_of(known[members]),
+            frames[chosen],
+            bounds[chosen],
+        )
+        table[members] = fit_groups(
+            tile.scene.pixels, field.psf_tables, part, cell.sources.rows, field.judged_by
+        )
+        sources.rows[members] = part.rows
+    *significance, converged, gain = table.T
+    own_sizes = PsfSizes(*np.repeat(sizes, n_members, axis=1))
+    return FirstFits(sources, starts, own_sizes, Significance(*significance), converged > 0, gain)
+
+
+def _frame(field: Field, x: Any, y: Any, half_width: Any) -> Frame:
+    # Further off a cut-out could leave the margin, and the result would depend on the tile.
+    room = field.sizes.group_span + field.sizes.max_shift_px
+    return Frame(x, y, room, half_width, field.sizes.max_aperture)
+
+
+def are_close(sources: Sources, group: Integers, half_light: Doubles | float) -> NDArray[np.bool_]:
+    """Whether each overlaps another of its group so much that the other could take its counts.
+
+    The members of a group follow each other.
+    """
+    one, other = _pairs_in_reach(len(sources))
+    places, cores = sources.x + 1j * sources.y, _CLOSE_CORE_RADII * sources.core_radius
+    reach = (cores + CLOSE_HALF_LIGHTS * half_light)[one] + cores[other]
+    touch = (np.abs(places[one] - places[other]) < reach) & (group[one] == group[other])
+    return np.bincount(one, touch, len(sources)) > 0
+
+
+@lru_cache(maxsize=2 * MAX_FIT_GROUP)
+def _pairs_in_reach(n: int) -> tuple[Integers, Integers]:
+    """Both orders of each two places in a list that are near enough to be of one group."""
+    others = np.arange(n)[:, None] + np.arange(1 - MAX_FIT_GROUP, MAX_FIT_GROUP)
+    one, step = np.nonzero((others >= 0) & (others < n) & (others != np.arange(n)[:, None]))
+    return one, others[one, step]

@@ -1,7 +1,7 @@
 """Works candidates into a field's list of sources, strongest first."""
 
 from functools import partial
-from typing import NamedTuple
+from itertools import accumulate, chain, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +10,10 @@ from scipy.spatial import cKDTree
 from poissondet.common.typing import Doubles, Integers
 from poissondet.kernels.fit.prefit import Candidates, prefit_candidates
 from poissondet.science.candidates.peaks import candidate_cut
-from poissondet.science.fitting.deblend import deblend_group
-from poissondet.science.fitting.group_fit import MAX_FIT_GROUP, GroupContext
+from poissondet.science.fitting.deblend import deblend_groups
+from poissondet.science.fitting.group_fit import MAX_FIT_GROUP, FitGroup
 from poissondet.science.fitting.wing_fit import fit_piled_up, on_piled_up_core
+from poissondet.science.geometry.pairs import pairs_within
 from poissondet.science.model.field import Field
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
@@ -36,14 +37,6 @@ _LINK_HALF_WIDTHS = 1.6
 """Sources this many patch half-widths apart have patches that overlap by a fifth."""
 _MOVED_PX, _MOVED_CORE_RADII = 0.5, 0.1
 """A source that changes by less than their sum leaves its neighbours' fits as they are."""
-
-
-class _FitGroup(NamedTuple):
-    sources: Sources
-    known: Integers
-    """The places in the field's list of those that were already in it."""
-    is_decided: bool
-    """They all were, and no neighbour has changed since their shapes were tested."""
 
 
 def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> None:
@@ -82,28 +75,35 @@ def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> 
         everyone = Sources.concatenate([known, admitted])
         stale = np.append(stale, np.ones(len(admitted), bool))
         changed = set(np.flatnonzero(stale).tolist())
-        groups = [
-            np.array(each) for each in _fit_groups(work, everyone) if changed.intersection(each)
-        ]
+        groups = [each for each in _fit_groups(work, everyone) if not changed.isdisjoint(each)]
         if not groups:
             return
         is_decided = (np.arange(len(everyone)) < len(known)) & (everyone.not_converged == 0)
         is_decided &= ~stale | (wave == 0)
-        jobs = [
-            _FitGroup(everyone[members], members[members < len(known)], is_decided[members].all())
-            for members in groups
-        ]
         anchors = everyone.xy[[members[0] for members in groups]]
+        jobs = _as_jobs(everyone, groups, len(known), is_decided)
         results = work.each_place(
-            "fit", partial(_deblend_groups, likelihood=likelihood), anchors, jobs
+            "fit", partial(deblend_groups, likelihood=likelihood), anchors, jobs
         )
 
-        untouched = everyone.without(np.concatenate(groups))
+        untouched = everyone.without(list(chain(*groups)))
         sources = Sources.concatenate([untouched, *results])
         job_of = np.repeat(np.arange(-1, len(results)), [len(untouched), *map(len, results)])
         order = _order(sources)
         work.sources = sources[order]
         stale = _newly_linked(work, work.sources, job_of[order], everyone)
+
+
+def _as_jobs(
+    everyone: Sources, groups: list[list[int]], n_known: int, is_decided: NDArray[np.bool_]
+) -> list[FitGroup]:
+    members, starts = np.array(list(chain(*groups))), [0, *accumulate(map(len, groups))]
+    sources, known = everyone[members], np.where(members < n_known, members, -1)
+    all_decided = np.logical_and.reduceat(is_decided[members], starts[:-1]).tolist()
+    return [
+        FitGroup(sources[start:stop], known[start:stop], decided)
+        for (start, stop), decided in zip(pairwise(starts), all_decided, strict=True)
+    ]
 
 
 def _order(sources: Sources) -> Integers:
@@ -124,9 +124,13 @@ def _screen(tile: Tile, candidates: Sources, likelihood: float) -> Doubles:
         steps=np.maximum(sizes.half_light, 1),
         worth_fitting=candidate_cut(sizes.corner_efficiency, likelihood, 1),
     )
-    cash, n = prefit_candidates(
-        tile.scene.pixels, field.psf_tables, pending, tile.sources.rows, field.model_error
-    ).T
+    cash, n = np.empty((2, len(candidates)))
+    for cell, chosen in tile.by_cell(candidates.xy):
+        part = Candidates(*(values[chosen] for values in pending))
+        cash[chosen], n[chosen] = prefit_candidates(
+            tile.scene.pixels, field.psf_tables, part, cell.sources.rows, field.judged_by
+        ).T
+        candidates.rows[chosen] = part.rows
     needed = np.where(
         candidates.is_extended,
         candidate_cut(_WIDE_EFFICIENCY, likelihood, n),
@@ -134,15 +138,6 @@ def _screen(tile: Tile, candidates: Sources, likelihood: float) -> Doubles:
     )
     candidates.excess_cash = np.where((cash >= needed) & (n > 0), cash - n, np.nan)
     return candidates.rows
-
-
-def _deblend_groups(tile: Tile, groups: list[_FitGroup], likelihood: float) -> list[Sources]:
-    return [
-        deblend_group(
-            GroupContext(tile, sources.xy[0], known), sources, likelihood, is_decided=is_decided
-        )
-        for sources, known, is_decided in groups
-    ]
 
 
 def _overshadowed(field: Field, candidates: Sources) -> NDArray[np.bool_]:
@@ -155,24 +150,11 @@ def _overshadowed(field: Field, candidates: Sources) -> NDArray[np.bool_]:
     size = np.maximum(half_light, 1) + candidates.core_radius
     # Every source is taken to have the wings of a beta model, which fall as r⁻³.
     shadows = size * np.sqrt((cash / (_SHADOW * cash.min())) ** (2 / 3) - 1)
-    strong, weak = _pairs_within(candidates, np.minimum(shadows, _MAX_SHADOW_PX))
+    strong, weak = pairs_within(candidates.xy, np.minimum(shadows, _MAX_SHADOW_PX), candidates.xy)
     square = np.sum((candidates.xy[strong] - candidates.xy[weak]) ** 2, axis=1)
     lent = cash[strong] * (1 + square / size[strong] ** 2) ** -1.5
     waiting[weak[(strong < weak) & (lent > _SHADOW * cash[weak])]] = True
     return waiting
-
-
-def _pairs_within(sources: Sources, radii: Doubles) -> tuple[Integers, Integers]:
-    """Every (i, j) where j, which may be i, lies within i's radius."""
-    everyone, octaves, pairs = cKDTree(sources.xy), np.ceil(np.log2(radii.clip(1))), []
-    for octave in np.unique(octaves):
-        alike = np.flatnonzero(octaves == octave)
-        tree = cKDTree(sources.xy[alike])
-        found = tree.sparse_distance_matrix(everyone, radii[alike].max(), output_type="ndarray")
-        found = found[found["v"] <= radii[alike[found["i"]]]]
-        pairs.append([alike[found["i"]], found["j"]])
-    one, other = np.concatenate(pairs, axis=1)
-    return one, other
 
 
 def _neighbours(work: Workspace, sources: Sources) -> Integers:
@@ -182,7 +164,7 @@ def _neighbours(work: Workspace, sources: Sources) -> Integers:
     field, is_held = work.field, on_piled_up_core(work.marks, sources)
     half_width = field.psf_sizes(sources.x, sources.y).half_width
     radii = np.minimum(_LINK_HALF_WIDTHS * half_width + sources.core_radius, field.sizes.group_span)
-    one, other = _pairs_within(sources, radii)
+    one, other = pairs_within(sources.xy, radii, sources.xy)
     is_pair = (one != other) & ~is_held[one] & ~is_held[other]
     one, other = one[is_pair], other[is_pair]
     closeness = np.hypot(*(sources.xy[one] - sources.xy[other]).T) / radii[one]
@@ -202,7 +184,10 @@ def _fit_groups(work: Workspace, sources: Sources) -> list[list[int]]:
             continue
         joined = sorted(first + second)
         x0, y0 = xy[joined[0]]
-        if all(abs(xy[each][0] - x0) <= span and abs(xy[each][1] - y0) <= span for each in joined):
+        for each in joined:
+            if abs(xy[each][0] - x0) > span or abs(xy[each][1] - y0) > span:
+                break
+        else:
             for index in joined:
                 group_of[index] = joined
     return [group for index, group in enumerate(group_of) if group[0] == index]

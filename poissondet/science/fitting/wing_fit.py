@@ -7,8 +7,6 @@ import numpy as np
 from scipy import ndimage
 
 from poissondet.common.typing import Doubles, Integers
-from poissondet.kernels.fit import cutouts
-from poissondet.kernels.fit.cutouts import Cutouts, ImagePixels
 from poissondet.science.fitting.deblend import with_statistics
 from poissondet.science.fitting.group_fit import GroupContext
 from poissondet.science.model.sky_marks import MARK_PX, Mark, SkyMarks
@@ -67,7 +65,8 @@ def _fit_wings(tile: Tile, cores: list[PiledUpCore]) -> list[Sources]:
         context = WingContext(tile, core, tile.index[core.holds(tile.sources)])
         start = Sources.zeros(1, tile.field.n_amplitudes)
         start.xy = core.xy
-        point = with_statistics(context, context.fit_until_stable(start), likelihood=1.0)
+        fitted = context.fit_until_stable(start)
+        point = with_statistics(tile.field, fitted, context.half_width, likelihood=1.0)
         points.append(point[core.holds(point) & (tile.field.rates(point) > 0)])
     return points
 
@@ -87,20 +86,5 @@ class WingContext(GroupContext):
 
     def __init__(self, tile: Tile, core: PiledUpCore, left_out: Integers) -> None:
         super().__init__(tile, core.xy, left_out)
-        self.core = core
-
-    def apertures(self, sources: Sources) -> Doubles:
-        outer = _OUTER_CORES * self.core.radius + self.half_light
-        return np.full(len(sources), min(outer, self.field.sizes.max_aperture))
-
-    def cut(self, sources: Sources, pixels: ImagePixels | None = None) -> Cutouts:
-        cuts = super().cut(sources, pixels)
-        # Each image of a stack has pixels of its own size.
-        linear = self.field.warps[self.field.psf_tables.order][:, :, 1:3]
-        radii = np.repeat(
-            self.core.radius * np.sqrt(np.abs(np.linalg.det(linear))), np.diff(cuts.start)
-        )
-        used = cuts.pixels[:, : cuts.start[-1]]
-        in_core = np.hypot(used[cutouts.COLUMN], used[cutouts.ROW]) < radii
-        used[cutouts.EXPOSURE, in_core] = used[cutouts.COUNTS, in_core] = 0
-        return cuts
+        outer = min(_OUTER_CORES * core.radius + self.half_light, self.frame.max_aperture)
+        self.frame = self.frame._replace(ring_inner=core.radius, ring_outer=outer)

@@ -19,6 +19,7 @@ from poissondet.science.fitting.group_fit import (
 )
 from poissondet.science.fitting.wing_fit import WingContext, context_at
 from poissondet.science.geometry.grid import unit_vectors
+from poissondet.science.geometry.pairs import pairs_within
 from poissondet.science.measurement.fit_errors import ShapeErrors, shape_errors
 from poissondet.science.measurement.marginal_likelihood import marginal_likelihood
 from poissondet.science.measurement.merge_components import group_components, least_radius
@@ -83,29 +84,66 @@ def measure_sources(work: Workspace, held_errors: Sequence[float] = ()) -> list[
     return [found for found in work.each_place("describe", _measure_all, places, wanted) if found]
 
 
+class _Neighbours(NamedTuple):
+    brightest: float
+    """The highest rate of the points whose wings reach a source."""
+    close: list[int]
+    """The places in the tile's list of those that could trade counts with it, the nearest first."""
+
+
 class _LastFit(NamedTuple):
     target: SourceToMeasure
     context: GroupContext
     fitted: GroupFit
     brightest_neighbour: float
-    """The highest rate of the points whose wings reach it."""
     among_neighbours: GroupFit | None
     """With those that are close enough to trade counts with it."""
 
 
 def _measure_all(tile: Tile, wanted: Sequence[SourceToMeasure]) -> list[Measurement | None]:
     results: list[Measurement | None] = []
+    starts = tile.sources[tile.local(np.array([target.members[0] for target in wanted]))]
+    neighbours = _neighbours(tile, wanted, starts)
     for batch in batches(tile.field, len(wanted)):
-        last_fits = [_last_fit(tile, target) for target in wanted[batch]]
+        last_fits = [
+            _last_fit(tile, wanted[n], starts[n : n + 1], neighbours[n])
+            for n in range(len(wanted))[batch]
+        ]
         seen = [each for each in last_fits if each]
         measured = iter(_measure(tile, seen) if seen else ())
         results += [each and next(measured) for each in last_fits]
     return results
 
 
-def _last_fit(tile: Tile, target: SourceToMeasure) -> _LastFit | None:
+def _neighbours(tile: Tile, wanted: Sequence[SourceToMeasure], own: Sources) -> list[_Neighbours]:
+    """Among the tile's sources, but for each one's own components."""
+    field, sources = tile.field, tile.sources
+    owner = np.full(len(sources) + 1, -1)
+    n_members = [len(target.members) for target in wanted]
+    members = tile.places_of(np.concatenate([target.members for target in wanted]))
+    owner[members] = np.repeat(np.arange(len(wanted)), n_members)
+
+    other, one = pairs_within(sources.xy, sources.wing_radius, own.xy)
+    counts = (owner[other] != one) & ~sources.is_extended[other]
+    brightest = np.full(len(wanted), -np.inf)
+    np.maximum.at(brightest, one[counts], field.rates(sources)[other[counts]])
+
+    reach = CLOSE_HALF_LIGHTS * field.psf_sizes(own.x, own.y).half_light + own.core_radius
+    one, other = pairs_within(own.xy, np.minimum(reach, field.sizes.group_span), sources.xy)
+    order = np.lexsort((other, np.hypot(*(own.xy[one] - sources.xy[other]).T)))
+    result = [_Neighbours(rate, []) for rate in brightest.tolist()]
+    for number, place in np.column_stack([one, other])[
+        order[(owner[other] != one)[order]]
+    ].tolist():
+        result[number].close.append(place)
+    return result
+
+
+def _last_fit(
+    tile: Tile, target: SourceToMeasure, start: Sources, neighbours: _Neighbours
+) -> _LastFit | None:
     """None if no image sees the source."""
-    field, start = tile.field, tile.sources[tile.local(target.members[:1])]
+    field = tile.field
     anchor_xy, is_held = start.xy[0].copy(), target.known_error is not None
     context = context_at(tile, anchor_xy, target.members)
     if 0 < start.core_radius[0] < least_radius(field, context.half_light):
@@ -118,18 +156,11 @@ def _last_fit(tile: Tile, target: SourceToMeasure) -> _LastFit | None:
     if radius > 0 and (len(target.members) > 1 or is_untested):
         source.extent_gain = extent_test(context, fitted, 0, source)[1]
 
-    near = tile.around(anchor_xy)
-    distance = near.sources.distance_to(source.xy[0])
-    distance[near.local(target.members)] = np.inf
-    reaching = near.sources[distance < near.sources.wing_radius]
-    brightest = field.rates(reaching)[~reaching.is_extended].max(initial=-np.inf)
-    reach = min(CLOSE_HALF_LIGHTS * context.half_light + radius, field.sizes.group_span)
-    close, group = np.flatnonzero(distance < reach), None
-    if len(close) and not is_held and not isinstance(context, WingContext):
-        close = close[np.argsort(distance[close], kind="stable")][: MAX_FIT_GROUP - 1]
-        wider = GroupContext(tile, anchor_xy, np.append(target.members, near.index[close]))
-        group = wider.held(Sources.concatenate([source, near.sources[close]]))
-    return _LastFit(target, context, fitted, brightest, group)
+    close, group = neighbours.close[: MAX_FIT_GROUP - 1], None
+    if close and not is_held and not isinstance(context, WingContext):
+        wider = GroupContext(tile, anchor_xy, np.append(target.members, tile.index[close]))
+        group = wider.held(Sources.concatenate([source, tile.sources[close]]))
+    return _LastFit(target, context, fitted, neighbours.brightest, group)
 
 
 def _measure(tile: Tile, last_fits: Sequence[_LastFit]) -> list[Measurement]:

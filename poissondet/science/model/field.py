@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from poissondet.common.records import ImageInfo
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base.stamps import Stamps
+from poissondet.kernels.fit.groups import aperture_radius
 from poissondet.kernels.fit.levenberg_marquardt import Bounds
 from poissondet.kernels.fit.psf_evaluation import PROFILE_SIZE, PROFILE_STEPS, PsfTables
 from poissondet.science.geometry.grid import Grid
@@ -31,10 +32,6 @@ _PIXEL_STEP = 0.04
 """Pixel shapes within this of each other share a PSF table. A width is then off by 2% at most."""
 _MAX_PIXEL_SHAPES = 300
 """An all-sky projection gets coarser steps, so that its tables are built in about a second."""
-_APERTURE_CORE_RADII, _APERTURE_HALF_WIDTHS = 3.0, 1.3
-"""Three core radii hold two thirds of a beta model and nearly all its U; the PSF adds its own."""
-_APERTURE_WING_RADII = 0.3
-"""Wings fall as r⁻³, so at this fraction of the wing radius they are a fifth of the background."""
 _SETTLED_GAIN = 0.004
 """A fit that stops this far short in U is 0.06 standard deviations from its best values."""
 
@@ -218,16 +215,15 @@ class Field:
 
     def apertures(self, sources: Sources, half_width: Doubles | float) -> Doubles:
         """The radius that an extended source is fitted within; 0 for a point."""
-        if not np.count_nonzero(sources.core_radius):
-            return np.zeros(len(sources))
-        core = _APERTURE_CORE_RADII * sources.core_radius + _APERTURE_HALF_WIDTHS * half_width
-        wanted = np.maximum(core, _APERTURE_WING_RADII * sources.wing_radius)
-        return np.minimum(wanted, self.sizes.max_aperture) * sources.is_extended
+        widest = self.sizes.max_aperture
+        return np.asarray(
+            aperture_radius(sources.core_radius, sources.wing_radius, half_width, widest)
+        )
 
-    @property
-    def model_error(self) -> float:
-        """How far a source's model may be off locally: twice the tolerance in its width."""
-        return 2 * self.settings.psf_tolerance
+    @cached_property
+    def judged_by(self) -> tuple[float, Doubles]:
+        """For `source_significance`. A model may be off locally by twice its width's tolerance."""
+        return 2.0 * self.settings.psf_tolerance, self.rate_per_amplitude
 
     @cached_property
     def cut_off(self) -> float:
@@ -257,9 +253,10 @@ class Field:
     def max_radius(self) -> float:
         return self.sizes.max_aperture / 2
 
-    def bounds(self, half_light_px: float, settled_gain: float = _SETTLED_GAIN) -> Bounds:
+    def bounds(self, half_light_px: Any, settled_gain: float = _SETTLED_GAIN) -> Bounds:
+        """For one half-light radius, or an array of them."""
         # A step stays on the source's peak. A smaller core would widen the PSF by under a tenth.
-        step, min_radius = max(half_light_px, 0.7), max(0.25 * half_light_px, 0.2)
+        step, min_radius = np.maximum(half_light_px, 0.7), np.maximum(0.25 * half_light_px, 0.2)
         return Bounds(step, min_radius, self.max_radius, settled_gain, np.inf)
 
     @cached_property

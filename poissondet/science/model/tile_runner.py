@@ -4,7 +4,7 @@ A step sees only its tile, the margin and what it is handed, and the steps meet 
 the same code serves one tile and many, with the same result.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -26,8 +26,8 @@ Writer = Callable[[str, Box, NDArray[np.float32]], None]
 
 _WING_SLACK = 1.5
 """A source is rendered on a square, whose corners lie √2 wing radii out."""
-_CELL_PX = 64
-"""Fits within a square of this side share a list of neighbours. It is less than any margin."""
+_CELL_PX = 256
+"""Fits within a square of this side share a list of neighbours, which is quick to run through."""
 
 
 def unexposed_value(name: str) -> float:
@@ -77,10 +77,25 @@ class Tile:
     def _cells(self) -> dict[tuple[int, int], "Tile"]:
         return {}
 
+    def by_cell(self, xy: Doubles) -> Iterator[tuple["Tile", NDArray[np.int64]]]:
+        """The tile `around` each set of these (n, 2) places that share one, and which they are."""
+        cells = xy // _CELL_PX @ (1, 1 << 20)
+        order = np.argsort(cells, kind="stable")
+        for members in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
+            if len(members):
+                yield self.around(xy[members[0]]), members
+
+    def places_of(self, index: NDArray[np.int64]) -> NDArray[np.int64]:
+        """In `sources`, for these places in the field's list; -1 for any that is not there."""
+        if not len(self.index):
+            return np.full(len(index), -1)
+        places = np.minimum(self.index.searchsorted(index), len(self.index) - 1)
+        return np.where(self.index[places] == index, places, -1)
+
     def local(self, index: NDArray[np.int64]) -> NDArray[np.int64]:
         """The places in `sources` of those of these that are there."""
-        places = np.minimum(self.index.searchsorted(index), len(self.index) - 1)
-        return places[self.index[places] == index] if len(self.index) else places[:0]
+        places = self.places_of(index)
+        return places[places >= 0]
 
 
 def _reaching(field: Field, sources: Sources, box: Box) -> NDArray[np.int64]:

@@ -1,0 +1,176 @@
+"""The fit of a group of sources on cut-outs that follow them, for one group or for many."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from poissondet.common.typing import Doubles, Integers
+from poissondet.kernels.base.jit import helper, inlined, kernel
+from poissondet.kernels.fit.cutouts import (
+    COLUMN,
+    COUNTS,
+    EXPOSURE,
+    ROW,
+    Cutouts,
+    ImagePixels,
+    cut_out,
+)
+from poissondet.kernels.fit.levenberg_marquardt import Bounds, fit
+from poissondet.kernels.fit.psf_evaluation import PsfTables, locate, magnification
+from poissondet.kernels.fit.significance import N_COLUMNS, source_significance
+from poissondet.kernels.fit.source_row import CORE_RADIUS, WING_RADIUS, X, Y
+
+_APERTURE_CORE_RADII, _APERTURE_HALF_WIDTHS = 3.0, 1.3
+"""Three core radii hold two thirds of a beta model and nearly all its U; the PSF adds its own."""
+_APERTURE_WING_RADII = 0.3
+"""Wings fall as r⁻³, so at this fraction of the wing radius they are a fifth of the background."""
+_MAX_CUTS = 4
+"""A fit that still moves after this many new cut-outs is swinging between two of them."""
+_CENTRED_PX = 0.7
+"""A patch stays while its source is this near its middle: a little over half a pixel, so that a
+source on the border of two pixels does not swing between them."""
+_APERTURE_SHIFT, _APERTURE_GROWTH = 0.1, 0.15
+"""An aperture stays while its source moves, and its radius changes, by less than these fractions
+of that radius. The pixels at stake lie in the faint wings."""
+
+
+class Frame(NamedTuple):
+    """Where a group may lie and how it is cut out, in pixels of the field's grid."""
+
+    x: float
+    y: float
+    room: float
+    """How far from (x, y) a source may be along each axis."""
+    half_width: float
+    """That of a point's patch."""
+    max_aperture: float
+    ring_inner: float = 0.0
+    ring_outer: float = 0.0
+    """If there is a ring, only its pixels are used."""
+
+
+class Groups(NamedTuple):
+    """Many groups, one after another."""
+
+    rows: Doubles
+    """(source, column), as in `source_row`."""
+    starts: Integers
+    """Where each group's begin, and the last one's end."""
+    among_others: Integers
+    """(source): its own row among the sources that are held, or -1."""
+    frames: Doubles
+    """(group, field of `Frame`), with no ring."""
+    bounds: Doubles
+    """(group, field of `Bounds`)."""
+
+
+def aperture_radius(core_radius: Any, wing_radius: Any, half_width: Any, widest: float) -> Any:
+    """That which an extended source is fitted within; 0 for a point. For numbers or arrays."""
+    core = _APERTURE_CORE_RADII * core_radius + _APERTURE_HALF_WIDTHS * half_width
+    wanted = np.maximum(core, _APERTURE_WING_RADII * wing_radius)
+    return np.minimum(wanted, widest) * (core_radius > 0)
+
+
+_aperture_radius = inlined(aperture_radius)
+
+
+@helper
+def _aperture(sources: Doubles, s: int, frame: Frame) -> float:
+    return frame.ring_outer or float(
+        _aperture_radius(
+            sources[s, CORE_RADIUS], sources[s, WING_RADIUS], frame.half_width, frame.max_aperture
+        )
+    )
+
+
+@kernel
+def cut_in_frame(
+    images: ImagePixels,
+    psf_tables: PsfTables,
+    sources: Doubles,
+    frame: Frame,
+    held: tuple[Doubles, Integers],
+) -> Cutouts:
+    """The sources' patches and apertures. A source that has left the frame is moved back in place.
+
+    `held` are the `others` and `left_out` of `cut_out`.
+    """
+    apertures = np.empty(len(sources))
+    for s in range(len(sources)):
+        sources[s, X] = min(max(sources[s, X], frame.x - frame.room), frame.x + frame.room)
+        sources[s, Y] = min(max(sources[s, Y], frame.y - frame.room), frame.y + frame.room)
+        apertures[s] = _aperture(sources, s, frame)
+    cuts = cut_out(images, psf_tables, sources, apertures, held[0], held[1])
+    for cut in range(psf_tables.order.size if frame.ring_inner else 0):
+        # Each image of a stack has pixels of its own size.
+        scale = magnification(locate(psf_tables, psf_tables.order[cut], frame.x, frame.y))
+        for i in range(cuts.start[cut], cuts.start[cut + 1]):
+            x, y = cuts.pixels[COLUMN, i], cuts.pixels[ROW, i]
+            if np.sqrt(x * x + y * y) < frame.ring_inner * scale:
+                cuts.pixels[EXPOSURE, i] = cuts.pixels[COUNTS, i] = 0
+    return cuts
+
+
+@kernel
+def fit_until_stable(
+    images: ImagePixels,
+    psf_tables: PsfTables,
+    sources: Doubles,
+    limits: tuple[Frame, Bounds],
+    held: tuple[Doubles, Integers],
+) -> tuple[Cutouts, float, bool, float]:
+    """Fit the sources in place, and cut again until the cut-outs suit their places and sizes.
+
+    Returns
+    -------
+    The last cut-outs, the deviance on them, whether the fit converged, and the U that it added to
+    its start. That is inf if it moved off its first cut-outs.
+    """
+    (frame, bounds), n_cuts = limits, 0
+    while True:
+        cuts, n_cuts = cut_in_frame(images, psf_tables, sources, frame, held), n_cuts + 1
+        cut_for = sources.copy()
+        deviance, converged, at_start = fit(cuts, psf_tables, sources, bounds)
+        if n_cuts == _MAX_CUTS or _still_suit(cut_for, sources, frame):
+            return cuts, deviance, converged, at_start - deviance if n_cuts == 1 else np.inf
+
+
+@helper
+def _still_suit(cut_for: Doubles, fitted: Doubles, frame: Frame) -> bool:
+    suit = True
+    for s in range(len(fitted)):
+        before, after = _aperture(cut_for, s, frame), _aperture(fitted, s, frame)
+        suit &= abs(after - before) <= _APERTURE_GROWTH * before
+        for axis in (X, Y):
+            moved = abs(fitted[s, axis] - np.rint(cut_for[s, axis]))
+            suit &= moved <= _CENTRED_PX + _APERTURE_SHIFT * before
+    return suit
+
+
+@kernel
+def fit_groups(
+    images: ImagePixels,
+    psf_tables: PsfTables,
+    groups: Groups,
+    others: Doubles,
+    judged_by: tuple[float, Doubles],
+) -> Doubles:
+    """`fit_until_stable` and `source_significance` of each group, against the same `others`.
+
+    Returns
+    -------
+    (source, column): those of `Significance`, whether its group's fit converged, and its gain.
+    """
+    result = np.empty((len(groups.rows), N_COLUMNS + 2))
+    for group in range(len(groups.frames)):
+        first, last = groups.starts[group], groups.starts[group + 1]
+        f, b, sources = groups.frames[group], groups.bounds[group], groups.rows[first:last]
+        limits = Frame(f[0], f[1], f[2], f[3], f[4], 0.0, 0.0), Bounds(b[0], b[1], b[2], b[3], b[4])
+        held = others, groups.among_others[first:last]
+        cuts, _, converged, gain = fit_until_stable(images, psf_tables, sources, limits, held)
+        table = source_significance(cuts, psf_tables, sources.copy(), judged_by)
+        for s in range(last - first):
+            for column in range(N_COLUMNS):
+                result[first + s, column] = table[s, column]
+            result[first + s, N_COLUMNS], result[first + s, N_COLUMNS + 1] = converged, gain
+    return result
