@@ -3,7 +3,7 @@
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats
-from poissondet.kernels.base.jit import kernel
+from poissondet.kernels.base.jit import helper, kernel
 from poissondet.kernels.base.simd import WIDTH, lane_numbers, load, minimum, splat, store
 from poissondet.kernels.base.stamps import PAD
 from poissondet.kernels.fit.cutouts import ImagePixels
@@ -124,11 +124,22 @@ def add_images(cube: Floats, weights: Floats, top: int, left: int, side: int, ou
                     values, weight = cube[k, y, left:], weights[k]
                     for x in range(width):
                         sums[np.uint64(x)] += weight * values[np.uint64(x)]
-        for first in range(side if side > 1 else 0):
-            for column in range(out.shape[1]):
-                at = np.uint64(side * column + first)
-                out[row, np.uint64(column)] += running[at]
-                running[at] = 0
+        if side > 1:
+            _fold(running, side, out[row])
+
+
+@helper
+def _fold(running: Floats, side: int, out: Floats) -> None:
+    """Add the sums of runs of `side` values to `out`, and clear them."""
+    if side == 2:  # the usual case, which the compiler can then do by lanes
+        for column in range(out.size):
+            out[column] += running[np.uint64(2 * column)] + running[np.uint64(2 * column + 1)]
+    else:
+        for first in range(side):
+            for column in range(out.size):
+                out[column] += running[np.uint64(side * column + first)]
+    for at in range(running.size):
+        running[at] = 0
 
 
 @kernel
@@ -153,16 +164,19 @@ def scale_by_blocks(
     rows, columns = template.shape
     last_row, last_column = factor.shape[0] - 1, factor.shape[1] - 1
     above, below, done = np.zeros(columns, np.float32), np.zeros(columns, np.float32), -1
+    before, part = np.empty(columns, np.uint64), np.empty(columns, np.float32)
+    for x in range(columns):
+        u = min(max((left + x + 0.5) / block - 0.5, 0.0), last_column)
+        before[x], part[x] = int(u), u - int(u)
     for y in range(rows):
         v = min(max((top + y + 0.5) / block - 0.5, 0.0), last_row)
-        if int(v) != done:
-            done = int(v)
-            upper, lower = factor[done], factor[min(done + 1, last_row)]
+        # The first row needs two rows of blocks, and from then on the lower one moves up.
+        for row in range(int(v) if done < 0 else done + 2, int(v) + 2):
+            above, below, blocks, done = below, above, factor[min(row, last_row)], int(v)
             for x in range(columns):
-                u = min(max((left + x + 0.5) / block - 0.5, 0.0), last_column)
-                i, j, part = int(u), min(int(u) + 1, last_column), u - int(u)
-                above[x] = upper[i] + part * (upper[j] - upper[i])
-                below[x] = lower[i] + part * (lower[j] - lower[i])
+                i = before[x]
+                j = min(i + np.uint64(1), np.uint64(last_column))
+                below[x] = blocks[i] + part[x] * (blocks[j] - blocks[i])
         down, source, target = np.float32(v - done), template[y], out[y]
         for x in range(columns):
             target[x] = source[x] * (above[x] + down * (below[x] - above[x]))

@@ -11,11 +11,12 @@ from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, SharedAmplitudes,
 from poissondet.kernels.maps.panels import MapInputs
 from poissondet.science.maps.cash_map import cash_map
 from poissondet.science.model.field import Field
+from poissondet.science.model.residuals import Residuals
 from poissondet.science.model.sources import Sources
-from poissondet.science.model.tile_pixels import Scene, sum_images
+from poissondet.science.model.tile_pixels import Scene
 from poissondet.science.model.tile_runner import Tile
 from poissondet.science.model.tiles import Box
-from poissondet.science.pixels.blocks import block_sums, values_at
+from poissondet.science.pixels.blocks import values_at
 from poissondet.science.psf.psf_models import King
 from poissondet.science.psf.psf_stamps import as_floats, padded_map
 from poissondet.science.psf.psf_tables import psf_stamp
@@ -93,13 +94,14 @@ def _peaks_of(tile: Tile, cubes: _Cubes, maps: tuple[Floats, ...], likelihood: f
         for_all, for_one = candidate_cut(
             field.lowest_efficiency, likelihood, np.array([n, 1])
         ).tolist()
-        is_high = (height >= for_all) | ((n_fitted < n) & (height >= for_one))
-        row, column = _local_maxima(height, is_high, rate, tile.inner)
+        row, column = _pixels_from(height, min(for_all, for_one), tile.inner)
+        is_high = height[row, column] >= np.where(n_fitted[row, column] < n, for_one, for_all)
+        row, column = _local_maxima(height, rate, row[is_high], column[is_high])
         heights = height[row, column]
     else:
         height = _other_method(field, cubes)
-        is_high = height >= _OTHER_METHODS_FRACTION * likelihood
-        row, column = _local_maxima(height, is_high, height, tile.inner)
+        high = _pixels_from(height, _OTHER_METHODS_FRACTION * likelihood, tile.inner)
+        row, column = _local_maxima(height, height, *high)
         heights = height[row, column]
         row, column = _best_near(statistic, rate, row, column, field.sizes.patch)
     peaks = {
@@ -144,9 +146,9 @@ def as_candidates(
     return candidates
 
 
-def residual_candidates(tile: Tile, likelihood: float) -> Sources:
+def residual_candidates(tile: Tile, residuals: Residuals, likelihood: float) -> Sources:
     """Point-like and extended excesses over the background and the known sources."""
-    cubes = tile.scene.cubes(tile.scene.model_image(tile.sources))
+    cubes = residuals.cubes
     peaks = _peaks_of(tile, cubes, _point_maps(tile.scene, cubes), likelihood)
     # The stored Cash map will offer the faint peaks again, unless they hide in another's wings.
     wanted = passes(tile.field, peaks, likelihood + _LEFT_FOR_LATER)
@@ -160,44 +162,43 @@ def residual_candidates(tile: Tile, likelihood: float) -> Sources:
         as_candidates(tile.field, peaks["X"], peaks["Y"], peaks["CASH"] - peaks["N_AMPLITUDES"])
     ]
     if tile.field.settings.extended:
-        found += _wide_candidates(tile, cubes, likelihood)
+        found += _wide_candidates(tile, residuals, likelihood)
     return Sources.concatenate(found)
 
 
-def _wide_candidates(tile: Tile, cubes: _Cubes, likelihood: float) -> list[Sources]:
+def _wide_candidates(tile: Tile, residuals: Residuals, likelihood: float) -> list[Sources]:
     field, scene, found = tile.field, tile.scene, []
-    (counts, expected, exposure), size = cubes, field.sizes.background_block // 2
-    planes = [
-        sum_images(counts, side=size),
-        sum_images(expected, side=size),
-        sum_images(exposure, field.relative_rates, size),
-    ]
+    size = field.sizes.background_block // 2
     nu = field.n_amplitudes + 3
     cut = _WIDE_MAP_FRACTION * float(cash_thresholds(likelihood, nu) - field.n_amplitudes - 3) + 1
     while size <= _WIDEST_BIN_PX:
-        height, rate = cash_map(planes[0], planes[1], _WIDE_TEMPLATE, planes[2])
-        row, column = _local_maxima(
-            height, height >= cut, rate * (planes[2] > 0), tile.inner.in_blocks(size)
-        )
+        counts, expected, exposure = residuals.binned(size)
+        height, rate = cash_map(counts, expected, _WIDE_TEMPLATE, exposure)
+        high = _pixels_from(height, cut, tile.inner.in_blocks(size))
+        row, column = _local_maxima(height, rate * (exposure > 0), *high)
         x, y = (
             (column + 0.5) * size - 0.5 + scene.box.left,
             (row + 0.5) * size - 0.5 + scene.box.top,
         )
         x, y = np.minimum(x, tile.box.right - 1), np.minimum(y, tile.box.bottom - 1)
         found.append(as_candidates(field, x, y, height[row, column] - 1, _WIDE_CORE_BINS * size))
-        planes, size = [block_sums(plane, 2) for plane in planes], 2 * size
+        size *= 2
     return found
 
 
+def _pixels_from(height: Floats, least: float, box: Box) -> tuple[Integers, Integers]:
+    """The rows and columns of those in a box that are at least so high."""
+    row, column = np.divmod(np.flatnonzero(height[box.slices] >= least), box.shape[1])
+    return row + box.top, column + box.left
+
+
 def _local_maxima(
-    height: Floats, is_high: NDArray[np.bool_], rate: Floats, box: Box
-) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """High pixels of the box above their eight neighbours; of equals, the first in reading order.
+    height: Floats, rate: Floats, row: Integers, column: Integers
+) -> tuple[Integers, Integers]:
+    """Those pixels that are above their eight neighbours; of equals, the first in reading order.
 
     Only pixels with a positive rate count.
     """
-    row, column = np.divmod(np.flatnonzero(is_high[box.slices]), box.shape[1])
-    row, column = row + box.top, column + box.left
     is_positive = rate[row, column] > 0
     row, column = row[is_positive], column[is_positive]
     for step in ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)):

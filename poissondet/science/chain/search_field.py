@@ -17,6 +17,7 @@ from poissondet.science.background.background_map import (
 from poissondet.science.bright_sources.very_bright import VeryBrightSearch
 from poissondet.science.candidates.peaks import as_candidates, find_peaks, residual_candidates
 from poissondet.science.fitting.iterative_fit import fit_iteratively
+from poissondet.science.model.residuals import Residuals
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace, Writer
 from poissondet.science.psf_refinement.refine_psf import refine_psf
@@ -154,8 +155,9 @@ def _graded_candidates(work: Workspace) -> _Candidates:
 
 
 def _grade(tile: Tile) -> _Candidates:
-    found = residual_candidates(tile, MODEL_LIKELIHOOD)
-    around = surroundings(tile, found, tile.scene.model_image(tile.sources))
+    residuals = Residuals.of_sources(tile)
+    found = residual_candidates(tile, residuals, MODEL_LIKELIHOOD)
+    around = surroundings(tile, found, residuals)
     is_peak = around.is_peak()
     if tile.scene.marks.bits is None:
         # On a plain sky a faint extended source cannot wait: the background would take it up.
@@ -171,7 +173,7 @@ def _grade(tile: Tile) -> _Candidates:
 
 
 def _allowed_candidates(tile: Tile) -> Sources:
-    candidates = residual_candidates(tile, MODEL_LIKELIHOOD)
+    candidates = residual_candidates(tile, Residuals.of_sources(tile), MODEL_LIKELIHOOD)
     return candidates[may_be_fitted(tile, candidates)]
 
 
@@ -196,5 +198,6 @@ def _store_maps(tile: Tile, write: Writer) -> Columns:
     kept = may_be_fitted(tile, found)
     peaks = {name: values[kept] for name, values in peaks.items()}
     write("cash", tile.box, statistic)
+    del statistic  # It holds on to three maps, and storing the background needs the room.
     write("background", tile.box, tile.scene.background_planes()[(..., *tile.inner.slices)])
     return peaks

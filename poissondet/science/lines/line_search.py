@@ -58,7 +58,8 @@ class _Sky:
 
     def __init__(self, planes: Planes, psf_px: float, is_wanted: Callable[[Line], bool]) -> None:
         self._is_wanted = is_wanted
-        self.planes, self.psf_px = Planes(*(np.array(each, np.float32) for each in planes)), psf_px
+        planes = Planes(*(np.ascontiguousarray(each, np.float32) for each in planes))
+        self.planes, self.psf_px = planes._replace(model=planes.model.copy()), psf_px
         self._level = np.maximum(planes.model - planes.sources, 0)
         self._ridges = np.zeros_like(self._level)
 

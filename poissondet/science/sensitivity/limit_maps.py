@@ -67,6 +67,8 @@ def scene_limits(
 
 def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Writer) -> Doubles:
     field, scene, inner = tile.field, tile.scene, tile.inner.slices
+    write("picture", tile.box, scene.picture()[inner])
+    write("model_picture", tile.box, scene.picture(scene.model_image(tile.sources))[inner])
     limits = scene_limits(
         scene, scene.model_image(tile.sources, wings_only=True), targets, correction
     )
@@ -84,8 +86,6 @@ def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Write
     if field.camera_bands.no_flux_reason is None:
         amplitude *= np.float32(field.camera_bands.flux_per_rate / field.exposure_scale)
         write("flux_limit", tile.box, amplitude)
-    write("picture", tile.box, scene.picture()[inner])
-    write("model_picture", tile.box, scene.picture(scene.model_image(tile.sources))[inner])
     return _zone_sparsity(counts, inside)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -181,7 +182,8 @@ class FieldStructure:
 
 
 def summed(parts: Iterable[Sums]) -> Sums:
-    return Sums(*(np.sum(planes, axis=0) for planes in zip(*parts, strict=True)))
+    """The sum of one part is that part itself, and no copy."""
+    return Sums(*(reduce(np.add, planes) for planes in zip(*parts, strict=True)))
 
 
 def holds(mask: Mask, x: Doubles, y: Doubles) -> Mask:

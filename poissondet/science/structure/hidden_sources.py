@@ -1,9 +1,8 @@
 """The wings of sources that lie under a mask or just outside the field."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 from scipy.optimize import least_squares
-from scipy.signal import fftconvolve
 
 from poissondet.common.typing import Doubles, Floats
 from poissondet.science.lines.planes import Planes
@@ -27,6 +26,8 @@ _FAINTEST = 0.01
 """Wings are drawn until they fall to this fraction of the background."""
 _LEAST_MISFIT = 3.0
 """Fainter wings make no false source, and the smooth background follows them."""
+_SETTLED_GAIN = 0.3
+"""The fit ends when a step gains less χ² than about this."""
 _LEFT_OVER = 0.25
 """A fit must take away all but this fraction of the excess that it was meant for."""
 
@@ -64,6 +65,14 @@ def _king(x: Doubles, y: Doubles, core: float, slope: float) -> Doubles:
     return np.asarray((1 + (x * x + y * y) / core**2) ** -slope)
 
 
+def _convolved(plane: Floats, kernel: Doubles) -> Doubles:
+    """In full. `scipy.signal` has this, but to import it costs each worker 0.5 s and 27 MB."""
+    rows, columns = np.add(plane.shape, kernel.shape) - 1
+    padded = [fft.next_fast_len(size, real=True) for size in (rows, columns)]
+    product = fft.rfft2(plane, padded) * fft.rfft2(kernel, padded)
+    return np.asarray(fft.irfft2(product, padded)[:rows, :columns])
+
+
 def _peaks_off_the_field(planes: Planes, psf_px: float) -> Doubles:
     """(peak, 2): x and y, the most significant first."""
     found, expected = planes.weighted_sums(_SEARCH_BINNING)
@@ -73,8 +82,8 @@ def _peaks_off_the_field(planes: Planes, psf_px: float) -> Doubles:
     reach = int(_REACH_PSFS * psf_px / _SEARCH_BINNING)
     y, x = np.mgrid[-reach : reach + 1, -reach : reach + 1] * float(_SEARCH_BINNING)
     kernel = _king(x, y, psf_px, _SLOPE) * (np.hypot(x, y) < reach * _SEARCH_BINNING)
-    pull = fftconvolve((found - expected) * per_variance, kernel)
-    information = fftconvolve(lit * per_variance, kernel**2)
+    pull = _convolved((found - expected) * per_variance, kernel)
+    information = _convolved(lit * per_variance, kernel**2)
     # The floor hides the rounding of the transform, far from any exposure.
     sigmas = pull / np.sqrt(information.clip(1e-9 * information.max()) + 1e-300)
     hidden = ndimage.minimum_filter(np.pad(lit == 0, reach, constant_values=True), 2)
@@ -119,7 +128,13 @@ def _fit_wings(planes: Planes, x0: float, y0: float, psf_px: float) -> tuple[Box
     lowest = (x0 - far, y0 - far, np.log(psf_px / 2), _SLOPES[0], -30, 0.5)
     highest = (x0 + far, y0 + far, np.log(far), _SLOPES[1], 30, 1.2)
     best = least_squares(
-        residuals, start, bounds=(lowest, highest), loss="soft_l1", f_scale=2, max_nfev=25
+        residuals,
+        start,
+        bounds=(lowest, highest),
+        loss="soft_l1",
+        f_scale=2,
+        max_nfev=25,
+        ftol=_SETTLED_GAIN / len(counts),
     ).x
     wings = shape_of(best)
     height = np.exp(best[4]) / wings.max()

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.fit.render import sample_smoothed
+from poissondet.science.model.residuals import Residuals
 from poissondet.science.model.sky_marks import Mark
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_pixels import sum_images
@@ -74,7 +75,7 @@ def may_be_fitted(tile: Tile, candidates: Sources) -> NDArray[np.bool_]:
 
 def stand_alone(tile: Tile, candidates: Sources) -> list[bool]:
     """Among the tile's own sources."""
-    return list(surroundings(tile, candidates, tile.scene.model_image(tile.sources)).stands_alone())
+    return list(surroundings(tile, candidates, Residuals.of_sources(tile)).stands_alone())
 
 
 def are_on_ridges(work: Workspace, sources: Sources) -> NDArray[np.bool_]:
@@ -83,16 +84,17 @@ def are_on_ridges(work: Workspace, sources: Sources) -> NDArray[np.bool_]:
 
 
 def _are_on_ridges(tile: Tile, sources: Sources) -> list[bool]:
-    return list(surroundings(tile, sources, tile.scene.pixels.background).is_on_ridge())
+    residuals = Residuals(tile.scene, tile.scene.pixels.background)
+    return list(surroundings(tile, sources, residuals).is_on_ridge())
 
 
-def surroundings(tile: Tile, candidates: Sources, model: Floats) -> Surroundings:
-    """Of the tile's candidates, in the counts less a `Scene.model_image` of the known sources.
+def surroundings(tile: Tile, candidates: Sources, residuals: Residuals) -> Surroundings:
+    """Of the tile's candidates, in the counts less a model of what is known.
 
     Ridges and diffuse emission are left in: what a poor model of them leaves would look like peaks.
     """
     scene, field = tile.scene, tile.field
-    cubes, added = scene.cubes(model), scene.added_counts()
+    added = scene.added_counts()
     half_light = field.psf_sizes(candidates.x, candidates.y).half_light
     sizes = np.hypot(half_light, candidates.core_radius)
     binnings = 2 ** np.log2(sizes / 1.3).clip(0, 4).astype(int)
@@ -101,10 +103,9 @@ def surroundings(tile: Tile, candidates: Sources, model: Floats) -> Surroundings
     )
     for binning in np.unique(binnings).tolist():
         chosen = binnings == binning
-        planes = [sum_images(cube, side=binning) for cube in cubes[:2]]
-        planes.append(sum_images(cubes[2], field.relative_rates, binning))
+        planes = list(residuals.binned(binning))
         if added is not None:
-            planes[1] -= sum_images(added, side=binning)
+            planes[1] = planes[1] - sum_images(added, side=binning)
         radius = np.maximum(_RING_SIZES * sizes[chosen] / binning, _LEAST_RING_BINS)
         turns = np.exp(2j * np.pi * np.arange(_N_DIRECTIONS) / _N_DIRECTIONS)
         offsets = radius[:, None] * np.append(0, turns)
