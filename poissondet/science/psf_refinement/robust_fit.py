@@ -35,6 +35,9 @@ _ODDS_NEEDED = np.array([1, 1, 1, 1, 1, 0.2, 0.2, 0.5])
 _POINT_SCATTER = np.array([0.05, 0.08, 0.08, 0.2, 0.2])
 """Of a `LocalChange` among true points, from their spectra and the PSF's finer structure. It also
 keeps any one source, however bright, from counting for more than about four of 300 counts."""
+_OWN_FORM = np.array([0, 0, 0, PRIOR.wings, PRIOR.peak])
+"""This further scatter lets no one source say more of the PSF's form than the prior does. Faint
+ones say little of it, so a single bright one on a poor background would set every rate."""
 _TABULATED_SCATTER = np.array([0.05, 1.0, 1.0, 2.0, 2.0])
 """The round average of a PSF image says nothing of its ellipse, and little of its wings."""
 
@@ -186,7 +189,7 @@ def _climb(
         if not added:
             fractions = (chances.sum(axis=1) + _KIND_COUNTS) / (len(design) + _KIND_COUNTS.sum())
             fractions[-1] = min(fractions[-1], _MOST_TOO_SHARP)
-        score, information = _with_scatter(scores, variance)
+        score, information = _with_scatter(scores, variance + _OWN_FORM**2)
         gradient = np.einsum("s,sij,si->j", chances[0], design, score)
         fisher = np.tensordot(chances[0], design.mT @ information @ design, 1)
         terms = _posterior_covariance(fisher, prior**2) @ gradient

@@ -16,7 +16,8 @@ def test_a_wrong_psf_leaves_no_bias_and_breaks_no_source(psf):
     found = wrong_psf.study(psf, 1)
     assert max(abs(found[False][ring]) for ring in RINGS) > 0.06
     assert max(abs(found[True][ring]) for ring in RINGS) < 0.03
-    assert found[True]["split or extended"] == 0
+    # About 0.3% are, so one of these 50 may be.
+    assert found[True]["split or extended"] <= 1 / 50 < found[False]["split or extended"] / 5
 
 
 def test_the_right_psf_is_left_as_it_is():
