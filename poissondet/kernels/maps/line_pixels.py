@@ -6,6 +6,8 @@ from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base.jit import kernel
 
 _BLOCK_PX = 4
+_BLOCK_SIZE = _BLOCK_PX**2
+_ROW_IN_BLOCK, _COLUMN_IN_BLOCK = np.divmod(np.arange(float(_BLOCK_SIZE)), _BLOCK_PX)
 
 
 @kernel
@@ -40,61 +42,36 @@ def strip_pixels(
                 if not seen[block]:
                     seen[block], blocks[n_blocks] = True, block
                     n_blocks += 1
-    size, n, radius = n_blocks * _BLOCK_PX**2, 0, 1 / k
+    size, n, radius = n_blocks * _BLOCK_SIZE + 1, 0, 1 / k
     index, along, across = np.empty(size, np.int64), np.empty(size), np.empty(size)
+    offsets, tangents = np.empty(_BLOCK_SIZE), np.empty(_BLOCK_SIZE)
     for b in range(n_blocks):
         first_row, first_column = (
             blocks[b] // blocks_across * _BLOCK_PX,
             blocks[b] % blocks_across * _BLOCK_PX,
         )
         # One arctangent serves the block, since its pixels lie at small angles from its corner.
-        dx, dy = first_column + left - x0, first_row + top - y0
-        sideways0, inwards0 = k * (dx * cosine + dy * sine), 1 - k * (dy * cosine - dx * sine)
+        dx0, dy0 = first_column + left - x0, first_row + top - y0
+        sideways0, inwards0 = k * (dx0 * cosine + dy0 * sine), 1 - k * (dy0 * cosine - dx0 * sine)
         turn0 = np.arctan2(sideways0, inwards0)
-        for row in range(first_row, min(first_row + _BLOCK_PX, rows)):
-            for column in range(first_column, min(first_column + _BLOCK_PX, columns)):
+        for i in range(offsets.size):  # With no branch, the compiler does this by lanes.
+            dx, dy = dx0 + _COLUMN_IN_BLOCK[i], dy0 + _ROW_IN_BLOCK[i]
+            u, v = dx * cosine + dy * sine, dy * cosine - dx * sine
+            sideways, inwards = k * u, 1 - k * v
+            offsets[i] = (2 * v - k * (u * u + v * v)) / (1 + np.sqrt(sideways**2 + inwards**2))
+            dot = max(sideways * sideways0 + inwards * inwards0, 1e-300)
+            tangents[i] = (sideways * inwards0 - inwards * sideways0) / dot
+        for i in range(_BLOCK_SIZE):
+            row, column, t = first_row + i // _BLOCK_PX, first_column + i % _BLOCK_PX, tangents[i]
+            turn = turn0 + t * (1 - t * t * (1 / 3 - t * t * 0.2))
+            if not (abs(t) < 0.1 and abs(turn) < np.pi):
                 dx, dy = column + left - x0, row + top - y0
-                u, v = dx * cosine + dy * sine, dy * cosine - dx * sine
-                sideways, inwards = k * u, 1 - k * v
-                offset = (2 * v - k * (u * u + v * v)) / (1 + np.sqrt(sideways**2 + inwards**2))
-                if abs(offset) > half_width:
-                    continue
-                cross = sideways * inwards0 - inwards * sideways0
-                dot = sideways * sideways0 + inwards * inwards0
-                t = cross / dot
-                turn = turn0 + t * (1 - t * t * (1 / 3 - t * t * 0.2))
-                if not (abs(cross) < 0.1 * dot and abs(turn) < np.pi):
-                    turn = np.arctan2(sideways, inwards)
-                if start <= turn * radius < stop:
-                    at = np.uint64(n)
-                    index[at], along[at], across[at] = row * columns + column, turn * radius, offset
-                    n += 1
+                turn = np.arctan2(k * (dx * cosine + dy * sine), 1 - k * (dy * cosine - dx * sine))
+            at, length = np.uint64(n), turn * radius
+            index[at], along[at], across[at] = row * columns + column, length, offsets[i]
+            is_beside = (abs(offsets[i]) <= half_width) & (start <= length) & (length < stop)
+            n += is_beside & (row < rows) & (column < columns)
     return index[:n], along[:n], across[:n]
-
-
-@kernel
-def sum_bands(
-    index: Integers,
-    along: Doubles,
-    across: Doubles,
-    counts: Floats,
-    model: Floats,
-    weight: Floats,
-    core_px: float,
-    band_px: float,
-    out: Doubles,
-) -> None:
-    """Add weighted counts and model to `out`, a (band, 2, place) array with the core in between.
-
-    `along` counts from the first place, and the images are flat.
-    """
-    middle = len(out) // 2
-    for i in range(len(index)):
-        band = min(int(np.ceil(max(abs(across[i]) - core_px, 0) / band_px)), middle)
-        band = middle + band if across[i] > 0 else middle - band
-        place, pixel = min(int(along[i]), out.shape[2] - 1), index[i]
-        out[band, 0, place] += weight[pixel] * counts[pixel]
-        out[band, 1, place] += weight[pixel] * model[pixel]
 
 
 @kernel

@@ -59,7 +59,7 @@ def map_and_measure() -> None:
     formula_limits(ones, [[1]], None, DetectionRule())
     Cash("free").fit(Patch.flat(np.ones((3, 3)), 1), np.ones((1, 1, 9)))
     guess = Line(Kind.RIDGE, Curve(16, 16, 0), 1, np.array([-9.0, 9.0]), np.zeros(1), 0)
-    Stretch(Planes(*[ones] * 5), guess, 1)
+    Stretch(Planes(*[ones] * 5), guess, 1).measured(guess.edges)
 
     work = _one_source(background=None)
     update_background(work)

@@ -1,6 +1,6 @@
 """Straight lines and circular arcs, and the pixels along them."""
 
-import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +25,7 @@ class Curve(NamedTuple):
 
     def coordinates(self, x: NDArray[Any], y: NDArray[Any]) -> tuple[Doubles, Doubles]:
         """The distances along and across, in pixels."""
-        cosine, sine, k = math.cos(self.angle), math.sin(self.angle), self.nonzero_curvature
-        u = (x - self.x) * cosine + (y - self.y) * sine
-        v = (y - self.y) * cosine - (x - self.x) * sine
-        sideways, inwards = k * u, 1 - k * v
-        across = (2 * v - k * (u * u + v * v)) / (1 + np.sqrt(sideways**2 + inwards**2))
-        return np.arctan2(sideways, inwards) / k, across
+        return _coordinates(x - self.x, y - self.y, self.angle, self.nonzero_curvature)
 
     def place(self, along: Doubles, across: Doubles | float = 0.0) -> tuple[Doubles, Doubles]:
         """The inverse of `coordinates`."""
@@ -55,6 +50,21 @@ class Curve(NamedTuple):
     @property
     def nonzero_curvature(self) -> float:
         return self.curvature if abs(self.curvature) > _STRAIGHT_PER_PX else _STRAIGHT_PER_PX
+
+
+def coordinates_on(curves: Sequence[Curve], x: Doubles, y: Doubles) -> tuple[Doubles, Doubles]:
+    """(curve, place): the `Curve.coordinates` of some places on each."""
+    values = [(curve.x, curve.y, curve.angle, curve.nonzero_curvature) for curve in curves]
+    x0, y0, angle, k = np.array(values).reshape(-1, 4).T[..., None]
+    return _coordinates(x - x0, y - y0, angle, k)
+
+
+def _coordinates(dx: Doubles, dy: Doubles, angle: Any, k: Any) -> tuple[Doubles, Doubles]:
+    cosine, sine = np.cos(angle), np.sin(angle)
+    u, v = dx * cosine + dy * sine, dy * cosine - dx * sine
+    sideways, inwards = k * u, 1 - k * v
+    across = (2 * v - k * (u * u + v * v)) / (1 + np.sqrt(sideways**2 + inwards**2))
+    return np.arctan2(sideways, inwards) / k, across
 
 
 class Strip(NamedTuple):

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from scipy.special import ndtr, xlogy
+from scipy.special import xlogy
 
 from poissondet.common.typing import Doubles
-from poissondet.kernels.maps.line_pixels import sum_bands
+from poissondet.kernels.maps import line_sums
+from poissondet.kernels.maps.line_sums import NearPixels, Section, sum_across, sum_between, wiggles
 from poissondet.science.lines.curves import strip_along
 from poissondet.science.lines.line_model import Kind, Line
 from poissondet.science.lines.planes import Planes
@@ -29,6 +30,7 @@ _MOST_TURN = np.pi
 """Each way from its middle, so that no line goes more than once round a circle."""
 _EVEN_DISPERSION = 1.3
 """The estimate of the dispersion from a few pieces often reaches this on an even sky."""
+_KIND_NUMBERS = {Kind.RIDGE: line_sums.RIDGE, Kind.GAP: line_sums.GAP, Kind.STEP: line_sums.STEP}
 
 
 class Contrast(NamedTuple):
@@ -77,52 +79,38 @@ class Stretch:
         else:
             core_px, band_px = 2.2 * guess.width + 0.3, max(3 * guess.width, 2.5 * psf_px, 3)
         self.core_px, self.band_px = core_px, band_px
-        index, along, across = strip_along(guess.curve, ends, core_px + n_bands * band_px, shape)
-        images = [each.ravel() for each in (planes.counts, planes.model, planes.weight)]
-        sums = np.zeros((2 * n_bands + 1, 2, self.stop - self.start))
-        counts, model, weight = images
-        sum_bands(
-            index,
-            along - self.start,
-            across,
-            counts,
-            model,
-            weight,
-            float(core_px),
-            float(band_px),
-            sums,
+        strip = strip_along(guess.curve, ends, core_px + n_bands * band_px, shape)
+        images = (planes.counts, planes.model, planes.weight, planes.exposure)
+        lengths = (guess.width, core_px, band_px, 2.5 * guess.width + 1.5)
+        section = Section(_KIND_NUMBERS[guess.kind], *map(float, lengths))
+        sums = np.zeros((4 * n_bands + 5, self.stop - self.start))
+        counts, model, weight, exposure = (each.ravel() for each in images)
+        self._near = sum_across(
+            (*strip,), (counts, model, weight, exposure), section, self.start, sums
         )
-        self.bands = dict(enumerate(sums, -n_bands))
+        self.bands = dict(enumerate(sums[:-3].reshape(2 * n_bands + 1, 2, -1), -n_bands))
         """By number, negative on the right: (counts found and expected, place)."""
-
-        near = np.flatnonzero(np.abs(across) < 2.5 * guess.width + 1.5)
-        self.along, self.across, index = along[near], across[near], index[near]
-        self.place = np.minimum((self.along - self.start).astype(int), sums.shape[2] - 1)
-        self.counts, self.model, self.weight = (image[index] for image in images)
-        self.exposure = planes.exposure.ravel()[index]
-        offset = self.across / guess.width
-        self.profile = ndtr(offset) if guess.kind is Kind.STEP else np.exp(-0.5 * offset**2)
-
-    @cached_property
-    def contrast(self) -> Contrast:
         right, left = self.bands[-1], self.bands[1]
-        if self.guess.kind is Kind.STEP:
-            return Contrast(left[0], left[1], right[0], right[1], left[1])
-        # Scaled so that the weighted counts have the variance of Poisson counts.
-        matched = (
-            self.weight * self.profile * self.profile.sum() / max(self.profile @ self.profile, 1e-9)
-        )
-        lit = self.exposure if self.guess.kind is Kind.RIDGE else self.model
-        on, expected, per_height = (
-            np.bincount(self.place, matched * each, self.stop - self.start).astype(float)
-            for each in (self.counts, self.model, lit * self.profile)
-        )
-        return Contrast(on, expected, right[0] + left[0], right[1] + left[1], per_height)
+        if guess.kind is Kind.STEP:
+            self._contrast = np.concatenate([left, right, left[1:]])
+        else:
+            self._contrast = np.concatenate([sums[-3:-1], right + left, sums[-1:]])
+
+    def near(self, middle: float, reach: float) -> NearPixels:
+        """The pixels that hold the profile, within a distance along the line."""
+        inside = np.abs(NearPixels(*self._near.T).along - middle) < reach
+        return NearPixels(*self._near.compress(inside, axis=0).T.copy())
+
+    @property
+    def contrast(self) -> Contrast:
+        return Contrast(*self._contrast)
 
     @cached_property
     def running(self) -> Doubles:
         """(field of `Contrast`, place + 1): its sums from the start."""
-        return _running(np.array(self.contrast))
+        result = np.zeros((len(Contrast._fields), self.stop - self.start + 1))
+        np.cumsum(self._contrast, axis=1, out=result[:, 1:])
+        return result
 
     def places(self, edges: Doubles) -> np.ndarray:
         return np.minimum(
@@ -130,11 +118,11 @@ class Stretch:
         ).astype(int)
 
     def blocks(self, edges: Doubles) -> Contrast:
-        return Contrast(*np.maximum(np.diff(self.running[:, self.places(edges)]), 0))
+        return Contrast(*sum_between(self._contrast, self.start, edges))
 
     def band_blocks(self, number: int, edges: Doubles) -> Doubles:
         """(counts found and expected, block)."""
-        return np.maximum(np.diff(_running(self.bands[number])[:, self.places(edges)]), 0)
+        return sum_between(self.bands[number], self.start, edges)
 
     def measured(self, edges: Doubles) -> Line:
         """The guess with these blocks, and the heights that the counts give them."""
@@ -159,29 +147,20 @@ class Stretch:
         likelihood is divided by this. Second differences leave out smooth changes along the line.
         """
         n_pieces = max(int(self.guess.length / (3 * self.psf_px)), 4)
-        edges, squares = (
-            np.linspace(self.guess.edges[0], self.guess.edges[-1], n_pieces + 1),
-            [1.0, 1.0],
-        )
-        for found, expected in (self.band_blocks(side, edges) for side in (-1, 1)):
-            seen = expected > 0.3 * expected.mean()
-            found, expected = found[seen], expected[seen]
-            if len(found) > 2:
-                level = np.convolve(found, (1, 1, 1), "valid") / np.convolve(
-                    expected, (1, 1, 1), "valid"
-                )
-                noise = level * np.convolve(1 / expected, (1, 4, 1), "valid")
-                noise += 6 * (LEAST_CONTRAST * level) ** 2 + 1e-12
-                squares += (np.diff(found / expected, 2) ** 2 / noise).tolist()
+        sides = np.concatenate([self.bands[-1], self.bands[1]])
+        pieces = sum_between(sides, self.start, self.guess.even_edges(n_pieces))
+        squares = sorted([1.0, 1.0, *wiggles(pieces, LEAST_CONTRAST).tolist()])
         # One source, or one line that crosses, must not set it.
-        cap = 3 * sorted(squares)[int(0.85 * len(squares))]
-        return float(max(np.minimum(squares, cap).mean() / _EVEN_DISPERSION, 1))
+        cap = 3 * squares[int(0.85 * len(squares))]
+        mean = sum(square if square < cap else cap for square in squares) / len(squares)
+        return max(mean / _EVEN_DISPERSION, 1.0)
 
-    def smooth_level(self, found: Doubles, expected: Doubles) -> Doubles:
-        """Found over expected counts at each place, averaged along the line."""
+    def smooth_level(self, sums: Doubles) -> Doubles:
+        """Found over expected counts, averaged along the line, from their (2, place) sums."""
+        found, expected = sums
         per_place = expected.sum() / max(np.count_nonzero(expected), 1) + 1e-9
         size = 2 * int(min(max(_FLANK_COUNTS / per_place, 5 * self.psf_px), len(found)) / 2) + 1
-        found, expected = np.maximum(ndimage.uniform_filter1d([found, expected], size), 0)
+        found, expected = np.maximum(ndimage.uniform_filter1d(sums, size), 0)
         return np.asarray((found + 1 / size) / (expected + 1 / size))
 
 
@@ -192,9 +171,3 @@ def _gap_under(planes: Planes, step: Line) -> float:
     is_dead = ndimage.map_coordinates(planes.exposure, [y, x], order=0) == 0
     crosses = ~is_dead[:, 0] & ~is_dead[:, -1]
     return float(is_dead[crosses].sum(axis=1).mean() / 2) if crosses.any() else 0.0
-
-
-def _running(values: Doubles) -> Doubles:
-    result = np.zeros((len(values), values.shape[1] + 1))
-    np.cumsum(values, axis=1, out=result[:, 1:])
-    return result

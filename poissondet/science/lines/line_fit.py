@@ -152,7 +152,7 @@ def _ends(stretch: Stretch, line: Line) -> Doubles:
         logs = contrast.on * np.log(ratio)
         logs -= (contrast.on + contrast.off) * np.log(1 - fraction + fraction * ratio)
     else:
-        sky = stretch.smooth_level(contrast.off, contrast.off_expected) * contrast.on_expected
+        sky = stretch.smooth_level(stretch.bands[-1] + stretch.bands[1]) * contrast.on_expected
         if line.kind is Kind.RIDGE:
             # A ridge adds counts, so its contrast is low where the sky is bright.
             ratio = 1 + line.heights[0] * contrast.on_per_height / (sky + 1e-9)
@@ -205,10 +205,10 @@ def _change_in_height(one: Contrast, other: Contrast, kind: Kind) -> Doubles:
 def _refined(stretch: Stretch, line: Line) -> tuple[Line, float]:
     """One step of Fisher scoring in offset, angle, curvature and width, and its size in widths."""
     middle, half = float(np.rint(line.edges[[0, -1]].mean())), line.length / 2
-    inside = np.flatnonzero(np.abs(stretch.along - middle) < half)
-    along, across, place = stretch.along[inside], stretch.across[inside], stretch.place[inside]
-    model, profile, offset = stretch.model[inside], stretch.profile[inside], across / line.width
-    right, left = (stretch.smooth_level(*stretch.bands[side])[place] for side in (-1, 1))
+    along, across, counts, model, weight, exposure, profile = stretch.near(middle, half)
+    place = np.minimum((along - stretch.start).astype(int), stretch.stop - stretch.start - 1)
+    offset = across / line.width
+    right, left = (stretch.smooth_level(stretch.bands[side])[place] for side in (-1, 1))
     if line.kind is Kind.STEP:
         sky, peak = model * right, model * np.maximum(left - right, 0)
         by_shift = -peak * np.exp(-0.5 * offset**2) / (np.sqrt(2 * np.pi) * line.width)
@@ -218,16 +218,16 @@ def _refined(stretch: Stretch, line: Line) -> tuple[Line, float]:
             model * (right + left) / 2,
             line.heights[np.searchsorted(line.edges[1:-1], along)],
         )
-        peak = heights * (stretch.exposure[inside] if line.kind is Kind.RIDGE else -sky)
+        peak = heights * (exposure if line.kind is Kind.RIDGE else -sky)
         by_height = peak * profile
         by_shift = by_height * offset / line.width
     expected = np.maximum(sky + peak * profile, 0.2 * sky) + 1e-9
-    u, residual = (along - middle) / half, stretch.counts[inside] - expected
+    u, residual = (along - middle) / half, counts - expected
     design = np.array([by_shift, by_shift * u, by_shift * u * u, by_shift * across, by_height])
     # Huber's weights keep an unmodelled source from pulling the line to itself.
     variance = expected + (0.1 * peak) ** 2
     outlying = np.maximum(np.abs(residual) / (3 * np.sqrt(variance) + 2), 1)
-    weighted = design * (stretch.weight[inside] / (variance * outlying))
+    weighted = design * (weight / (variance * outlying))
     pull, sag_per_curvature = weighted @ residual, half**2 / 2
     stiffness = (_CURVATURE_PRIOR * sag_per_curvature) ** -2
     pull[2] -= stiffness * line.curve.curvature * sag_per_curvature
@@ -253,7 +253,7 @@ def _refined(stretch: Stretch, line: Line) -> tuple[Line, float]:
 def _is_even(stretch: Stretch, line: Line, least_cash: float) -> bool:
     """Whether it would stand without the best quarter of its length, as a few sources would not."""
     n_parts = max(int(line.length / (_SHORTEST_BLOCK * stretch.psf_px)), 3)
-    parts = stretch.blocks(np.linspace(line.edges[0], line.edges[-1], n_parts + 1))
+    parts = stretch.blocks(line.even_edges(n_parts))
     weaker = np.argsort(stretch.sign * parts.signed_cash())[: n_parts - (n_parts + 3) // 4]
     rest = Contrast(*np.array(parts)[:, weaker].sum(axis=1, keepdims=True))
     cash = stretch.sign * rest.signed_cash()[0] / stretch.dispersion
@@ -264,7 +264,7 @@ def _is_unbroken(stretch: Stretch, line: Line) -> bool:
     """Whether it shows along most of its length, as a row of sources or of knots does not."""
     # Each piece is to be worth 2 sigma or more.
     n_pieces = max(int(min(line.length / (_PIECE * stretch.psf_px), line.cash / 4)), 4)
-    pieces = stretch.blocks(np.linspace(line.edges[0], line.edges[-1], n_pieces + 1))
+    pieces = stretch.blocks(line.even_edges(n_pieces))
     seen = pieces.on_expected > 0.3 * pieces.on_expected.mean()
     heights = stretch.sign * (pieces.ratio() - 1)
     if line.kind is Kind.RIDGE:

@@ -1,5 +1,6 @@
 """Ridges, gaps and steps: structure that goes on along a line, as no source does."""
 
+from collections.abc import Hashable
 from enum import Enum
 from typing import NamedTuple
 
@@ -65,6 +66,14 @@ class Line(NamedTuple):
         """As the edge of a chip is. Its ends may have been carried far off the detector."""
         return abs(self.curve.curvature) * min(self.length, _CHIP_PX) ** 2 / 8 < _STRAIGHT_SAG_PX
 
+    @property
+    def key(self) -> Hashable:
+        """Lines with the same one are drawn alike."""
+        return self._replace(edges=self.edges.tobytes(), heights=self.heights.tobytes())  # type: ignore[arg-type]
+
+    def even_edges(self, n_pieces: int) -> Doubles:
+        return np.asarray(self.edges[0] + self.length / n_pieces * np.arange(n_pieces + 1))
+
     def scaled(self, binning: float) -> "Line":
         """From binned pixels to those of the image."""
         curve, edges = self.curve.scaled(binning), self.edges * binning
@@ -72,7 +81,7 @@ class Line(NamedTuple):
 
     def height_at(self, along: Doubles) -> Doubles:
         """The blocks' heights, blurred along the line as they are across it."""
-        jumps = np.diff(self.heights, prepend=0, append=0)
+        jumps = np.append(self.heights, 0) - np.append(0, self.heights)
         nodes = np.unique(self.edges[:, None] + self.width * _BLUR_NODES)
         return np.interp(along, nodes, ndtr((nodes[:, None] - self.edges) / self.width) @ jumps)
 
@@ -84,7 +93,7 @@ def profile(
     and its height on each."""
     reach = (_WING_WIDTHS if line.wings else _DRAWN_WIDTHS) * line.width + 0.5
     index, along, across = _beside(line, shape, corner, reach)
-    table = np.exp(-0.5 * _OFFSETS**2) + line.wings * wing_profile(_OFFSETS)
+    table = _CORE_TABLE + line.wings * _WING_TABLE
     steps = np.abs(across) * (_STEPS_PER_WIDTH / line.width) + 0.5
     return index, line.height_at(along) * table.take(steps.astype(int), mode="clip")
 
@@ -96,6 +105,9 @@ def wing_profile(offset: Doubles) -> Doubles:
     """
     tail = (1 + np.append(offset, _WING_WIDTHS) ** 2 / 4) ** -1.7
     return np.asarray((tail[:-1] - tail[-1]).clip(0) * (1 - np.exp(-((offset / 2.3) ** 4))))
+
+
+_CORE_TABLE, _WING_TABLE = np.exp(-0.5 * _OFFSETS**2), wing_profile(_OFFSETS)
 
 
 def transmission(lost: Doubles) -> Doubles:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from poissondet.common.typing import Floats, Integers
+from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.science.lines.concentric_arcs import best_concentric_guess
+from poissondet.science.lines.curves import coordinates_on
 from poissondet.science.lines.line_fit import fit_line
 from poissondet.science.lines.line_model import Kind, Line, log_factor, profile, transmission
 from poissondet.science.lines.line_seeds import Seed, SeedList, find_seeds, smoothness_weights
@@ -219,16 +220,20 @@ def _bars(guess: Line, lines: Sequence[Line], psf_px: float) -> _Bars:
 
 def _runs_beside(guess: Line, lines: Sequence[Line], psf_px: float) -> bool:
     """Whether it is near one of these and parallel to it. A step may also meet it at an angle."""
-    x, y = guess.curve.place(np.linspace(guess.edges[0], guess.edges[-1], 3))
-    for line in lines:
-        along, across = line.curve.coordinates(x, y)
-        beyond = np.maximum(line.edges[0] - along, along - line.edges[-1]).clip(0)
-        is_parallel = np.ptp(across) < _PARALLEL * guess.length
-        if np.hypot(across, beyond).min() < _FAMILY_PSFS * psf_px and (
-            is_parallel or line.kind is Kind.STEP
-        ):
-            return True
-    return False
+    if not lines:
+        return False
+    beyond, across = _seen_from(lines, guess, 2)
+    is_near = np.hypot(across, beyond.clip(0)).min(axis=1) < _FAMILY_PSFS * psf_px
+    is_parallel = np.ptp(across, axis=1) < _PARALLEL * guess.length
+    return bool(np.any(is_near & (is_parallel | [line.kind is Kind.STEP for line in lines])))
+
+
+def _seen_from(lines: Sequence[Line], other: Line, n_pieces: int) -> tuple[Doubles, Doubles]:
+    """(line, place): how far places along another lie beyond each line's ends, and across it."""
+    x, y = other.curve.place(other.even_edges(n_pieces))
+    along, across = coordinates_on([line.curve for line in lines], x, y)
+    first, last = np.array([(line.edges[0], line.edges[-1]) for line in lines]).T[..., None]
+    return np.maximum(first - along, along - last), across
 
 
 def _refitted(sky: _Sky, lines: list[Line], n_settled: int) -> list[Line]:
@@ -250,16 +255,12 @@ def _refitted(sky: _Sky, lines: list[Line], n_settled: int) -> list[Line]:
 
 def _has_neighbour(line: Line, others: Sequence[Line], psf_px: float) -> bool:
     """Whether another line runs beside it, in the sky that it was measured against."""
-    x, y = line.curve.place(np.linspace(line.edges[0], line.edges[-1], 12))
-    for other in others:
-        along, across = other.curve.coordinates(x, y)
-        beside = np.abs(across) < 3 * (line.width + other.width) + 3 * psf_px
-        if (
-            other is not line
-            and np.sum(beside & (along > other.edges[0]) & (along < other.edges[-1])) > 3
-        ):
-            return True
-    return False
+    others = [other for other in others if other is not line]
+    if not others:
+        return False
+    beyond, across = _seen_from(others, line, 11)
+    reach = 3 * (line.width + np.array([[other.width] for other in others]) + psf_px)
+    return bool(np.any(np.sum((np.abs(across) < reach) & (beyond < 0), axis=1) > 3))
 
 
 def _with_corners_closed(sky: _Sky, lines: list[Line]) -> list[Line]:

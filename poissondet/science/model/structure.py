@@ -1,6 +1,7 @@
 """The part of a field's background that is not smooth, as a short list that any tile can draw."""
 
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +14,9 @@ from poissondet.science.model.tiles import Box
 
 _WARM_COLUMN_PX = 0.7
 """A ridge narrower than this did not come through the mirrors."""
+
+Profile = tuple[Integers, Doubles | Floats]
+"""Pixels of a flattened box, and a value on each."""
 
 
 class Patch(NamedTuple):
@@ -57,7 +61,8 @@ class Structure:
     features: tuple[Feature, ...] = ()
     hot_pixels: HotPixels = NO_HOT_PIXELS
 
-    def draw(self, box: Box, exposure: Floats) -> Drawn:
+    def draw(self, box: Box, exposure: Floats, known: dict[Hashable, Profile]) -> Drawn:
+        """`known` keeps the ridges' profiles in this box, since a search draws them many times."""
         logs, added = None, None
         corner = box.left, box.top
         for shape, scales in self.features:
@@ -67,11 +72,12 @@ class Structure:
                 for plane, scale in zip(logs, scales.astype(np.float32), strict=True):
                     plane += scale * drawn
                 continue
-            index, values = (
-                profile(shape, box.shape, corner) if isinstance(shape, Line) else _cut(shape, box)
-            )
+            if isinstance(shape, Line) and shape.key not in known:
+                known[shape.key] = profile(shape, box.shape, corner)
+            index, values = known[shape.key] if isinstance(shape, Line) else _cut(shape, box)
             added = np.zeros_like(exposure) if added is None else added
-            added.reshape(len(scales), -1)[:, index] += np.outer(scales, values).astype(np.float32)
+            for plane, scale in zip(added, scales, strict=True):
+                plane.ravel()[index] += (scale * values).astype(np.float32)
         return Drawn(
             None if logs is None else np.exp(logs, out=logs),
             None if added is None else np.multiply(added, exposure, out=added),
@@ -89,7 +95,7 @@ class Structure:
         return [counted(number, name) for name, number in sorted(names.items()) if number]
 
 
-def _cut(patch: Patch, box: Box) -> tuple[Integers, Floats]:
+def _cut(patch: Patch, box: Box) -> Profile:
     """The patch's pixels in a flattened box, and its values there."""
     y = np.arange(max(patch.box.top, box.top), min(patch.box.bottom, box.bottom))[:, None]
     x = np.arange(max(patch.box.left, box.left), min(patch.box.right, box.right))

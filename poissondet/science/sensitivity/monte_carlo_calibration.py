@@ -35,7 +35,7 @@ _TRIAL_IMAGES, _FEWEST_TRIALS, _MOST_TRIALS = 12_000, 800, 3000
 """A trial's cost follows its images. 3,000 trials give N_FALSE to 4%, and 800 to about 12%."""
 _TRIALS_PER_ZONE = 12
 """A tiny field has few false sources and a small part in its survey, so it needs fewer trials."""
-_TRIALS_PER_SOURCE, _MOST_SOURCE_TRIALS = 8, 50_000
+_TRIALS_PER_SOURCE, _MOST_SOURCE_TRIALS = 4, 50_000
 """In a rich field the curve's noise must stay small beside that of the number of sources."""
 _FEWEST_SURVIVORS = 50
 """With fewer trials the measured curve would be noisier than the asymptotic one is wrong."""

@@ -1,6 +1,6 @@
 """The structure that a search has found so far, and its way into the workspace's background."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -60,6 +60,7 @@ class FieldStructure:
         self.misfit, self.troubled = np.zeros(
             (2, *self._window.in_blocks(self.binning).shape), bool
         )
+        self._pixels_on: dict[Hashable, Integers] = {}
         self._own_bits = np.zeros(whole.in_blocks(MARK_PX).shape, np.uint8)
 
     def apply(self) -> None:
@@ -131,8 +132,10 @@ class FieldStructure:
 
     def pixels_on(self, line: Line) -> Integers:
         """Into the flattened masks."""
-        ends, reach = (line.edges[0], line.edges[-1]), line.width + _MARKED_PSFS * self.psf_px
-        return strip_along(line.curve, ends, reach, self.misfit.shape).pixels
+        if (key := line.key) not in self._pixels_on:
+            ends, reach = (line.edges[0], line.edges[-1]), line.width + _MARKED_PSFS * self.psf_px
+            self._pixels_on[key] = strip_along(line.curve, ends, reach, self.misfit.shape).pixels
+        return self._pixels_on[key]
 
     def patch(self, name: str, box: Box, values: Floats, each: dict[int, Sums]) -> Feature:
         """Emission that was measured in the sum of these images, per unit of its exposure."""

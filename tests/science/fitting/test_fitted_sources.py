@@ -152,8 +152,8 @@ def test_each_flag_is_raised_where_it_should_be():
 
 
 def test_a_fit_that_fails_flags_its_row(monkeypatch):
-    fit = group_fit.fit
-    monkeypatch.setattr(group_fit, "fit", lambda *arguments: (fit(*arguments)[0], False, np.inf))
+    fit = group_fit.fit_until_stable
+    monkeypatch.setattr(group_fit, "fit_until_stable", lambda *given: (*fit(*given)[:2], False, 0))
     table = sky.detect(sky.draw(np.random.default_rng(8), (40, 40), 0.1, (20, 20), 100))
     assert table["FLAGS"][0] == Flag.NOT_CONVERGED
 
