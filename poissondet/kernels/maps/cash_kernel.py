@@ -149,7 +149,7 @@ def fit_amplitude_map(
     ----------
     counts : (image, y, x)
     inputs : the background B, and the exposure and relative rates that make S of the PSF
-    stamps : the PSF of each zone of each image
+    stamps : the PSF of each zone of each image. A zone where the first has -1 is passed over
     shared : the images of each amplitude
     maps : they must hold zeros, which are left where no image takes part
 
@@ -183,7 +183,7 @@ def fit_amplitude_map(
                 left // ZONE_PX : (left + PANEL_COLUMNS) // ZONE_PX,
             ]
             is_used = False
-            for amplitude in range(shared.starts.size - 1):
+            for amplitude in range(shared.starts.size - 1 if _any_sought(zones) else 0):
                 members = shared.images[shared.starts[amplitude] : shared.starts[amplitude + 1]]
                 if _fill_planes(panel, counts, inputs, members, top, left):
                     own = _Images(images.signal, images.psf[: members.size], images.is_listed)
@@ -191,6 +191,15 @@ def fit_amplitude_map(
                     is_used = True
             if is_used:
                 _move_to_maps(totals, maps, top, left)
+
+
+@inlined
+def _any_sought(zones: np.ndarray) -> bool:
+    is_sought = False
+    for row in range(zones.shape[1]):
+        for column in range(zones.shape[2]):
+            is_sought |= zones[0, row, column] >= 0
+    return is_sought
 
 
 @inlined
@@ -223,6 +232,8 @@ def _fit_panel(
     for x in range(0, zones.shape[2] * ZONE_PX, WIDTH):
         images.is_listed[:] = False
         for y in range(0, zones.shape[1] * ZONE_PX, ZONE_PX):
+            if zones[0, y // ZONE_PX, x // ZONE_PX] < 0:
+                continue
             for slot, k in enumerate(members):
                 images.psf[slot] = zones[k, y // ZONE_PX, x // ZONE_PX]
             if not _sum_patches(patches, panel, images, stamps, (y, x), shared):

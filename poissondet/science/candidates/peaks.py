@@ -17,7 +17,7 @@ from poissondet.science.model.tile_pixels import Scene
 from poissondet.science.model.tile_runner import Tile
 from poissondet.science.model.tiles import Box
 from poissondet.science.pixels.blocks import values_at
-from poissondet.science.psf.psf_models import King
+from poissondet.science.psf.psf_models import ZONE_PX, King
 from poissondet.science.psf.psf_stamps import as_floats, padded_map
 from poissondet.science.psf.psf_tables import psf_stamp
 from poissondet.science.statistics.det_ml import cash_thresholds
@@ -50,7 +50,10 @@ def point_maps(scene: Scene, model: Floats) -> tuple[Floats, Floats, Floats]:
     return _point_maps(scene, scene.cubes(model))
 
 
-def _point_maps(scene: Scene, cubes: _Cubes) -> tuple[Floats, Floats, Floats]:
+def _point_maps(
+    scene: Scene, cubes: _Cubes, sought: NDArray[np.bool_] | None = None
+) -> tuple[Floats, Floats, Floats]:
+    """Where only some PSF zones are `sought`, the maps are 0 in the others."""
     field, (counts, expected, exposure) = scene.field, cubes
     index = field.amplitude_index
     rates = as_floats(field.relative_rates / field.rate_per_amplitude[index])
@@ -58,7 +61,10 @@ def _point_maps(scene: Scene, cubes: _Cubes) -> tuple[Floats, Floats, Floats]:
     shared = SharedAmplitudes(np.argsort(index, kind="stable"), starts, MIN_COVERAGE, exact=False)
     maps = padded_map((3, *scene.box.shape))
     inputs = MapInputs(expected, exposure, rates)
-    fit_amplitude_map(counts, inputs, scene.stamps, shared, AmplitudeMaps(*maps))
+    stamps = scene.stamps
+    if sought is not None:
+        stamps = stamps._replace(zones=np.where(sought, stamps.zones, np.int32(-1)))
+    fit_amplitude_map(counts, inputs, stamps, shared, AmplitudeMaps(*maps))
     statistic, rate, n_fitted = maps[..., : scene.box.shape[1]]
     return statistic, rate, n_fitted
 
@@ -146,15 +152,25 @@ def as_candidates(
     return candidates
 
 
-def residual_candidates(tile: Tile, residuals: Residuals, likelihood: float) -> Sources:
-    """Point-like and extended excesses over the background and the known sources."""
-    cubes = residuals.cubes
-    peaks = _peaks_of(tile, cubes, _point_maps(tile.scene, cubes), likelihood)
+def residual_candidates(
+    tile: Tile, residuals: Residuals, likelihood: float, earlier: Sources | None = None
+) -> Sources:
+    """Point-like and extended excesses over the background and the known sources.
+
+    Given the candidates of an `earlier` search, points are sought only about those and in the wings
+    of the sources. Elsewhere the model is nearly as it was, and the stored Cash map will offer any
+    peak that its change has brought out.
+    """
+    cubes, radii = residuals.cubes, _HIDDEN_WING_RADII * tile.sources.wing_radius + _HIDDEN_PX
+    sought = None
+    if earlier is not None and tile.field.settings.method == "cash":
+        places = np.concatenate([tile.sources.xy, earlier.xy])
+        sought = _zones_near(tile.scene.box, places, np.append(radii, [_HIDDEN_PX] * len(earlier)))
+    peaks = _peaks_of(tile, cubes, _point_maps(tile.scene, cubes, sought), likelihood)
     # The stored Cash map will offer the faint peaks again, unless they hide in another's wings.
     wanted = passes(tile.field, peaks, likelihood + _LEFT_FOR_LATER)
     if len(tile.sources):
         tree = cKDTree(np.column_stack([peaks["X"], peaks["Y"]]))
-        radii = _HIDDEN_WING_RADII * tile.sources.wing_radius + _HIDDEN_PX
         for in_wings in tree.query_ball_point(tile.sources.xy, radii):
             wanted[in_wings] = True
     peaks = {name: values[wanted] for name, values in peaks.items()}
@@ -164,6 +180,20 @@ def residual_candidates(tile: Tile, residuals: Residuals, likelihood: float) -> 
     if tile.field.settings.extended:
         found += _wide_candidates(tile, residuals, likelihood)
     return Sources.concatenate(found)
+
+
+def _zones_near(box: Box, places: Doubles, radii: Doubles) -> NDArray[np.bool_]:
+    """(y, x): the PSF zones of a box that a square about any of the (n, 2) places touches."""
+    rows, columns = box.in_blocks(ZONE_PX).shape
+    corner, reach = np.array([box.left, box.top]), radii[:, None] + 1
+    first, end = (
+        (edges // ZONE_PX).clip(0, (columns, rows)).astype(int)
+        for edges in (places - corner - reach, places - corner + reach + ZONE_PX)
+    )
+    near = np.zeros((rows, columns), bool)
+    for left, top, right, bottom in np.hstack([first, end])[np.all(first < end, axis=1)].tolist():
+        near[top:bottom, left:right] = True
+    return near
 
 
 def _wide_candidates(tile: Tile, residuals: Residuals, likelihood: float) -> list[Sources]:

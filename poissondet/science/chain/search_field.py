@@ -98,7 +98,7 @@ def search_field(work: Workspace, write: Writer) -> Columns:
 
     before = _census(work)
     if len(work.sources) or any(map(len, candidates)):
-        candidates = _graded_candidates(work)
+        candidates = _graded_candidates(work, earlier=Sources.concatenate(candidates))
         off_ridges = Sources.concatenate([candidates.alone, candidates.peaks, candidates.blended])
         fit_iteratively(work, off_ridges, MODEL_LIKELIHOOD)
         _update_sky(work)
@@ -150,13 +150,14 @@ def _final_peaks(work: Workspace, write: Writer) -> Columns:
     return {name: values[order] for name, values in peaks.items()}
 
 
-def _graded_candidates(work: Workspace) -> _Candidates:
-    return _Candidates(*map(Sources.concatenate, zip(*work.each_tile("cash", _grade), strict=True)))
+def _graded_candidates(work: Workspace, earlier: Sources | None = None) -> _Candidates:
+    tiles = work.each_tile("cash", partial(_grade, earlier=earlier))
+    return _Candidates(*map(Sources.concatenate, zip(*tiles, strict=True)))
 
 
-def _grade(tile: Tile) -> _Candidates:
+def _grade(tile: Tile, earlier: Sources | None) -> _Candidates:
     residuals = Residuals.of_sources(tile)
-    found = residual_candidates(tile, residuals, MODEL_LIKELIHOOD)
+    found = residual_candidates(tile, residuals, MODEL_LIKELIHOOD, earlier)
     around = surroundings(tile, found, residuals)
     is_peak = around.is_peak()
     if tile.scene.marks.bits is None:

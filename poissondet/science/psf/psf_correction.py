@@ -10,7 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common.records import Record
 from poissondet.common.typing import Doubles
-from poissondet.science.psf.psf_maps import distinct, psf_map_of, stretch_of, unstretched
+from poissondet.science.psf.psf_maps import (
+    distinct,
+    psf_map_of,
+    stretch_of,
+    unstretched_shapes,
+)
 from poissondet.science.psf.psf_models import (
     Blend,
     Gaussian,
@@ -155,9 +160,8 @@ def corrected_map(
     stretch = stretch + complex(terms.drift_x, terms.drift_diagonal)
     stretch = stretch + np.array([stretch_of(shape) for shape in shapes])[zones]
 
-    numbers: dict[RoundShape | PsfImage, int] = {}
-    round_of = np.array([numbers.setdefault(unstretched(shape), len(numbers)) for shape in shapes])
-    rounds, lowest, n_steps = list(numbers), steps.min(), np.ptp(steps) + 1
+    rounds, round_of = unstretched_shapes(shapes)
+    lowest, n_steps = steps.min(), np.ptp(steps) + 1
     keys, choice = distinct(round_of[zones] * n_steps + steps - lowest)
     changed: list[PsfShape] = []
     for index, step in zip(*np.divmod(keys, n_steps), strict=True):

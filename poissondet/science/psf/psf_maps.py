@@ -7,7 +7,8 @@ stretches then add, and a round PSF is 0.
 import cmath
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -57,19 +58,28 @@ def psf_map_of(
     """
     total = np.array([stretch_of(shape) for shape in shapes])[choice] + stretch
     total *= MAX_STRETCH / np.sqrt(np.maximum(total.real**2 + total.imag**2, MAX_STRETCH**2))
+    beneath, number_of = unstretched_shapes(shapes)
+    choice = number_of[choice]
+    total *= np.array([not isinstance(shape, PsfImage) for shape in beneath])[choice]
     reach = math.ceil(MAX_STRETCH / STRETCH_STEP)
     side = 2 * reach + 1
     along, diagonal = (
         np.rint(part / STRETCH_STEP).astype(int) + reach for part in (total.real, total.imag)
     )
-    keys, zones = distinct((choice.astype(int) * side + along) * side + diagonal)
-    numbers: dict[PsfShape, int] = {}
-    new_index = []
-    for key in keys.tolist():
-        steps = key // side % side - reach, key % side - reach
-        shape = _stretched(unstretched(shapes[key // side**2]), *steps)
-        new_index.append(numbers.setdefault(shape, len(numbers)))
-    return PsfMap(tuple(numbers), np.array(new_index, np.int16)[zones])
+    keys, zones = distinct((choice * side + along) * side + diagonal)
+    rows = np.column_stack([keys // side**2, keys // side % side - reach, keys % side - reach])
+    return PsfMap(_stretched(beneath, rows.tolist()), zones.astype(np.int16))
+
+
+def unstretched_shapes(
+    shapes: Sequence[PsfShape],
+) -> tuple[list[RoundShape | PsfImage], NDArray[np.int64]]:
+    """The distinct shapes beneath the ellipses, and the place among them of each shape's."""
+    # Many ellipses share each object, and to compare shapes by value is slow.
+    objects = {id(shape): shape for shape in map(unstretched, shapes)}
+    numbers: dict[RoundShape | PsfImage, int] = {}
+    by_id = {key: numbers.setdefault(shape, len(numbers)) for key, shape in objects.items()}
+    return list(numbers), np.array([by_id[id(unstretched(shape))] for shape in shapes])
 
 
 def distinct(keys: NDArray[np.integer]) -> tuple[NDArray[np.int64], NDArray[np.int32]]:
@@ -86,29 +96,41 @@ def pack_shapes(shapes: Sequence[PsfShape]) -> tuple[tuple[PsfShape, ...], bytes
     """
     if not any(isinstance(shape, Elliptical) for shape in shapes):
         return tuple(shapes), b""
-    numbers: dict[PsfShape, int] = {}
-    rows = []
-    for shape in shapes:
-        steps = stretch_of(shape) / STRETCH_STEP
-        beneath, along, diagonal = unstretched(shape), round(steps.real), round(steps.imag)
-        if _stretched(beneath, along, diagonal) == shape:
-            rows.append((numbers.setdefault(beneath, len(numbers)), along, diagonal))
-        else:
-            rows.append((numbers.setdefault(shape, len(numbers)), 0, 0))
-    return tuple(numbers), np.array(rows, _PACKED).tobytes()
+    beneath, number_of = unstretched_shapes(shapes)
+    steps = np.rint(np.array([stretch_of(shape) for shape in shapes]) / STRETCH_STEP)
+    rows = np.column_stack([number_of, steps.real, steps.imag]).astype(int).tolist()
+    listed: list[PsfShape] = list(beneath)
+    for row, shape in zip(rows, shapes, strict=True):
+        own = isinstance(shape, Elliptical) and (shape.axis_ratio, shape.angle_deg)
+        if own and (row[1:] == [0, 0] or own != _ellipse(*row[1:])):  # not one of ours
+            row[:] = len(listed), 0, 0
+            listed.append(shape)
+    return tuple(listed), np.array(list(map(tuple, rows)), _PACKED).tobytes()
 
 
 def unpack_shapes(shapes: tuple[PsfShape, ...], ellipses: bytes) -> tuple[PsfShape, ...]:
-    rows = np.frombuffer(ellipses, _PACKED).tolist()
-    return tuple(_stretched(shapes[index], *steps) for index, *steps in rows) or shapes
+    return _stretched(shapes, np.frombuffer(ellipses, _PACKED).tolist()) or shapes
 
 
-@lru_cache(maxsize=8192)
-def _stretched(shape: RoundShape | PsfImage, along: int, diagonal: int) -> PsfShape:
-    if isinstance(shape, PsfImage) or along == diagonal == 0:
-        return shape
-    return Elliptical(
-        round=shape,
-        axis_ratio=round(math.exp(STRETCH_STEP * math.hypot(along, diagonal)), 4),
-        angle_deg=round(math.degrees(math.atan2(diagonal, along)) / 2, 2),
-    )
+def _stretched(shapes: Sequence[Any], rows: Sequence[Sequence[int]]) -> tuple[PsfShape, ...]:
+    """For each row of a place in `shapes` and two whole steps of stretch."""
+    made = [_ellipses_of(shape) for shape in shapes]
+    for index, along, diagonal in rows:
+        if (along, diagonal) not in made[index]:
+            ratio, angle = _ellipse(along, diagonal)
+            shape = Elliptical(round=made[index][0, 0], axis_ratio=ratio, angle_deg=angle)  # type: ignore[arg-type]
+            made[index][along, diagonal] = shape
+    return tuple(made[index][along, diagonal] for index, along, diagonal in rows)
+
+
+@lru_cache(maxsize=512)
+def _ellipses_of(shape: PsfShape) -> dict[tuple[int, int], PsfShape]:
+    """Those that have been made so far, by their steps of stretch."""
+    return {(0, 0): shape}
+
+
+@cache
+def _ellipse(along: int, diagonal: int) -> tuple[float, float]:
+    """The axis ratio, and the angle in degrees."""
+    ratio = math.exp(STRETCH_STEP * math.hypot(along, diagonal))
+    return round(ratio, 4), round(math.degrees(math.atan2(diagonal, along)) / 2, 2)

@@ -29,7 +29,8 @@ def pack_stamps(psfs: Sequence[NDArray[np.floating]], zones: NDArray[np.integer]
 def _envelopes(squares: Floats) -> Floats:
     """Each square's largest value at or beyond each ring about its middle, and a last 0."""
     reach = squares.shape[1] // 2
-    lines = np.maximum(squares.max(axis=1), squares.max(axis=2))
+    # NumPy takes a maximum far faster across rows than along short ones.
+    lines = np.maximum(squares, squares.mT).max(axis=1)
     inward = np.maximum.accumulate(np.maximum(lines, lines[:, ::-1])[:, : reach + 1], axis=1)
     return np.pad(inward[:, ::-1], [(0, 0), (0, 1)])
 
