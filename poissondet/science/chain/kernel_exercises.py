@@ -47,25 +47,24 @@ def fit_and_calibrate() -> None:
     """The first set. It needs no map, since the background and the source's place are given."""
     work = _one_source(background=1)
     fit_iteratively(work, _candidate(work), _LIKELIHOOD)
-    calibrator = Calibrator(work)
-    calibrator.false_rate(_LIKELIHOOD)
-    calibrator.completeness(_LIKELIHOOD)
+    Calibrator(work).false_rate(_LIKELIHOOD)
 
 
 def map_and_measure() -> None:
     """The second set. It ends with what calls the fit, which by then is in the cache."""
     ones = np.ones((32, 32), np.float32)
+    work = _one_source(background=None)
+    update_background(work)
     cash_map(ones, 1, [[1]])
     formula_limits(ones, [[1]], None, DetectionRule())
     Cash("free").fit(Patch.flat(np.ones((3, 3)), 1), np.ones((1, 1, 9)))
     guess = Line(Kind.RIDGE, Curve(16, 16, 0), 1, np.array([-9.0, 9.0]), np.zeros(1), 0)
     Stretch(Planes(*[ones] * 5), guess, 1).measured(guess.edges)
 
-    work = _one_source(background=None)
-    update_background(work)
-    work.sources = _candidate(work)
+    calibrator, work.sources = Calibrator(work), _candidate(work)
     measure_sources(work)
     forced_photometry(work, work.sources.x, work.sources.y, 0.9)
+    calibrator.completeness(_LIKELIHOOD)
 
 
 def search() -> None:

@@ -30,7 +30,6 @@ from poissondet.science.model.tile_runner import Tile
 from poissondet.science.statistics.det_ml import (
     cash_threshold,
     cash_thresholds,
-    det_ml,
     map_threshold,
 )
 
@@ -153,7 +152,7 @@ def _prune(context: GroupContext, fitted: GroupFit, likelihood: float) -> GroupF
             without = context.fit(
                 _merged(fitted.sources, weakest), _for_fewer(fitted.cuts, weakest), fitted.deviance
             )
-            if _split_likelihood(without, fitted, weakest) < max(likelihood, _SPLIT_LIKELIHOOD):
+            if not _is_split(without, fitted, weakest, likelihood):
                 fitted = context.fit_until_stable(without.sources)
                 break
         else:
@@ -169,12 +168,14 @@ def _merged(sources: Sources, index: int) -> Sources:
 
 
 def _for_fewer(cuts: Cutouts, index: int) -> Cutouts:
-    return cuts._replace(coverage=np.delete(cuts.coverage, index, axis=0))
+    return cuts._replace(coverage=cuts.coverage[np.arange(len(cuts.coverage)) != index])
 
 
-def _split_likelihood(fewer: GroupFit, more: GroupFit, added: int) -> float:
+def _is_split(fewer: GroupFit, more: GroupFit, added: int, likelihood: float) -> bool:
+    """Whether one more source earns its place, though the others could move to stand in for it."""
     gain = fewer.deviance - more.deviance - more.significance.systematic_cash[added]
-    return float(det_ml(gain, more.significance.n_parameters[added]))
+    nu = int(more.significance.n_parameters[added])
+    return bool(gain >= cash_threshold(max(likelihood, _SPLIT_LIKELIHOOD), nu))
 
 
 def _next_to_reshape(context: GroupContext, fitted: GroupFit, tried: list[Doubles]) -> int | None:
@@ -218,10 +219,9 @@ def _reshape(context: GroupContext, fitted: GroupFit, index: int, likelihood: fl
         fainter = min(
             (index, len(fitted.sources)), key=lambda member: pair.significance.own_cash[member]
         )
-        split = _split_likelihood(point, pair, fainter)
         # Two points have more freedom than one extended source, so they must fit clearly better.
         freedom = pair.significance.n_parameters[fainter] + 2
-        if split >= max(likelihood, _SPLIT_LIKELIHOOD) and (
+        if _is_split(point, pair, fainter, likelihood) and (
             not extended or pair.deviance < wide.deviance - freedom
         ):
             pair.sources.extent_gain[[index, -1]] = 0

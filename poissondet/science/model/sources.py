@@ -74,11 +74,13 @@ class Sources:
         return Sources(self.rows.copy())
 
     def without(self, index: Any) -> "Sources":
-        return Sources(np.delete(self.rows, index, axis=0))
+        kept = np.ones(len(self.rows), bool)
+        kept[index] = False
+        return Sources(self.rows[kept])
 
     @property
     def is_extended(self) -> NDArray[np.bool_]:
         return self.core_radius > 0
 
     def distance_to(self, xy: Doubles) -> Doubles:
-        return np.hypot(*(self.xy - xy).T)
+        return np.sqrt((self.x - xy[0]) ** 2 + (self.y - xy[1]) ** 2)

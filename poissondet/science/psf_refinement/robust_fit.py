@@ -36,8 +36,8 @@ _POINT_SCATTER = np.array([0.05, 0.08, 0.08, 0.2, 0.2])
 """Of a `LocalChange` among true points, from their spectra and the PSF's finer structure. It also
 keeps any one source, however bright, from counting for more than about four of 300 counts."""
 _OWN_FORM = np.array([0, 0, 0, PRIOR.wings, PRIOR.peak])
-"""This further scatter lets no one source say more of the PSF's form than the prior does. Faint
-ones say little of it, so a single bright one on a poor background would set every rate."""
+"""This further scatter keeps the one source that says most of the PSF's form from saying more than
+the prior does. Faint ones say little of it, so one on a poor background would set every rate."""
 _TABULATED_SCATTER = np.array([0.05, 1.0, 1.0, 2.0, 2.0])
 """The round average of a PSF image says nothing of its ellipse, and little of its wings."""
 
@@ -175,6 +175,7 @@ def _climb(
 ) -> _Mixture:
     """Expectation-maximisation from these terms, with a step for each value of added scatter."""
     fractions = _KIND_COUNTS / _KIND_COUNTS.sum()
+    on_form = np.diagonal(scores.information, axis1=1, axis2=2) @ _OWN_FORM**2
     for added in annealing:
         variance = scatter**2 + (added * np.array([1, 1.5, 1.5, 2, 2])) ** 2
         means, variances = (
@@ -189,7 +190,8 @@ def _climb(
         if not added:
             fractions = (chances.sum(axis=1) + _KIND_COUNTS) / (len(design) + _KIND_COUNTS.sum())
             fractions[-1] = min(fractions[-1], _MOST_TOO_SHARP)
-        score, information = _with_scatter(scores, variance + _OWN_FORM**2)
+        variance[np.argmax(chances[0] * on_form)] += _OWN_FORM**2
+        score, information = _with_scatter(scores, variance)
         gradient = np.einsum("s,sij,si->j", chances[0], design, score)
         fisher = np.tensordot(chances[0], design.mT @ information @ design, 1)
         terms = _posterior_covariance(fisher, prior**2) @ gradient
