@@ -133,7 +133,6 @@ from poissondet.science.chain import kernel_exercises
 
 kernel_exercises.fit_and_calibrate()
 kernel_exercises.map_and_measure()
-kernel_exercises.search()
 for module in pkgutil.walk_packages(poissondet.kernels.__path__, "poissondet.kernels."):
     for name, value in vars(importlib.import_module(module.name)).items():
         if isinstance(value, Dispatcher) and "no_cpython_wrapper" not in value.targetoptions:

@@ -62,20 +62,19 @@ def _taking_turns(path: Path) -> Iterator[None]:
 
 def _use_every_kernel() -> None:
     """Where there is a second core, another process compiles half of them into the cache."""
-    with _in_another_process(f"{__package__}.kernel_exercises") as wait:
+    with _in_another_process(f"{__package__}.kernel_exercises") as has_succeeded:
         # Imported here, so that asking whether the kernels are compiled stays quick.
         from poissondet.science.chain import kernel_exercises
 
         with kernel_exercises.seldom_collecting():
             kernel_exercises.fit_and_calibrate()
-            wait()
-            kernel_exercises.map_and_measure()
-            kernel_exercises.search()
+            if not has_succeeded():
+                kernel_exercises.map_and_measure()
 
 
 @contextmanager
-def _in_another_process(module: str) -> Iterator[Callable[[], None]]:
-    """Run a module if that can be done, and give a function that waits for it. It may fail."""
+def _in_another_process(module: str) -> Iterator[Callable[[], bool]]:
+    """Run a module if that can be done, and give a function that waits for its outcome."""
     process = None
     if _usable_cores() > 1 and sys.executable:
         # It must find this very package, and no module of the user's in the working folder.
@@ -93,13 +92,13 @@ def _in_another_process(module: str) -> Iterator[Callable[[], None]]:
                 stderr=quiet,
             )
 
-    def wait() -> None:
-        if process:
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(LONGEST_WAIT_S / 2)
+    def has_succeeded() -> bool:
+        with suppress(subprocess.TimeoutExpired):
+            return process is not None and process.wait(LONGEST_WAIT_S / 2) == 0
+        return False
 
     try:
-        yield wait
+        yield has_succeeded
     finally:
         if process:
             process.kill()

@@ -17,14 +17,13 @@ from poissondet.science.candidates.peaks import as_candidates
 from poissondet.science.chain.in_memory import (
     array_field,
     clean_cubes,
-    discard,
-    find_sources,
     workspace,
 )
 from poissondet.science.fitting.iterative_fit import fit_iteratively
 from poissondet.science.lines.curves import Curve
 from poissondet.science.lines.line_contrast import Stretch
 from poissondet.science.lines.line_model import Kind, Line
+from poissondet.science.lines.line_seeds import find_seeds
 from poissondet.science.lines.planes import Planes
 from poissondet.science.maps.cash_map import cash_map
 from poissondet.science.maps.sensitivity_map import DetectionRule, formula_limits
@@ -34,8 +33,8 @@ from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.psf.psf_models import Gaussian
 from poissondet.science.psf.psf_tables import psf_stamp
-from poissondet.science.sensitivity.limit_maps import map_limits
-from poissondet.science.sensitivity.monte_carlo_calibration import NO_CORRECTION, Calibrator
+from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
+from poissondet.science.structure.prominence import are_on_ridges
 from poissondet.settings import Settings
 
 _MIDDLE, _SOURCE_COUNTS, _LIKELIHOOD = 16, 200, 6.0
@@ -47,7 +46,9 @@ def fit_and_calibrate() -> None:
     """The first set. It needs no map, since the background and the source's place are given."""
     work = _one_source(background=1)
     fit_iteratively(work, _candidate(work), _LIKELIHOOD)
-    Calibrator(work).false_rate(_LIKELIHOOD)
+    calibrator = Calibrator(work)
+    calibrator.false_rate(_LIKELIHOOD)
+    calibrator.completeness(_LIKELIHOOD)
 
 
 def map_and_measure() -> None:
@@ -55,23 +56,18 @@ def map_and_measure() -> None:
     ones = np.ones((32, 32), np.float32)
     work = _one_source(background=None)
     update_background(work)
+    are_on_ridges(work, _candidate(work))
     cash_map(ones, 1, [[1]])
     formula_limits(ones, [[1]], None, DetectionRule())
     Cash("free").fit(Patch.flat(np.ones((3, 3)), 1), np.ones((1, 1, 9)))
     guess = Line(Kind.RIDGE, Curve(16, 16, 0), 1, np.array([-9.0, 9.0]), np.zeros(1), 0)
-    Stretch(Planes(*[ones] * 5), guess, 1).measured(guess.edges)
+    planes = Planes(*[ones] * 5)
+    Stretch(planes, guess, 1).measured(guess.edges)
+    find_seeds(planes, 1, {Kind.RIDGE}, 5)
 
-    calibrator, work.sources = Calibrator(work), _candidate(work)
+    work.sources = _candidate(work)
     measure_sources(work)
     forced_photometry(work, work.sources.x, work.sources.y, 0.9)
-    calibrator.completeness(_LIKELIHOOD)
-
-
-def search() -> None:
-    """A field's whole method, for the few small kernels that neither set calls."""
-    work = _one_source(background=None)
-    find_sources(work, Settings())
-    map_limits(work, _LIKELIHOOD, NO_CORRECTION, discard)
 
 
 @contextmanager
