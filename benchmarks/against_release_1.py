@@ -19,8 +19,8 @@ from benchmarks import field
 
 RELEASE_1 = "49e87c7"
 CHECKOUT = Path(__file__).parents[1]
-REPEATS = 2
-"""The least time counts, which leaves out the first field's loading of the kernels."""
+REPEATS = {"a907": 5, "erosita_pointed": 5, "xmm": 5, "crowded": 3}
+"""Or else 2. The least time counts, which leaves out the first field's loading of the kernels."""
 
 TIMER = """
 import json, resource, sys
@@ -62,8 +62,8 @@ def erosita_pointed(folder, random):
 FIELDS = (a907, stray_light, erosita_pointed, field.xmm, field.crowded, field.erosita)
 
 
-def timed(tree, manifest, output):
-    command = [sys.executable, "-c", TIMER, manifest, output, str(REPEATS)]
+def timed(tree, manifest, output, repeats):
+    command = [sys.executable, "-c", TIMER, manifest, output, str(repeats)]
     done = subprocess.run(command, cwd=tree, check=True, stdout=subprocess.PIPE)
     return json.loads(done.stdout.splitlines()[-1])
 
@@ -80,7 +80,10 @@ def compare(make, release_1):
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         manifest = field.write_manifest(folder, make(folder, np.random.default_rng(0)))
-        old, new = (timed(tree, manifest, folder / tree.name) for tree in (release_1, CHECKOUT))
+        repeats = REPEATS.get(make.__name__, 2)
+        old, new = (
+            timed(tree, manifest, folder / tree.name, repeats) for tree in (release_1, CHECKOUT)
+        )
     print(f"{make.__name__}: {new['seconds'] / old['seconds']:.2f} of release 1's time")
     print(f"  release 1: {in_words(old)}\n  this tree: {in_words(new)}", flush=True)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -134,9 +135,12 @@ class StackScene(Scene):
         return expected, exposure
 
     def for_background(self, light: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        parts = self.pixels.counts, self._template, self.pixels.background, light
-        counts, template, background, light = map(self._binned_sum, parts)
-        return counts, template, background, light
+        background, light = map(self._binned_sum, (self.pixels.background, light))
+        return *self._counts_and_template, background, light
+
+    @cached_property
+    def _counts_and_template(self) -> tuple[Floats, Floats]:
+        return self._binned_sum(self.pixels.counts), self._binned_sum(self._template)
 
     def set_levels(self, factors: Floats, structure: Structure | None) -> None:
         assert structure is None, "the visits' own backgrounds hold it"
@@ -159,6 +163,10 @@ class StackScene(Scene):
         return self._binned_sum(values, estimated_only=False)[0]
 
     def depth(self) -> NDArray[np.integer]:
+        return self._depth
+
+    @cached_property
+    def _depth(self) -> NDArray[np.integer]:
         depth = np.zeros(self.box.shape, int)
         for window in self._windows:
             depth += self._sampled(window, window.of(self.pixels.exposure).max(axis=0)[None])[0] > 0
