@@ -45,7 +45,7 @@ def sleep_through_stage(order, index, before=None):
         "sky_cells": [[cell + 9 * n, cell + 9 * n + 7] for n in range(8)],
     }
     keys = tuple(f"{n}{mark}" for n in range(4))
-    return stage_runner.Position(mark, keys, SECONDS_A_FIELD, seconds, summary)
+    return stage_runner.Position(mark, keys, seconds, summary)
 
 
 async def serve(address, n_workers, scratch):

@@ -8,8 +8,6 @@ from deploy.test_bed.network import check
 from poissondet.products.mock_survey import write_mock_survey
 
 POISSONDET = (sys.executable, "-m", "poissondet")
-WITH_RUN_TIMES = {"fields.ecsv", "report.html"}
-"""These differ between any two runs."""
 
 
 class Mock:
@@ -62,5 +60,5 @@ def products_in(output):
     from poissondet.common import files
 
     names = [name for name in files.sizes(output) if not name.startswith((".", "store.zarr/"))]
-    check(set(names) >= WITH_RUN_TIMES, f"{output} lacks some of {WITH_RUN_TIMES}.")
-    return {name: files.read_bytes(f"{output}/{name}") for name in set(names) - WITH_RUN_TIMES}
+    check("report.html" in names, f"{output} lacks its report.")
+    return {name: files.read_bytes(f"{output}/{name}") for name in names}

@@ -2,17 +2,18 @@
 
 from typing import Any
 
+import numpy as np
 from astropy import units
 
 from poissondet.common import locations
 from poissondet.common.records import ImageInfo
 from poissondet.errors import InputError
-from poissondet.inputs import missions
 from poissondet.inputs.fluxes.ecf_choice import EcfChooser
 from poissondet.inputs.formats.fits_reader import FitsFiles
+from poissondet.inputs.psf.psf_choice import chosen_instrument
 from poissondet.settings import Settings
 
-_COUNTED = (units.ct, units.ph, units.pix)
+_COUNTED = (units.ct, units.ph, units.adu, units.pix)
 """These say what is counted, and leave a number as it is."""
 
 
@@ -43,8 +44,15 @@ def image_infos(
 ) -> list[ImageInfo]:
     """Each image's band and ECF. A single band or ECF serves all of them."""
     bands, ecfs = (_one_each(settings, key, n_images) for key in ("bands_kev", "ecf"))
-    instrument = missions.instrument_named(settings.instrument or "")
+    instrument = chosen_instrument(settings)
     arf, rmf = (path and locations.absolute(path) for path in (settings.arf, settings.rmf))
+    if (
+        instrument
+        and settings.bands_kev
+        and exposure_unit == "s"
+        and not (settings.ecf or arf or rmf)
+    ):
+        warnings.append("Arrays state no filter, so there are no fluxes. Give ecf, or arf and rmf.")
     with FitsFiles() as files:
         chooser = EcfChooser(settings, exposure_unit, files, warnings)
         return [
@@ -79,4 +87,6 @@ def _bare(unit: units.UnitBase) -> units.UnitBase:
 
 def _scaled(values: Any, factor: float) -> Any:
     bare = values.value if hasattr(values, "value") else values.data
+    if getattr(values, "mask", None) is not None:
+        bare = np.ma.array(getattr(bare, "unmasked", bare), mask=values.mask)
     return bare if factor == 1 else bare * factor

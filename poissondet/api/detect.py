@@ -41,6 +41,7 @@ from poissondet.stages.field.measure import RATE_UNITS
 
 Path = str | os.PathLike[str]
 
+_OF_RUNS = ("sample_bands", "astrometry")
 _ON_THE_SKY = ("RA", "DEC", "RADEC_ERR")
 
 
@@ -71,8 +72,9 @@ def detect(
     return_maps
         Also give the field's maps: its model, residual, limit and more.
     **settings
-        Any recipe key, such as `min_likelihood=8` or `spectrum="fixed"`. For arrays, `bands_kev`
-        and `ecf` hold one value for all images or one for each.
+        Any recipe key, such as `min_likelihood=8` or `spectrum="fixed"`; `sample_bands` and
+        `astrometry` need a run. For arrays, `bands_kev` and `ecf` hold
+        one value for all images or one for each.
 
     Returns
     -------
@@ -96,7 +98,9 @@ def detect(
     grid = None if wcs is None else _grid(wcs, cubes.counts.shape[1:])
     warnings: list[str] = []
     images = image_infos(len(cubes.counts), "s" if unit is None else unit, chosen, warnings)
-    shape = _shape_or_array(chosen.instrument if psf is None else psf, grid, cubes, chosen, images)
+    shape = _shape_or_array(
+        chosen.instrument if psf is None else psf, grid, cubes, chosen, images, warnings
+    )
     field = array_field(cubes, shape, chosen, grid, images)
     given = [background is not None] * field.n_images
     fitted = _fit(field, cubes, given, chosen, None if unit is None else RATE_UNITS[unit])
@@ -115,7 +119,8 @@ def _is_path(value: Any) -> bool:
 
 
 def _detect_in_files(inputs: list[str], settings: Settings) -> FieldMaps:
-    fields = make_plan(inputs, settings).fields
+    plan = make_plan(inputs, settings)
+    fields = plan.fields
     if len(fields) != 1:
         raise InputError(f"{', '.join(inputs)} holds {len(fields)} fields; use poissondet.run.")
     with open_field(fields[0], settings) as opened:
@@ -127,7 +132,7 @@ def _detect_in_files(inputs: list[str], settings: Settings) -> FieldMaps:
     unit = RATE_UNITS[record.exposure_unit]
     fitted = _fit(field, Cubes(*block), record.background_given, settings, unit)
     meta = fitted.detections().meta
-    meta["warnings"] = [*record.warnings, *meta.get("warnings", ())]
+    meta["warnings"] = [*plan.notes, *record.warnings, *meta.get("warnings", ())]
     return FieldMaps(fitted._replace(name=fields[0].name, labels=[i.label for i in record.images]))
 
 
@@ -139,21 +144,28 @@ def _grid(wcs: WCS | Header, shape: tuple[int, ...]) -> Grid:
 
 
 def _shape_or_array(
-    psf: Any, grid: Grid | None, cubes: Cubes, settings: Settings, images: Sequence[ImageInfo]
+    psf: Any,
+    grid: Grid | None,
+    cubes: Cubes,
+    settings: Settings,
+    images: Sequence[ImageInfo],
+    warnings: list[str],
 ) -> PsfMap | PsfShape | ArrayLike:
     if psf is not None and not _is_path(psf):
         return np.asarray(psf)
     choice = parse_psf(os.fspath(psf)) if psf is not None and grid else None
     if choice is None or grid is None:
         raise InputError(
-            "With arrays, psf cannot be a file. Give an odd-sized array; or, with wcs, a psf such "
+            "Arrays need a psf that is no file. Give an odd-sized array; or, with wcs, a psf such "
             "as 'king:5.5,1.5', 'gauss:6' or an instrument's name."
         )
     if isinstance(choice, Instrument):
         vignetting = cache(
             partial(vignetting_of, lambda top, end: cubes.exposure[0, top:end], grid.shape)
         )
-        request = PsfRequest(grid, Cards({}), None, choice, settings, lambda _: 0, [], vignetting)
+        request = PsfRequest(
+            grid, Cards({}), None, choice, settings, lambda _: 0, warnings, vignetting
+        )
         maps = [instrument_psf(choice, replace(request, band=each.band_kev)) for each in images]
         firsts = np.cumsum([0] + [len(each.shapes) for each in maps[:-1]])
         zones = np.array([each.zones for each in maps]) + firsts[:, None, None]
@@ -170,7 +182,8 @@ def _fit(
         detections, _, likelihood = find_sources(work, settings)
     columns = detection_columns(field.camera_bands.n_hardness_ratios)
     table = Schema.of(columns, Units(rate_unit)).table(detections)
-    if notes := [*settings.notes(), *work.warnings]:
+    unused = [f"{key} applies only to a run." for key in _OF_RUNS if getattr(settings, key)]
+    if notes := [*settings.notes(), *unused, *work.warnings]:
         table.meta["warnings"] = notes
     limits = cache(partial(whole_limit_maps, work, likelihood, settings))
     no_limits = {"sensitivity": np.full(field.grid.shape, np.nan)}

@@ -114,7 +114,7 @@ class FieldMaps(ImageMaps):
 
     @cached_property
     def detections(self) -> Table:
-        """The field's detections, by falling DET_ML."""
+        """The field's detections, by falling DET_ML, and then those of band samples alone."""
         return self._field.detections()
 
     @cached_property

@@ -151,7 +151,7 @@ class Survey:
         fields = self._read(paths.FIELDS)
         fields = fields[fields["IN_MAP"]]
         sky, sources = trial_sources(fields, _checked(coords), rate, flux, ext_arcsec)
-        requests = plan_requests(fields, *sky.reshape(2, -1))
+        requests = plan_requests(self._opened.path, fields, *sky.reshape(2, -1))
         chances = chances_of_detection(
             self._folder().path,
             requests,

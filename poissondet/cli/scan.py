@@ -28,7 +28,7 @@ def scan(
 ) -> None:
     """Show how files would be paired and what would be assumed.
 
-    It reads only headers, and computes nothing.
+    It fits nothing.
 
     Examples:
         poissondet scan downloads/

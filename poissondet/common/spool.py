@@ -4,8 +4,10 @@ import pickle
 import weakref
 from array import array
 from collections.abc import Iterable, Sequence
-from tempfile import SpooledTemporaryFile
+from tempfile import SpooledTemporaryFile, gettempdir
 from typing import Any, TypeVar
+
+from poissondet.errors import RunError
 
 T = TypeVar("T")
 
@@ -27,8 +29,15 @@ class Spool(Sequence[T]):
     def put(self, index: int, item: T) -> None:
         """Places may be filled in any order, but each before it is read."""
         self._starts.extend([_UNSET] * (index + 1 - len(self._starts)))
-        self._starts[index] = self._file.seek(0, 2)
-        pickle.dump(item, self._file)
+        try:
+            self._starts[index] = self._file.seek(0, 2)
+            pickle.dump(item, self._file)
+            self._file.flush()
+        except OSError as error:
+            raise RunError(
+                f"Could not write to {gettempdir()} ({error.strerror}). Free some space there, or "
+                "set TMPDIR to another folder."
+            ) from None
 
     def __len__(self) -> int:
         return len(self._starts)

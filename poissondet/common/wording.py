@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 _PARTICULARS = re.compile(r"^\S+: |\S*(\d|/|\w[._]\w)\S*")
 """What differs between repeats of one message: a leading label, numbers, and names of files."""
+_MOST_KINDS = 1000
+"""It bounds the memory, where every field has a message of its own."""
 
 
 def printable(text: str) -> str:
@@ -29,16 +31,15 @@ class _Kind:
 class GroupedMessages:
     """Messages that differ only in their numbers and names, each kind told once."""
 
-    def __init__(self, most_kinds: int = 1000) -> None:
+    def __init__(self) -> None:
         self._kinds: dict[str, _Kind] = {}
-        self._most_kinds = most_kinds
 
     def add(self, messages: Iterable[str], field: str = "") -> None:
         """Take all the messages of one field, or those that belong to none."""
         seen = set()
         for message in messages:
             pattern = " ".join(_PARTICULARS.sub("", message).split())
-            if pattern in self._kinds or len(self._kinds) < self._most_kinds:
+            if pattern in self._kinds or len(self._kinds) < _MOST_KINDS:
                 kind = self._kinds.setdefault(pattern, _Kind(field, message))
                 if field < kind.field:  # The example does not depend on which field ends first.
                     kind.field, kind.message = field, message

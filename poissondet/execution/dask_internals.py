@@ -3,8 +3,9 @@
 A release of Dask may move any of these. tests/execution/test_dask_internals.py then fails.
 """
 
+import logging
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -12,6 +13,13 @@ if TYPE_CHECKING:
 
 REVIEW_EVERY_MS = 200
 """About as often as Dask steals work on our own clusters."""
+
+
+def quiet_logging() -> AbstractContextManager[Any]:
+    """Dask logs nothing within it."""
+    from distributed.utils import silence_logging_cmgr
+
+    return silence_logging_cmgr(logging.CRITICAL)
 
 
 def tasks_by_worker(scheduler: "Scheduler") -> dict[str, int]:

@@ -36,6 +36,9 @@ REFILL_SHARE = 1 / 3
 MOST_JOBS_PER_GRAPH = 100
 """The scheduler attends to no worker while it takes in a graph, which is then 0.1 s."""
 TICK_S = 0.5
+"""Often enough for the line of progress."""
+MOST_UNREACHABLE_IN_A_ROW = 10
+"""When so many jobs give up on their storage and none succeeds, the rest would too."""
 
 
 def stream_jobs(
@@ -92,7 +95,7 @@ class _Stream:
         self._ended: list[Future] = []
         self._paused: list[tuple[float, _JobInHand]] = []
         self._inbox: queue.SimpleQueue[tuple[_JobInHand, Any]] = queue.SimpleQueue()
-        self._window = 0
+        self._window = self._n_unreachable = 0
         self._next_tick = 0.0
 
     def drain(self, jobs: Iterable[_JobInHand]) -> None:
@@ -173,15 +176,16 @@ class _Stream:
             answer = Position(failure=failure_of(answer, held.job.store.output))
         held.stage_seconds |= answer.stage_seconds
         if answer.failure:
-            self._retry_or_give_up(held, answer.failure, answer.seconds)
+            self._retry_or_give_up(held, answer.failure)
         else:
-            outcome = FieldOutcome(name=held.job.store.name, status="done", seconds=answer.seconds)
+            self._n_unreachable = 0
+            outcome = FieldOutcome(name=held.job.store.name, status="done")
             reused = not held.stage_seconds and not held.failures
             self._finish(
                 held, JobResult(outcome, answer.inputs_hash, answer.keys, reused), answer.summary
             )
 
-    def _retry_or_give_up(self, held: _JobInHand, failure: Failure, seconds: float) -> None:
+    def _retry_or_give_up(self, held: _JobInHand, failure: Failure) -> None:
         if failure.kind == "fatal":
             raise RunError(failure.message)
         pauses = PAUSES_S.get(failure.kind, ())[held.failures[failure.kind] :]
@@ -191,14 +195,18 @@ class _Stream:
         elif failure.kind == "killed" and not held.alone:
             self.suspects.append(held)
         else:
+            self._n_unreachable += failure.kind == "unreachable"
+            if self._n_unreachable == MOST_UNREACHABLE_IN_A_ROW:
+                raise RunError(
+                    f"The storage cannot be reached ({failure.message}). When it is back, run the "
+                    "same command again: finished work is kept."
+                )
             store = held.job.store
             end_claim(store)
             Checkpoints(store).withdraw_products()
             if failure.trace:
                 write_trace(store, failure.trace)
-            outcome = FieldOutcome(
-                name=store.name, status="failed", message=failure.message, seconds=seconds
-            )
+            outcome = FieldOutcome(name=store.name, status="failed", message=failure.message)
             self._finish(held, JobResult(outcome, bad_input=failure.kind == "input"), None)
 
     def _finish(self, held: _JobInHand, result: JobResult, summary: dict[str, Any] | None) -> None:

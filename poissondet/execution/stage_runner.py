@@ -43,8 +43,6 @@ class Position:
     inputs_hash: str = ""
     keys: tuple[str, ...] = ()
     """One for each stage. Each holds the one before."""
-    seconds: float = 0.0
-    """Of all the stages that are done, in whichever run."""
     stage_seconds: dict[str, float] = field(default_factory=dict)
     """Of the stages that this chain of tasks has done."""
     summary: dict[str, Any] | None = None
@@ -67,7 +65,6 @@ def run_stage(order: Order, index: int, before: Position | None = None) -> Posit
             else:
                 position.keys = _withdraw_what_changed(job, checkpoints, order.look_for_damage)
             position.inputs_hash = checkpoints.inputs_hash
-            position.seconds = checkpoints.seconds
             while len(checkpoints.keys) <= index:
                 _do_next_stage(job, checkpoints, position)
             if len(checkpoints.keys) == len(job.stages):
@@ -104,7 +101,6 @@ def _do_next_stage(job: Job, checkpoints: Checkpoints, position: Position) -> No
         job.store.write_record(record)
     position.stage_seconds[stage.name] = seconds = time.perf_counter() - start
     checkpoints.enter(stage.name, position.keys[index], seconds)
-    position.seconds = checkpoints.seconds
 
 
 def _finish(job: Job, checkpoints: Checkpoints) -> dict[str, Any]:

@@ -80,10 +80,15 @@ def map_in_batches(
     client: Client, name: str, function: Callable[[Any], T], items: Sequence[Any], size: int
 ) -> list[T]:
     """The same with `size` items to a task, for calls that cost less than a task does."""
+    return map_batches(client, name, partial(_each, function), items, size)
+
+
+def map_batches(
+    client: Client, name: str, function: Callable[[Any], list[T]], items: Sequence[Any], size: int
+) -> list[T]:
+    """For a function of a whole batch, which can keep what its items share."""
     parts = [items[start : start + size] for start in range(0, len(items), size)]
-    return [
-        one for part in map_tasks(client, name, partial(_each, function), parts) for one in part
-    ]
+    return [one for part in map_tasks(client, name, function, parts) for one in part]
 
 
 def _pending_in(arg: Any) -> list[Pending]:

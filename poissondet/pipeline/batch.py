@@ -25,6 +25,7 @@ from poissondet.pipeline.folder_run import FolderRun, folder_run
 from poissondet.pipeline.monitor import dashboard
 from poissondet.pipeline.monitor.console import Console
 from poissondet.pipeline.survey_merge import SurveySummary, build_survey
+from poissondet.products import paths
 from poissondet.products.injection_table import keep_or_withdraw_injection
 from poissondet.settings import Settings
 from poissondet.store import output_folder
@@ -71,10 +72,19 @@ def run_batch(client: Client, inputs: Sequence[str], output: str, settings: Sett
                 lock.check()
                 output_folder.finish_run(output, finished)
     except Exception as error:
-        if is_disk_full(error):
+        if is_disk_full(error) and not isinstance(error, RunError):
             raise RunError(disk_full_message(output)) from error
+        if (
+            isinstance(error, ValueError)
+            and "checksum" in str(error)
+            and not isinstance(error, InputError)
+        ):
+            raise RunError(
+                f"Stored data in {output} are damaged. Run `poissondet status --verify` on it, "
+                "then the same command again."
+            ) from error
         raise
-    _refuse_if_all_bad(results, output)
+    _refuse_if_all_bad(results, f"see {output}/{paths.FIELDS}")
     console.say_briefly("Note", summary.notes, "report.html")
     outcomes = [result.outcome for result in results]
     return RunResult(
@@ -104,6 +114,8 @@ def make_survey(
 
     jobs = (field_job(spec, output, settings) for spec in specs)
     visits = run.run_jobs("fields", jobs, len(specs))
+    if files.exists(f"{output}/{paths.CATALOG}"):  # The inputs' disk may only be unmounted.
+        _refuse_if_all_bad(visits, "the earlier catalogue is left as it was")
 
     with span("poissondet", "repeats"):
         twins = find_repeats(run.client, output, visits)
@@ -169,23 +181,15 @@ def _merge(run: FolderRun, fields: Sequence[JobResult]) -> tuple[SurveySummary, 
     provenance = Provenance.of(run.settings, digest(inputs))
     kept = keep_or_withdraw_injection(output, provenance)
     before = output_folder.stamp_products(output)
-    try:
-        with span("poissondet", "survey"):
-            summary = build_survey(run.client, output, outcomes, run.settings, provenance)
-    except ValueError as error:
-        if "checksum" not in str(error):
-            raise
-        raise RunError(
-            f"Stored data in {output} are damaged. Run `poissondet status --verify` on it, "
-            "then the same command again."
-        ) from error
+    with span("poissondet", "survey"):
+        summary = build_survey(run.client, output, outcomes, run.settings, provenance)
     written = dict(output_folder.stamp_products(output).items() - before.items())
     checksums = kept | {path: files.checksum(f"{output}/{path}") for path in sorted(written)}
     return summary, Finished(provenance=provenance, outcomes=outcomes, checksums=checksums)
 
 
-def _refuse_if_all_bad(results: Sequence[JobResult], output: str) -> None:
+def _refuse_if_all_bad(results: Sequence[JobResult], remark: str) -> None:
     if results and all(result.bad_input for result in results):
         first = results[0].outcome.message
-        others = f" No field could run: see {output}/fields.ecsv." if len(results) > 1 else ""
+        others = f" No field could run: {remark}." if len(results) > 1 else ""
         raise InputError(first + others)

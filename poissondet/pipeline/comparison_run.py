@@ -9,6 +9,7 @@ from distributed import Client, as_completed
 from poissondet.common import files
 from poissondet.errors import InputError
 from poissondet.execution.cluster.connect import connect
+from poissondet.execution.preflight import check_scheduler
 from poissondet.products.comparison_tables import write_comparison
 from poissondet.science.comparison.studies import Row
 from poissondet.settings.cluster_settings import ClusterSettings
@@ -24,6 +25,7 @@ def compare(
     folder = files.resolve(output)
     _check_writable(folder)
     with connect(settings, preload=[StudyJob.__module__]) as client:
+        check_scheduler(client)
         rows = run_jobs(client, all_jobs(), seed, draws, progress)
     write_comparison(folder, rows, seed, draws)
 

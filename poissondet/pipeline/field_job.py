@@ -1,6 +1,6 @@
 """A field as a job: its stages, and the settings that each depends on.
 
-The stages import their science when they run, so that a client never loads it.
+The stages import their science when they run, so that a client does not load the fitter.
 """
 
 from functools import partial

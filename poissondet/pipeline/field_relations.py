@@ -1,19 +1,16 @@
 """Between the fields and the merge: which hold the same photons, and how far each is off."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, TypeVar
 
 from distributed import Client
 
 from poissondet.execution.jobs import JobResult
-from poissondet.execution.task_graph import map_in_batches, map_tasks
+from poissondet.execution.task_graph import map_batches, map_in_batches
 from poissondet.products.field_summary import Published, Relation, write_relations
 from poissondet.settings import Settings
 from poissondet.stages.relations import offsets, repeats, revision
 from poissondet.stages.survey.merge_plan import describe
-
-T = TypeVar("T")
 
 DESCRIBE_BATCH = 250
 """The fields whose summaries one task reads, in about a second on shared storage."""
@@ -22,7 +19,7 @@ PHOTON_PAIRS_PER_TASK, TIES_PER_TASK, REVISIONS_PER_TASK = 64, 256, 16
 
 
 def describe_fields(client: Client, output: str, names: list[str]) -> dict[str, Published]:
-    return dict(_in_batches(client, "describe", partial(describe, output), names, DESCRIBE_BATCH))
+    return dict(map_batches(client, "describe", partial(describe, output), names, DESCRIBE_BATCH))
 
 
 def find_repeats(client: Client, output: str, visits: Sequence[JobResult]) -> set[str]:
@@ -46,7 +43,7 @@ def find_repeats(client: Client, output: str, visits: Sequence[JobResult]) -> se
     ]
     found = [repeat for repeat in known.found if set(repeat.names) <= unchanged]
     compare = partial(repeats.compare_photons, output)
-    found += _in_batches(client, "compare-photons", compare, pairs, PHOTON_PAIRS_PER_TASK)
+    found += map_batches(client, "compare-photons", compare, pairs, PHOTON_PAIRS_PER_TASK)
     known = repeats.Repeats(keys=keys, found=tuple(sorted(found, key=lambda one: one.names)))
     repeats.write_repeats(output, known)
     return known.names
@@ -63,7 +60,7 @@ def relate_fields(
     same_photons = {one.names for one in found}
     pairs = [pair for pair in repeats.overlapping_pairs(fields) if pair not in same_photons]
     comparisons = list(offsets.plan_comparisons(fields, pairs, settings.astrometry))
-    ties = _in_batches(
+    ties = map_batches(
         client, "tie", partial(offsets.find_ties, output), comparisons, TIES_PER_TASK
     )
     relations = offsets.solve_offsets(fields, comparisons, ties)
@@ -81,11 +78,3 @@ def relate_fields(
     related |= {name: field for (name, _), field in zip(changed, revised, strict=True)}
     write_relations(output, {name: field.relation for name, field in related.items()})
     return related
-
-
-def _in_batches(
-    client: Client, name: str, function: Callable[[Any], list[T]], items: Sequence[Any], size: int
-) -> list[T]:
-    """For a function of a whole batch, which can keep what its items share."""
-    batches = [items[start : start + size] for start in range(0, len(items), size)]
-    return [one for part in map_tasks(client, name, function, batches) for one in part]

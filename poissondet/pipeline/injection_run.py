@@ -39,6 +39,7 @@ from poissondet.store import output_folder
 from poissondet.store.field_store import FieldStore
 from poissondet.store.lock import locked
 from poissondet.store.stage_records import Measured
+from poissondet.store.verify import intact
 from poissondet.version import ALGORITHM_VERSION
 
 FEWEST_SOURCES, MOST_SOURCES = 10, 100_000
@@ -103,14 +104,11 @@ def _sample(survey: output_folder.Folder, size: int, seed: int) -> list[FieldSto
     sample = [
         stores[n] for n in sorted(np.random.default_rng(seed).permutation(len(stores))[:size])
     ]
-    try:
-        for store in sample:
-            for name in [visit.name for visit in store.read_record(Measured).visits] or [
-                store.name
-            ]:
+    for store in sample:
+        with intact(store):
+            visits = [visit.name for visit in store.read_record(Measured).visits]
+            for name in visits or [store.name]:
                 FieldStore(survey.path, name).array("counts")
-    except FileNotFoundError as error:
-        raise InputError(f"{error}. Run the survey's command again to repair it.") from error
     return sample
 
 

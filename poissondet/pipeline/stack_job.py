@@ -12,7 +12,7 @@ from distributed import Client
 from poissondet.common.records import Record
 from poissondet.common.typing import Spread
 from poissondet.execution.jobs import Job, JobResult, Stage
-from poissondet.execution.task_graph import map_in_batches
+from poissondet.execution.task_graph import map_in_batches, map_tasks
 from poissondet.execution.worker_setup import with_kernels
 from poissondet.inputs.formats.specs import safe_name
 from poissondet.pipeline.field_job import publish_stage, summarise
@@ -85,14 +85,21 @@ def plan_stacks(
 
     plan = StackPlan([], {}, len(kinds))
     taken = {one.outcome.name.casefold() for one in results}
-    for members in overlap_groups.find_stacks(pairs, footprints):
+    groups = [
+        {n: footprints[n] for n in own} for own in overlap_groups.find_stacks(pairs, footprints)
+    ]
+    for members, pieces in zip(groups, map_tasks(client, "cut", _cut, groups), strict=True):
         group = [done[n].outcome.name for n in members]
-        for piece in overlap_groups.cut_into_pieces(members, footprints):
+        for piece in pieces:
             visits = [done[n] for n in piece.members]
             name = _name(visits[0].outcome.name, piece, taken)
             plan.visits[name] = group
             plan.jobs.append(_stack_job(FieldStore(output, name), piece, visits, settings))
     return plan
+
+
+def _cut(footprints: dict[int, overlap_groups.Footprint]) -> list[Piece]:
+    return overlap_groups.cut_into_pieces(list(footprints), footprints)
 
 
 def _name(first_visit: str, piece: Piece, taken: set[str]) -> str:

@@ -10,6 +10,7 @@ from astropy.table import Table
 from poissondet.common import files
 from poissondet.common.locations import is_url, split_extension
 from poissondet.errors import InputError
+from poissondet.execution.worker_setup import RELEASE, check_node
 from poissondet.inputs.tables.position_lists import read_positions
 from poissondet.products import paths
 from poissondet.products.formats.ecsv import read_ecsv
@@ -23,6 +24,7 @@ from poissondet.store.verify import check_product
 FIELD_COST = 200
 """Opening a field costs as much as this many positions."""
 BATCH_COST = 5000
+"""A task then takes a second or two."""
 LOCAL_COST = 40_000
 """Up to here the work ends sooner than a cluster would start."""
 
@@ -58,7 +60,9 @@ def measure_limits(
         )
     check_product(survey, paths.FIELDS)
     fields = read_ecsv(f"{survey.path}/{paths.FIELDS}")
-    requests = plan_requests(fields, np.array(positions["RA"]), np.array(positions["DEC"]))
+    requests = plan_requests(
+        survey.path, fields, np.array(positions["RA"]), np.array(positions["DEC"])
+    )
     answers = _answer(survey.path, requests, confidence, settings)
     units = set(fields["RATE_UNIT"].tolist()) - {None} or {""}
     unit, bands = units.pop() if len(units) == 1 else None, list(survey.settings.sample_bands or ())
@@ -82,9 +86,19 @@ def _answer(
         return answer(output, requests, confidence)
 
     from poissondet.execution.cluster.connect import connect
+    from poissondet.execution.preflight import check_scheduler
     from poissondet.execution.task_graph import map_tasks
 
     parts = [requests[run.start : run.stop] for run in batches(costs, BATCH_COST)]
     with connect(settings, preload=["poissondet.stages.followup.upper_limits"]) as client:
-        answers = map_tasks(client, "limits", partial(answer, output, confidence=confidence), parts)
+        check_scheduler(client)
+        step = partial(_answer_on_worker, RELEASE, output, confidence)
+        answers = map_tasks(client, "limits", step, parts)
     return [one for part in answers for one in part]
+
+
+def _answer_on_worker(
+    release: str, output: str, confidence: float, requests: Sequence[Request]
+) -> list[Answer]:
+    check_node(release, output)
+    return answer(output, requests, confidence)

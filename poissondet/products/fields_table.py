@@ -8,11 +8,14 @@ from astropy.table import Table
 from poissondet.columns import band_columns
 from poissondet.columns import survey_columns as columns
 from poissondet.columns.column import Column
+from poissondet.common.wording import GroupedMessages
 from poissondet.products.field_summary import Published, bands_text
 from poissondet.products.formats.schema import Schema, Units
 from poissondet.store.field_outcome import FieldOutcome
 
 WARNING_SEPARATOR = " | "
+_MOST_WARNINGS = 12
+"""A stack has those of all its visits, and every row takes the room of the longest."""
 
 
 def fields_table(
@@ -68,7 +71,7 @@ def _results(field: Published) -> dict[str, Any]:
         "N_VISITS": max(len(field.visits), 1),
         "INSTRUMENTS": _one_line(", ".join(field.instruments)),
         "BANDS": bands_text(field.bands),
-        "WARNINGS": _one_line(WARNING_SEPARATOR.join(field.warnings)),
+        "WARNINGS": _one_line(WARNING_SEPARATOR.join(_briefly(field.warnings))),
         **{f"LIMIT_{quantity}": depth.median for quantity, depth in field.depths.items()},
     }
     row |= {"SAME_PHOTONS": ", ".join(field.relation.twins), "SYSTEMATIC": field.systematic_arcsec}
@@ -87,6 +90,14 @@ def _results(field: Published) -> dict[str, Any]:
         row |= {"RA": outline.ra, "DEC": outline.dec}
         row |= {"RADIUS": outline.radius_deg, "AREA": outline.area_deg2}
     return row
+
+
+def _briefly(warnings: Sequence[str]) -> Sequence[str]:
+    if len(warnings) <= _MOST_WARNINGS:
+        return warnings
+    grouped = GroupedMessages()
+    grouped.add(warnings)
+    return grouped.lines()
 
 
 def _one_line(text: str) -> str:

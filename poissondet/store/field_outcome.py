@@ -13,4 +13,4 @@ class FieldOutcome(Record):
     message: str = ""
     """Why it failed."""
     seconds: float = 0.0
-    """The time that its stages took, in whichever runs did them."""
+    """Only folders of format 1 have a time here."""

@@ -30,6 +30,9 @@ SILENT_BEATS = 6
 CLOCK_SKEW_S = 600.0
 """No two hosts' clocks differ by more, so an older heartbeat is dead without being watched."""
 
+_held_here: set[str] = set()
+"""The tokens of this process's runs. Storage that fails keeps the heartbeat of one that ended."""
+
 
 class Heartbeat(Record):
     token: str
@@ -65,6 +68,8 @@ def living_holder(output: str) -> Heartbeat | None:
     if first is None:
         return None
     if first.host == socket.gethostname():
+        if first.pid == os.getpid() and first.token not in _held_here:
+            return None
         start = _process_start(first.pid)
         return first if start is not None and abs(start - first.process_start) < BEAT_S else None
     if time.time() - first.time > CLOCK_SKEW_S:
@@ -140,6 +145,8 @@ def locked(output: str) -> Iterator[Lock]:
     """Hold an output folder, or refuse at once because a living run does."""
     with ExitStack() as stack:
         lock, stop = Lock(output), threading.Event()
+        _held_here.add(lock.token)
+        stack.callback(_held_here.discard, lock.token)
         with files.writing(output):
             if not is_url(output):
                 stack.enter_context(_file_lock(output))

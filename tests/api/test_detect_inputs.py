@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy import units as u
+from astropy.nddata import CCDData
 
 import poissondet
 from poissondet.errors import InputError
@@ -78,3 +79,20 @@ def test_an_instruments_psf_follows_each_arrays_band():
     soft, hard = counts_in("0.2-0.5", IMAGE), counts_in("5-10", IMAGE)
     assert abs(soft / hard - 1) > 0.01
     assert counts_in("0.2-0.5,5-10", [IMAGE, IMAGE]) == pytest.approx(soft + hard, rel=0.004)
+
+
+def test_the_mask_of_ccd_data_is_kept():
+    spoiled, mask = IMAGE.copy(), np.zeros(IMAGE.shape, bool)
+    spoiled[2:7, 2:7], mask[2:7, 2:7] = 300, True
+    row, _ = brightest(CCDData(spoiled, unit="adu", mask=mask), background=0.2)
+    assert row["SCTS"] == pytest.approx(brightest(background=0.2)[0]["SCTS"])
+
+
+def test_what_arrays_cannot_use_is_said():
+    with pytest.raises(InputError, match="'pnn' is not known"):
+        brightest(instrument="pnn")
+    table = poissondet.detect(
+        IMAGE, psf=PSF, exposure=1e3, instrument="pn", bands_kev="0.5-2", astrometry="a.csv"
+    )
+    assert "no fluxes" in table.meta["warnings"][0]
+    assert "astrometry applies only to a run." in table.meta["warnings"]

@@ -109,6 +109,10 @@ def flaky(store, spread, attempt):
         raise InputError("It cannot be read.") from OSError(errno.ESTALE, "Stale file handle")
 
 
+def unreachable(store, spread, attempt):
+    raise InputError("It cannot be read.") from ConnectionError()
+
+
 def full_disk(store, spread, attempt):
     Path("/dev/full").write_bytes(b"x")
 

@@ -8,6 +8,7 @@ from distributed import get_task_stream
 
 from poissondet.errors import InputError, RunError
 from poissondet.execution.cluster.connect import connect
+from poissondet.execution.failures import PAUSES_S
 from poissondet.execution.job_queue import JOBS_PER_THREAD
 from poissondet.settings import Settings
 from poissondet.store.field_store import FieldStore
@@ -137,6 +138,14 @@ def test_a_full_disk_stops_the_run_and_it_resumes(client, tmp_path):
     take_calls(tmp_path)
     stream(client, [job(tmp_path, "a")])
     assert take_calls(tmp_path) == redone("a", "scale")
+
+
+def test_inputs_that_stay_out_of_reach_stop_the_run(client, tmp_path, monkeypatch):
+    monkeypatch.setitem(PAUSES_S, "unreachable", ())
+    jobs = [job(tmp_path, f"f{n}", n, trouble=stand_ins.unreachable) for n in range(10)]
+    assert {result.outcome.status for result in stream(client, jobs[:9])} == {"failed"}
+    with pytest.raises(RunError, match="cannot be reached"):
+        stream(client, jobs)
 
 
 def test_tiles_reach_every_worker_even_when_each_holds_a_large_field(client, tmp_path):

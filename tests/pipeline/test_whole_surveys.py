@@ -157,3 +157,13 @@ def test_two_real_observations_give_one_catalogue_and_a_flux_map(real_data, clie
     assert catalog["N_DET"][catalog["DET_ML"].argmax()] == 2  # the cluster
     depth = Table.read(tmp_path / "survey/sensitivity.fits")["LIMIT"]
     assert 3e-15 < np.median(depth.to("erg / (s cm2)").value) < 3e-14
+
+
+def test_inputs_that_have_all_gone_leave_the_catalogue_as_it_was(tmp_path, client):
+    mock, output = simulate_and_run(tmp_path, client, CENTRES["seam"], 1e-13, 60)
+    before = (output / "catalog.fits").read_bytes()
+    for path in (tmp_path / "mock").rglob("*.fits*"):
+        path.unlink()
+    with pytest.raises(InputError, match="left as it was"):
+        run([str(mock.manifest)], str(output), client=client, progress=False)
+    assert (output / "catalog.fits").read_bytes() == before

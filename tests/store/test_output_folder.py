@@ -10,6 +10,7 @@ from poissondet.common import files
 from poissondet.errors import InputError, RunError
 from poissondet.settings import Settings
 from poissondet.store import lock
+from poissondet.store.lock import living_holder, locked
 from poissondet.store.output_folder import check_output, open_folder, write_root
 from poissondet.store.provenance import FORMAT_VERSION, Provenance
 
@@ -70,3 +71,11 @@ def test_a_run_on_another_host_holds_the_folder_only_while_it_beats(tmp_path, mo
             beat_elsewhere(tmp_path)
             time.sleep(0.05)
     assert lock.holder_token(str(tmp_path)) == "other"
+
+
+def test_a_heartbeat_that_this_process_could_not_remove_blocks_nothing(tmp_path):
+    with locked(str(tmp_path)) as ended:
+        assert living_holder(str(tmp_path)).token == ended.token
+    ended.beat()
+    with locked(str(tmp_path)) as lock:
+        assert living_holder(str(tmp_path)).token == lock.token

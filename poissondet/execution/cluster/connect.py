@@ -1,7 +1,6 @@
 """One way in to every kind of cluster: local, running already, the user's own, or Slurm."""
 
 import json
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from poissondet.errors import InputError
 from poissondet.execution.cluster.local import local_cluster
+from poissondet.execution.dask_internals import quiet_logging
 from poissondet.settings.cluster_settings import ClusterSettings
 
 if TYPE_CHECKING:
@@ -116,7 +116,6 @@ def _security(settings: ClusterSettings, address: str) -> Any:
 @contextmanager
 def _client(address: str, security: Any) -> Iterator["Client"]:
     from distributed import Client
-    from distributed.utils import silence_logging_cmgr
 
     try:
         client = Client(address, security=security, set_as_default=False, timeout=CONNECT_TIMEOUT_S)
@@ -129,5 +128,5 @@ def _client(address: str, security: Any) -> Iterator["Client"]:
         yield client
     finally:
         # A client that is trying to reach a lost scheduler would log a traceback as it closes.
-        with silence_logging_cmgr(logging.CRITICAL):
+        with quiet_logging():
             client.close()

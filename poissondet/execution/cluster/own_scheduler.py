@@ -1,12 +1,11 @@
 """A scheduler in this process, set up for few and long tasks."""
 
-import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from poissondet.execution.dask_internals import keep_reviewing_idle_workers
+from poissondet.execution.dask_internals import keep_reviewing_idle_workers, quiet_logging
 from poissondet.settings.cluster_settings import ClusterSettings
 
 if TYPE_CHECKING:
@@ -44,14 +43,13 @@ def own_scheduler(
     """Start one that listens on `host`. What it would log, the run says itself."""
     import dask
     from distributed import LocalCluster
-    from distributed.utils import silence_logging_cmgr
 
     config = dask_config(settings)
     if security is None:
         # Its workers are on this host. A laptop may sleep, and a death shows by its closed socket.
         config["distributed.scheduler.worker-ttl"] = None
     # Some of the settings are read only when a worker joins.
-    with silence_logging_cmgr(logging.CRITICAL), dask.config.set(config):
+    with quiet_logging(), dask.config.set(config):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"Port \d+ is already in use")
             cluster = LocalCluster(

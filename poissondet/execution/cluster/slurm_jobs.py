@@ -26,6 +26,7 @@ LONGEST_START_S = 600.0
 REFUSAL_PAUSE_S = 20.0
 """The wait after Slurm has refused a job, as it does at a user's limit."""
 COMMAND_TIMEOUT_S = 60.0
+"""A busy controller can take tens of seconds to answer."""
 LOG_LINES = 8
 
 

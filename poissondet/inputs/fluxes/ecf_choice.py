@@ -43,8 +43,8 @@ class EcfChooser:
     def of_image(self, layers: list[Layer]) -> float | None:
         """The factor of an image, for the observed flux of the assumed spectrum in its band.
 
-        It is the first of these that there is: the user's own, one from the user's response
-        files, the mean photon energy for an exposure that holds the area, and the mission's.
+        It is the first of these that there is: the user's own, the mean photon energy for an
+        exposure that holds the area, one from the user's response files, and the mission's.
 
         Parameters
         ----------

@@ -29,14 +29,17 @@ def alternatives(cards: Cards, *columns: str) -> set[tuple[Ranges, ...]]:
             texts[match[1]][match[2]] = cards.text(key)
     first = texts[""]
     return {
-        tuple(_passing_all([(first | own).get(n, "") for n in each]) for each in numbers)
+        tuple(
+            _passing_all([(first | own).get(n, "") for n in each], column)
+            for each, column in zip(numbers, columns, strict=True)
+        )
         for own in texts.values()
     }
 
 
 def kept_ranges(cards: Cards, column: str) -> Ranges:
     """The values of a column that any alternative lets pass."""
-    return _joined([each for (ranges,) in alternatives(cards, column) for each in ranges])
+    return _joined([each for (ranges,) in alternatives(cards, column) for each in ranges], column)
 
 
 def filter_text(cards: Cards, column: str, part: str = "DSVAL") -> str:
@@ -49,11 +52,11 @@ def _numbers(cards: Cards, column: str) -> list[str]:
     return [key[5:] for key in keys if cards.text(key).upper() == column]
 
 
-def _passing_all(texts: list[str]) -> Ranges:
+def _passing_all(texts: list[str], column: str) -> Ranges:
     kept = EVERYTHING
     for text in texts:
         shared = [(max(a, c), min(b, d)) for a, b in kept for c, d in _parsed(text)]
-        kept = _joined([(low, high) for low, high in shared if low <= high])
+        kept = _joined([(low, high) for low, high in shared if low <= high], column)
     return kept
 
 
@@ -68,11 +71,11 @@ def _parsed(text: str) -> Ranges:
         return EVERYTHING
 
 
-def _joined(ranges: list[tuple[float, float]]) -> Ranges:
+def _joined(ranges: list[tuple[float, float]], column: str) -> Ranges:
     """Ranges of whole numbers meet where one starts on the number after the other's end."""
     joined: list[tuple[float, float]] = []
     for low, high in sorted(ranges):
-        if joined and low <= joined[-1][1] + 1:
+        if joined and low <= joined[-1][1] + (column != "ENERGY"):
             joined[-1] = (joined[-1][0], max(high, joined[-1][1]))
         else:
             joined.append((low, high))

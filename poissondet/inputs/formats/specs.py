@@ -34,7 +34,7 @@ class ImageSpec(Record):
 
     @model_serializer(mode="wrap")
     def _as_format_1_has_it(self, usual: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """This is hashed to resume a run, so keys that format 1 lacks appear only when set."""
+        """It enters the products' hash of the inputs, so keys that format 1 lacks need a value."""
         return {k: v for k, v in usual(self).items() if v is not None or k not in ("arf", "rmf")}
 
     def files(self) -> tuple[str, ...]:

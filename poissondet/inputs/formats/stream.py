@@ -40,9 +40,19 @@ class _UnixCompressed(LZWFile):
             raise EOFError(error) from None
 
 
+class _Bzip2(bz2.BZ2File):
+    """Damage is reported as an `OSError` with no number, which would pass for failing storage."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        try:
+            return super().read(size)
+        except OSError as error:
+            raise (EOFError(error) if "Invalid data" in str(error) else error) from None
+
+
 _DECOMPRESSORS: dict[bytes, Any] = {
     GZIP_MARK: igzip.open,
-    b"BZh": bz2.open,
+    b"BZh": _Bzip2,
     b"\xfd7zXZ": lzma.open,
     b"\x1f\x9d": _UnixCompressed,
 }

@@ -1,1 +1,1 @@
-"""Which files make which field. No pixel is read here."""
+"""Which files make which field."""

@@ -6,7 +6,6 @@ from typing import Any
 
 from poissondet.common import files, locations
 from poissondet.errors import InputError
-from poissondet.inputs import missions
 from poissondet.inputs.formats.fits_reader import FITS_MARK, FitsFiles
 from poissondet.inputs.formats.hdu_roles import is_event_list
 from poissondet.inputs.formats.specs import FieldSpec, ImageSpec, Plan, with_distinct_names
@@ -14,7 +13,7 @@ from poissondet.inputs.formats.stream import Stream
 from poissondet.inputs.loading import energy_bands
 from poissondet.inputs.planning.discovery import discover, single_file
 from poissondet.inputs.planning.manifest import RESPONSE_COLUMNS, read_manifest
-from poissondet.inputs.psf.psf_choice import NAMES, located_psf
+from poissondet.inputs.psf.psf_choice import chosen_instrument, located_psf
 from poissondet.inputs.tables.text import key_of
 from poissondet.settings.input_settings import ImageSettings
 
@@ -117,10 +116,7 @@ def _check_listed_once(plans: list[Plan]) -> None:
 
 def _options(settings: ImageSettings, fields: list[FieldSpec]) -> dict[str, Any]:
     options: dict[str, Any] = {"bin_arcsec": settings.bin_arcsec}
-    if settings.instrument and not missions.instrument_named(settings.instrument):
-        raise InputError(
-            f"instrument {settings.instrument!r} is not known. Give one of {', '.join(NAMES)}."
-        )
+    chosen_instrument(settings)
     options["psf"] = settings.psf and located_psf(settings.psf)
     n_images = sum(len(field.images) for field in fields)
     for key in ("exposure", "background", "mask"):
@@ -158,6 +154,15 @@ def _with_options(field: FieldSpec, options: dict[str, Any], settings: ImageSett
     return field.model_copy(update={"images": tuple(images)})
 
 
+def _holds_events(location: str) -> bool:
+    with suppress(InputError), FitsFiles(0) as opened:  # Its field reports a fault.
+        path, extension = locations.split_extension(location)
+        hdus = [opened.named(location)] if extension else opened.file(path).hdus()
+        first = next((hdu for hdu in hdus if hdu and (hdu.is_image or is_event_list(hdu))), None)
+        return first is not None and not first.is_image
+    return False
+
+
 def _ecfs(
     image: ImageSpec, index: int, field: FieldSpec, settings: ImageSettings
 ) -> tuple[float, ...]:
@@ -172,6 +177,8 @@ def _ecfs(
         )
         if len(found) == len(own):
             return found
+    elif not (chosen or image.bands_kev) and _holds_events(image.counts):
+        return ecfs  # for the instrument's own bands
     elif len(ecfs) == len(field.images):
         return (ecfs[index],)
     raise InputError(

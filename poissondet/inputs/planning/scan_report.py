@@ -1,10 +1,10 @@
 """A plan in words."""
 
 import os
-import re
 from collections.abc import Iterator
 
 from poissondet.common import locations
+from poissondet.common.wording import printable
 from poissondet.errors import InputError
 from poissondet.inputs.formats.specs import FieldSpec, Plan
 from poissondet.inputs.loading.energy_bands import band_text
@@ -20,9 +20,9 @@ def describe_plan(plan: Plan, spectrum: SpectrumSettings) -> Iterator[str]:
     paths += [each.path for each in plan.ignored]
     root = locations.parent(os.path.commonprefix(paths))  # noqa: RUF071
     if root := root.rstrip("/"):
-        yield _printable(f"In {root}")
+        yield printable(f"In {root}")
     for line in _lines(plan, spectrum):
-        yield _printable(line.replace(f"{root}/", "") if root else line)
+        yield printable(line.replace(f"{root}/", "") if root else line)
 
 
 def _lines(plan: Plan, spectrum: SpectrumSettings) -> Iterator[str]:
@@ -60,8 +60,3 @@ def _from_headers(spec: FieldSpec, spectrum: SpectrumSettings) -> Iterator[str]:
             yield from (f"  Assumed: {warning}" for warning in field.warnings)
     except InputError as error:
         yield f"  Problem: {error}"
-
-
-def _printable(line: str) -> str:
-    """Names and cards are the user's text, and must not steer the terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", "?", line)

@@ -23,6 +23,8 @@ def pooled_psf(table: Hdu, request: PsfRequest) -> PsfMap:
     try:
         rows = _rows_for(table, _read_rows(table), request)
         shapes = [row.shape() for row in rows]
+    except InputError:
+        raise
     except (KeyError, TypeError, ValueError):
         raise InputError(
             f"{table.path} is not a PSF model as `poissondet psf` writes it. Make it again."

@@ -17,6 +17,7 @@ from poissondet.inputs.psf.psf_request import PsfRequest
 from poissondet.inputs.tables.text import number, plain
 from poissondet.science.psf.psf_maps import psf_map_of, stretch_of, tangential_stretch
 from poissondet.science.psf.psf_models import Gaussian, King, PsfMap, zone_centres
+from poissondet.settings.input_settings import ImageSettings
 
 NAMES = ("xmm", "pn", "mos1", "mos2", "chandra", "erosita", "swift", "nustar", "rosat")
 CHOICES = f"king:CORE_ARCSEC,SLOPE, gauss:SIGMA_ARCSEC, a FITS file or one of {', '.join(NAMES)}"
@@ -112,3 +113,13 @@ def with_instrument_ellipses(psf: PsfMap, request: PsfRequest) -> PsfMap:
 def band_energy_kev(band: Band | None) -> float:
     """The energy whose PSF stands for a band's. Few counts lie below 0.2 keV."""
     return float(np.sqrt(max(band[0], 0.2) * band[1])) if band else _USUAL_ENERGY_KEV
+
+
+def chosen_instrument(settings: ImageSettings) -> Instrument | None:
+    """The one that the user has named, which must be known."""
+    instrument = missions.instrument_named(settings.instrument or "")
+    if settings.instrument and not instrument:
+        raise InputError(
+            f"instrument {settings.instrument!r} is not known. Give one of {', '.join(NAMES)}."
+        )
+    return instrument

@@ -34,7 +34,6 @@ _NOTABLE_OFFSET_PX = 2
 """A lopsided PSF peaks up to about this far from its source."""
 _ALIGNED_RAD = 0.02
 """A turn this small moves the light of a PSF's core by a small part of a pixel."""
-_ARCSEC_PER_UNIT = {"": 3600, "deg": 3600, "degree": 3600, "arcmin": 60, "arcsec": 1}
 
 
 def psf_image(hdu: Hdu, plane: int, grid: Grid, warnings: list[str]) -> PsfImage:
@@ -123,11 +122,11 @@ def _pixel_arcsec(hdu: Hdu) -> float | None:
     unit = cards.text("CUNIT1").lower()
     if not all(sides) or (not unit and sides[0] >= 1 and not header_wcs.has_sky(cards)):
         return cards.number("PIXSCALE", "PIXELSCL")
-    if unit not in _ARCSEC_PER_UNIT:
+    if unit.startswith("pix"):
         return None
     if abs(sides[0] / sides[1] - 1) > 0.01:
         raise InputError(f"{hdu.path} has pixels that are not square. Resample the PSF.")
-    return math.sqrt(sides[0] * sides[1]) * _ARCSEC_PER_UNIT[unit]
+    return math.sqrt(sides[0] * sides[1]) * 3600 * header_wcs.degrees_per(unit, hdu.path)
 
 
 def _sides(cards: Cards) -> list[float]:

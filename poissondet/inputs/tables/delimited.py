@@ -19,7 +19,8 @@ _HEADER_SEARCH_LINES = 200
 _ANGLE_UNITS = dict.fromkeys(("deg", "degree", "degrees"), "deg")
 _ANGLE_UNITS |= dict.fromkeys(("rad", "radian", "radians"), "rad")
 _ANGLE_UNITS |= dict.fromkeys(("h", "hour", "hours"), "hourangle")
-_ANGLE_UNITS |= dict.fromkeys(("h_m_s", "d_m_s", "hms", "dms", "hh_mm_ss", "dd_mm_ss"), "")
+_ANGLE_UNITS |= dict.fromkeys(("h_m_s", "hms", "hh_mm_ss"), "")
+_ANGLE_UNITS |= dict.fromkeys(("d_m_s", "dms", "dd_mm_ss"), "d:m:s")
 """A first row that holds two of these is one of units."""
 _TOTAL = re.compile(r"(grand_|sub_?)?totals?|sum|summe|gesamt")
 _NO_WORDS = re.compile(r"[\d\s.,:%+-]*([eE][+-]?\d+)?")

@@ -25,7 +25,7 @@ _NAME_COLUMNS = (
     r"\w+_name",
 )
 """The columns that may name a position, from the likeliest on."""
-_UNIT_IN_NAME = re.compile(r"_(h|hrs?|hours?|rad|radians?)(_1)?$")
+_UNIT_IN_NAME = re.compile(r"_(h|hrs?|hours?|rad|radians?|dms)(_1)?$")
 _USUAL_FRAME = re.compile(r"(?i)icrs|fk5|j2000(\.0)?|deg(rees?)?")
 _OTHER_FRAME = re.compile(r"(?i)gal(actic)?|ecl(iptic)?|fk4|[bj]19\d\d(\.\d)?|rad(ians?)?|hours?")
 """Such a word beside a bare position says how to read the numbers, and is no name."""
@@ -123,6 +123,7 @@ def _degrees(table: Table, name: str, path: str, *, may_be_hours: bool) -> Doubl
     in_name = _UNIT_IN_NAME.search(key_of(name))
     unit = str(column.unit or "") or (in_name[1] if in_name else "")
     is_sexagesimal = ":" in unit or unit in ("hms", "dms")
+    may_be_hours &= not re.fullmatch(r"d+[:_]?m+[:_]?s+", unit.strip('"'))
     per_unit = 1.0 if is_sexagesimal else degrees_per(unit, f"Column {name} of {path}")
     if column.dtype.kind in "iuf" and column.ndim == 1:
         return np.ma.filled(np.ma.array(column, dtype=float), np.nan).view(np.ndarray) * per_unit
@@ -144,6 +145,11 @@ def _without_header(text: str, path: str) -> Table | None:
         if line.startswith("#"):
             if any(position_columns(map(key_of, line[1:].split(d))) for d in (None, *",;\t|")):
                 return None  # The header is behind a comment mark, and may state other units.
+            if frame := _OTHER_FRAME.fullmatch(line.strip("#: ")):
+                raise InputError(
+                    f"{path}, line {number} names the frame {frame[0]}. Give ICRS positions, or "
+                    "add a row of column names, such as GLON and GLAT."
+                )
         elif row := _named_position(line):
             rows.append(row)
         elif rows:

@@ -296,8 +296,9 @@ def _add_other_sources(
         for s in range(len(sources)):
             apart = other[WING_RADIUS] + reach[s]
             near |= (other[X] - sources[s, X]) ** 2 + (other[Y] - sources[s, Y]) ** 2 < apart**2
-        for skipped in left_out[: len(left_out) * near]:
-            near &= index != skipped
+        if near:
+            for skipped in left_out:
+                near &= index != skipped
         if not near:
             continue
         kind = (EXTENDED_COUNTS if other[CORE_RADIUS] > 0 else POINT_COUNTS) * stride

@@ -9,6 +9,8 @@ from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base.jit import helper, kernel
 
 RIDGE, GAP, STEP = range(3)
+LEAST_SEEN = 0.3
+"""A piece with less of the mean expected counts lies mostly in a gap or under a source."""
 
 _REACH_SIGMAS, _STEPS_PER_SIGMA = 8, 64
 """Between such samples a profile is linear to 3 × 10⁻⁵ of its height."""
@@ -109,7 +111,7 @@ def sum_between(sums: Doubles, start: int, edges: Doubles) -> Doubles:
     """(row, block): those of (row, place) sums between distances along the line."""
     result = np.zeros((len(sums), len(edges) - 1))
     for block in range(len(edges) - 1):
-        first, last = _place(edges[block] - start, sums), _place(edges[block + 1] - start, sums)
+        first, last = _place(edges[block], start, sums), _place(edges[block + 1], start, sums)
         for row in range(len(sums)):
             total = 0.0
             for place in range(first, last):
@@ -119,22 +121,24 @@ def sum_between(sums: Doubles, start: int, edges: Doubles) -> Doubles:
 
 
 @helper
-def _place(distance: float, sums: Doubles) -> int:
-    return min(max(int(np.rint(distance)), 0), sums.shape[1])
+def _place(edge: float, start: int, sums: Doubles) -> int:
+    return min(max(int(np.rint(edge)) - start, 0), sums.shape[1])
 
 
 @kernel
 def wiggles(pieces: Doubles, least_contrast: float) -> Doubles:
     """The χ² of each second difference of found over expected counts along the line.
 
-    `pieces` is (row, piece), with the two rows of each band. A piece with under 0.3 of the band's
-    mean expected counts is passed over, and the level is allowed an error of `least_contrast`.
+        χ² = (r₁ − 2 r₂ + r₃)² / [L (1/m₁ + 4/m₂ + 1/m₃) + 6 (ε L)²]
+
+    r is that ratio and m the expected counts of three pieces that are seen, L their common ratio,
+    and ε `least_contrast`. `pieces` is (row, piece), with the two rows of each band.
     """
     result, n = np.empty(pieces.size), 0
     for row in range(0, len(pieces), 2):
         least, n_seen = 0.0, 0
         for piece in range(pieces.shape[1]):
-            least += 0.3 * pieces[row + 1, piece] / pieces.shape[1]
+            least += LEAST_SEEN * pieces[row + 1, piece] / pieces.shape[1]
         found, expected = (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)
         for piece in range(pieces.shape[1]):
             if not pieces[row + 1, piece] > least:

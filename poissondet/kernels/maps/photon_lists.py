@@ -51,7 +51,8 @@ def list_photons(
     """List what the patches reach of the zones at this column of the panel, which have `psfs`."""
     reach, stamp_width = 0, stamps.mirrored.shape[2]
     for psf in psfs:
-        reach = max(reach, int(stamps.half_width[psf]))
+        if psf >= 0:
+            reach = max(reach, int(stamps.half_width[psf]))
     planes, size = panel.planes, plane_size(panel)
     _, rows, width = planes.shape
     counts, contrast = photons.counts[slot], photons.contrast[slot]

@@ -8,11 +8,13 @@ import numpy as np
 from poissondet.science.geometry import healpix
 from poissondet.science.geometry.field_outline import Outline
 from poissondet.science.geometry.sphere import unit_vectors
+from poissondet.science.statistics.group_by import spans
 
 ORDER = 10
 """HEALPix cells of 3.4 arcmin."""
 CELL_DEG2 = healpix.pixel_area_deg2(ORDER)
 MAX_DOTS = 3000
+"""The page draws them all every second."""
 MAX_RANKED_CELLS = 200_000
 """The outline of a wider field is close enough to its footprint as it stands."""
 
@@ -45,7 +47,7 @@ class SkyCoverage:
         return self._n_covered * CELL_DEG2
 
     def add(self, ranges: Sequence[tuple[int, int]]) -> None:
-        cells = healpix.spans(*np.array(ranges, np.int64).reshape(-1, 2).T)
+        cells = spans(*np.array(ranges, np.int64).reshape(-1, 2).T)
         byte, bit = cells >> 3, (1 << (cells & 7)).astype(np.uint8)
         self._n_covered += int(np.count_nonzero(self._bits[byte] & bit == 0))
         np.bitwise_or.at(self._bits, byte, bit)

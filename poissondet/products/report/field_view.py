@@ -47,9 +47,6 @@ class _Plane(NamedTuple):
 
 
 def write_field_view(store: FieldStore, measured: Measured, detections: Columns) -> None:
-    """Fields measured by release 1 have no stored model, and the report shows their preview."""
-    if not store.has("model_picture"):
-        return
     cards = {
         keyword: float(value)
         for keyword, value, _ in measured.selection_cards

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from poissondet.kernels.fit.cutouts import cut_out
+from poissondet.kernels.fit.significance import Significance
 from poissondet.science.background.background_map import update_background
 from poissondet.science.candidates.cash_method import Cash
 from poissondet.science.candidates.map_method import Patch
@@ -19,6 +21,7 @@ from poissondet.science.chain.in_memory import (
     clean_cubes,
     workspace,
 )
+from poissondet.science.fitting.group_fit import GroupContext
 from poissondet.science.fitting.iterative_fit import fit_iteratively
 from poissondet.science.lines.curves import Curve
 from poissondet.science.lines.line_contrast import Stretch
@@ -30,7 +33,7 @@ from poissondet.science.maps.sensitivity_map import DetectionRule, formula_limit
 from poissondet.science.measurement.detection_table import measure_sources
 from poissondet.science.measurement.forced_photometry import forced_photometry
 from poissondet.science.model.sources import Sources
-from poissondet.science.model.tile_runner import Workspace
+from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.psf.psf_models import Gaussian
 from poissondet.science.psf.psf_tables import psf_stamp
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
@@ -46,6 +49,7 @@ def fit_and_calibrate() -> None:
     """The first set. It needs no map, since the background and the source's place are given."""
     work = _one_source(background=1)
     fit_iteratively(work, _candidate(work), _LIKELIHOOD)
+    work.each_tile("fit", _fit_singly)
     calibrator = Calibrator(work)
     calibrator.false_rate(_LIKELIHOOD)
     calibrator.completeness(_LIKELIHOOD)
@@ -85,6 +89,20 @@ def _one_source(background: float | None) -> Workspace:
     counts = np.rint(1 + _SOURCE_COUNTS * psf_stamp(shape, 1, _MIDDLE))
     cubes = clean_cubes(counts, background, None)
     return workspace(array_field(cubes, shape, Settings()), cubes, [background is not None])
+
+
+def _fit_singly(tile: Tile) -> Significance:
+    """As a group does whose shape is in doubt, and a source that is to measure the PSF."""
+    context, sources = GroupContext(tile, tile.sources.xy[0], tile.index), tile.sources
+    cuts = cut_out(
+        tile.scene.pixels,
+        tile.field.psf_tables,
+        sources.rows,
+        np.zeros(1),
+        sources.rows,
+        tile.index,
+    )
+    return context.fit(sources, cuts).significance
 
 
 def _candidate(work: Workspace) -> Sources:

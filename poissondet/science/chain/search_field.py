@@ -64,7 +64,7 @@ def search_field(work: Workspace, write: Writer) -> Columns:
     1. On a stiff background, the candidates that stand alone are fitted. With them out of the way,
        streaks, arcs, steps and the wings of hidden sources are found and enter the background.
     2. The other peaks are fitted, the PSF is calibrated, very bright sources are looked at, and
-       the residuals are searched again.
+       the residuals are searched again, near the candidates and in the sources' wings.
     3. What the model still fails to describe becomes diffuse emission or a troubled region.
     4. The other candidates are fitted, as far as those regions allow, until little changes.
 

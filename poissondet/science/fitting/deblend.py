@@ -259,11 +259,11 @@ def extent_test(
 ) -> tuple[GroupFit, float]:
     """The likelihood-ratio test of one source's extent, less the allowance for PSF error.
 
-        gain = D(point) - D(beta model) - psf_tolerance² × I
+        gain = D(point) - D(beta model) - extent_tolerance² × I - max(ΔS, 0)
 
-    D is the deviance, and I the Fisher information on the logarithm of the point's width. The
-    last term is the mean gain from a PSF that is too narrow by `psf_tolerance`;
-    docs/derivations.md derives it.
+    D is the deviance, and I the Fisher information on the logarithm of the point's width. That
+    term is the mean gain from a PSF that is too narrow by the field's `extent_tolerance`. ΔS is the
+    further systematic U that the beta model borrows from its neighbours (docs/derivations.md).
 
     Parameters
     ----------

@@ -13,11 +13,11 @@ from poissondet.kernels.fit.cutouts import Cutouts, ImagePixels
 from poissondet.kernels.fit.groups import Frame, Groups, cut_in_frame, fit_groups, fit_until_stable
 from poissondet.kernels.fit.levenberg_marquardt import Bounds, fit
 from poissondet.kernels.fit.significance import Significance, source_significance
-from poissondet.science.geometry.healpix import spans
 from poissondet.science.model.field import Field, PsfSizes
 from poissondet.science.model.sky_marks import Mark
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile
+from poissondet.science.statistics.group_by import spans
 
 MAX_FIT_GROUP = 6
 """The most sources in one joint fit, which bounds the cost in crowded fields."""
@@ -83,7 +83,7 @@ class GroupContext:
         self.psf_sizes = self.field.psf_sizes_at(anchor_xy)
         self.half_width, self.half_light, _ = self.psf_sizes
         self.bounds = self.field.bounds(self.half_light)
-        self.frame = _frame(self.field, *anchor_xy.tolist(), half_width=self.half_width)
+        self.frame = _frame(self.field, anchor_xy.tolist(), self.half_width)
 
     def marks_at(self, xy: Doubles) -> Mark:
         marks = self._tile.scene.marks
@@ -124,7 +124,7 @@ def first_fits(tile: Tile, groups: Sequence[FitGroup]) -> FirstFits:
     frames, bounds = (
         np.column_stack(np.broadcast_arrays(*values))
         for values in (
-            _frame(field, *anchors.T, half_width=sizes.half_width),
+            _frame(field, anchors.T, sizes.half_width),
             field.bounds(sizes.half_light),
         )
     )
@@ -147,10 +147,11 @@ def first_fits(tile: Tile, groups: Sequence[FitGroup]) -> FirstFits:
     return FirstFits(sources, starts, own_sizes, Significance(*significance), converged > 0, gain)
 
 
-def _frame(field: Field, x: Any, y: Any, half_width: Any) -> Frame:
+def _frame(field: Field, xy: Any, half_width: Any) -> Frame:
+    """Of one group, or with arrays of many."""
     # Further off a cut-out could leave the margin, and the result would depend on the tile.
     room = field.sizes.group_span + field.sizes.max_shift_px
-    return Frame(x, y, room, half_width, field.sizes.max_aperture)
+    return Frame(xy[0], xy[1], room, half_width, field.sizes.max_aperture)
 
 
 def are_close(sources: Sources, group: Integers, half_light: Doubles | float) -> NDArray[np.bool_]:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from poissondet.common.typing import Integers
+from poissondet.science.statistics.group_by import spans
 
 FINEST_ORDER = 29
 SKY_DEG2 = 129600 / np.pi
@@ -74,12 +75,6 @@ def pixels_touching(ranges: Ranges, order: int) -> Integers:
     """The sorted pixels that hold any part of the ranges."""
     shift = 2 * (FINEST_ORDER - order)
     return spans(*_joined(ranges[:, 0] >> shift, ((ranges[:, 1] - 1) >> shift) + 1).T)
-
-
-def spans(starts: Integers, stops: Integers) -> Integers:
-    """The integers from each start up to its stop, one span after another."""
-    sizes = stops - starts
-    return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
 
 
 def unique_indices(ranges: Ranges) -> Integers:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from poissondet.common.typing import Doubles
+from poissondet.kernels.maps.line_sums import LEAST_SEEN
 from poissondet.science.lines.line_contrast import BLOCK_PENALTY, LEAST_CONTRAST, Contrast, Stretch
 from poissondet.science.lines.line_model import Kind, Line, wing_profile
 from poissondet.science.lines.planes import Planes
@@ -265,7 +266,7 @@ def _is_unbroken(stretch: Stretch, line: Line) -> bool:
     # Each piece is to be worth 2 sigma or more.
     n_pieces = max(int(min(line.length / (_PIECE * stretch.psf_px), line.cash / 4)), 4)
     pieces = stretch.blocks(line.even_edges(n_pieces))
-    seen = pieces.on_expected > 0.3 * pieces.on_expected.mean()
+    seen = pieces.on_expected > LEAST_SEEN * pieces.on_expected.mean()
     heights = stretch.sign * (pieces.ratio() - 1)
     if line.kind is Kind.RIDGE:
         heights = (pieces.on - pieces.on_expected * pieces.level()) / (pieces.on_per_height + 1e-9)
@@ -290,7 +291,7 @@ def _is_sharp(stretch: Stretch, line: Line, least_cash: float) -> bool:
         return all(shared - _RETURN_BESIDE < change < _SLOPE_BESIDE for change in changes)
     bands = [stretch.band_blocks(side, ends) for side in (-1, 1)]
     sides = [whole._replace(off=found, off_expected=expected) for found, expected in bands]
-    seen = [side for side in sides if side.off_expected[0] > 0.3 * whole.on_expected[0]]
+    seen = [side for side in sides if side.off_expected[0] > LEAST_SEEN * whole.on_expected[0]]
     least = 0.15 * least_cash * stretch.dispersion
     return all(
         stretch.sign * side.signed_cash()[0] > least

@@ -69,7 +69,8 @@ class Line(NamedTuple):
     @property
     def key(self) -> Hashable:
         """Lines with the same one are drawn alike."""
-        return self._replace(edges=self.edges.tobytes(), heights=self.heights.tobytes())  # type: ignore[arg-type]
+        blocks = self.edges.tobytes(), self.heights.tobytes()
+        return self.kind, self.curve, self.width, self.wings, blocks
 
     def even_edges(self, n_pieces: int) -> Doubles:
         return np.asarray(self.edges[0] + self.length / n_pieces * np.arange(n_pieces + 1))

@@ -156,6 +156,8 @@ def _last_fit(
     if radius > 0 and (len(target.members) > 1 or is_untested):
         source.extent_gain = extent_test(context, fitted, 0, source)[1]
 
+    if start.is_extended[0] and not is_held:  # The fit has made one source of its components.
+        [neighbours] = _neighbours(tile, [target], source)
     close, group = neighbours.close[: MAX_FIT_GROUP - 1], None
     if close and not is_held and not isinstance(context, WingContext):
         wider = GroupContext(tile, anchor_xy, np.append(target.members, tile.index[close]))

@@ -29,12 +29,12 @@ class Residuals:
         return cls(tile.scene, tile.scene.model_image(tile.sources))
 
     def binned(self, side: int) -> Binned:
-        """For a power of two. Each is made from the next finer, so the cubes are read once."""
+        """For a power of two. Those above 2 are made from the next finer."""
         if side not in self._binned:
             if side > 2:
                 planes = [sum_images(plane[None], side=2) for plane in self.binned(side // 2)]
             else:
-                weights = (1, 1, self._rates)
-                planes = [sum_images(*each, side) for each in zip(self.cubes, weights, strict=True)]
+                planes = [sum_images(cube, side=side) for cube in self.cubes[:2]]
+                planes.append(sum_images(self.cubes[2], self._rates, side))
             self._binned[side] = Binned(*planes)
         return self._binned[side]

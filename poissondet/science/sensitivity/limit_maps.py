@@ -24,7 +24,7 @@ from poissondet.science.sensitivity.monte_carlo_calibration import (
 def map_limits(
     work: Workspace, likelihood: float, correction: Correction, write: Writer
 ) -> Doubles:
-    """Store `sensitivity`, `picture`, `troubled` and, where there are fluxes, `flux_limit`.
+    """Store `sensitivity`, `troubled`, both pictures and, where there are fluxes, `flux_limit`.
 
     Returns each PSF zone's sparsity: one over the root of the counts that a source at the limit
     puts in its patch. It is NaN outside the footprint.

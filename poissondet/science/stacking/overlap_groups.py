@@ -1,6 +1,6 @@
 """Which visits make a stack, and how a large one is cut into pieces of sky."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ _SMALLEST_PIECE_PX, _LARGEST_PIECE_PX, _LARGEST_PIECE_DEG = 256, 512, 3.0
 """A smaller piece would be mostly margin, and a larger one hold too many visits."""
 _MOST_PARTNERS = 12, 12, 2
 """By distance, by date and at random. A tile of an all-sky survey has eight or nine neighbours."""
+_PAIRS_AT_ONCE = 500_000
+"""About 100 MB. A place that is seen 10,000 times has a hundred million."""
 
 
 class Footprint(NamedTuple):
@@ -53,13 +55,21 @@ def touching_circles(
     directions: NDArray[np.float64], radii_deg: NDArray[np.float64]
 ) -> NDArray[np.int64]:
     """(pair, 2) of the visits that might overlap."""
-    tree = cKDTree(directions)
-    one, other = tree.query_pairs(float(sphere.chord(2 * radii_deg.max())), output_type="ndarray").T
-    touching = (
-        sphere.separation_deg(directions[one], directions[other])
-        < radii_deg[one] + radii_deg[other]
+    return np.vstack(
+        [np.column_stack(pair)[pair[0] < pair[1]] for pair in _partners(directions, radii_deg)]
     )
-    return np.column_stack([one, other])[touching]
+
+
+def _partners(directions: Doubles, radii_deg: Doubles) -> Iterator[tuple[Integers, Integers]]:
+    """All the circles that each one touches, for so many at a time as memory allows."""
+    tree, reach = cKDTree(directions), float(sphere.chord(2 * radii_deg.max()))
+    part = tree.query_ball_point(directions, reach, return_length=True).cumsum() // _PAIRS_AT_ONCE
+    for own in np.split(np.arange(len(part)), np.flatnonzero(np.diff(part)) + 1):
+        found = cKDTree(directions[own]).sparse_distance_matrix(tree, reach, output_type="ndarray")
+        one, other = own[found["i"]], found["j"]
+        apart = sphere.separation_deg(directions[one], directions[other])
+        touching = (one != other) & (apart < radii_deg[one] + radii_deg[other])
+        yield one[touching], other[touching]
 
 
 def likeliest_pairs(directions: Doubles, radii_deg: Doubles, dates: Doubles) -> Integers:
@@ -68,17 +78,17 @@ def likeliest_pairs(directions: Doubles, radii_deg: Doubles, dates: Doubles) -> 
     A field that is seen very often keeps the partners nearest to it on the sky and in date, which
     are the ones that could repeat its photons, and a few at random, which tie the rest together.
     """
-    pairs = touching_circles(directions, radii_deg)
-    one, other = np.vstack([pairs, pairs[:, ::-1]]).T
-    distance = sphere.separation_deg(directions[one], directions[other]).round(6)
-    interval = np.nan_to_num(np.abs(dates[one] - dates[other]), nan=np.inf)
-    scrambled = (one + other) * (one * other + 1) * 2654435761 % 2**32
-    kept = np.zeros(one.size, bool)
-    for measure, most in zip((distance, interval, scrambled), _MOST_PARTNERS, strict=True):
-        order = np.lexsort((other, distance, measure, one))
-        places = np.arange(one.size)
-        kept[order] |= places - Runs(one[order]).first(places) < most
-    return np.unique(pairs[kept.reshape(2, -1).any(axis=0)], axis=0)
+    pairs = []
+    for one, other in _partners(directions, radii_deg):
+        distance = sphere.separation_deg(directions[one], directions[other]).round(6)
+        interval = np.nan_to_num(np.abs(dates[one] - dates[other]), nan=np.inf)
+        scrambled = (one + other) * (one * other + 1) * 2654435761 % 2**32
+        kept, places = np.zeros(one.size, bool), np.arange(one.size)
+        for measure, most in zip((distance, interval, scrambled), _MOST_PARTNERS, strict=True):
+            order = np.lexsort((other, distance, measure, one))
+            kept[order] |= places - Runs(one[order]).first(places) < most
+        pairs.append(np.sort(np.column_stack([one, other])[kept], axis=1))
+    return np.unique(np.vstack(pairs), axis=0)
 
 
 def find_stacks(pairs: NDArray[np.int64], footprints: dict[int, Footprint]) -> list[list[int]]:

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.typing import Doubles, Integers
-from poissondet.science.geometry.healpix import spans
-from poissondet.science.statistics.group_by import Runs
+from poissondet.science.statistics.group_by import Runs, spans
 
 TOLERANCE_SIGMA = 4.0
 """Gaussian errors put one true pair in 3,000 beyond it."""

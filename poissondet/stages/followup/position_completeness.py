@@ -6,7 +6,7 @@ import numpy as np
 
 from poissondet.common.typing import Doubles
 from poissondet.errors import InputError
-from poissondet.products.field_summary import Quantity, Relation, read_relations
+from poissondet.products.field_summary import Quantity
 from poissondet.science.chain.in_memory import discard
 from poissondet.science.sensitivity.limit_maps import map_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import NO_CORRECTION
@@ -34,11 +34,11 @@ class TrialSources(NamedTuple):
 
 def chances_of_detection(output: str, requests: list[Request], sources: TrialSources) -> Doubles:
     """The chance that any field finds each source. Fields that share photons count once."""
-    missed, relations = np.ones(sources.values.size), read_relations(output)
-    for name, rows, ra, dec in requests:
+    missed = np.ones(sources.values.size)
+    for name, rows, ra, dec, relation in requests:
         store = FieldStore(output, name)
         with intact(store):
-            field = SurveyField(store, relations.get(name, Relation()))
+            field = SurveyField(store, relation)
             if sources.band and sources.band not in field.measured.bands:
                 continue
             selection = FieldSelection(field, sources.quantity, sources.band)

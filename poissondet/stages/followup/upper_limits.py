@@ -19,6 +19,7 @@ from poissondet.store.field_store import FieldStore
 from poissondet.store.verify import intact
 
 BATCH_POSITIONS = 20_000
+"""A field with more is shared among tasks, which then take some seconds each."""
 
 
 class Request(NamedTuple):
@@ -28,6 +29,7 @@ class Request(NamedTuple):
     rows: NDArray[np.int64]
     ra: Doubles
     dec: Doubles
+    relation: Relation
 
 
 class Answer(NamedTuple):
@@ -38,14 +40,15 @@ class Answer(NamedTuple):
     values: Columns
 
 
-def plan_requests(fields: Table, ra: Doubles, dec: Doubles) -> list[Request]:
+def plan_requests(output: str, fields: Table, ra: Doubles, dec: Doubles) -> list[Request]:
     """From the circles in fields.ecsv, so that a field far from every position is never opened."""
     fields = fields[~np.ma.getmaskarray(fields["RADIUS"])]
     centres = unit_vectors(np.array(fields["RA"]), np.array(fields["DEC"]))
     reach = sphere.chord(np.array(fields["RADIUS"])) * (1 + 1e-9)
     near = KDTree(unit_vectors(ra, dec)).query_ball_point(centres, reach, return_sorted=True)
+    relations = read_relations(output)
     return [
-        Request(name, rows, ra[rows], dec[rows])
+        Request(name, rows, ra[rows], dec[rows], relations.get(name, Relation()))
         for name, inside in zip(fields["FIELD"].tolist(), near, strict=True)
         for start in range(0, len(inside), BATCH_POSITIONS)
         for rows in [np.array(inside[start : start + BATCH_POSITIONS])]
@@ -53,12 +56,12 @@ def plan_requests(fields: Table, ra: Doubles, dec: Doubles) -> list[Request]:
 
 
 def answer(output: str, requests: Sequence[Request], confidence: float) -> list[Answer]:
-    answers, relations = [], read_relations(output)
-    for field, rows, ra, dec in requests:
+    answers = []
+    for field, rows, ra, dec, relation in requests:
         store = FieldStore(output, field)
         with intact(store):
             record = store.read_record(Published)
-            on_sky = SurveyField(store, relations.get(field, Relation()))
+            on_sky = SurveyField(store, relation)
             ra, dec = on_sky.uncorrected(ra, dec)
             values = measure_positions(store, ra, dec, confidence)
             values["COVERED"] *= on_sky.owns(ra, dec, values["COVERED"] > 0)

@@ -26,11 +26,13 @@ FEWEST_SAMPLES = 60_000
 MOST_SAMPLES = 20_000_000
 """The default order falls until the fields' summed area holds no more."""
 SAMPLE_LIMIT = 2_000_000_000
+"""A map that is asked for may have so many pixels, which is tens of GB."""
 COARSE_ORDER = 10
 """The finest at which healpy, which fills in the whole sky, reads a map in under 1 GB."""
 CELL_DEPTH = 8
 """Work is shared out in cells of 4^8 samples."""
 BATCH_SAMPLES = 1_000_000
+"""A task then takes far longer than it costs to schedule."""
 FIELD_COST = 5000
 """Opening a field costs as much as this many samples."""
 

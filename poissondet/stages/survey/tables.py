@@ -22,6 +22,7 @@ from poissondet.stages.survey.scratch_files import (
 from poissondet.store.stage_records import Measured
 
 BATCH_ROWS = 200_000
+"""A task then takes seconds, and holds a small part of a worker's memory."""
 FIELD_COST = 500
 """Opening a field costs as much as this many rows."""
 FILES = {

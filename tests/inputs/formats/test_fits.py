@@ -159,3 +159,12 @@ def test_the_height_of_strips_changes_nothing(tmp_path):
         assert np.array_equal(
             read(paths[0], exposure=paths[1], height=height).exposure, whole.exposure
         )
+
+
+def test_a_damaged_bzip2_file_is_named(tmp_path):
+    image(tmp_path / "a_img.fits")
+    packed = bytearray(bz2.compress((tmp_path / "a_img.fits").read_bytes()))
+    packed[40:60] = bytes(20)
+    (tmp_path / "b_img.fits.bz2").write_bytes(packed)
+    with pytest.raises(InputError, match=r"b_img\.fits\.bz2 is damaged"):
+        read(tmp_path / "b_img.fits.bz2")

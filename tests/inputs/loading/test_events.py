@@ -4,6 +4,10 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
 from poissondet.errors import InputError
+from poissondet.inputs.formats.data_subspace import kept_ranges
+from poissondet.inputs.formats.header_cards import Cards
+from poissondet.inputs.planning.plan import make_plan
+from poissondet.settings import Settings
 from tests.inputs.files import SHAPE, events, exposure, read
 
 RNG = np.random.default_rng(4)
@@ -190,3 +194,25 @@ def test_physical_regions_follow_the_lists_own_pixels(tmp_path, has_map):
     distance = np.hypot(columns - middle_x - 5, rows - middle_y + 3)
     near = distance < 10
     assert np.array_equal(field.exposure[0][near] > 0, distance[near] > 5.25)
+
+
+def test_an_ecf_for_each_band_is_not_dealt_out_to_the_files(tmp_path):
+    lists = [
+        events(
+            tmp_path / f"{name}_evt.fits",
+            [5, 6],
+            [5, 6],
+            [600, 3000],
+            TELESCOP="XMM",
+            INSTRUME=name,
+            OBS_ID="1",
+        )
+        for name in ("EPN", "EMOS1")
+    ]
+    [field] = make_plan(lists, Settings(ecf=(6.9e11, 1.3e11))).fields
+    assert [image.ecfs for image in field.images] == [(6.9e11, 1.3e11)] * 2
+
+
+def test_a_cut_of_under_one_kev_is_kept():
+    cards = Cards({"DSTYP1": "'ENERGY'", "DSVAL1": "'0.5:1.3,1.9:7'"})
+    assert kept_ranges(cards, "ENERGY") == ((0.5, 1.3), (1.9, 7))

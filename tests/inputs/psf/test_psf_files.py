@@ -184,3 +184,13 @@ def test_a_grid_that_does_not_fit_is_refused(tmp_path, rows, cause):
     fits.HDUList(with_table(["X", "Y"], rows)).writeto(tmp_path / "psf.fits")
     with pytest.raises(InputError, match=cause):
         field_with(tmp_path, tmp_path / "psf.fits")
+
+
+@pytest.mark.parametrize(("unit", "size"), [("degrees", 1 / 3600), ("arcseconds", 1), ("mas", 1e3)])
+def test_a_psf_images_pixel_size_in_any_unit(tmp_path, unit, size):
+    values = np.exp(-0.5 * (np.hypot(*np.mgrid[-20:21, -20:21]) / 5) ** 2)
+    cards = fits.Header({"CDELT1": size, "CDELT2": size, "CUNIT1": unit, "CUNIT2": unit})
+    fits.writeto(tmp_path / "psf.fits", values / values.sum(), cards)
+    assert psf_at(field_with(tmp_path, tmp_path / "psf.fits"), 9, 9).pixel_arcsec == pytest.approx(
+        1
+    )

@@ -124,11 +124,18 @@ def test_what_is_no_sure_position_is_refused(tmp_path, text):
         ("name,ra,dec\nЗвезда,1,2".encode("cp1251"), "line 2 has the byte"),
         ("ra,RA,dec\n1,2,3", "two columns named ra"),
         ("ra,dec,frame\n1,2,galactic", "frame GALACTIC"),
+        ("# galactic\n150.1 2.2", "line 1 names the frame galactic"),
     ],
 )
 def test_a_faulty_list_names_the_cause(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize("head", ["RA_dms,Dec_dms", "RA,Dec\ndms,dms", "RA,Dec\nd:m:s,d:m:s"])
+def test_a_sexagesimal_ra_that_is_stated_in_degrees(tmp_path, head):
+    [row] = read(tmp_path, f"{head}\n10:30:00,-02:15:00")
+    assert (row["RA"], row["DEC"]) == pytest.approx((10.5, -2.25))
 
 
 def test_windows_1252(tmp_path):

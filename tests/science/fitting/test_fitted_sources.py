@@ -8,10 +8,14 @@ import poissondet
 from benchmarks import fits, sky
 from poissondet.columns.flags import Flag
 from poissondet.science.candidates import peaks
+from poissondet.science.candidates.peaks import residual_candidates
+from poissondet.science.chain.in_memory import array_field, clean_cubes, workspace
 from poissondet.science.fitting import group_fit, iterative_fit
 from poissondet.science.maps import numpy_reference
+from poissondet.science.model.residuals import Residuals
 from poissondet.science.psf.psf_models import King
 from poissondet.science.psf.psf_tables import psf_stamp
+from poissondet.settings import Settings
 
 KING = King(core_arcsec=sky.CORE_ARCSEC, slope=1.5)
 
@@ -216,3 +220,25 @@ def test_a_lobe_is_part_of_its_cluster_and_a_second_peak_is_not(apart_px, n_list
     counts = sky.draw(random, shape, 0.3, (70, 80), 40_000, extent_px=6)
     counts += sky.draw(random, shape, 0, (70 + apart_px, 80), 4000, extent_px=9)
     assert np.count_nonzero(sky.detect(counts, background=0.3)["EXT"] > 0) == n_listed
+
+
+def test_a_second_search_near_the_first_candidates_finds_what_a_whole_one_does():
+    random = np.random.default_rng(9)
+    places = random.uniform(0, 300, (40, 2))
+    cubes = clean_cubes(sky.draw(random, (300, 300), 0.1, places, 60), 0.1, None)
+    work = workspace(
+        array_field(cubes, King(core_arcsec=1.4, slope=1.5), Settings(extended=False)),
+        cubes,
+        [True],
+    )
+
+    def search(earlier):
+        [found] = work.each_tile(
+            "cash", lambda tile: residual_candidates(tile, Residuals.of_sources(tile), 6, earlier)
+        )
+        return found
+
+    whole = search(None)
+    assert len(whole) >= 35
+    assert np.array_equal(search(whole).rows, whole.rows)
+    assert 10 <= len(search(whole[:10])) < 16

@@ -3,6 +3,7 @@ import pytest
 from scipy.special import ndtr
 
 from poissondet.science.geometry.sphere import unit_vectors
+from poissondet.science.stacking import overlap_groups
 from poissondet.science.stacking.overlap_groups import likeliest_pairs
 from poissondet.science.survey.variability import chance_of_misses
 
@@ -37,3 +38,19 @@ def test_a_field_seen_very_often_has_few_partners_and_its_duplicate_among_them()
     pairs = likeliest_pairs(unit_vectors(ra, dec), np.full(300, 0.2), np.full(300, np.nan))
     assert len(pairs) < 300 * 15
     assert [7, 250] in pairs.tolist()
+
+
+def test_pairs_do_not_depend_on_how_many_are_held_at_once(monkeypatch):
+    random = np.random.default_rng(0)
+    directions, radii = (
+        unit_vectors(*random.normal(10, 0.5, (2, 200))),
+        random.uniform(0.05, 0.3, 200),
+    )
+    apart = np.degrees(np.arccos((directions @ directions.T).clip(max=1)))
+    touching = np.argwhere(np.triu(apart < radii + radii[:, None], 1))
+    at_once = likeliest_pairs(directions, radii, np.arange(200.0))
+    monkeypatch.setattr(overlap_groups, "_PAIRS_AT_ONCE", 500)
+    assert np.array_equal(likeliest_pairs(directions, radii, np.arange(200.0)), at_once)
+    assert np.array_equal(
+        np.unique(overlap_groups.touching_circles(directions, radii), axis=0), touching
+    )
