@@ -19,7 +19,13 @@ from poissondet.kernels.base.simd import (
     total,
     where,
 )
-from poissondet.kernels.fit.amplitudes import Terms, log_likelihood, set_terms, summary
+from poissondet.kernels.fit.amplitudes import (
+    Terms,
+    best_amplitude,
+    log_likelihood,
+    set_terms,
+    summary,
+)
 from poissondet.kernels.fit.cutouts import (
     BASE,
     COUNTS,
@@ -31,7 +37,6 @@ from poissondet.kernels.fit.cutouts import (
 from poissondet.kernels.fit.levenberg_marquardt import (
     Bounds,
     Work,
-    evaluate,
     evaluate_psf_on_cuts,
     fit,
     new_work,
@@ -194,10 +199,12 @@ def _draw_counts(work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubl
 def _statistic(
     work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubles, relative_rate: Doubles
 ) -> float:
-    evaluate(work, cuts, psf_tables, source, len(source) == 1)
+    evaluate_psf_on_cuts(work, cuts, psf_tables, source, np.bool_(False))
+    set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], cuts.pixels[BASE])
     u, rate = 0.0, 0.0
     for g in range(work.starts.size - 1):
-        first, last, a = work.starts[g], work.starts[g + 1], source[0, AMPLITUDES + g]
+        first, last, guess = work.starts[g], work.starts[g + 1], source[0, AMPLITUDES + g]
+        a = source[0, AMPLITUDES + g] = best_amplitude(work.terms, cuts, first, last, guess, 0.0)
         u += 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
         rate += a * relative_rate[psf_tables.order[first]]
     return u if rate > 0 else 0.0

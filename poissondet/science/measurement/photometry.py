@@ -13,6 +13,7 @@ from poissondet.common.typing import Doubles, Integers
 from poissondet.kernels.fit import uncertainty
 from poissondet.kernels.fit.amplitudes import Terms
 from poissondet.kernels.fit.cutouts import Cutouts
+from poissondet.kernels.fit.psf_evaluation import PsfTables
 from poissondet.kernels.fit.uncertainty import AmplitudeFits, Sectors, Surroundings
 from poissondet.science.model.field import Field
 from poissondet.science.model.sources import Sources
@@ -26,9 +27,9 @@ _BATCH_CUTS = 1000
 """So many cut-outs take a few MB, and make NumPy's cost for each call negligible."""
 
 
-def batches(field: Field, n_sources: int) -> Iterator[slice]:
-    """Parts of a list of sources that are small enough for one `Photometry`."""
-    size = max(_BATCH_CUTS // field.n_images, 1)
+def batches(field: Field, n_sources: int, n_cuts: int = _BATCH_CUTS) -> Iterator[slice]:
+    """Parts of a list of sources whose cut-outs may be held together."""
+    size = max(n_cuts // field.n_images, 1)
     return (slice(start, start + size) for start in range(0, n_sources, size))
 
 
@@ -59,13 +60,20 @@ class Photometry:
     cuts : each source's pixels, with every other source in their background B
     sources : one or more
     core_px : (source), the half-light radii, which scale the sectors that a fit is judged by
+    psf_tables : those that the cuts were made with, if they list only some of the field's images
     """
 
     def __init__(
-        self, field: Field, cuts: Sequence[Cutouts], sources: Sources, core_px: Doubles
+        self,
+        field: Field,
+        cuts: Sequence[Cutouts],
+        sources: Sources,
+        core_px: Doubles,
+        psf_tables: PsfTables | None = None,
     ) -> None:
         self.field, self.cuts, self.sources, self.core_px = field, cuts, sources.copy(), core_px
-        psf_tables, rows = field.psf_tables, self.sources.rows[:, None]
+        psf_tables, rows = psf_tables or field.psf_tables, self.sources.rows[:, None]
+        self._order, self._starts = psf_tables.order, psf_tables.starts
         self.terms, by_cut, sectors = zip(
             *(
                 uncertainty.inspect(own, psf_tables, row, edges)
@@ -95,7 +103,7 @@ class Photometry:
         return AmplitudeFits(*np.stack(fits, axis=1))
 
     def _by_amplitude(self, values: Doubles) -> Doubles:
-        return np.add.reduceat(values, self.field.psf_tables.starts[:-1], axis=-1)
+        return _sum_runs(values, self._starts)
 
     @cached_property
     def per_amplitude(self) -> PerAmplitude:
@@ -109,9 +117,10 @@ class Photometry:
         rate = self.relative_rates * self.seen / np.maximum(images_seen, 1)
         # Cameras are averaged by the counts that they expect, which does not depend on the noise.
         band = camera_bands.band[self.camera_band]
-        ecf = camera_bands.ecf[self.field.psf_tables.order]
+        ecf = camera_bands.ecf[self._order]
         per_flux = _sums_by(band, signal / self.relative_rates * ecf)
-        has_flux = np.all(per_flux > 0, axis=1) & (camera_bands.no_flux_reason is None)
+        has_flux = np.count_nonzero(per_flux > 0, axis=1) == camera_bands.band.max() + 1
+        has_flux &= camera_bands.no_flux_reason is None
         flux = signal / np.where(has_flux[:, None], per_flux[:, band], np.nan)
         return self._by_amplitude(np.array([rate, self.surroundings.exposure, flux]))
 
@@ -124,7 +133,7 @@ class Photometry:
         """(2, total, source): the changes of each total that cost 1 in U."""
         weights = np.ascontiguousarray(np.nan_to_num(self._weights).swapaxes(0, 1))
         errors = [
-            uncertainty.sum_errors(terms, cuts, self.field.psf_tables.starts, best, own)
+            uncertainty.sum_errors(terms, cuts, self._starts, best, own)
             for terms, cuts, best, own in zip(
                 self.terms, self.cuts, self.amplitudes, weights, strict=True
             )
@@ -136,7 +145,7 @@ class Photometry:
         amplitude, amplitude) `extra_covariance`."""
         known, blank = (
             np.nan_to_num(self._weights),
-            self._blank_variance(self.field.psf_tables.starts),
+            self._blank_variance(self._starts),
         )
         errors = np.maximum(self._fall_and_rise, np.sqrt(np.sum(known**2 * blank, axis=-1)))
         if extra_covariance is not None:
@@ -186,7 +195,7 @@ class Photometry:
 
         It is the floor of the errors: an amplitude near its lower bound has a far steeper profile.
         """
-        information = np.add.reduceat(self.surroundings.blank_information, starts[:-1], axis=1)
+        information = _sum_runs(self.surroundings.blank_information, starts)
         return 1 / np.where(information > 0, information, np.inf)
 
     def _solve(self, starts: Integers) -> tuple[Doubles, Doubles, Doubles]:
@@ -200,7 +209,7 @@ class Photometry:
 
     @property
     def _amplitude_of_cut(self) -> Integers:
-        return self.field.amplitude_index[self.field.psf_tables.order]
+        return self.field.amplitude_index[self._order]
 
     def peak_models(self) -> Doubles:
         """The model of each cut's brightest pixel, for a source as bright as that cut shows it.
@@ -214,7 +223,7 @@ class Photometry:
 
     def by_image(self) -> Columns:
         """(source, image): each on its own, in the field's order. Those that miss it are NaN."""
-        order = self.field.psf_tables.order
+        order = self._order
         a, cash, error = self._each_cut
         exposure = self.surroundings.exposure
         to_flux = self.relative_rates / self.field.camera_bands.ecf[order]
@@ -299,6 +308,8 @@ class Photometry:
         return self._totals_of(self.amplitudes) + z * (fall + rise) / 2 + skew
 
     def _tied(self, spectra: Doubles) -> list[Terms]:
+        if np.all(spectra == 1):  # as always with one amplitude
+            return list(self.terms)
         factors = np.broadcast_to(spectra[..., self._amplitude_of_cut], self.signal.shape)
         tied = []
         for terms, cuts, of_cut in zip(self.terms, self.cuts, factors, strict=True):
@@ -306,6 +317,13 @@ class Photometry:
             q[: cuts.start[-1]] *= of_cut.repeat(cuts.start[1:] - cuts.start[:-1])
             tied.append(Terms(q, *(values * of_cut for values in terms[1:])))
         return tied
+
+
+def _sum_runs(values: Doubles, starts: Integers) -> Doubles:
+    """Along the last axis. A run may be empty."""
+    sums, has_cuts = np.zeros((*values.shape[:-1], len(starts) - 1)), starts[:-1] < starts[1:]
+    sums[..., has_cuts] = np.add.reduceat(values, starts[:-1][has_cuts], axis=-1)
+    return sums
 
 
 def _sums_by(labels: Integers, values: Doubles | NDArray[np.bool_]) -> Doubles:

@@ -8,16 +8,19 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc
 
 from poissondet.columns.field_columns import LIGHT_CURVES
-from poissondet.common.typing import Doubles
-from poissondet.kernels.fit.cutouts import ImagePixels
+from poissondet.common.typing import Doubles, Integers
+from poissondet.kernels.fit.psf_evaluation import PsfTables
 from poissondet.science.fitting.wing_fit import context_at
 from poissondet.science.measurement.detection_table import Measurement
-from poissondet.science.measurement.photometry import PerAmplitude, Photometry, is_seen
+from poissondet.science.measurement.photometry import PerAmplitude, Photometry, batches, is_seen
+from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.stacking.stack_pixels import StackScene
 from poissondet.science.statistics.det_ml import det_ml
 
 CONFIDENCE = 0.9
+_BATCH_CUTS = 5000
+"""So many cut-outs take about 150 MB, and give each visit of a deep stack several sources."""
 _FEWEST_COUNTS = 0.7
 """It caps the correction near a quarter, about the most that G's mean exceeds its χ² value."""
 
@@ -33,40 +36,83 @@ def light_curves(work: Workspace, found: Sequence[Measurement]) -> list[LightCur
     return work.each_place("light curves", _follow_all, places, found)
 
 
+class _Visit(NamedTuple):
+    first_image: int
+    seen: Integers
+    """The places, in a batch of sources, of those that it covers."""
+    photometry: Photometry
+
+
 def _follow_all(tile: Tile, found: Sequence[Measurement]) -> list[LightCurve]:
+    parts = batches(tile.field, len(found), _BATCH_CUTS)
+    return [curve for part in parts for curve in _follow(tile, found[part])]
+
+
+def _follow(tile: Tile, found: Sequence[Measurement]) -> list[LightCurve]:
     assert isinstance(tile.scene, StackScene)
-    visits = list(tile.scene.of_each_visit())
-    return [_follow(tile, visits, row) for row in found]
+    field, sources = tile.field, Sources.concatenate(row.source for row in found)
+    contexts = [context_at(tile, row.source.xy[0], row.members) for row in found]
+    singly = [(context, sources[n]) for n, context in enumerate(contexts)]
+    core_px = sources.core_radius + [context.half_light for context in contexts]
+
+    def measured(psf_tables: PsfTables) -> tuple[Integers, Photometry] | None:
+        cuts = [context.cut(source, psf_tables) for context, source in singly]
+        if not len(seen := np.flatnonzero(list(map(is_seen, cuts)))):
+            return None
+        own = [cuts[n] for n in seen.tolist()]
+        return seen, Photometry(field, own, sources[seen], core_px[seen], psf_tables)
+
+    visits = [
+        _Visit(images[0], *own)
+        for images in tile.scene.images_of_visits()
+        if (own := measured(field.psf_tables_of(images)))
+    ]
+    curves = [LightCurve({}, np.nan) for _ in found]
+    if whole := measured(field.psf_tables):
+        seen, photometry = whole
+        for number, chance in zip(seen, _test_constancy(seen, photometry, visits), strict=True):
+            curves[number] = LightCurve({}, chance)
+    for visit in visits:
+        for number, row in zip(visit.seen.tolist(), _rows(visit.photometry), strict=True):
+            curves[number].by_first_image[visit.first_image] = row
+    return curves
 
 
-def _follow(
-    tile: Tile, visits: Sequence[tuple[int, ImagePixels]], found: Measurement
-) -> LightCurve:
-    context, source = context_at(tile, found.source.xy[0], found.members), found.source.copy()
-    core_px = context.half_light + source.core_radius[0]
-    cuts = {first_image: context.cut(source, pixels) for first_image, pixels in visits}
-    cuts = {first_image: own for first_image, own in cuts.items() if is_seen(own)}
-    if not cuts:
-        return LightCurve({}, np.nan)
-    whole = Photometry(tile.field, [context.cut(source)], source, np.array([core_px]))
-    each = Photometry(
-        tile.field, list(cuts.values()), source[[0] * len(cuts)], np.full(len(cuts), core_px)
-    )
-    spectrum, n_sets = _shared_spectrum(whole.spectra()[0], each.per_amplitude)
-    tied, own = whole.fit_one_amplitude(spectrum), each.fit_one_amplitude(spectrum)
-    mean = tied.amplitude[0]
-    gain = own.cash @ (own.amplitude > 0) - tied.cash[0] * (mean > 0)
-    under_core = np.pi * core_px**2 * each.surroundings.base.sum(axis=1)
-    counts = under_core + max(mean, 0) * each.per_amplitude.counts @ spectrum
-
-    values, nu = each.forced(CONFIDENCE), each.n_amplitudes + 2 + source.is_extended[0]
+def _rows(each: Photometry) -> list[dict[str, float]]:
+    values, nu = each.forced(CONFIDENCE), each.n_amplitudes + 2 + each.sources.is_extended
     values["DET_ML"] = det_ml(each.cash, nu) * (values["RATE"] > 0)
     names = [column.name for column in LIGHT_CURVES]
-    table = np.transpose([values.get(name, np.full(len(cuts), np.nan)) for name in names])
-    rows = [dict(zip(names, row, strict=True)) for row in table.tolist()]
-    return LightCurve(
-        dict(zip(cuts, rows, strict=True)), _chance_if_constant(gain, counts, len(cuts) - n_sets)
-    )
+    table = np.transpose([values.get(name, np.full(len(nu), np.nan)) for name in names])
+    return [dict(zip(names, row, strict=True)) for row in table.tolist()]
+
+
+def _test_constancy(seen: Integers, whole: Photometry, visits: Sequence[_Visit]) -> list[float]:
+    """`_chance_if_constant` of each source that is `seen`, given its photometry in all visits."""
+    rows = [np.searchsorted(seen, visit.seen) for visit in visits]
+    spectra, shape = whole.spectra(), (len(seen), len(visits))
+    weights = np.zeros((len(PerAmplitude._fields), *shape, spectra.shape[1]))
+    covers, (base, own_cash) = np.zeros(shape, bool), np.zeros((2, *shape))
+    for v, (own, visit) in enumerate(zip(rows, visits, strict=True)):
+        weights[:, own, v], covers[own, v] = visit.photometry.per_amplitude, True
+        base[own, v] = visit.photometry.surroundings.base.sum(axis=1)
+    by_visit = [PerAmplitude(*weights[:, n, covers[n]]) for n in range(len(seen))]
+    n_sets = [0] * len(seen)
+    for n, each in enumerate(by_visit):
+        spectra[n], n_sets[n] = _shared_spectrum(spectra[n], each)
+    for v, (own, visit) in enumerate(zip(rows, visits, strict=True)):
+        fit = visit.photometry.fit_one_amplitude(spectra[own])
+        own_cash[own, v] = fit.cash * (fit.amplitude > 0)
+    tied = whole.fit_one_amplitude(spectra)
+    gains = own_cash.sum(axis=1) - tied.cash * (tied.amplitude > 0)
+    under_core = np.pi * whole.core_px[:, None] ** 2 * base
+    return [
+        _chance_if_constant(
+            gains[n],
+            under_core[n, covers[n]] + max(tied.amplitude[n], 0) * each.counts @ spectra[n],
+            len(each.counts) - n_sets[n],
+        )
+        for n, each in enumerate(by_visit)
+    ]
 
 
 def _shared_spectrum(spectrum: Doubles, visits: PerAmplitude) -> tuple[Doubles, int]:

@@ -1,6 +1,6 @@
 """The pixels of several visits around one tile of their common grid."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -89,12 +89,9 @@ class StackScene(Scene):
             counts, exposure, self._template.copy(), layout, field.relative_rates
         )
 
-    def of_each_visit(self) -> Iterator[tuple[int, ImagePixels]]:
-        """Each visit's first image, and the pixels with those of every other visit hidden."""
-        for window in self._windows:
-            layout, images = np.zeros_like(self.pixels.windows), window.member.images
-            layout[images] = self.pixels.windows[images]
-            yield images[0], self.pixels._replace(windows=layout)
+    def images_of_visits(self) -> list[range]:
+        """Of those that reach the scene."""
+        return [window.member.images for window in self._windows]
 
     def _binned(self, window: _Window, values: Floats) -> Floats:
         size = self.box.shape[0] * self.box.shape[1]
