@@ -13,7 +13,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -23,7 +22,7 @@ from poissondet.common.spool import Spool
 from poissondet.errors import RunError
 from poissondet.execution.failures import PAUSES_S, Failure, Kind, failure_of
 from poissondet.execution.jobs import Job, JobResult, Observer
-from poissondet.execution.stage_runner import Order, Position, run_stage
+from poissondet.execution.stage_runner import Order, Position, StageTask
 from poissondet.execution.write_claims import end_claim
 from poissondet.store.checkpoints import Checkpoints
 from poissondet.store.field_outcome import FieldOutcome
@@ -151,7 +150,7 @@ class _Stream:
             before: tuple[Any, ...] = ()
             for index, stage in enumerate(held.job.stages):
                 key = (stage.name, held.job.store.name, token)
-                graph[key] = (partial(run_stage, order, index), *before)
+                graph[key] = (StageTask(order, index), *before)
                 before = (key,)
             last_keys.append(key)
         priority = -min(held.number for held in batch)

@@ -50,6 +50,21 @@ class Position:
     failure: Failure | None = None
 
 
+@dataclass(frozen=True)
+class StageTask:
+    """`run_stage` for one stage of one job."""
+
+    order: Order
+    index: int
+
+    def __call__(self, before: Position | None = None) -> Position:
+        return run_stage(self.order, self.index, before)
+
+    def __dask_tokenize__(self) -> int:
+        """Its key is unique already, and to hash the order would cost the client a millisecond."""
+        return self.index
+
+
 def run_stage(order: Order, index: int, before: Position | None = None) -> Position:
     """Bring a job's store up to the stage with this index. An error is returned, not raised."""
     if before and (before.failure or before.summary is not None):
