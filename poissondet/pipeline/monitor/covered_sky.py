@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from poissondet.common.indices import spans
 from poissondet.science.geometry import healpix
 from poissondet.science.geometry.field_outline import Outline
 from poissondet.science.geometry.sphere import unit_vectors
-from poissondet.science.statistics.group_by import spans
 
 ORDER = 10
 """HEALPix cells of 3.4 arcmin."""

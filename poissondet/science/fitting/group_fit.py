@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from poissondet.common.indices import spans
 from poissondet.common.typing import Doubles, Integers
 from poissondet.kernels.fit.cutouts import Cutouts
 from poissondet.kernels.fit.groups import Frame, Groups, cut_in_frame, fit_groups, fit_until_stable
@@ -18,7 +19,6 @@ from poissondet.science.model.field import Field, PsfSizes
 from poissondet.science.model.sky_marks import Mark
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile
-from poissondet.science.statistics.group_by import spans
 
 MAX_FIT_GROUP = 6
 """The most sources in one joint fit, which bounds the cost in crowded fields."""

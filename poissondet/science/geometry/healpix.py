@@ -5,8 +5,8 @@ import astropy_healpix
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from poissondet.common.indices import spans
 from poissondet.common.typing import Integers
-from poissondet.science.statistics.group_by import spans
 
 FINEST_ORDER = 29
 SKY_DEG2 = 129600 / np.pi

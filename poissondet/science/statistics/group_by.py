@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from poissondet.common.typing import Integers
-
 
 class Runs:
     """The runs of equal values in a key, or in several keys at once."""
@@ -27,9 +25,3 @@ class Runs:
     def first(self, values: NDArray[Any]) -> NDArray[Any]:
         """For each row, the value of the first row of its run."""
         return values[self.starts][self.of_row]
-
-
-def spans(starts: Integers, stops: Integers) -> Integers:
-    """The integers from each start up to its stop, one span after another."""
-    sizes = stops - starts
-    return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from poissondet.common.indices import spans
 from poissondet.common.typing import Doubles, Integers
-from poissondet.science.statistics.group_by import Runs, spans
+from poissondet.science.statistics.group_by import Runs
 
 TOLERANCE_SIGMA = 4.0
 """Gaussian errors put one true pair in 3,000 beyond it."""
