@@ -108,7 +108,7 @@ def _sample(survey: output_folder.Folder, size: int, seed: int) -> list[FieldSto
         with intact(store):
             visits = [visit.name for visit in store.read_record(Measured).visits]
             for name in visits or [store.name]:
-                FieldStore(survey.path, name).array("counts")
+                FieldStore(survey.path, name).layout("counts")
     return sample
 
 

@@ -1,6 +1,7 @@
 """A field's limit maps: their FITS file, and their values at positions."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from typing import Any
 
@@ -13,6 +14,7 @@ from poissondet.common.typing import Doubles, Floats
 from poissondet.products import paths
 from poissondet.products.field_summary import Quantity
 from poissondet.products.formats import fits_writer
+from poissondet.products.formats.fits_tiles import append_compressed_image
 from poissondet.science.model.tiles import Box
 from poissondet.store.field_store import FieldStore
 from poissondet.store.provenance import Provenance
@@ -22,6 +24,8 @@ READ_PIXELS = 1 << 24
 """Maps are read in parts of at most this size, 64 MB, so that no large one is held whole."""
 STRIP_PIXELS = 1 << 19
 """They are worked on in strips that stay in the processor's cache."""
+_MOST_PLAIN_PIXELS = 2048**2
+"""A larger field's FLUX image is tile-compressed. RATE cannot be, as it is the primary HDU."""
 
 
 def strips(store: FieldStore, name: str, box: Box, multiple: int = 1) -> Iterator[NDArray[Any]]:
@@ -31,6 +35,20 @@ def strips(store: FieldStore, name: str, box: Box, multiple: int = 1) -> Iterato
     for top in range(box.top, box.bottom, read_rows):
         part = box._replace(top=top, bottom=min(top + read_rows, box.bottom))
         yield from np.split(store.read(name, part.slices), range(height, part.shape[0], height))
+
+
+def with_margin(
+    strips: Iterable[NDArray[Any]], box: Box, shape: tuple[int, int]
+) -> Iterator[NDArray[Any]]:
+    """A box's strips as whole rows of the grid, ready for FITS, with NaN all round."""
+    blank = np.full((max(STRIP_PIXELS // shape[1], 1), shape[1]), np.nan, ">f4")
+    yield from (blank[:n_left] for n_left in range(box.top, 0, -len(blank)))
+    for strip in strips:
+        rows = np.empty((len(strip), shape[1]), ">f4")
+        rows[:, : box.left] = rows[:, box.right :] = np.nan
+        rows[:, box.left : box.right] = strip
+        yield rows
+    yield from (blank[:n_left] for n_left in range(shape[0] - box.bottom, 0, -len(blank)))
 
 
 def is_positive(values: NDArray[Any]) -> NDArray[np.bool_]:
@@ -70,7 +88,9 @@ def write_field_map(
                 *shared,
             ]
             grid = measured.grid
-            fits_writer.append_image(file, grid.shape, strips_of(quantity), cards, grid.header)
+            is_plain = quantity == "RATE" or math.prod(grid.shape) <= _MOST_PLAIN_PIXELS
+            append = fits_writer.append_image if is_plain else append_compressed_image
+            append(file, grid.shape, strips_of(quantity), cards, grid.header)
 
 
 def map_reader(store: FieldStore, name: str, shape: tuple[int, int]) -> Callable[[Doubles], Floats]:

@@ -11,7 +11,6 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from typing import Any
 
-import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from poissondet.common import files
@@ -216,10 +215,9 @@ class Checkpoints:
             return False
         if kind == "array":
             try:
-                array = self.store.array(name)
-                for block in np.ndindex(array.cdata_shape):
-                    array.blocks[block]
-            except (ValueError, KeyError, TypeError, RuntimeError):
+                for _ in self.store.pieces(name):
+                    pass
+            except (FileNotFoundError, ValueError, KeyError, TypeError):
                 return False
         return True
 

@@ -1,7 +1,7 @@
 """One field's group in store.zarr: arrays, tables and the records of its stages."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,14 +17,7 @@ from poissondet.common import files
 from poissondet.common.locations import is_url
 from poissondet.common.records import Columns, Record
 from poissondet.errors import InputError
-from poissondet.store.zarr_fast_path import (
-    Metadata,
-    array_metadata,
-    decode,
-    encode,
-    plane_chunks,
-    value_type,
-)
+from poissondet.store.zarr_fast_path import Layout, Metadata, Window, array_metadata
 
 R = TypeVar("R", bound=Record)
 
@@ -47,23 +40,9 @@ def read_group(path: str) -> dict[str, Any]:
         return {}
 
 
-def _filled_chunks(
-    metadata: Metadata, window: Any, shape: tuple[int, ...]
-) -> list[tuple[str, slice]]:
-    """The `plane_chunks` that values of this shape fill, if they fill each one that they touch."""
-    chunks, whole = plane_chunks(metadata), metadata["shape"]
-    if not chunks or list(shape[1:]) != whole[1:]:
-        return []
-    first = 0 if shape[0] == whole[0] else np.index_exp[window][0].start or 0
-    filled = [
-        each for each in chunks if first <= each[1].start and each[1].stop <= first + shape[0]
-    ]
-    return filled if sum(part.stop - part.start for _, part in filled) == shape[0] else []
-
-
 @dataclass(frozen=True)
 class FieldStore:
-    """A handle that is cheap to send to a worker. One task owns each chunk that it writes."""
+    """A handle that is cheap to send to a worker. One task owns each file that it writes."""
 
     output: str
     name: str
@@ -83,11 +62,20 @@ class FieldStore:
         dimensions: Sequence[str],
         shape: tuple[int, ...],
         dtype: DTypeLike,
-        chunks: tuple[int, ...] | None = None,
+        file_shape: tuple[int, ...] | None = None,
+        *,
+        fill: float | None = None,
         attributes: dict[str, Any] | None = None,
     ) -> None:
-        """Make an empty array, in place of any older one of that name."""
-        metadata = array_metadata(dimensions, shape, dtype, chunks or shape, attributes or {})
+        """Make an empty array, in place of any older one of that name.
+
+        Without `file_shape` it is one file. Parts that equal `fill` take no room; by default that
+        is NaN, or 0 for integers.
+        """
+        if fill is None:
+            fill = np.nan if np.dtype(dtype).kind == "f" else 0
+        file_shape, attributes = file_shape or shape, attributes or {}
+        metadata = array_metadata(dimensions, shape, dtype, file_shape, fill, attributes)
         self.remove(name)
         files.write_bytes(f"{self.path}/{name}/{METADATA}", json.dumps(metadata).encode())
 
@@ -99,48 +87,47 @@ class FieldStore:
         """Remove an array that an earlier run may have left."""
         files.remove(f"{self.path}/{name}")
 
+    def layout(self, name: str) -> Layout:
+        return Layout.of(self._metadata(name))
+
     def array(self, name: str) -> zarr.Array:
-        """The array itself, to read or write a part of it."""
+        """The array through zarr, to read scattered pixels of one that is too large to hold."""
         if not self.has(name):
             raise self._absence(name)
-        stored = zarr.open_array(self._zarr_store(name), mode="r+", zarr_format=3)
-        return stored.with_config({"write_empty_chunks": True})  # spares a pass over the values
+        return zarr.open_array(self._zarr_store(name), mode="r", zarr_format=3)
 
-    def write(
-        self,
-        name: str,
-        dimensions: Sequence[str],
-        values: NDArray[np.generic],
-        chunks: tuple[int, ...] | None = None,
-    ) -> None:
-        """Store a whole array. Without `chunks` it is one chunk."""
-        self.create(name, dimensions, values.shape, values.dtype, chunks)
+    def write(self, name: str, dimensions: Sequence[str], values: NDArray[np.generic]) -> None:
+        """Store a whole array, as one file."""
+        self.create(name, dimensions, values.shape, values.dtype)
         self.write_window(name, ..., values)
 
     def write_window(self, name: str, window: Any, values: NDArray[np.generic]) -> None:
-        """Fill a part of an array. No other task may be writing to the chunks that it touches."""
-        metadata = self._metadata(name)
-        if chunks := _filled_chunks(metadata, window, values.shape):
-            for (chunk, _), part in zip(chunks, np.split(values, len(chunks)), strict=True):
-                files.write_bytes(f"{self.path}/{name}/{chunk}", encode(metadata, part))
-        elif values.size:
-            array = self.array(name)
-            files.check_right_to_write()
-            array[window] = values
+        """Replace the files that some slices touch. The rest of those takes the fill value."""
+        layout = self.layout(name)
+        for file, in_file, in_window in layout.files(layout.window(window)):
+            content = layout.encode(in_file, values[in_window])
+            files.write_bytes(f"{self.path}/{name}/{file}", content)
 
     def read(self, name: str, window: Any = ...) -> NDArray[np.generic]:
+        """All of an array, or some slices of it."""
+        layout = self.layout(name)
+        window = layout.window(window)
+        values = np.empty([max(span.stop - span.start, 0) for span in window], layout.dtype)
         try:
-            metadata = self._metadata(name)
-            if (chunks := plane_chunks(metadata)) is None:
-                return np.asarray(self.array(name)[window])
-            values = np.empty(metadata["shape"], value_type(metadata))
-            for chunk, part in chunks:
-                decode(metadata, files.read_bytes(f"{self.path}/{name}/{chunk}"), values[part])
+            for file, in_file, in_window in layout.files(window):
+                content = files.read_bytes(f"{self.path}/{name}/{file}")
+                layout.decode(content, in_file, values[in_window])
         except FileNotFoundError:
             raise self._absence(name) from None
         except RuntimeError as error:
             raise ValueError(f"{self.path}/{name} fails its checksum") from error
-        return np.asarray(values[window])
+        return values
+
+    def pieces(self, name: str) -> Iterator[tuple[Window, NDArray[np.generic]]]:
+        """An array file by file, so that a large one is never held whole."""
+        layout = self.layout(name)
+        for _, _, window in layout.files(layout.window(...)):
+            yield window, self.read(name, window)
 
     def write_table(self, name: str, columns: Columns) -> None:
         """Store numeric columns as one (column, row) array of float64."""
@@ -171,7 +158,10 @@ class FieldStore:
         return kind.model_validate(attributes[name])
 
     def _metadata(self, name: str) -> Metadata:
-        return dict(json.loads(files.read_bytes(f"{self.path}/{name}/{METADATA}")))
+        try:
+            return dict(json.loads(files.read_bytes(f"{self.path}/{name}/{METADATA}")))
+        except FileNotFoundError:
+            raise self._absence(name) from None
 
     def _zarr_store(self, name: str) -> Store:
         path = f"{self.path}/{name}"

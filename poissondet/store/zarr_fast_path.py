@@ -1,84 +1,182 @@
-"""Our arrays' zarr format, and whole chunks of it without zarr.
+"""Our arrays' zarr format, and the coding of their files without zarr.
 
-Most arrays are one chunk or a few, and zarr's own handling adds over a millisecond to every read
-and write: several times the cost of the work itself. benchmarks/zarr_fast_path.py measures that.
-The tests check that zarr reads what is written here, and the reverse.
+zarr's own handling adds over a millisecond to every chunk that is read or written: several times
+the cost of the work itself. benchmarks/zarr_fast_path.py measures that. The tests check that zarr
+reads what is written here, and the reverse.
+
+Each file of a large array is a shard of small chunks, and a chunk that holds only the fill value is
+left out. So the empty margin of an image costs neither time nor space, and a tile decodes little
+that it does not need. A small array's file is one chunk, as is every file of format 1.
 """
 
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from numcodecs import CRC32C, Blosc
 from numpy.typing import DTypeLike, NDArray
 
 Metadata = dict[str, Any]
+Window = tuple[slice, ...]
+"""A start and a stop for every axis."""
 
-# On exposure maps, twice as fast as zstd both ways, and no larger.
-_COMPRESSION = {"cname": "lz4", "clevel": 5, "blocksize": 0}
+_COMPRESSION = {"cname": "zstd", "clevel": 1, "blocksize": 1 << 18}
+"""Maps take little over half the space that lz4 leaves them."""
+_CHUNK_VALUES = 1 << 16
+"""A chunk of about this size is coded within the processor's cache."""
+_SHARD_STEP = 32
+"""A shard that spans an axis is rounded up to this, so that chunks of some good size divide it."""
+_ABSENT = 2**64 - 1
+"""The offset and length of a chunk that a shard leaves out."""
+_CHECKSUM_BYTES = 4
 
 
 def array_metadata(
     dimensions: Sequence[str],
     shape: Sequence[int],
     dtype: DTypeLike,
-    chunks: Sequence[int],
+    file_shape: Sequence[int],
+    fill: float,
     attributes: dict[str, Any],
 ) -> Metadata:
-    kind = np.dtype(dtype)
+    kind, file_shape = np.dtype(dtype), [max(int(size), 1) for size in file_shape]
+    as_bytes, checksum = (
+        {"name": "bytes", "configuration": {"endian": "little"}},
+        {"name": "crc32c"},
+    )
     blosc = _COMPRESSION | {"typesize": kind.itemsize, "shuffle": "shuffle"}
+    codecs = [as_bytes, {"name": "blosc", "configuration": blosc}, checksum]
+    if len(shape) > 1 and math.prod(file_shape) > 2 * _CHUNK_VALUES:
+        for axis in (-2, -1):
+            if file_shape[axis] >= shape[axis]:
+                file_shape[axis] += -file_shape[axis] % _SHARD_STEP
+        shard = {
+            "chunk_shape": _chunk_shape(file_shape),
+            "codecs": codecs,
+            "index_codecs": [as_bytes, checksum],
+            "index_location": "end",
+        }
+        codecs = [{"name": "sharding_indexed", "configuration": shard}]
     return {
         "zarr_format": 3,
         "node_type": "array",
         "shape": list(map(int, shape)),
         "data_type": kind.name,
-        "chunk_grid": {
-            "name": "regular",
-            "configuration": {"chunk_shape": [max(int(size), 1) for size in chunks]},
-        },
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": file_shape}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": {"f": "NaN", "b": False}.get(kind.kind, 0),
-        "codecs": [
-            {"name": "bytes", "configuration": {"endian": "little"}},
-            {"name": "blosc", "configuration": blosc},
-            {"name": "crc32c"},
-        ],
+        "fill_value": "NaN" if math.isnan(fill) else kind.type(fill).item(),
+        "codecs": codecs,
         "dimension_names": list(dimensions),
         "attributes": attributes,
     }
 
 
-def plane_chunks(metadata: Metadata) -> list[tuple[str, slice]] | None:
-    """The file name and the part of the first axis of each chunk, if they all span the other axes
-    and none is cut short. A field that is read whole is stored so."""
-    shape, chunk = metadata["shape"], _chunk_shape(metadata)
-    is_whole = chunk == shape or (len(shape) == 3 and chunk[1:] == shape[1:])
-    if not shape or not is_whole or shape[0] % chunk[0]:
-        return None
-    starts, rest = range(0, shape[0], chunk[0]), ".0" * (len(shape) - 1)
-    return [(f"c.{n}{rest}", slice(first, first + chunk[0])) for n, first in enumerate(starts)]
+def _chunk_shape(shard: list[int]) -> list[int]:
+    """Through all images, and as nearly a square of `_CHUNK_VALUES` as divides the shard."""
+    side = math.sqrt(_CHUNK_VALUES / math.prod(shard[:-2]))
+    sides = []
+    for size in shard[-2:]:
+        divisors = np.flatnonzero(size % np.arange(1, size + 1) == 0) + 1
+        sides.append(int(divisors[np.abs(np.log(divisors / side)).argmin()]))
+    return [*shard[:-2], *sides]
 
 
-def _chunk_shape(metadata: Metadata) -> list[int]:
-    return list(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+class Layout(NamedTuple):
+    """How an array is cut into files, and those into chunks."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    fill: Any
+    file_shape: tuple[int, ...]
+    chunk_shape: tuple[int, ...]
+    is_sharded: bool
+
+    @classmethod
+    def of(cls, metadata: Metadata) -> "Layout":
+        dtype, first = np.dtype(metadata["data_type"]).newbyteorder("<"), metadata["codecs"][0]
+        file_shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+        is_sharded = first["name"] == "sharding_indexed"
+        chunk_shape = tuple(first["configuration"]["chunk_shape"]) if is_sharded else file_shape
+        fill = dtype.type(metadata["fill_value"])
+        return cls(tuple(metadata["shape"]), dtype, fill, file_shape, chunk_shape, is_sharded)
+
+    def window(self, index: Any) -> Window:
+        """Of an index that is made of slices without a step, and perhaps an ellipsis."""
+        parts = list(np.index_exp[index])
+        gap = parts.index(...) if ... in parts else len(parts)
+        before, after = parts[:gap], parts[gap + 1 :]
+        parts = before + [slice(None)] * (len(self.shape) - len(before) - len(after)) + after
+        if any(part.step is not None for part in parts):
+            raise IndexError(f"{index} has a step")
+        return tuple(
+            slice(*part.indices(size)[:2]) for part, size in zip(parts, self.shape, strict=True)
+        )
+
+    def files(self, window: Window) -> Iterator[tuple[str, Window, Window]]:
+        """Each file that a window touches: its name, and their overlap within each of the two."""
+        for place, in_file, in_window in _overlaps(self.file_shape, window):
+            yield ".".join(map(str, ("c", *place))), in_file, in_window
+
+    def encode(self, window: Window, values: NDArray[Any]) -> bytes:
+        """A file that holds the values in a window of it, and the fill value elsewhere."""
+        index = np.full(self._index_shape, _ABSENT, "<u8")
+        chunk, parts, offset = np.empty(self.chunk_shape, self.dtype), [], 0
+        bits = f"u{self.dtype.itemsize}"
+        blank, blosc = self.fill.view(bits), Blosc(**_COMPRESSION, shuffle=Blosc.SHUFFLE)
+        for place, in_chunk, in_window in _overlaps(self.chunk_shape, window):
+            if values[in_window].size < chunk.size:
+                chunk.fill(self.fill)
+            chunk[in_chunk] = values[in_window]
+            if self.is_sharded and chunk.view(bits).max() == blank == chunk.view(bits).min():
+                continue
+            parts.append(bytes(CRC32C().encode(blosc.encode(chunk))))
+            index[place], offset = (offset, len(parts[-1])), offset + len(parts[-1])
+        return b"".join([*parts, CRC32C().encode(index)] if self.is_sharded else parts)
+
+    def decode(self, content: bytes, window: Window, out: NDArray[Any]) -> None:
+        """Read a window of a file. Raises RuntimeError if that is damaged."""
+        index = np.full(self._index_shape, (0, len(content)), "<u8")
+        if self.is_sharded:
+            index.flat = _checked(content[-index.nbytes - _CHECKSUM_BYTES :]).view("<u8")
+        chunk = np.empty(self.chunk_shape, self.dtype)
+        for place, in_chunk, in_window in _overlaps(self.chunk_shape, window):
+            offset, size = index[place].tolist()
+            if offset == _ABSENT:
+                out[in_window] = self.fill
+                continue
+            compressed = _checked(memoryview(content)[offset : offset + size])
+            # Blosc's header states the size that it will write, and would overrun a smaller array.
+            if int.from_bytes(compressed[4:8].tobytes(), "little") != chunk.nbytes:
+                raise RuntimeError("the chunk does not have its array's size")
+            Blosc().decode(compressed, out=chunk)
+            out[in_window] = chunk[in_chunk]
+
+    @property
+    def _index_shape(self) -> tuple[int, ...]:
+        """An offset and a length for each chunk of a file."""
+        return *(a // b for a, b in zip(self.file_shape, self.chunk_shape, strict=True)), 2
 
 
-def encode(metadata: Metadata, values: NDArray[Any]) -> bytes:
-    compressed = Blosc(**_COMPRESSION, shuffle=Blosc.SHUFFLE).encode(
-        np.ascontiguousarray(values, value_type(metadata))
-    )
-    return bytes(CRC32C().encode(compressed))
+def _checked(content: bytes | memoryview) -> NDArray[np.uint8]:
+    if len(content) <= _CHECKSUM_BYTES:
+        raise RuntimeError("the chunk is cut short")
+    return np.asarray(CRC32C().decode(content))
 
 
-def decode(metadata: Metadata, chunk: bytes, out: NDArray[Any] | None = None) -> NDArray[Any]:
-    values = np.empty(_chunk_shape(metadata), value_type(metadata)) if out is None else out
-    compressed = CRC32C().decode(chunk)
-    # Blosc's header states the size that it will write, and would overrun a smaller array.
-    if int.from_bytes(compressed[4:8].tobytes(), "little") != values.nbytes:
-        raise ValueError("the chunk does not have its array's size")
-    Blosc().decode(compressed, out=values)
-    return values
-
-
-def value_type(metadata: Metadata) -> np.dtype[Any]:
-    return np.dtype(metadata["data_type"]).newbyteorder("<")
+def _overlaps(
+    cell_shape: Sequence[int], window: Window
+) -> Iterator[tuple[tuple[int, ...], Window, Window]]:
+    """Each cell of a grid that a window touches, and their overlap within each of the two."""
+    axes = []
+    for side, span in zip(cell_shape, window, strict=True):
+        cells = []
+        for corner in range(span.start - span.start % side, span.stop, side):
+            first, last = max(corner, span.start), min(corner + side, span.stop)
+            in_cell, in_span = (slice(first - at, last - at) for at in (corner, span.start))
+            cells += [(corner // side, in_cell, in_span)] * (first < last)
+        axes.append(cells)
+    for cell in product(*axes):
+        place, within_cell, within_window = zip(*cell, strict=True)
+        yield place, within_cell, within_window

@@ -23,8 +23,8 @@ from poissondet.inputs.formats.stream import Stream
 
 BLOCK_BYTES = 2880
 FITS_MARK = b"SIMPLE  ="
-SMALL_FILE_BYTES = 32 * 2**20
-"""A file up to this size is decompressed once and shared by the images that use it."""
+SMALL_FILE_BYTES = 48 * 2**20
+"""A file up to this size, such as an eROSITA tile, is decompressed once for all its uses."""
 FIELD_MEMORY_BYTES = 256 * 2**20
 """For all of a field's small files. It holds those of an XMM observation."""
 

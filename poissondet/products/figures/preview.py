@@ -1,15 +1,11 @@
 """A field's preview: its counts with the detections ringed, beside its limit map."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from PIL import ImageDraw
 
 from poissondet.common.records import Columns
 from poissondet.products.figures import palette
-from poissondet.science.pixels.blocks import block_sums
 
 MAX_SIDE_PX = 512
 """A larger field is binned, so that a preview stays near 100 kB."""
@@ -32,19 +28,20 @@ def smoothing_for(patch_side_px: float) -> float:
 
 
 def draw_preview(
-    counts_strips: Iterable[NDArray[Any]],
+    counts: NDArray[np.floating],
     limits: NDArray[np.floating],
     median_limit: float,
     detections: Columns,
     side: int,
     pixel_arcsec: float,
 ) -> bytes:
-    """A PNG, given the limits at one pixel of each block of this side."""
-    counts = np.vstack(
-        [block_sums(np.fmax(strip, 0), side).astype(float) for strip in counts_strips]
-    )
+    """A PNG, given the counts in blocks of this side, and the limits at one pixel of each."""
     covered = ~np.isnan(limits)
-    left = np.where(covered | (counts > 0), palette.greys(_stretch(counts, covered)), palette.BLANK)
+    left = np.where(
+        covered | (counts > 0),
+        palette.greys(_stretch(counts.astype(float), covered)),
+        palette.BLANK,
+    )
     right = palette.depths(limits, median_limit / DEPTH_RANGE, median_limit * DEPTH_RANGE)
     zoom = max(round(0.8 * MAX_SIDE_PX) // max(counts.shape), 1)
     left, right = (panel[::-1].repeat(zoom, 0).repeat(zoom, 1) for panel in (left, right))

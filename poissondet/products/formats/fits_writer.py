@@ -42,16 +42,16 @@ def _card(keyword: str, value: Any, comment: str) -> fits.Card:
     return fits.Card(keyword, value, ascii_text(comment)[: max(fits.Card.length - used, 0)])
 
 
-def _with_cards(header: fits.Header, cards: Iterable[Card]) -> fits.Header:
+def with_cards(header: fits.Header, cards: Iterable[Card]) -> fits.Header:
     header.extend((_card(*card) for card in cards), strip=False)
     return header
 
 
-def _write_header(file: IO[bytes], header: fits.Header) -> None:
+def write_header(file: IO[bytes], header: fits.Header) -> None:
     file.write(header.tostring().encode("ascii"))
 
 
-def _pad(file: IO[bytes]) -> None:
+def pad(file: IO[bytes]) -> None:
     file.write(bytes(-file.tell() % BLOCK_BYTES))
 
 
@@ -80,11 +80,11 @@ def append_image(
     kind = fits.ImageHDU if file.tell() else fits.PrimaryHDU
     header = kind(np.empty((1, 1), np.float32)).header
     header["NAXIS2"], header["NAXIS1"] = shape
-    _with_cards(header, cards).extend(fits.Header.fromstring(wcs_header))
-    _write_header(file, header)
+    with_cards(header, cards).extend(fits.Header.fromstring(wcs_header))
+    write_header(file, header)
     for strip in strips:
-        file.write(strip.astype(">f4").data)
-    _pad(file)
+        file.write(np.ascontiguousarray(strip, ">f4").data)
+    pad(file)
 
 
 def _table_header(schema: Schema) -> fits.Header:
@@ -115,9 +115,9 @@ class TableStream:
     def __init__(self, file: IO[bytes], schema: Schema, cards: Iterable[Card]) -> None:
         self._file, self._start = file, file.tell()
         self._dtype = schema.dtype.newbyteorder(">")
-        self._header = _with_cards(_table_header(schema), cards)
+        self._header = with_cards(_table_header(schema), cards)
         self.n_rows = 0
-        _write_header(file, self._header)
+        write_header(file, self._header)
 
     def write(self, rows: Rows) -> None:
         stored = rows.astype(self._dtype)
@@ -129,10 +129,10 @@ class TableStream:
 
     def finish(self) -> None:
         """Go back to the header, to state the number of rows."""
-        _pad(self._file)
+        pad(self._file)
         self._file.seek(self._start)
         self._header["NAXIS2"] = self.n_rows
-        _write_header(self._file, self._header)
+        write_header(self._file, self._header)
 
 
 @contextmanager
@@ -141,7 +141,7 @@ def writing_table(
 ) -> Iterator[TableStream]:
     """Write a file of one table, which replaces `path` only if the block ends without error."""
     with files.replacing(path) as partial, partial.open("wb") as file:
-        _write_header(file, _with_cards(fits.PrimaryHDU().header, provenance.cards()))
+        write_header(file, with_cards(fits.PrimaryHDU().header, provenance.cards()))
         stream = TableStream(file, schema, [("EXTNAME", name, ""), *cards, *provenance.cards()])
         yield stream
         stream.finish()

@@ -46,7 +46,8 @@ class _Plane(NamedTuple):
     """(detection, y, x); empty where the field needs no binning."""
 
 
-def write_field_view(store: FieldStore, measured: Measured, detections: Columns) -> None:
+def write_field_view(store: FieldStore, measured: Measured, detections: Columns, box: Box) -> None:
+    """Outside `box` the field has no exposure."""
     cards = {
         keyword: float(value)
         for keyword, value, _ in measured.selection_cards
@@ -59,7 +60,7 @@ def write_field_view(store: FieldStore, measured: Measured, detections: Columns)
         "smoothingPx": round(smoothing_for(patch_px), 2),
         "pixelArcsec": measured.grid.pixel_arcsec(),
         "limitUnit": FLUX_UNIT_TEXT if measured.has_flux else unit_text(measured.rate_unit),
-        **_pictures(store, measured, detections, cards.get("PATCH", 9)),
+        **_pictures(store, measured, detections, _box_in_use(store, box), cards.get("PATCH", 9)),
         "detections": _rows(measured, detections),
         "images": _by_image(store, measured),
         "visits": _by_visit(store, measured) if measured.visits else None,
@@ -68,10 +69,9 @@ def write_field_view(store: FieldStore, measured: Measured, detections: Columns)
 
 
 def _pictures(
-    store: FieldStore, measured: Measured, detections: Columns, patch_px: float
+    store: FieldStore, measured: Measured, detections: Columns, box: Box, patch_px: float
 ) -> dict[str, Any]:
     grid = measured.grid
-    box = _box_in_use(store, Box.whole(grid.shape))
     binning = -(-max(box.shape) // MAX_SIDE_PX)
     side = int(np.clip(2 * patch_px + 1, *CUTOUT_SIDES_PX))
     n_cutouts = CUTOUT_PIXELS // side**2 if binning > 1 else 0
@@ -102,13 +102,13 @@ def _pictures(
     return pictures
 
 
-def _box_in_use(store: FieldStore, whole: Box) -> Box:
+def _box_in_use(store: FieldStore, outer: Box) -> Box:
     """The smallest box that holds the exposed pixels. An archive's images are mostly margin."""
-    exposed = (strip > 0 for strip in strips(store, "model_picture", whole))
+    exposed = (strip > 0 for strip in strips(store, "model_picture", outer))
     by_row, by_column = zip(*((one.any(axis=1), one.any(axis=0)) for one in exposed), strict=True)
-    rows = np.flatnonzero(np.concatenate(by_row)).tolist()
-    columns = np.flatnonzero(np.any(by_column, axis=0)).tolist()
-    return Box(rows[0], rows[-1] + 1, columns[0], columns[-1] + 1) if rows else whole
+    rows = (outer.top + np.flatnonzero(np.concatenate(by_row))).tolist()
+    columns = (outer.left + np.flatnonzero(np.any(by_column, axis=0))).tolist()
+    return Box(rows[0], rows[-1] + 1, columns[0], columns[-1] + 1) if rows else outer
 
 
 def _sampled(store: FieldStore, name: str, box: Box, binning: int) -> NDArray[Any]:

@@ -38,28 +38,31 @@ def blocks(strip: NDArray[Any], side: int) -> NDArray[Any]:
     return padded.reshape(rows, side, columns, side).swapaxes(1, 2).reshape(rows, columns, -1)
 
 
-class OutlineTracer:
-    """Takes the footprint in strips, each but the last a whole number of blocks high."""
+def outline_block_px(shape: tuple[int, int]) -> int:
+    return min(-(-max(shape) // BLOCKS_ACROSS), MAX_BLOCK_PX)
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
-        self.block_px = min(-(-max(grid.shape) // BLOCKS_ACROSS), MAX_BLOCK_PX)
+
+class OutlineTracer:
+    """Takes the footprint in strips from a corner on, each but the last whole blocks high."""
+
+    def __init__(self, grid: Grid, corner_xy: tuple[int, int] = (0, 0)) -> None:
+        self.grid, self.block_px = grid, outline_block_px(grid.shape)
         self._samples: list[NDArray[np.int64]] = [np.zeros((3, 0), int)]
-        self._rows_seen = 0
+        self._left, self._top = corner_xy
 
     def add(self, covered: NDArray[np.bool_]) -> None:
         side = self.block_px
         if not covered.any():
-            self._rows_seen += len(covered)
+            self._top += len(covered)
             return
         pieces = blocks(covered, side)
         sizes = np.count_nonzero(pieces, axis=-1)
         row, column = np.nonzero(sizes)
         middle = side // 2 * (side + 1)
         chosen = np.where(pieces[..., middle], middle, pieces.argmax(axis=-1))[row, column]
-        x, y = column * side + chosen % side, self._rows_seen + row * side + chosen // side
+        x, y = self._left + column * side + chosen % side, self._top + row * side + chosen // side
         self._samples.append(np.stack([x, y, sizes[row, column]]))
-        self._rows_seen += len(covered)
+        self._top += len(covered)
 
     def outline(self) -> Outline | None:
         """None where nothing is covered."""

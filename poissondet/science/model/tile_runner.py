@@ -176,11 +176,8 @@ class Workspace:
 
     def on_whole_grid(self, blocks: NDArray[Any], side: int, **padding: Any) -> NDArray[Any]:
         """The window's (..., y, x) blocks among those of the grid, by `np.pad`."""
-        inner, whole = (
-            box.in_blocks(side) for box in (self.field.window, Box.whole(self.tiling.shape))
-        )
-        widths = [(inner.top, whole.bottom - inner.bottom), (inner.left, whole.right - inner.right)]
-        return np.pad(blocks, [(0, 0)] * (blocks.ndim - 2) + widths, **padding)
+        whole = Box.whole(self.tiling.shape).in_blocks(side)
+        return self.field.window.in_blocks(side).padded(blocks, whole, **padding)
 
     def _visit(self, stage: str, jobs: Sequence[tuple[Box, Callable[[Tile], T]]]) -> list[T]:
         if len(self.tiling.boxes) == 1:

@@ -1,6 +1,6 @@
 """Rectangles of pixels, and how a field is cut into them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,6 +59,16 @@ class Box(NamedTuple):
             self.top // side, -(-self.bottom // side), self.left // side, -(-self.right // side)
         )
 
+    def in_whole_blocks(self, side: int, shape: tuple[int, int]) -> "Box":
+        """Grown to the edges of the blocks that it touches, as far as the grid goes."""
+        return Box(*(edge * side for edge in self.in_blocks(side))).grown(0, shape)
+
+    def padded(self, values: NDArray[Any], outer: "Box", **padding: Any) -> NDArray[Any]:
+        """Its (..., y, x) values among those of an outer box, by `np.pad`."""
+        above, left = self.top - outer.top, self.left - outer.left
+        widths = [(above, outer.bottom - self.bottom), (left, outer.right - self.right)]
+        return np.pad(values, [(0, 0)] * (values.ndim - 2) + widths, **padding)
+
     def distance(self, x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.float64]:
         """How far outside each position lies, along the worse axis; negative within."""
         return np.maximum.reduce(
@@ -74,10 +84,8 @@ def box_around(rows: NDArray[np.bool_], columns: NDArray[np.bool_]) -> Box:
     y, x = np.flatnonzero(rows), np.flatnonzero(columns)
     if not len(y):
         return Box(0, len(rows), 0, len(columns))
-    steps = Box(y[0], y[-1] + 1, x[0], x[-1] + 1).in_blocks(TILE_STEP_PX)
-    return Box(*(int(edge) * TILE_STEP_PX for edge in steps)).grown(
-        TILE_STEP_PX, (len(rows), len(columns))
-    )
+    box, shape = Box(*map(int, (y[0], y[-1] + 1, x[0], x[-1] + 1))), (len(rows), len(columns))
+    return box.in_whole_blocks(TILE_STEP_PX, shape).grown(TILE_STEP_PX, shape)
 
 
 class Tiling(NamedTuple):
@@ -92,17 +100,6 @@ class Tiling(NamedTuple):
             for top in range(0, rows, self.side)
             for left in range(0, columns, self.side)
         ]
-
-    def filled(
-        self, box: Box, values: NDArray[np.float32], fill: float
-    ) -> tuple[Box, NDArray[np.float32]]:
-        """The tile that holds a box, with the box's (..., y, x) values in it and `fill` around."""
-        tile = self.boxes[self.owner(np.array(float(box.left)), np.array(float(box.top)))]
-        if tile == box:
-            return box, values
-        whole = np.full((*values.shape[:-2], *tile.shape), fill, np.float32)
-        whole[(..., *box.within(tile).slices)] = values
-        return tile, whole
 
     def owner(self, x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.int64]:
         """The index in `boxes` of the tile that holds, or is nearest to, each position."""

@@ -5,7 +5,6 @@ joins the table, with a DET_ML below the threshold.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -99,8 +98,8 @@ def _search(
     completeness = calibrator.completeness(likelihood, corrected=settings.limit == "calibrated")
     has_flux = band.field.camera_bands.no_flux_reason is None
     arrays = ["sensitivity"] + ["flux_limit"] * has_flux
-    write = prepare_maps(store, band, [in_band(array, name) for array in arrays])
-    sparsity = map_limits(band, likelihood, completeness.correction, replace(write, band=name))
+    write = prepare_maps(store, band, arrays, name)
+    sparsity = map_limits(band, likelihood, completeness.correction, write)
     sites = Sites.of(band.field, likelihood, sparsity, kept)
     record = BandSample(
         **store_sites(store, in_band("site", name), sites, completeness, detections),

@@ -12,7 +12,7 @@ from poissondet.science.model.tiles import box_around
 from poissondet.science.psf.psf_maps import pack_shapes
 from poissondet.science.psf.psf_models import PsfShape
 from poissondet.settings import Settings
-from poissondet.stages.field.open_field import CUBE_AXES, cube_chunks
+from poissondet.stages.field.open_field import CUBE_AXES, cube_file_shape
 from poissondet.store.field_store import FieldStore
 from poissondet.store.stage_records import Ingested
 
@@ -20,19 +20,19 @@ from poissondet.store.stage_records import Ingested
 def ingest(spec: FieldSpec, store: FieldStore, settings: Settings) -> Ingested:
     with open_field(spec, settings) as opened:
         shape = (len(opened.images), *opened.grid.shape)
-        chunks = cube_chunks(shape)
+        file_shape = cube_file_shape(shape)
         names = ["counts", "exposure"]
         if any(image.has_background for image in opened.images):
             names.append("given_background")
         for name in names:
-            store.create(name, CUBE_AXES, shape, np.float32, chunks)
+            store.create(name, CUBE_AXES, shape, np.float32, file_shape, fill=0)
         peak_of_rows, peak_of_columns = np.zeros(shape[1]), np.zeros(shape[2])
-        for window, block in read_blocks(opened, len(names), *chunks[:2]):
-            rows = peak_of_rows[window[1]]
-            np.maximum(rows, block[1].max(axis=(0, 2)), out=rows)
-            np.maximum(peak_of_columns, block[1].max(axis=(0, 1)), out=peak_of_columns)
+        for (images, rows), block in read_blocks(opened, len(names), *file_shape[:2]):
+            by_row, by_column = block[1].max(axis=(0, 2)), block[1].max(axis=(0, 1))
+            np.maximum(peak_of_rows[rows], by_row, out=peak_of_rows[rows])
+            np.maximum(peak_of_columns, by_column, out=peak_of_columns)
             for name, values in zip(names, block, strict=True):
-                store.write_window(name, window, values)
+                store.write_window(name, (images, rows), values)
         record, zones = describe(spec, opened, float(peak_of_rows.max()))
     store.write("psf_zone", ("image", "zone_y", "zone_x"), zones)
     return record.model_copy(update={"exposed": box_around(peak_of_rows > 0, peak_of_columns > 0)})

@@ -26,33 +26,35 @@ DoneStage = Literal["ingest", "search", "measure"]
 """For a stack, the alignment takes the place of `ingest`."""
 
 CUBE_AXES = ("image", "y", "x")
-_CHUNK_PIXELS = 8_000_000
+_FILE_PIXELS = 8_000_000
 """32 MB: an XMM observation of 15 images is then one file for each array."""
-_LARGE_FIELD_CHUNK_PX = 1024
+_LARGE_FIELD_FILE_PX = 1024
 """A tile with its margin then reads little that it does not need."""
 _MANTISSA_BITS = {
     "background": 14,
     "sensitivity": 11,
     "flux_limit": 11,
-    "model_picture": 11,
+    "model_picture": 9,
     "cash": 9,
 }
 """The digits beyond are noise that would not compress. The background is kept to 3 × 10⁻⁵, under
-its own error in any field; limits to 0.02%, and U to 0.1%."""
+its own error in any field; limits to 0.02%; and U and the report's model to 0.1%."""
+_CASH_FLOOR = np.float32(16)
+"""It is added to U for the rounding, so that the noise of blank sky takes steps of 1/32."""
 _MODEL_COLUMNS = ("X", "Y", "RADIUS", "REACH", "STRENGTH", "EXTENT_GAIN", "UNSETTLED", "IS_HALO")
 
 
-def cube_chunks(shape: tuple[int, ...], tile_px: int | None = None) -> tuple[int, int, int]:
+def cube_file_shape(shape: tuple[int, ...], tile_px: int | None = None) -> tuple[int, int, int]:
     """Few files for a field that is read whole; for a larger one, pieces that suit a tile."""
     n_images, rows, columns = shape
     if tile_px is None:
         tile_px = (
             max(rows, columns)
             if fits_in_memory((rows, columns), n_images)
-            else _LARGE_FIELD_CHUNK_PX
+            else _LARGE_FIELD_FILE_PX
         )
     rows, columns = min(rows, tile_px), min(columns, tile_px)
-    return min(max(_CHUNK_PIXELS // (rows * columns), 1), n_images), rows, columns
+    return min(max(_FILE_PIXELS // (rows * columns), 1), n_images), rows, columns
 
 
 @dataclass(frozen=True)
@@ -78,39 +80,46 @@ class MapWriter:
     store: FieldStore
     names: tuple[str, ...]
     tiling: Tiling
-    band: str | None = None
+    band: str | None
     """The band sample whose maps it is handed."""
 
     def __call__(self, name: str, box: Box, values: Floats) -> None:
-        if (array := in_band(name, self.band)) not in self.names:
+        if name not in self.names:
             return
-        # A large cube goes chunk by chunk, so that it is never copied whole.
-        depth = cube_chunks((len(values), *self.tiling.shape), self.tiling.side)[0]
+        array = in_band(name, self.band)
+        # A large cube goes file by file, so that it is never copied whole.
+        depth = cube_file_shape((len(values), *self.tiling.shape), self.tiling.side)[0]
         parts = [np.s_[k : k + depth] for k in range(0, len(values), depth)]
         for images in parts if values.ndim == 3 else [...]:
-            tile, whole = self.tiling.filled(
-                box, _rounded(name, values[images]), unexposed_value(name)
-            )
-            self.store.write_window(array, (images, *tile.slices), whole)
+            self.store.write_window(array, (images, *box.slices), _rounded(name, values[images]))
 
 
 def _rounded(name: str, values: Floats) -> Floats:
     if name not in _MANTISSA_BITS:
         return values
-    last = np.uint32(1 << (23 - _MANTISSA_BITS[name]))
+    if name == "cash":
+        return _to_bits(values + _CASH_FLOOR, _MANTISSA_BITS[name]) - _CASH_FLOOR
+    return _to_bits(values, _MANTISSA_BITS[name])
+
+
+def _to_bits(values: Floats, mantissa_bits: int) -> Floats:
+    last = np.uint32(1 << (23 - mantissa_bits))
     bits = values.astype(np.float32, copy=False).view(np.uint32) + last // 2
     bits &= ~(last - 1)
     return np.asarray(bits.view(np.float32))
 
 
-def prepare_maps(store: FieldStore, work: Workspace, names: Iterable[str]) -> MapWriter:
-    """Empty arrays whose chunks are the tiles, so that each chunk has one writer."""
+def prepare_maps(
+    store: FieldStore, work: Workspace, names: Iterable[str], band: str | None = None
+) -> MapWriter:
+    """Empty arrays whose files are the tiles, so that each file has one writer."""
     shape, names = (len(work.load.estimated), *work.field.grid.shape), tuple(names)
-    chunks = cube_chunks(shape, work.tiling.side)
+    file_shape = cube_file_shape(shape, work.tiling.side)
     for name in names:
-        first = 0 if name == "background" else 1
-        store.create(name, CUBE_AXES[first:], shape[first:], np.float32, chunks[first:])
-    return MapWriter(store, names, work.tiling)
+        axes = np.s_[0 if name == "background" else 1 :]
+        array, fill = in_band(name, band), unexposed_value(name)
+        store.create(array, CUBE_AXES[axes], shape[axes], np.float32, file_shape[axes], fill=fill)
+    return MapWriter(store, names, work.tiling, band)
 
 
 def visit_field(

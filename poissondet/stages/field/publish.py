@@ -26,13 +26,14 @@ from poissondet.products.field_summary import (
 from poissondet.products.figures import preview
 from poissondet.products.formats.schema import text_width
 from poissondet.products.report.field_view import write_field_view
-from poissondet.science.geometry.field_outline import OutlineTracer
+from poissondet.science.geometry.field_outline import OutlineTracer, outline_block_px
 from poissondet.science.model.tiles import Box
+from poissondet.science.pixels.blocks import block_sums
 from poissondet.science.survey import matching
 from poissondet.settings import Settings
 from poissondet.store.field_store import FieldStore
 from poissondet.store.provenance import Provenance, field_provenance
-from poissondet.store.stage_records import Measured
+from poissondet.store.stage_records import Ingested, Measured
 
 
 def publish(store: FieldStore, settings: Settings) -> None:
@@ -54,15 +55,15 @@ def publish(store: FieldStore, settings: Settings) -> None:
     # Flux is the fairer picture: RATE sums only the cameras that cover a pixel.
     shown: Quantity = "FLUX" if "FLUX" in depths else "RATE"
     picture = preview.draw_preview(
-        field_sensitivity.strips(store, "picture", maps.box, maps.side),
-        np.vstack(maps.samples[shown]),
+        maps.binned_counts(),
+        maps.sampled(shown),
         depths[shown].median if shown in depths else 1.0,
         detections,
         maps.side,
         pixel_arcsec,
     )
     files.write_bytes(f"{store.output}/{paths.field_preview(store.name)}", picture)
-    write_field_view(store, measured, detections)
+    write_field_view(store, measured, detections, maps.box)
 
     systematic = settings.systematic_arcsec
     if systematic is None:
@@ -124,19 +125,36 @@ class _MapReader:
 
     def __init__(self, store: FieldStore, measured: Measured, band: str | None = None) -> None:
         self.store, self.band = store, band
-        self.box = Box.whole(measured.grid.shape)
-        self.side = preview.binning(measured.grid.shape)
-        self.tracer = OutlineTracer(measured.grid)
-        self.samples: dict[Quantity, list[NDArray[Any]]] = {}
+        self._shape, self.side = measured.grid.shape, preview.binning(measured.grid.shape)
+        self._multiple = math.lcm(self.side, outline_block_px(self._shape))
+        exposed = store.read_record(Ingested).exposed if store.has_record(Ingested) else None
+        self.box = (exposed or Box.whole(self._shape)).in_whole_blocks(self._multiple, self._shape)
+        """Outside it the maps are blank."""
+        self.tracer = OutlineTracer(measured.grid, (self.box.left, self.box.top))
+        self._samples: dict[Quantity, list[NDArray[Any]]] = {}
         self._extremes: dict[Quantity, list[float]] = {}
 
     def strips(self, quantity: Quantity) -> Iterator[NDArray[Any]]:
+        return field_sensitivity.with_margin(self._noted(quantity), self.box, self._shape)
+
+    def sampled(self, quantity: Quantity) -> NDArray[Any]:
+        """At one pixel of each of the preview's blocks, once the strips have been taken."""
+        return self._in_preview(self._samples[quantity], np.nan)
+
+    def binned_counts(self) -> NDArray[Any]:
+        strips = field_sensitivity.strips(self.store, "picture", self.box, self.side)
+        return self._in_preview([block_sums(np.fmax(strip, 0), self.side) for strip in strips], 0)
+
+    def _in_preview(self, strips: list[NDArray[Any]], fill: float) -> NDArray[Any]:
+        whole = Box.whole(self._shape).in_blocks(self.side)
+        return self.box.in_blocks(self.side).padded(np.vstack(strips), whole, constant_values=fill)
+
+    def _noted(self, quantity: Quantity) -> Iterator[NDArray[Any]]:
         name = in_band(LIMIT_ARRAYS[quantity], self.band)
-        multiple = math.lcm(self.side, self.tracer.block_px)
-        for strip in field_sensitivity.strips(self.store, name, self.box, multiple):
+        for strip in field_sensitivity.strips(self.store, name, self.box, self._multiple):
             covered = field_sensitivity.is_positive(strip)
             strip = np.where(covered, strip, np.nan).astype(np.float32, copy=False)
-            self.samples.setdefault(quantity, []).append(strip[:: self.side, :: self.side].copy())
+            self._samples.setdefault(quantity, []).append(strip[:: self.side, :: self.side].copy())
             if covered.any():
                 extremes = [np.fmin.reduce(strip, None), np.fmax.reduce(strip, None)]
                 self._extremes.setdefault(quantity, []).extend(extremes)
@@ -147,7 +165,7 @@ class _MapReader:
     def depths(self, detections: Columns) -> dict[Quantity, Depth]:
         depths = {}
         for quantity, extremes in self._extremes.items():
-            samples = np.vstack(self.samples[quantity])
+            samples = np.vstack(self._samples[quantity])
             samples = samples[~np.isnan(samples)]
             values = detections[f"ASSUMED_{quantity}"]
             depths[quantity] = Depth(

@@ -1,6 +1,5 @@
 """One simulated copy of a field, from its counts to its detections."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,9 @@ from poissondet.common.typing import Doubles, Spread
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import in_turn
-from poissondet.science.model.tiles import Box, Tiling
+from poissondet.science.model.tiles import Box
 from poissondet.science.psf.psf_models import ZONE_PX, PsfMap
+from poissondet.science.psf.psf_stamps import as_floats
 from poissondet.science.simulation import injection_statistics
 from poissondet.science.simulation.photons import SimulatedSources, source_counts
 from poissondet.science.stacking.warp import apply_warp
@@ -134,20 +134,19 @@ def _write_counts(
     additions: _Additions | None,
     rng: np.random.Generator,
 ) -> None:
-    """A chunk at a time. The chunks of the counts follow from their shape, not from the tiles."""
-    exposures, whole = real.array("exposure"), field.psf_map
-    base = real.array("background" if additions is None else "counts")
-    store.create("counts", CUBE_AXES, exposures.shape, np.float32, exposures.chunks)
-    target = store.array("counts")
-    for images, box in _chunks(exposures.shape, exposures.chunks):
-        window = (slice(images.start, images.stop), *box.slices)
-        counts, exposure = np.asarray(base[window]), np.asarray(exposures[window])
+    """A file at a time. The files of the counts follow from their shape, not from the tiles."""
+    layout, whole = real.layout("exposure"), field.psf_map
+    store.create("counts", CUBE_AXES, layout.shape, np.float32, layout.file_shape, fill=0)
+    for window, stored in real.pieces("exposure"):
+        (images, rows, columns), exposure = window, as_floats(stored)
+        box = Box(rows.start, rows.stop, columns.start, columns.stop)
+        counts = as_floats(real.read("background" if additions is None else "counts", window))
         if additions is None:
             counts = rng.poisson(np.where(exposure > 0, counts, 0)).astype(np.float32)
         else:
             grid = Grid.from_wcs(field.grid.wcs()[box.slices], box.shape)
             x, y = (additions.places - (box.left, box.top)).T
-            for k, image in enumerate(images):
+            for k, image in enumerate(range(images.start, images.stop)):
                 psf = PsfMap(whole.shapes, whole.zones[image][box.in_blocks(ZONE_PX).slices])
                 counts[k] += source_counts(
                     rng,
@@ -156,11 +155,4 @@ def _write_counts(
                     grid,
                     SimulatedSources(x, y, additions.rates[image], additions.core_arcsec),
                 )
-        target[window] = counts
-
-
-def _chunks(shape: tuple[int, ...], chunks: tuple[int, ...]) -> Iterator[tuple[range, Box]]:
-    n_images, rows, columns = shape
-    for first in range(0, n_images, chunks[0]):
-        for box in Tiling((rows, columns), max(chunks[1:])).boxes:
-            yield range(first, min(first + chunks[0], n_images)), box
+        store.write_window("counts", window, counts)
