@@ -28,6 +28,7 @@ def logarithms_by_sixteen(x):
 @numba.njit
 def operations(first, second, steps):
     a, b, out = simd.load(first, 0), simd.load(second, 0), np.zeros((14, WIDTH), np.float32)
+    simd.store(steps, 0, simd.whole_number_bits(simd.load(steps, 0)))
     results = (
         a + b,
         2 - a,
@@ -40,7 +41,7 @@ def operations(first, second, steps):
         simd.where((a > 0) & (b > 0), a, -1),
         simd.lane_numbers(),
         simd.load_one(first, 3),
-        simd.look_up(second, 0, simd.load(steps, 0))[1],
+        simd.look_up(second, 0, steps, 0)[1],
         simd.splat(1.5),
         simd.multiply_add(a, b, 1),
     )

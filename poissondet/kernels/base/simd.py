@@ -165,9 +165,10 @@ def first_lane(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), generate
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.gep(data, [arguments[1]])
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, first: int = 0) -> Any:
+    """That of an array and a flat index, which are two arguments from `first` on."""
+    data = context.make_array(signature.args[first])(context, builder, arguments[first]).data
+    return builder.gep(data, [arguments[first + 1]])
 
 
 def _is_flat_float32(array: Any) -> bool:
@@ -230,18 +231,29 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.none(array, types.intp), generate
 
 
+whole_number_bits = _operation(
+    _lanes_of, lambda builder, values: builder.bitcast(builder.fptosi(values, _INTEGERS), _FLOATS)
+)
+"""Each lane rounded toward zero, as the bits of an integer. `look_up` reads them from memory."""
+
+
 @intrinsic
-def look_up(_: Any, array: Any, start: Any, steps: Any) -> Any:
-    """For each lane, the value that lies its whole number of `steps` past a flat index, and the
-    next. Both come in one load, which halves the cost of an interpolation."""
+def look_up(_: Any, array: Any, start: Any, steps: Any, first_step: Any) -> Any:
+    """For each lane, the value that lies some steps past a flat index, and the next.
+
+    The steps are `whole_number_bits` in another array, since a processor loads a number faster than
+    it takes one out of a lane. Both values come in one load.
+    """
     pair = types.UniTuple(_lanes, 2)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
-        offsets = builder.fptosi(arguments[2], _INTEGERS)
+        offsets = builder.bitcast(
+            _address(context, builder, signature, arguments, 2), ir.IntType(32).as_pointer()
+        )
         pairs = ir.VectorType(ir.DoubleType(), WIDTH)(None)
         for lane in map(ir.IntType(32), range(WIDTH)):
-            offset = builder.zext(builder.extract_element(offsets, lane), ir.IntType(64))
+            offset = builder.zext(builder.load(builder.gep(offsets, [lane])), ir.IntType(64))
             at = builder.bitcast(builder.gep(address, [offset]), ir.DoubleType().as_pointer())
             pairs = builder.insert_element(pairs, builder.load(at, align=4), lane)
         values = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * WIDTH))
@@ -250,7 +262,8 @@ def look_up(_: Any, array: Any, start: Any, steps: Any) -> Any:
             builder, pair, [builder.shuffle_vector(values, values, order) for order in orders]
         )
 
-    return (pair(array, types.intp, _lanes), generate) if _is_flat_float32(array) else None
+    are_flat = _is_flat_float32(array) and _is_flat_float32(steps)
+    return (pair(array, types.intp, steps, types.intp), generate) if are_flat else None
 
 
 def _reduction(combine: Callable[..., Any]) -> Any:

@@ -6,10 +6,19 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
-from poissondet.kernels.base.simd import WIDTH, lane_numbers, load, multiply_add, splat, store
+from poissondet.kernels.base.simd import (
+    WIDTH,
+    first_lane,
+    lane_bits,
+    lane_numbers,
+    load,
+    multiply_add,
+    prefetch,
+    splat,
+    store,
+)
 from poissondet.kernels.base.stamps import PAD
 from poissondet.kernels.fit.psf_evaluation import (
-    PROFILE_SIZE,
     ImagePosition,
     PlacedSource,
     PsfTables,
@@ -17,6 +26,7 @@ from poissondet.kernels.fit.psf_evaluation import (
     locate,
     magnification,
     nearest,
+    new_scratch,
     psf_at,
 )
 from poissondet.kernels.fit.source_row import AMPLITUDES, CORE_RADIUS, WING_RADIUS, X, Y
@@ -129,10 +139,7 @@ def cut_out(
         cuts.start[cut + 1] = cuts.last_hit[cut] = cuts.start[cut]
         for s in range(n_sources):
             if coverage[s, cut] > MIN_COVERAGE:
-                if n_sources == 1 and apertures[0] == 0 and coverage[0, cut] == 1:
-                    _copy_whole_patch(images, psf_tables.order[cut], boxes[cut, 0], cuts, cut)
-                else:
-                    _copy_pixels(images, psf_tables.order[cut], boxes[cut], cuts, cut)
+                _copy_pixels(images, psf_tables.order[cut], boxes[cut], cuts, cut)
                 put_hits_first(cuts, cut)
                 break
     if len(others):
@@ -159,8 +166,15 @@ def _coverage(
     y0, y1 = max(y - half_width, 0), min(y + half_width + 1, rows)
     usable = 0
     for row in range(y0, y1):
-        for column in range(x0, x1):
-            usable += images.exposure[np.uint64(first + row * columns + column)] > 0
+        for column in range(x0, x1, WIDTH):
+            at, n = first + row * columns + column, min(x1 - column, WIDTH)
+            prefetch(images.counts, at)  # They are copied next.
+            prefetch(images.background, at)
+            if _usable_lanes(images.exposure, at, n) == (1 << n) - 1:
+                usable += n
+                continue
+            for lane in range(n):
+                usable += images.exposure[np.uint64(at + lane)] > 0
     by_area = usable / (2 * half_width + 1) ** 2
     if by_area in (0, 1) or core_radius > box[_HALF_WIDTH]:
         return by_area
@@ -185,7 +199,7 @@ def _run_in_row(box: Integers, y: int) -> tuple[int, int]:
 @helper
 def _copy_pixels(images: ImagePixels, image: int, boxes: Integers, cuts: Cutouts, cut: int) -> None:
     first, left, top, columns, rows = images.windows[image]
-    pixels, n, relative_rate = cuts.pixels, cuts.start[cut], images.relative_rate[image]
+    pixels, n, rate = cuts.pixels, cuts.start[cut], images.relative_rate[image]
     origin_x, origin_y = cuts.origin[cut, 0], cuts.origin[cut, 1]
     for s in range(len(boxes)):
         box = boxes[s]
@@ -206,44 +220,45 @@ def _copy_pixels(images: ImagePixels, image: int, boxes: Integers, cuts: Cutouts
                         stop = min(stop, low)
                 if x > start:
                     continue
-                for column in range(x, stop):
-                    at, i = np.uint64(first + (y - top) * columns + column - left), np.uint64(n)
-                    pixels[COLUMN, i], pixels[ROW, i] = column - origin_x, y - origin_y
-                    pixels[EXPOSURE, i] = images.exposure[at] * relative_rate
-                    pixels[COUNTS, i], pixels[BASE, i] = images.counts[at], images.background[at]
-                    n += images.exposure[at] > 0
+                at = first + (y - top) * columns + x - left
+                n = _copy_run(images, at, (x - origin_x, y - origin_y, stop - x), rate, pixels, n)
                 x = stop
     _close_cut(cuts, cut, n)
 
 
-@helper
-def _copy_whole_patch(
-    images: ImagePixels, image: int, box: Integers, cuts: Cutouts, cut: int
-) -> None:
-    """The usual case, by lanes. Each row overwrites what the last one spilled."""
-    first, left, top, columns, _ = images.windows[image]
-    pixels, stride, n, half_width = (
-        cuts.pixels,
-        cuts.pixels.shape[1],
-        cuts.start[cut],
-        box[_HALF_WIDTH],
-    )
-    side, relative_rate = 2 * half_width + 1, images.relative_rate[image]
-    corner = (
-        first + (box[_CENTRE_Y] - half_width - top) * columns + box[_CENTRE_X] - half_width - left
-    )
-    if corner + (side - 1) * (columns + 1) + WIDTH > images.counts.size:
-        _copy_pixels(images, image, box[None], cuts, cut)
-        return
-    for row in range(side):
-        for column in range(0, side, WIDTH):
-            at, to = corner + row * columns + column, n + row * side + column
-            store(pixels, COLUMN * stride + to, lane_numbers() + (column - half_width))
-            store(pixels, ROW * stride + to, splat(row - half_width))
-            store(pixels, EXPOSURE * stride + to, load(images.exposure, at) * relative_rate)
-            store(pixels, COUNTS * stride + to, load(images.counts, at))
-            store(pixels, BASE * stride + to, load(images.background, at))
-    _close_cut(cuts, cut, n + side * side)
+@inlined
+def _copy_run(
+    images: ImagePixels, at: int, run: tuple[int, int, int], rate: float, pixels: Floats, n: int
+) -> int:
+    """Append the usable pixels from flat index `at` on to the n so far, and return their number.
+
+    `run` is their first column, their row and their length. Whole lanes spill beyond it, onto
+    places that are written next.
+    """
+    (x, y, length), stride = run, pixels.shape[1]
+    for step in range(0, length, WIDTH):
+        here, n_here = at + step, min(length - step, WIDTH)
+        if _usable_lanes(images.exposure, here, n_here) == (1 << n_here) - 1:
+            store(pixels, COLUMN * stride + n, lane_numbers() + (x + step))
+            store(pixels, ROW * stride + n, splat(y))
+            store(pixels, EXPOSURE * stride + n, load(images.exposure, here) * rate)
+            store(pixels, COUNTS * stride + n, load(images.counts, here))
+            store(pixels, BASE * stride + n, load(images.background, here))
+            n += n_here
+            continue
+        for lane in range(n_here):
+            source, i = np.uint64(here + lane), np.uint64(n)
+            pixels[COLUMN, i], pixels[ROW, i] = x + step + lane, y
+            pixels[EXPOSURE, i] = images.exposure[source] * np.float32(rate)
+            pixels[COUNTS, i], pixels[BASE, i] = images.counts[source], images.background[source]
+            n += images.exposure[source] > 0
+    return n
+
+
+@inlined
+def _usable_lanes(exposure: Floats, at: int, n: int) -> int:
+    """A bit for each of n pixels that has exposure; none if a whole lane would leave the array."""
+    return lane_bits(load(exposure, at) > 0) & ((1 << n) - 1) if at + WIDTH <= exposure.size else 0
 
 
 @inlined
@@ -259,12 +274,13 @@ def _close_cut(cuts: Cutouts, cut: int, n: int) -> None:
 def put_hits_first(cuts: Cutouts, cut: int) -> None:
     """Sums over counts can then stop early."""
     pixels, n = cuts.pixels, cuts.start[cut]
-    for i in range(n, cuts.start[cut + 1]):
-        if pixels[COUNTS, np.uint64(i)] > 0:
-            here, there = np.uint64(i), np.uint64(n)
+    for start in range(n, cuts.start[cut + 1], WIDTH):
+        hits = lane_bits(load(pixels[COUNTS], start) > 0)
+        while hits:
+            here, there = np.uint64(start + first_lane(hits)), np.uint64(n)
             for row in range(BASE + 1):
                 pixels[row, here], pixels[row, there] = pixels[row, there], pixels[row, here]
-            n += 1
+            n, hits = n + 1, hits & (hits - 1)
     cuts.last_hit[cut] = n
 
 
@@ -278,19 +294,16 @@ def _add_other_sources(
     left_out: Integers,
 ) -> None:
     stride = cuts.pixels.shape[1]
-    unit_counts, profile = (
+    unit_counts, scratch = (
         np.empty((1, stride), np.float32),
-        np.empty((2, PROFILE_SIZE), np.float32),
+        new_scratch(),
     )
-    lowest, highest = np.inf, -np.inf
+    x, y, span = sources[0, X], sources[0, Y], 0.0
     for s in range(len(sources)):
-        lowest, highest = (
-            min(lowest, sources[s, Y] - reach[s]),
-            max(highest, sources[s, Y] + reach[s]),
-        )
-    middle, half_height = (lowest + highest) / 2, (highest - lowest) / 2
+        span = max(span, max(abs(sources[s, X] - x), abs(sources[s, Y] - y)) + reach[s])
     for index in range(len(others)):
-        if abs(others[index, Y] - middle) > others[index, WING_RADIUS] + half_height:
+        apart = max(abs(others[index, X] - x), abs(others[index, Y] - y))
+        if apart > others[index, WING_RADIUS] + span:
             continue
         other, near = others[index], False
         for s in range(len(sources)):
@@ -308,7 +321,7 @@ def _add_other_sources(
             if amplitude > 0 and stop > start:
                 psf, position = position_in_cut(cuts, psf_tables, cut, other[X], other[Y])
                 placed = PlacedSource(psf, position, other[CORE_RADIUS])
-                evaluate_psf(psf_tables, placed, cuts.pixels, (start, stop), unit_counts, profile)
+                evaluate_psf(psf_tables, placed, cuts.pixels, (start, stop), unit_counts, scratch)
                 for i in range(start, stop, WIDTH):
                     for at in (kind + i, BASE * stride + i):
                         store(

@@ -118,13 +118,13 @@ def fit_until_stable(
     sources: Doubles,
     limits: tuple[Frame, Bounds],
     held: tuple[Doubles, Integers],
-) -> tuple[Cutouts, float, bool, float]:
+) -> tuple[Cutouts, float, bool, float, Doubles]:
     """Fit the sources in place, and cut again until the cut-outs suit their places and sizes.
 
     Returns
     -------
-    The last cut-outs, the deviance on them, whether the fit converged, and the U that it added to
-    its start. That is inf if it moved off its first cut-outs.
+    The last cut-outs, the deviance on them, whether the fit converged, the U that it added to its
+    start (inf if it moved off its first cut-outs), and the rows that the last were made for.
     """
     (frame, bounds), n_cuts = limits, 0
     while True:
@@ -132,7 +132,8 @@ def fit_until_stable(
         cut_for = sources.copy()
         deviance, converged, at_start = fit(cuts, psf_tables, sources, bounds)
         if n_cuts == _MAX_CUTS or _still_suit(cut_for, sources, frame):
-            return cuts, deviance, converged, at_start - deviance if n_cuts == 1 else np.inf
+            gain = at_start - deviance if n_cuts == 1 else np.inf
+            return cuts, deviance, converged, gain, cut_for
 
 
 @helper
@@ -154,23 +155,65 @@ def fit_groups(
     groups: Groups,
     others: Doubles,
     judged_by: tuple[float, Doubles],
-) -> Doubles:
+) -> tuple[Doubles, Doubles]:
     """`fit_until_stable` and `source_significance` of each group, against the same `others`.
 
     Returns
     -------
-    (source, column): those of `Significance`, whether its group's fit converged, and its gain.
+    (source, column): those of `Significance`, and of its group's fit whether it converged, its
+    gain and its deviance. Then the sources' rows that the last cut-outs were made for.
     """
-    result = np.empty((len(groups.rows), N_COLUMNS + 2))
+    result, all_cut_for = np.empty((len(groups.rows), N_COLUMNS + 3)), groups.rows.copy()
     for group in range(len(groups.frames)):
         first, last = groups.starts[group], groups.starts[group + 1]
         f, b, sources = groups.frames[group], groups.bounds[group], groups.rows[first:last]
         limits = Frame(f[0], f[1], f[2], f[3], f[4], 0.0, 0.0), Bounds(b[0], b[1], b[2], b[3], b[4])
         held = others, groups.among_others[first:last]
-        cuts, _, converged, gain = fit_until_stable(images, psf_tables, sources, limits, held)
+        cuts, deviance, converged, gain, cut_for = fit_until_stable(
+            images, psf_tables, sources, limits, held
+        )
         table = source_significance(cuts, psf_tables, sources.copy(), judged_by)
         for s in range(last - first):
             for column in range(N_COLUMNS):
                 result[first + s, column] = table[s, column]
             result[first + s, N_COLUMNS], result[first + s, N_COLUMNS + 1] = converged, gain
-    return result
+            result[first + s, N_COLUMNS + 2] = deviance
+            for column in range(cut_for.shape[1]):
+                all_cut_for[first + s, column] = cut_for[s, column]
+    return result, all_cut_for
+
+
+@kernel
+def link_groups(xy: Doubles, pairs: Integers, span: float, most: int) -> Integers:
+    """Single-linkage clustering, but for links that would make a group too large or too wide.
+
+    Parameters
+    ----------
+    xy : (source, 2)
+    pairs : (link, 2), in the order that they are tried
+    span : how far a member may lie from its group's first, along each axis
+    most : the largest size of a group
+
+    Returns
+    -------
+    (source): the first member of its group.
+    """
+    first, following = np.empty(len(xy), np.int64), np.empty(len(xy), np.int64)
+    for source in range(len(xy)):
+        first[source] = following[source] = source  # Each group is a ring of followers.
+    for link in range(len(pairs)):
+        one, other = first[pairs[link, 0]], first[pairs[link, 1]]
+        if one == other:
+            continue
+        following[one], following[other] = following[other], following[one]
+        anchor, size, widest = min(one, other), 1, 0.0
+        member = following[anchor]
+        while member != anchor:
+            apart = max(abs(xy[member, 0] - xy[anchor, 0]), abs(xy[member, 1] - xy[anchor, 1]))
+            size, widest, member = size + 1, max(widest, apart), following[member]
+        if size > most or widest > span:  # The same exchange parts the rings again.
+            following[one], following[other] = following[other], following[one]
+            continue
+        for _ in range(size):
+            first[member], member = anchor, following[member]
+    return first

@@ -28,11 +28,11 @@ from poissondet.kernels.fit.cutouts import BASE, COUNTS, MIN_COVERAGE, Cutouts, 
 from poissondet.kernels.fit.psf_evaluation import (
     BY_RADIUS,
     BY_X,
-    PROFILE_SIZE,
     UNIT_COUNTS,
     PlacedSource,
     PsfTables,
     evaluate_psf,
+    new_scratch,
 )
 from poissondet.kernels.fit.source_row import AMPLITUDES, CORE_RADIUS, X, Y
 
@@ -75,7 +75,7 @@ class Work(NamedTuple):
     residual: Floats
     """counts / model - 1."""
     weight: Floats
-    profile: Floats
+    scratch: Floats
     psf: Integers
     """(source, cut). Kept for the whole fit, so that crossing a zone's edge makes no step in U."""
     terms: Terms
@@ -103,7 +103,7 @@ def new_work(cuts: Cutouts, psf_tables: PsfTables, sources: Doubles) -> Work:
         np.empty(n_pixels, np.float32),
         np.empty(n_pixels, np.float32),
         np.empty(n_pixels, np.float32),
-        np.empty((2, PROFILE_SIZE), np.float32),
+        new_scratch(),
         psf,
         new_terms(cuts),
         psf_tables.starts,
@@ -125,7 +125,7 @@ def evaluate_psf_on_cuts(
             if stop > start:
                 position = position_in_cut(cuts, psf_tables, cut, sources[s, X], sources[s, Y])[1]
                 placed = PlacedSource(psf, position, sources[s, CORE_RADIUS])
-                evaluate_psf(psf_tables, placed, cuts.pixels, (start, stop), out, work.profile)
+                evaluate_psf(psf_tables, placed, cuts.pixels, (start, stop), out, work.scratch)
 
 
 @helper
@@ -187,17 +187,12 @@ def linearise(work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles
         if stop == start:
             continue
         for s in range(n_sources):
+            pulls = _pulls(work, s, _n_rows(sources, s), (start, stop))
             for row in range(_n_rows(sources, s)):
                 p, scale = _parameter(sources, n_amplitudes, g, s, row)
-                for t in range(s + 1):
-                    n_rows = _n_rows(sources, t)
-                    pull, overlaps = _products(work, (s, row), t, n_rows, (start, stop))
-                    if t == s:
-                        work.gradient[p] += scale * total(pull)
-                    for other in range(row + 1 if t == s else n_rows):
-                        r, other_scale = _parameter(sources, n_amplitudes, g, t, other)
-                        overlap = scale * other_scale * total(overlaps[other])
-                        work.fisher[max(p, r), min(p, r)] += overlap
+                work.gradient[p] += scale * pulls[row]
+            for t in range(s + 1):
+                _add_overlaps(work, sources, (g, s, t), (start, stop))
 
 
 @inlined
@@ -206,25 +201,57 @@ def _n_rows(sources: Doubles, s: int) -> int:
 
 
 @inlined
-def _products(
-    work: Work, own: tuple[int, int], t: int, n_rows: int, span: tuple[int, int]
-) -> tuple[Lanes, tuple[Lanes, Lanes, Lanes, Lanes]]:
-    """Of one row of `unit_counts` with the residuals, and with each row of source t.
-
-    Five sums at once take no longer than one, which would wait for its own last addition.
-    """
-    rows, stride = work.unit_counts, work.unit_counts.shape[2]
-    mine, theirs = (4 * own[0] + own[1]) * stride, 4 * t * stride
-    pull, first, second, third, last = splat(0), splat(0), splat(0), splat(0), splat(0)
+def _pulls(work: Work, s: int, n_rows: int, span: tuple[int, int]) -> tuple[float, ...]:
+    """Σ residual × each row of a source's `unit_counts`."""
+    rows, stride = work.unit_counts[s], work.unit_counts.shape[2]
+    first, second, third, last = splat(0), splat(0), splat(0), splat(0)
     for i in range(span[0], span[1], WIDTH):
-        values = load(rows, mine + i)
-        weighted, at = values * load(work.weight, i), theirs + i
-        pull = multiply_add(values, load(work.residual, i), pull)
-        first = multiply_add(weighted, load(rows, at), first)
-        second = multiply_add(weighted, load(rows, at + stride), second)
-        third = multiply_add(weighted, load(rows, at + 2 * stride), third)
-        last = multiply_add(weighted, load(rows, at + (n_rows - 1) * stride), last)
-    return pull, (first, second, third, last)
+        residual = load(work.residual, i)
+        first, second, third = _add_rows((first, second, third), residual, rows, i)
+        last = multiply_add(residual, load(rows, (n_rows - 1) * stride + i), last)
+    return total(first), total(second), total(third), total(last)
+
+
+@inlined
+def _add_overlaps(
+    work: Work, sources: Doubles, which: tuple[int, int, int], span: tuple[int, int]
+) -> None:
+    """Add to the Fisher matrix the products of two sources' rows. `which` is (amplitude, s, t).
+
+    The nine sums of points' rows share their loads, and none waits for its own last addition.
+    """
+    (g, s, t), n_amplitudes = which, work.seen.shape[1]
+    mine, theirs, stride = work.unit_counts[s], work.unit_counts[t], work.unit_counts.shape[2]
+    first = second = third = splat(0), splat(0), splat(0)
+    for i in range(span[0], span[1], WIDTH):
+        weight = load(work.weight, i)
+        first = _add_rows(first, weight * load(mine, i), theirs, i)
+        second = _add_rows(second, weight * load(mine, stride + i), theirs, i)
+        third = _add_rows(third, weight * load(mine, 2 * stride + i), theirs, i)
+    of_points = _totals(first), _totals(second), _totals(third)
+    for row in range(_n_rows(sources, s)):
+        p, scale = _parameter(sources, n_amplitudes, g, s, row)
+        for other in range(row + 1 if t == s else _n_rows(sources, t)):
+            r, other_scale = _parameter(sources, n_amplitudes, g, t, other)
+            if max(row, other) < BY_RADIUS:
+                overlap = of_points[row][other]
+            else:
+                overlap = dot(mine[row], theirs[other], work.weight, span[0], span[1])
+            work.fisher[max(p, r), min(p, r)] += scale * other_scale * overlap
+
+
+@inlined
+def _add_rows(sums: tuple[Lanes, ...], factor: Lanes, rows: Floats, i: int) -> tuple[Lanes, ...]:
+    return (
+        multiply_add(factor, load(rows, i), sums[0]),
+        multiply_add(factor, load(rows, rows.shape[1] + i), sums[1]),
+        multiply_add(factor, load(rows, 2 * rows.shape[1] + i), sums[2]),
+    )
+
+
+@inlined
+def _totals(sums: tuple[Lanes, ...]) -> tuple[float, ...]:
+    return total(sums[0]), total(sums[1]), total(sums[2])
 
 
 @inlined

@@ -5,10 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
-from poissondet.kernels.base.jit import helper, inlined
+from poissondet.kernels.base.jit import allocating, helper, inlined
 from poissondet.kernels.base.simd import (
     WIDTH,
+    Lanes,
+    absolute,
+    first_lane,
     floor,
+    lane_bits,
+    lane_numbers,
     load,
     look_up,
     maximum,
@@ -17,6 +22,9 @@ from poissondet.kernels.base.simd import (
     splat,
     sqrt,
     store,
+    total,
+    where,
+    whole_number_bits,
 )
 from poissondet.kernels.base.stamps import ZONE_PX
 
@@ -56,6 +64,7 @@ class PsfTables(NamedTuple):
     residual_layout: Integers
     """(profile, 3): where its table starts in `psf_residual`, its side, and samples per pixel."""
     psf_residual: Floats
+    """The tables, and then a lane's width of zeros."""
     stamps: Floats
     """The centred PSFs, as `Stamps.mirrored`."""
     half_width: Integers
@@ -119,6 +128,12 @@ def psf_at(psf_tables: PsfTables, image: int, position: ImagePosition) -> int:
     return int(np.int64(psf_tables.zones[image, row, column]))
 
 
+@allocating
+def new_scratch() -> Floats:
+    """For `evaluate_psf`: a profile, its derivative, and the places of a run of pixels in it."""
+    return np.empty((3, PROFILE_SIZE), np.float32)
+
+
 @helper
 def evaluate_psf(
     psf_tables: PsfTables,
@@ -141,7 +156,7 @@ def evaluate_psf(
         position, and the exposure
     span : the first of those pixels to evaluate, and the end
     out : (1, pixel) for S alone, or (4, pixel) for its derivatives by x, y and ln(core) too
-    scratch : (2, PROFILE_SIZE)
+    scratch : from `new_scratch`
     """
     psf, position, radius = source
     stride, out_stride, derivatives = pixels.shape[1], out.shape[1], out.shape[0] > 1
@@ -153,25 +168,32 @@ def evaluate_psf(
     xx = splat(low[0] + beyond * (high[0] - low[0]))
     xy = splat(low[1] + beyond * (high[1] - low[1]))
     yy = splat(low[2] + beyond * (high[2] - low[2]))
-    for i in range(span[0], span[1], WIDTH):
-        dx, dy = load(pixels, i) - position.x, load(pixels, stride + i) - position.y
-        pull_x, pull_y = multiply_add(xx, dx, xy * dy), multiply_add(yy, dy, xy * dx)
-        square = maximum(multiply_add(pull_x, dx, pull_y * dy), 1e-8)
-        steps = minimum(sqrt(sqrt(square)) * PROFILE_STEPS, PROFILE_SIZE - 2)
-        below = floor(steps)
-        inner, outer = look_up(table, 0, below)
-        change = outer - inner
-        exposure = load(pixels, 2 * stride + i)
-        store(out, i, exposure * maximum(multiply_add(change, steps - below, inner), 0))
-        if derivatives:
-            slope = exposure * change * steps / (square * -2)
-            by_u, by_v = slope * pull_x, slope * pull_y
-            store(out, BY_X * out_stride + i, by_u * position.x_by_x + by_v * position.y_by_x)
-            store(out, BY_Y * out_stride + i, by_u * position.x_by_y + by_v * position.y_by_y)
-            if radius > 0:
-                inner, outer = look_up(table, PROFILE_SIZE, below)
-                by_radius = multiply_add(outer - inner, steps - below, inner)
-                store(out, BY_RADIUS * out_stride + i, exposure * by_radius)
+    # In one loop the roots and the look-ups would wait for each other, and take twice as long.
+    for start in range(span[0], span[1], PROFILE_SIZE):
+        stop, places = min(start + PROFILE_SIZE, span[1]), 2 * PROFILE_SIZE - start
+        for i in range(start, stop, WIDTH):
+            dx, dy = load(pixels, i) - position.x, load(pixels, stride + i) - position.y
+            pull_x, pull_y = multiply_add(xx, dx, xy * dy), multiply_add(yy, dy, xy * dx)
+            square = maximum(multiply_add(pull_x, dx, pull_y * dy), 1e-8)
+            steps = minimum(sqrt(sqrt(square)) * PROFILE_STEPS, PROFILE_SIZE - 2)
+            store(scratch, places + i, whole_number_bits(steps))
+            store(out, i, steps - floor(steps))
+            if derivatives:  # so far those of the steps
+                slope = steps / (square * -2)
+                by_u, by_v = slope * pull_x, slope * pull_y
+                store(out, BY_X * out_stride + i, by_u * position.x_by_x + by_v * position.y_by_x)
+                store(out, BY_Y * out_stride + i, by_u * position.x_by_y + by_v * position.y_by_y)
+        for i in range(start, stop, WIDTH):
+            inner, outer = look_up(table, 0, scratch, places + i)
+            exposure, fraction = load(pixels, 2 * stride + i), load(out, i)
+            store(out, i, exposure * maximum(multiply_add(outer - inner, fraction, inner), 0))
+            if derivatives:
+                for at in (BY_X * out_stride + i, BY_Y * out_stride + i):
+                    store(out, at, load(out, at) * (exposure * (outer - inner)))
+                if radius > 0:
+                    inner, outer = look_up(table, PROFILE_SIZE, scratch, places + i)
+                    by_radius = multiply_add(outer - inner, fraction, inner)
+                    store(out, BY_RADIUS * out_stride + i, exposure * by_radius)
     if radius == 0 and psf_tables.residual_layout[psf_tables.profile_index[psf], 1]:
         _add_psf_residual(psf_tables, source, pixels, span, out)
 
@@ -188,6 +210,15 @@ def _spline_weights(t: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
         ),
         (-0.5 + t * (2 - 1.5 * t), t * (-5 + 4.5 * t), 0.5 + t * (4 - 4.5 * t), t * (-1 + 1.5 * t)),
     )
+
+
+@inlined
+def _in_lanes(four: tuple[float, ...]) -> Lanes:
+    """In the first four lanes, with 0 in the others."""
+    lanes = splat(0)
+    for k in range(3, -1, -1):
+        lanes = where(splat(k + 0.5) > lane_numbers(), four[k], lanes)
+    return lanes
 
 
 @helper
@@ -221,22 +252,24 @@ def _add_psf_residual(
     weights_u, slopes_u = _spline_weights(u - np.floor(u))
     weights_v, slopes_v = _spline_weights(v - np.floor(v))
     left, top = int(np.floor(u)) - 1, int(np.floor(v)) - 1
-    for i in range(span[0], span[1]):
-        column, row = left + int(pixels[0, i]) * samples, top + int(pixels[1, i]) * samples
-        if not (0 <= column < side - 3 and 0 <= row < side - 3):
-            continue
-        value, by_u, by_v = 0.0, 0.0, 0.0
-        for j in range(4):
-            along, slope = 0.0, 0.0
-            for k in range(4):
-                sample = psf_tables.psf_residual[np.uint64(first + (row + j) * side + column + k)]
-                along += weights_u[k] * sample
-                slope += slopes_u[k] * sample
-            value += weights_v[j] * along
-            by_u += weights_v[j] * slope
-            by_v += slopes_v[j] * along
-        exposure = pixels[2, i]
-        out[UNIT_COUNTS, i] = max(out[UNIT_COUNTS, i] + exposure * value, 0.0)
-        if derivatives:
-            out[BY_X, i] -= exposure * samples * (by_u * position.x_by_x + by_v * position.y_by_x)
-            out[BY_Y, i] -= exposure * samples * (by_u * position.x_by_y + by_v * position.y_by_y)
+    across, across_slopes = _in_lanes(weights_u), _in_lanes(slopes_u)
+    middle = (side - 4) / 2  # of the places where four samples may begin
+    for start in range(span[0], span[1], WIDTH):
+        columns = load(pixels, start) * samples + (left - middle)
+        rows = load(pixels, pixels.shape[1] + start) * samples + (top - middle)
+        in_table = splat(middle + 0.5) > maximum(absolute(columns), absolute(rows))
+        lanes = lane_bits(in_table & (splat(span[1] - start) > lane_numbers()))
+        while lanes:
+            i, lanes = np.uint64(start + first_lane(lanes)), lanes & (lanes - 1)
+            column, row = left + int(pixels[0, i]) * samples, top + int(pixels[1, i]) * samples
+            values, slopes, exposure = splat(0), splat(0), pixels[2, i]
+            for j in range(4):
+                along = load(psf_tables.psf_residual, first + (row + j) * side + column)
+                values = multiply_add(along, weights_v[j], values)
+                slopes = multiply_add(along, slopes_v[j], slopes)
+            out[UNIT_COUNTS, i] = max(out[UNIT_COUNTS, i] + exposure * total(values * across), 0.0)
+            if derivatives:
+                by_u = exposure * samples * total(values * across_slopes)
+                by_v = exposure * samples * total(slopes * across)
+                out[BY_X, i] -= by_u * position.x_by_x + by_v * position.y_by_x
+                out[BY_Y, i] -= by_u * position.x_by_y + by_v * position.y_by_y

@@ -8,7 +8,6 @@ from poissondet.kernels.base.simd import WIDTH, lane_numbers, load, minimum, spl
 from poissondet.kernels.base.stamps import PAD
 from poissondet.kernels.fit.cutouts import ImagePixels
 from poissondet.kernels.fit.psf_evaluation import (
-    PROFILE_SIZE,
     ImagePosition,
     PlacedSource,
     PsfTables,
@@ -16,6 +15,7 @@ from poissondet.kernels.fit.psf_evaluation import (
     locate,
     magnification,
     nearest,
+    new_scratch,
     psf_at,
 )
 from poissondet.kernels.fit.source_row import AMPLITUDES, CORE_RADIUS, WING_RADIUS, X, Y
@@ -29,7 +29,7 @@ def render_sources(
 
     `wings_only` caps a point source at its brightness on the edge of its patch.
     """
-    profile, middle = np.empty((2, PROFILE_SIZE), np.float32), psf_tables.stamps.shape[1] // 2
+    scratch, middle = new_scratch(), psf_tables.stamps.shape[1] // 2
     pixels, unit_counts = np.empty((3, 0), np.float32), np.empty((1, 0), np.float32)
     for source in sources:
         for image in range(psf_tables.amplitude_index.size):
@@ -58,7 +58,7 @@ def render_sources(
                     store(pixels, pixels.shape[1] + to, splat(y0 - y + row))
             position = ImagePosition(at.x - x, at.y - y, at.x_by_x, at.x_by_y, at.y_by_x, at.y_by_y)
             placed = PlacedSource(psf, position, source[CORE_RADIUS])
-            evaluate_psf(psf_tables, placed, pixels, (0, n), unit_counts, profile)
+            evaluate_psf(psf_tables, placed, pixels, (0, n), unit_counts, scratch)
             cap = np.float32(np.inf)
             if wings_only and source[CORE_RADIUS] == 0:
                 cap = psf_tables.stamps[psf, middle, PAD + middle + psf_tables.half_width[psf]]

@@ -28,6 +28,7 @@ from poissondet.kernels.base.simd import (
     sqrt,
     store,
     where,
+    whole_number_bits,
 )
 from poissondet.kernels.base.stamps import ZONE_PX, Stamps
 from poissondet.kernels.maps.panels import (
@@ -274,7 +275,8 @@ def _solve_zone(
         n_seen = rate = splat(0)
         for at in range(row * WIDTH, zone.seen.size, ZONE_SIZE):
             rate, n_seen = rate + load(zone.seen, at), n_seen + where(load(zone.seen, at) > 0, 1, 0)
-        _, target = look_up(rule.targets, 0, maximum(n_seen - 1, 0))
+        store(panel.spare, 0, whole_number_bits(maximum(n_seen - 1, 0)))
+        _, target = look_up(rule.targets, 0, panel.spare, 0)
         a, counts = _solve_row(panel, stamps, zone, n, row, target * 0.5, rule.exact)
         at = (y + row) * columns + x
         store(maps.amplitude, at, a * _correction(rule.ramps, counts))

@@ -90,7 +90,7 @@ def deblend_groups(tile: Tile, groups: Sequence[FitGroup], likelihood: float) ->
             results.append(done[start : stop if is_done[number] else start])
         else:
             context = GroupContext(tile, groups[number].sources.xy[0], groups[number].known)
-            results.append(_decide(context, first.sources[start:stop], likelihood))
+            results.append(_decide(context, context.resumed(first, slice(start, stop)), likelihood))
     return results
 
 
@@ -110,8 +110,8 @@ def _outcomes(
     return ((least >= 0) & (is_unmoved | is_plain)).tolist(), ((least < 0) & (sizes == 1)).tolist()
 
 
-def _decide(context: GroupContext, sources: Sources, likelihood: float) -> Sources:
-    fitted = _prune(context, context.fit_until_stable(sources), likelihood)
+def _decide(context: GroupContext, first: GroupFit, likelihood: float) -> Sources:
+    fitted = _prune(context, first, likelihood)
     tried: list[Doubles] = []
     while fitted is not None and len(tried) < 2 * MAX_FIT_GROUP:
         index = _next_to_reshape(context, fitted, tried)
@@ -123,7 +123,7 @@ def _decide(context: GroupContext, sources: Sources, likelihood: float) -> Sourc
             tried += list(reshaped.sources.xy[index : index + 1])
             fitted = _prune(context, reshaped, likelihood)
     if fitted is None:
-        return sources[:0]
+        return first.sources[:0]
     return with_statistics(context.field, fitted, context.half_width, likelihood)
 
 

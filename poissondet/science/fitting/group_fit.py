@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ CLOSE_HALF_LIGHTS = 2.5
 """Points within this many half-light radii overlap enough to trade counts in a fit."""
 _CLOSE_CORE_RADII = 1.5
 """A core radius adds about that: a beta model's half-light radius is √3 of it."""
+_STEPS_IN_GROUP = np.arange(1 - MAX_FIT_GROUP, MAX_FIT_GROUP)
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,12 @@ class GroupFit:
     sources: Sources
     deviance: float
     converged: bool
+    known_significance: Significance | None = None
 
     @cached_property
     def significance(self) -> Significance:
+        if self.known_significance is not None:
+            return self.known_significance
         field, rows = self.field, self.sources.rows.copy()
         return Significance(
             *source_significance(self.cuts, field.psf_tables, rows, field.judged_by).T
@@ -67,6 +71,9 @@ class FirstFits(NamedTuple):
     converged: NDArray[np.bool_]
     gain: Doubles
     """The U that its group's fit added to its start; inf if it moved off its first cut-outs."""
+    deviance: Doubles
+    cut_for: Sources
+    """As they were when their last cut-outs were made."""
 
 
 class GroupContext:
@@ -99,6 +106,18 @@ class GroupContext:
         """The sources as they are, on their own cut-outs."""
         return GroupFit(self.field, self.cut(sources), sources, np.nan, True)
 
+    def resumed(self, first: FirstFits, members: slice) -> GroupFit:
+        """This group's first fit, with its cut-outs made again."""
+        cuts, at = self.cut(first.cut_for[members]), members.start
+        return GroupFit(
+            self.field,
+            cuts,
+            first.sources[members],
+            first.deviance[at],
+            first.converged[at],
+            Significance(*(column[members] for column in first.significance)),
+        )
+
     def fit(self, sources: Sources, cuts: Cutouts, rival_deviance: float = np.inf) -> GroupFit:
         """A fit that stays far worse than `rival_deviance` is ended early."""
         sources, bounds = sources.copy(), Bounds(*self.bounds[:-1], rival_deviance)
@@ -108,7 +127,7 @@ class GroupContext:
     def fit_until_stable(self, sources: Sources) -> GroupFit:
         """Fit, and cut again until the cut-outs suit the fitted places and sizes."""
         field, sources, limits = self.field, sources.copy(), (self.frame, self.bounds)
-        cuts, deviance, converged, _ = fit_until_stable(
+        cuts, deviance, converged, *_ = fit_until_stable(
             self._tile.scene.pixels, field.psf_tables, sources.rows, limits, self._held
         )
         return GroupFit(field, cuts, sources, deviance, converged)
@@ -129,7 +148,7 @@ def first_fits(tile: Tile, groups: Sequence[FitGroup]) -> FirstFits:
             field.bounds(sizes.half_light),
         )
     )
-    table = np.empty((len(sources), len(Significance._fields) + 2))
+    table, cut_for = np.empty((len(sources), len(Significance._fields) + 3)), sources.copy()
     for cell, chosen in tile.by_cell(anchors):
         members = spans(starts[chosen], starts[chosen + 1])
         part = Groups(
@@ -139,13 +158,22 @@ def first_fits(tile: Tile, groups: Sequence[FitGroup]) -> FirstFits:
             frames[chosen],
             bounds[chosen],
         )
-        table[members] = fit_groups(
+        table[members], cut_for.rows[members] = fit_groups(
             tile.scene.pixels, field.psf_tables, part, cell.sources.rows, field.judged_by
         )
         sources.rows[members] = part.rows
-    *significance, converged, gain = table.T
+    *significance, converged, gain, deviance = table.T
     own_sizes = PsfSizes(*np.repeat(sizes, n_members, axis=1))
-    return FirstFits(sources, starts, own_sizes, Significance(*significance), converged > 0, gain)
+    return FirstFits(
+        sources,
+        starts,
+        own_sizes,
+        Significance(*significance),
+        converged > 0,
+        gain,
+        deviance,
+        cut_for,
+    )
 
 
 def _frame(field: Field, xy: Any, half_width: Any) -> Frame:
@@ -160,16 +188,9 @@ def are_close(sources: Sources, group: Integers, half_light: Doubles | float) ->
 
     The members of a group follow each other.
     """
-    one, other = _pairs_in_reach(len(sources))
     places, cores = sources.x + 1j * sources.y, _CLOSE_CORE_RADII * sources.core_radius
-    reach = (cores + CLOSE_HALF_LIGHTS * half_light)[one] + cores[other]
-    touch = (np.abs(places[one] - places[other]) < reach) & (group[one] == group[other])
-    return np.bincount(one, touch, len(sources)) > 0
-
-
-@lru_cache(maxsize=2 * MAX_FIT_GROUP)
-def _pairs_in_reach(n: int) -> tuple[Integers, Integers]:
-    """Both orders of each two places in a list that are near enough to be of one group."""
-    others = np.arange(n)[:, None] + np.arange(1 - MAX_FIT_GROUP, MAX_FIT_GROUP)
-    one, step = np.nonzero((others >= 0) & (others < n) & (others != np.arange(n)[:, None]))
-    return one, others[one, step]
+    own = np.arange(len(sources))[:, None]
+    others = (own + _STEPS_IN_GROUP).clip(0, len(sources) - 1)
+    reach = (cores + CLOSE_HALF_LIGHTS * half_light)[own] + cores[others]
+    is_near = np.abs(places[own] - places[others]) < reach
+    return np.asarray((is_near & (group[own] == group[others]) & (own != others)).any(axis=1))

@@ -1,13 +1,15 @@
 """Works candidates into a field's list of sources, strongest first."""
 
 from functools import partial
-from itertools import accumulate, chain, pairwise
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from poissondet.common.typing import Doubles, Integers
+from poissondet.kernels.fit.groups import link_groups
 from poissondet.kernels.fit.prefit import Candidates, prefit_candidates
 from poissondet.science.candidates.peaks import candidate_cut
 from poissondet.science.fitting.deblend import deblend_groups
@@ -39,6 +41,14 @@ _MOVED_PX, _MOVED_CORE_RADII = 0.5, 0.1
 """A source that changes by less than their sum leaves its neighbours' fits as they are."""
 
 
+class _Wave(NamedTuple):
+    """What the last one did to each of the sources that it left."""
+
+    job: Integers
+    """The number of its fit group; -1 if it was not fitted."""
+    has_moved: NDArray[np.bool_]
+
+
 def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> None:
     """Iterative PSF fitting of a whole field, as in crowded-field photometry.
 
@@ -60,8 +70,7 @@ def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> 
     """
     field = work.field
     fit_piled_up(work)
-    stale = ~on_piled_up_core(work.marks, work.sources)
-    pending = _in_order(candidates)
+    pending, last = _in_order(candidates), None
     for wave in range(_MAX_WAVES):
         # With no source known yet, a second look at an extended candidate would add nothing.
         doubtful = ~pending.is_extended | (len(work.sources) > 0)
@@ -73,36 +82,47 @@ def fit_iteratively(work: Workspace, candidates: Sources, likelihood: float) -> 
         waiting = _overshadowed(field, pending) & (wave < _MAX_WAVES - _MERGING_WAVES)
         known, admitted, pending = work.sources, pending[~waiting], pending[waiting]
         everyone = Sources.concatenate([known, admitted])
-        stale = np.append(stale, np.ones(len(admitted), bool))
-        changed = set(np.flatnonzero(stale).tolist())
-        groups = [each for each in _fit_groups(work, everyone) if not changed.isdisjoint(each)]
-        if not groups:
+        is_new = np.arange(len(everyone)) >= len(known)
+        if last and not last.has_moved.any() and not is_new.any():
             return
-        is_decided = (np.arange(len(everyone)) < len(known)) & (everyone.not_converged == 0)
-        is_decided &= ~stale | (wave == 0)
-        anchors = everyone.xy[[members[0] for members in groups]]
-        jobs = _as_jobs(everyone, groups, len(known), is_decided)
+        pairs = _neighbours(work, everyone)
+        stale = is_new | (
+            _newly_linked(pairs, last, len(everyone))
+            if last
+            else ~on_piled_up_core(work.marks, everyone)
+        )
+        anchor = link_groups(everyone.xy.copy(), pairs, field.sizes.group_span, MAX_FIT_GROUP)
+        is_refitted = np.isin(anchor, anchor[stale])
+        if not is_refitted.any():
+            return
+        is_decided = ~is_new & (everyone.not_converged == 0) & (~stale | (wave == 0))
+        jobs = _as_jobs(everyone, np.where(is_refitted, anchor, -1), is_new, is_decided)
+        anchors = everyone.xy[np.unique(anchor[is_refitted])]
         results = work.each_place(
             "fit", partial(deblend_groups, likelihood=likelihood), anchors, jobs
         )
 
-        untouched = everyone.without(list(chain(*groups)))
+        untouched = everyone[~is_refitted]
         sources = Sources.concatenate([untouched, *results])
-        job_of = np.repeat(np.arange(-1, len(results)), [len(untouched), *map(len, results)])
+        job = np.repeat(np.arange(-1, len(results)), [len(untouched), *map(len, results)])
         order = _order(sources)
         work.sources = sources[order]
-        stale = _newly_linked(work, work.sources, job_of[order], everyone)
+        last = _Wave(job[order], _has_moved(work.sources, job[order] >= 0, everyone[is_refitted]))
 
 
 def _as_jobs(
-    everyone: Sources, groups: list[list[int]], n_known: int, is_decided: NDArray[np.bool_]
+    everyone: Sources, anchor: Integers, is_new: NDArray[np.bool_], is_decided: NDArray[np.bool_]
 ) -> list[FitGroup]:
-    members, starts = np.array(list(chain(*groups))), [0, *accumulate(map(len, groups))]
-    sources, known = everyone[members], np.where(members < n_known, members, -1)
-    all_decided = np.logical_and.reduceat(is_decided[members], starts[:-1]).tolist()
+    """A group for each anchor but -1."""
+    members = np.argsort(anchor, kind="stable")[np.count_nonzero(anchor < 0) :]
+    starts = np.flatnonzero(np.diff(anchor[members], prepend=-1)).tolist()
+    sources, known = everyone[members], np.where(is_new[members], -1, members)
+    all_decided = np.logical_and.reduceat(is_decided[members], starts).tolist()
     return [
         FitGroup(sources[start:stop], known[start:stop], decided)
-        for (start, stop), decided in zip(pairwise(starts), all_decided, strict=True)
+        for (start, stop), decided in zip(
+            pairwise([*starts, len(members)]), all_decided, strict=True
+        )
     ]
 
 
@@ -174,34 +194,22 @@ def _neighbours(work: Workspace, sources: Sources) -> Integers:
     return np.column_stack([one, other])[np.lexsort((other, one, closeness))]
 
 
-def _fit_groups(work: Workspace, sources: Sources) -> list[list[int]]:
-    """Single-linkage clustering, but for links that would make a group too large or too wide."""
-    group_of = [[index] for index in range(len(sources))]
-    xy, span = sources.xy.tolist(), work.field.sizes.group_span
-    for one, other in zip(*_neighbours(work, sources).T.tolist(), strict=True):
-        first, second = group_of[one], group_of[other]
-        if first is second or len(first) + len(second) > MAX_FIT_GROUP:
-            continue
-        joined = sorted(first + second)
-        x0, y0 = xy[joined[0]]
-        for each in joined:
-            if abs(xy[each][0] - x0) > span or abs(xy[each][1] - y0) > span:
-                break
-        else:
-            for index in joined:
-                group_of[index] = joined
-    return [group for index, group in enumerate(group_of) if group[0] == index]
-
-
-def _newly_linked(
-    work: Workspace, sources: Sources, job_of: Integers, before: Sources
+def _has_moved(
+    sources: Sources, was_fitted: NDArray[np.bool_], before: Sources
 ) -> NDArray[np.bool_]:
+    """Whether each differs in place or size from all that its wave began with."""
+    fitted, moved = sources[was_fitted], np.zeros(len(sources), bool)
+    old, new = (np.column_stack([each.xy, each.core_radius]) for each in (before, fitted))
+    moved[was_fitted] = (
+        cKDTree(old).query(new)[0] > _MOVED_PX + _MOVED_CORE_RADII * fitted.core_radius
+    )
+    return moved
+
+
+def _newly_linked(pairs: Integers, last: _Wave, n_sources: int) -> NDArray[np.bool_]:
     """Sources that have just moved or changed next to one that was fitted apart from them."""
-    stale = np.zeros(len(sources), bool)
-    pairs = _neighbours(work, sources)
-    pairs = pairs[job_of[pairs[:, 0]] != job_of[pairs[:, 1]]].ravel()
-    if len(pairs):
-        old, new = (np.column_stack([each.xy, each.core_radius]) for each in (before, sources))
-        change = cKDTree(old).query(new[pairs])[0]
-        stale[pairs[change > _MOVED_PX + _MOVED_CORE_RADII * sources.core_radius[pairs]]] = True
+    pairs = pairs[pairs.max(axis=1) < len(last.job)]
+    apart = pairs[last.job[pairs[:, 0]] != last.job[pairs[:, 1]]].ravel()
+    stale = np.zeros(n_sources, bool)
+    stale[apart] = last.has_moved[apart]
     return stale

@@ -1,6 +1,7 @@
 """From a field's sources to its tables of detections and photometry."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -131,10 +132,9 @@ def _neighbours(tile: Tile, wanted: Sequence[SourceToMeasure], own: Sources) -> 
     reach = CLOSE_HALF_LIGHTS * field.psf_sizes(own.x, own.y).half_light + own.core_radius
     one, other = pairs_within(own.xy, np.minimum(reach, field.sizes.group_span), sources.xy)
     order = np.lexsort((other, np.hypot(*(own.xy[one] - sources.xy[other]).T)))
+    order = order[owner[other[order]] != one[order]]
     result = [_Neighbours(rate, []) for rate in brightest.tolist()]
-    for number, place in np.column_stack([one, other])[
-        order[(owner[other] != one)[order]]
-    ].tolist():
+    for number, place in zip(one[order].tolist(), other[order].tolist(), strict=True):
         result[number].close.append(place)
     return result
 
@@ -246,11 +246,11 @@ def detections_among(
 def tabulate(field: Field, found: Sequence[Measurement]) -> tuple[Columns, Columns]:
     """Detections, in the order given, and their photometry."""
     names = [column.name for column in detection_columns(field.camera_bands.n_hardness_ratios)]
-    table = {
-        name: np.array([row.values.get(name, np.nan) for row in found], float)
-        for name in (*names, *flux_likelihood.COLUMNS)
-    }
+    table = {name: np.full(len(found), np.nan) for name in (*names, *flux_likelihood.COLUMNS)}
     if found:
+        measured = [name for name in table if name in found[0].values]
+        rows = np.array(list(map(itemgetter(*measured), (row.values for row in found))), float)
+        table |= dict(zip(measured, rows.T.copy(), strict=True))
         _put_on_sky(field, table)
     table["QUALITY"] = np.array([Quality.of(int(flags)) for flags in table["FLAGS"]], float)
     photometry = {

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from poissondet.common.records import ImageInfo
 from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base.simd import WIDTH
 from poissondet.kernels.base.stamps import Stamps
 from poissondet.kernels.fit.groups import aperture_radius
 from poissondet.kernels.fit.levenberg_marquardt import Bounds
@@ -366,11 +367,12 @@ def _pack_psfs(psfs: tuple[PsfKey, ...], half_width: int | None) -> _PackedPsfs:
         (start, len(table.residual), table.samples_per_pixel)
         for start, table in zip(starts, distinct.values(), strict=False)
     ]
+    residuals = [table.residual.ravel() for table in distinct.values()]
     arrays = (
         np.array([table.metric for table in tables]),
         np.array([numbers[id(table.profiles)] for table in tables]),
         np.array([table.profiles for table in distinct.values()]),
         np.array(layout),
-        np.concatenate([table.residual.ravel() for table in distinct.values()]),
+        np.concatenate([*residuals, np.zeros(WIDTH, np.float32)]),
     )
     return _PackedPsfs(tables, arrays)
