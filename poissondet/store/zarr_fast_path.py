@@ -11,6 +11,7 @@ that it does not need. A small array's file is one chunk, as is every file of fo
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -22,8 +23,10 @@ Metadata = dict[str, Any]
 Window = tuple[slice, ...]
 """A start and a stop for every axis."""
 
-_COMPRESSION = {"cname": "zstd", "clevel": 1, "blocksize": 1 << 18}
-"""Maps take little over half the space that lz4 leaves them."""
+_QUICK = {"cname": "lz4", "clevel": 5, "blocksize": 1 << 18}
+_TIGHT = {"cname": "zstd", "clevel": 1, "blocksize": 1 << 18}
+_MOST_QUICK_VALUES = 1 << 23
+"""zstd takes twice the time of lz4, and leaves half the bytes. That pays for a large array."""
 _CHUNK_VALUES = 1 << 16
 """A chunk of about this size is coded within the processor's cache."""
 _SHARD_STEP = 32
@@ -46,7 +49,8 @@ def array_metadata(
         {"name": "bytes", "configuration": {"endian": "little"}},
         {"name": "crc32c"},
     )
-    blosc = _COMPRESSION | {"typesize": kind.itemsize, "shuffle": "shuffle"}
+    compression = _QUICK if math.prod(shape) <= _MOST_QUICK_VALUES else _TIGHT
+    blosc = compression | {"typesize": kind.itemsize, "shuffle": "shuffle"}
     codecs = [as_bytes, {"name": "blosc", "configuration": blosc}, checksum]
     if len(shape) > 1 and math.prod(file_shape) > 2 * _CHUNK_VALUES:
         for axis in (-2, -1):
@@ -92,15 +96,18 @@ class Layout(NamedTuple):
     file_shape: tuple[int, ...]
     chunk_shape: tuple[int, ...]
     is_sharded: bool
+    blosc: Blosc
 
     @classmethod
     def of(cls, metadata: Metadata) -> "Layout":
-        dtype, first = np.dtype(metadata["data_type"]).newbyteorder("<"), metadata["codecs"][0]
-        file_shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
-        is_sharded = first["name"] == "sharding_indexed"
-        chunk_shape = tuple(first["configuration"]["chunk_shape"]) if is_sharded else file_shape
-        fill = dtype.type(metadata["fill_value"])
-        return cls(tuple(metadata["shape"]), dtype, fill, file_shape, chunk_shape, is_sharded)
+        dtype, codecs = np.dtype(metadata["data_type"]).newbyteorder("<"), metadata["codecs"]
+        file_shape = chunk_shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+        if is_sharded := codecs[0]["name"] == "sharding_indexed":
+            shard = codecs[0]["configuration"]
+            chunk_shape, codecs = tuple(shard["chunk_shape"]), shard["codecs"]
+        blosc = Blosc(**{name: codecs[1]["configuration"][name] for name in _QUICK})
+        shape, fill = tuple(metadata["shape"]), dtype.type(metadata["fill_value"])
+        return cls(shape, dtype, fill, file_shape, chunk_shape, is_sharded, blosc)
 
     def window(self, index: Any) -> Window:
         """Of an index that is made of slices without a step, and perhaps an ellipsis."""
@@ -123,15 +130,14 @@ class Layout(NamedTuple):
         """A file that holds the values in a window of it, and the fill value elsewhere."""
         index = np.full(self._index_shape, _ABSENT, "<u8")
         chunk, parts, offset = np.empty(self.chunk_shape, self.dtype), [], 0
-        bits = f"u{self.dtype.itemsize}"
-        blank, blosc = self.fill.view(bits), Blosc(**_COMPRESSION, shuffle=Blosc.SHUFFLE)
         for place, in_chunk, in_window in _overlaps(self.chunk_shape, window):
-            if values[in_window].size < chunk.size:
-                chunk.fill(self.fill)
-            chunk[in_chunk] = values[in_window]
-            if self.is_sharded and chunk.view(bits).max() == blank == chunk.view(bits).min():
+            part = values[in_window]
+            if self.is_sharded and self._is_blank(part):
                 continue
-            parts.append(bytes(CRC32C().encode(blosc.encode(chunk))))
+            if part.size < chunk.size:
+                chunk.fill(self.fill)
+            chunk[in_chunk] = part
+            parts.append(bytes(CRC32C().encode(self.blosc.encode(chunk))))
             index[place], offset = (offset, len(parts[-1])), offset + len(parts[-1])
         return b"".join([*parts, CRC32C().encode(index)] if self.is_sharded else parts)
 
@@ -150,8 +156,12 @@ class Layout(NamedTuple):
             # Blosc's header states the size that it will write, and would overrun a smaller array.
             if int.from_bytes(compressed[4:8].tobytes(), "little") != chunk.nbytes:
                 raise RuntimeError("the chunk does not have its array's size")
-            Blosc().decode(compressed, out=chunk)
+            self.blosc.decode(compressed, out=chunk)
             out[in_window] = chunk[in_chunk]
+
+    def _is_blank(self, values: NDArray[Any]) -> bool:
+        is_fill = np.isnan if np.isnan(self.fill) else partial(np.equal, self.fill)
+        return bool(is_fill(values.flat[0]) and is_fill(values).all())
 
     @property
     def _index_shape(self) -> tuple[int, ...]:

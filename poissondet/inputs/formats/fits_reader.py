@@ -168,6 +168,8 @@ class FitsFile:
                     size = size if stream.tells_size else memory_bytes
                     content = stream.read(0, size + 1)
                     self.content = content if len(content) <= size else None
+            # The file and its HDUs refer to each other, and may wait long to be collected.
+            stack.callback(setattr, self, "content", None)
 
     def hdus(self) -> Iterator[Hdu]:
         index = 0

@@ -65,63 +65,62 @@ class OpenImage:
     def strips(self, height: int, out: Block | None = None) -> Iterator[Strip]:
         """Counts, exposure and any background. All are 0 on a pixel that must not be used.
 
-        If a (layer, height, x) array is given, each strip is a view of it.
+        If a (layer, height, x) array is given, each strip is a view of it. It must hold zeros
+        before each, since an empty margin is not written.
         """
         n_rows, width = self.grid.shape
         self._totals.clear()
         masks = self.masks + self._voids()
         for top in range(0, n_rows, height):
             bottom = min(top + height, n_rows)
-            layers = np.empty((3, bottom - top, width), np.float32) if out is None else out
+            layers = np.zeros((3, bottom - top, width), np.float32) if out is None else out
             counts, exposure = layers[:2, : bottom - top]
             background = layers[2, : bottom - top] if self.background else None
             for start, stop in spans(top, bottom, width):
                 part = slice(start - top, stop - top)
-                into = (
-                    counts[part],
-                    exposure[part],
-                    None if background is None else background[part],
-                )
+                into = [
+                    plane[part] for plane in (counts, exposure, background) if plane is not None
+                ]
                 with np.errstate(over="ignore", invalid="ignore"):
                     self._fill(start, stop, masks, into)
             if bottom == n_rows:
                 self._report()
             yield counts, exposure, background
 
-    def _fill(self, start: int, stop: int, masks: list[Rows], into: Strip) -> None:
-        counts, exposure, background = into
+    def _fill(self, start: int, stop: int, masks: list[Rows], into: list[Block]) -> None:
+        """Rows of the counts, the exposure and any background."""
         margin = footprint.RIM_PX if self.info.exposure_is_mapped else 0
         first = max(start - margin, 0)
-        wide = self.exposure(first, min(stop + margin, self.grid.shape[0])).astype(np.float32)
+        wide = self.exposure(first, min(stop + margin, self.grid.shape[0]))
+        stored = self.counts(start, stop)
+        in_use = np.flatnonzero(
+            np.logical_or(*(_bits(each).max(axis=0) for each in (wide, stored)))
+        )
+        if not in_use.size:
+            return
+        columns = np.s_[:, in_use[0] : in_use[-1] + 1]
+        wide = wide[columns].astype(np.float32)
         usable = (wide > 0) & (wide < np.inf)
-        is_empty = not usable.any()
         np.copyto(wide, 0, where=~usable)
-        if margin and not is_empty:
+        if margin:
             usable &= ~footprint.thin_rim(wide)
         own = slice(start - first, stop - first)
-        exposure[:], usable = wide[own], usable[own]
-        stored = self.counts(start, stop)
-        counts[:] = stored
+        counts, exposure, usable = stored[columns].astype(np.float32), wide[own], usable[own]
         if stored.dtype.kind == "f":
             usable &= np.isfinite(counts)
             np.copyto(counts, 0, where=~np.isfinite(counts))
-        if is_empty:
-            self._totals["unexposed"] += int(counts.sum())
-            counts[:] = 0
-            if background is not None:
-                background[:] = 0
-            return
         self._totals["unexposed"] += int(counts[exposure == 0].sum())
         for mask in masks:
             n_usable = np.count_nonzero(usable)
-            usable &= mask(start, stop)
+            usable &= mask(start, stop)[columns]
             self._totals["masked"] += int(n_usable - np.count_nonzero(usable))
         if (on_sky := self.grid.on_sky(start, stop)) is not None:
-            usable &= on_sky
+            usable &= on_sky[columns]
         counts *= usable
-        self._check_counts(counts, stored.dtype.kind == "f", start)
-        if background is not None and self.background:
-            background[:] = self.background(start, stop)
+        self._check_counts(counts, stored.dtype.kind == "f", (int(in_use[0]), start))
+        planes = [counts, exposure]
+        if self.background:
+            planes.append(background := self.background(start, stop)[columns].astype(np.float32))
             is_sound = (background > 0) & (background < np.inf)
             self._totals["no background"] += int(np.count_nonzero(usable & ~is_sound))
             usable &= is_sound
@@ -129,14 +128,18 @@ class OpenImage:
             counts *= usable
             self._totals["background"] += background.sum(dtype=float)  # type: ignore[assignment]
         exposure *= usable
+        for plane, values in zip(into, planes, strict=True):
+            plane[columns] = values
         self._totals["usable"] += int(np.count_nonzero(usable))
         self._totals["counts"] += int(counts.sum())
 
-    def _check_counts(self, counts: Block, may_be_fractional: bool, start: int) -> None:
+    def _check_counts(
+        self, counts: Block, may_be_fractional: bool, corner_xy: tuple[int, int]
+    ) -> None:
         whole = np.rint(counts) if may_be_fractional else counts
         if counts.min() >= 0 and (whole is counts or np.array_equal(whole, counts)):
             return
-        if fault := not_counts(counts, self.rounding, start):
+        if fault := not_counts(counts, self.rounding, corner_xy):
             raise InputError(
                 f"{self.path} {fault}. Give the raw counts, not an image that is weighted, "
                 "smoothed, resampled, background-subtracted or divided by exposure."
@@ -196,7 +199,14 @@ class OpenImage:
                 )
 
 
-def not_counts(values: NDArray[Any], rounding: float = 0, first_row: int = 0) -> str | None:
+def _bits(values: NDArray[Any]) -> NDArray[np.unsignedinteger]:
+    """They show where values are 0, without the cost of swapping their bytes."""
+    return values.view(f"u{values.itemsize}")
+
+
+def not_counts(
+    values: NDArray[Any], rounding: float = 0, corner_xy: tuple[int, int] = (0, 0)
+) -> str | None:
     """Why these pixels cannot be photon counts, or None."""
     whole = np.rint(values)
     fractional = np.abs(values - whole) > np.maximum(_WHOLE_TOLERANCE * np.abs(whole), rounding)
@@ -206,6 +216,6 @@ def not_counts(values: NDArray[Any], rounding: float = 0, first_row: int = 0) ->
         return None
     y, x = np.unravel_index(faults[found[-1]].argmax(), values.shape)
     return (
-        f"holds {' and '.join(found)} values ({values[y, x]:.4g} at pixel {x + 1}, "
-        f"{first_row + y + 1}), so it is not Poisson counts"
+        f"holds {' and '.join(found)} values ({values[y, x]:.4g} at pixel "
+        f"{corner_xy[0] + x + 1}, {corner_xy[1] + y + 1}), so it is not Poisson counts"
     )

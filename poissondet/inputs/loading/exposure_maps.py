@@ -10,7 +10,7 @@ from poissondet.inputs.formats.fits_reader import Rows
 from poissondet.science.exposure import footprint
 from poissondet.science.pixels.blocks import block_sums
 
-BLOCK_PIXELS = 1 << 20
+BLOCK_PIXELS = 1 << 18
 """Images are worked on in blocks of about this size, which stay near the processor."""
 
 

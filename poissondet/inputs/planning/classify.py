@@ -210,4 +210,4 @@ def _sample_fault(hdu: Hdu) -> str | None:
     height, width = hdu.shape[-2:]
     start = max((height - _SAMPLE_PIXELS // width) // 2, 0)
     values = hdu.rows()(start, height - start).astype(float)
-    return not_counts(np.where(np.isfinite(values), values, 0), first_row=start)
+    return not_counts(np.where(np.isfinite(values), values, 0), corner_xy=(0, start))

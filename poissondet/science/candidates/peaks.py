@@ -16,7 +16,7 @@ from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_pixels import Scene
 from poissondet.science.model.tile_runner import Tile
 from poissondet.science.model.tiles import Box
-from poissondet.science.pixels.blocks import values_at
+from poissondet.science.pixels.blocks import block_sums, values_at
 from poissondet.science.psf.psf_models import ZONE_PX, King
 from poissondet.science.psf.psf_stamps import as_floats, padded_map
 from poissondet.science.psf.psf_tables import psf_stamp
@@ -26,6 +26,11 @@ _WIDE_CORE_BINS = 1.25
 """Extended sources are sought in binned images, with a beta model this many bins in core radius.
 That is about the smallest that the bins still sample."""
 _WIDE_TEMPLATE = psf_stamp(King(core_arcsec=_WIDE_CORE_BINS, slope=1.5), 1, 3)
+_HINT_TEMPLATE = psf_stamp(King(core_arcsec=0.8, slope=1.5), 1, 2)
+"""A usual PSF, in bins of about its half-light radius."""
+_HINT_CASH = 5.0
+"""A third of the least U that the first search takes up. Blank sky reaches it in a fifth of the
+zones. A source in one band alone may fall short until it is some times as strong."""
 _WIDEST_BIN_PX = 16
 """Its template has a core of 20 pixels, near the largest that is fitted."""
 _WIDE_MAP_FRACTION = 0.7
@@ -157,13 +162,16 @@ def residual_candidates(
 ) -> Sources:
     """Point-like and extended excesses over the background and the known sources.
 
-    Given the candidates of an `earlier` search, points are sought only about those and in the wings
-    of the sources. Elsewhere the model is nearly as it was, and the stored Cash map will offer any
-    peak that its change has brought out.
+    Points are sought only where the summed images hint at one. Given the candidates of an `earlier`
+    search, they are sought about those and in the wings of the sources instead, since elsewhere the
+    model is nearly as it was. The stored Cash map is whole, and offers any peak that is passed by.
     """
     cubes, radii = residuals.cubes, _HIDDEN_WING_RADII * tile.sources.wing_radius + _HIDDEN_PX
-    sought = None
-    if earlier is not None and tile.field.settings.method == "cash":
+    if tile.field.settings.method != "cash":
+        sought = None
+    elif earlier is None:
+        sought = _zones_with_hints(tile.field, residuals)
+    else:
         places = np.concatenate([tile.sources.xy, earlier.xy])
         sought = _zones_near(tile.scene.box, places, np.append(radii, [_HIDDEN_PX] * len(earlier)))
     peaks = _peaks_of(tile, cubes, _point_maps(tile.scene, cubes, sought), likelihood)
@@ -180,6 +188,16 @@ def residual_candidates(
     if tile.field.settings.extended:
         found += _wide_candidates(tile, residuals, likelihood)
     return Sources.concatenate(found)
+
+
+def _zones_with_hints(field: Field, residuals: Residuals) -> NDArray[np.bool_]:
+    """(y, x): the PSF zones within a bin of an excess in a coarse Cash map of all the images."""
+    side = min(field.sizes.background_block // 4, ZONE_PX)
+    counts, expected, exposure = residuals.binned(side)
+    height, rate = cash_map(counts, expected, _HINT_TEMPLATE, exposure)
+    hints = np.pad((height > _HINT_CASH) & (rate > 0), 1)
+    hints = hints[:-2] | hints[1:-1] | hints[2:]
+    return block_sums(hints[:, :-2] | hints[:, 1:-1] | hints[:, 2:], ZONE_PX // side)
 
 
 def _zones_near(box: Box, places: Doubles, radii: Doubles) -> NDArray[np.bool_]:

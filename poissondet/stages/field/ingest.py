@@ -51,6 +51,8 @@ def read_blocks(
         block = np.zeros((n_layers, len(images), min(height, rows), columns), np.float32)
         readers = [image.strips(height, block[:, k]) for k, image in enumerate(images)]
         for top in range(0, rows, height):
+            if top:
+                block[:] = 0
             for reader in readers:
                 next(reader)
                 if top + height >= rows:
