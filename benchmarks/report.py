@@ -19,6 +19,7 @@ from poissondet.products.mock_survey import write_mock_survey
 from poissondet.products.report.field_view import write_field_view
 from poissondet.products.report.page import write_report
 from poissondet.science.chain.compile_kernels import compile_kernels
+from poissondet.science.model.tiles import Box
 from poissondet.stages.field.open_field import open_finished
 from poissondet.store.field_store import FieldStore
 from poissondet.store.stage_records import Measured
@@ -48,7 +49,9 @@ def cost(folder):
 
     model, view = (
         seconds(store_model),
-        seconds(lambda: write_field_view(store, measured, detections)),
+        seconds(
+            lambda: write_field_view(store, measured, detections, Box.whole(measured.grid.shape))
+        ),
     )
     size_kb = (folder / "out0/fields/field/view.js").stat().st_size / 1e3
     print(f"One XMM field takes {whole:.2f} s: its model {model:.3f} s, its view {view:.3f} s")

@@ -19,7 +19,7 @@ from poissondet.pipeline.field_job import publish_stage, summarise
 from poissondet.products.comparability import naming
 from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.stacking import overlap_groups
-from poissondet.science.stacking.overlap_groups import Piece
+from poissondet.science.stacking.overlap_groups import Piece, cut_into_pieces
 from poissondet.settings import Settings
 from poissondet.stages.field.footprints import bounding_circle, footprint
 from poissondet.store.field_store import FieldStore
@@ -88,7 +88,9 @@ def plan_stacks(
     groups = [
         {n: footprints[n] for n in own} for own in overlap_groups.find_stacks(pairs, footprints)
     ]
-    for members, pieces in zip(groups, map_tasks(client, "cut", _cut, groups), strict=True):
+    for members, pieces in zip(
+        groups, map_tasks(client, "cut", cut_into_pieces, groups), strict=True
+    ):
         group = [done[n].outcome.name for n in members]
         for piece in pieces:
             visits = [done[n] for n in piece.members]
@@ -96,10 +98,6 @@ def plan_stacks(
             plan.visits[name] = group
             plan.jobs.append(_stack_job(FieldStore(output, name), piece, visits, settings))
     return plan
-
-
-def _cut(footprints: dict[int, overlap_groups.Footprint]) -> list[Piece]:
-    return overlap_groups.cut_into_pieces(list(footprints), footprints)
 
 
 def _name(first_visit: str, piece: Piece, taken: set[str]) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,7 @@ def write_field_map(
     shared = [card for card in shared if card[0] not in stated]
     shared += [*measured.selection_cards, *provenance.cards()]
     path = f"{store.output}/{paths.field_map(store.name, band)}"
-    with files.replacing(path) as partial, partial.open("wb") as file:
+    with files.replacing(path) as unfinished, unfinished.open("wb") as file:
         for quantity, unit in units.items():
             cards = [
                 ("EXTNAME", quantity, f"The detection limit in {quantity}"),
@@ -95,17 +95,15 @@ def write_field_map(
 
 def map_reader(store: FieldStore, name: str, shape: tuple[int, int]) -> Callable[[Doubles], Floats]:
     """Gives a stored map at the pixels nearest to (2, n) x and y; NaN off the grid."""
-
-    @cache
-    def pixels() -> Any:
-        return store.read(name) if shape[0] * shape[1] <= READ_PIXELS else store.array(name).vindex
+    whole = cache(partial(store.read, name)) if math.prod(shape) <= READ_PIXELS else None
 
     def read(places: Doubles) -> Floats:
         x, y = np.floor(places + 0.5)
         inside = (x >= 0) & (x < shape[1]) & (y >= 0) & (y < shape[0])
         values = np.full(x.size, np.nan, np.float32)
         if inside.any():
-            values[inside] = pixels()[y[inside].astype(np.intp), x[inside].astype(np.intp)]
+            at = y[inside].astype(np.int64), x[inside].astype(np.int64)
+            values[inside] = whole()[at] if whole else store.read_pixels(name, *at)
         return values
 
     return read

@@ -3,19 +3,14 @@
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-import zarr
-from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from numpy.typing import DTypeLike, NDArray
-from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore
 
 from poissondet.common import files
-from poissondet.common.locations import is_url
 from poissondet.common.records import Columns, Record
+from poissondet.common.typing import Integers
 from poissondet.errors import InputError
 from poissondet.store.zarr_fast_path import Layout, Metadata, Window, array_metadata
 
@@ -90,12 +85,6 @@ class FieldStore:
     def layout(self, name: str) -> Layout:
         return Layout.of(self._metadata(name))
 
-    def array(self, name: str) -> zarr.Array:
-        """The array through zarr, to read scattered pixels of one that is too large to hold."""
-        if not self.has(name):
-            raise self._absence(name)
-        return zarr.open_array(self._zarr_store(name), mode="r", zarr_format=3)
-
     def write(self, name: str, dimensions: Sequence[str], values: NDArray[np.generic]) -> None:
         """Store a whole array, as one file."""
         self.create(name, dimensions, values.shape, values.dtype)
@@ -121,6 +110,18 @@ class FieldStore:
             raise self._absence(name) from None
         except RuntimeError as error:
             raise ValueError(f"{self.path}/{name} fails its checksum") from error
+        return values
+
+    def read_pixels(self, name: str, y: Integers, x: Integers) -> NDArray[np.generic]:
+        """Scattered pixels of a map that is too large to hold."""
+        layout = self.layout(name)
+        values, (height, width) = np.empty(len(y), layout.dtype), layout.file_shape
+        file_of = y // height * layout.shape[1] + x // width
+        for own in (np.flatnonzero(file_of == file) for file in np.unique(file_of)):
+            rows, columns = (slice(at[own].min(), at[own].max() + 1) for at in (y, x))
+            values[own] = self.read(name, (rows, columns))[
+                y[own] - rows.start, x[own] - columns.start
+            ]
         return values
 
     def pieces(self, name: str) -> Iterator[tuple[Window, NDArray[np.generic]]]:
@@ -162,15 +163,6 @@ class FieldStore:
             return dict(json.loads(files.read_bytes(f"{self.path}/{name}/{METADATA}")))
         except FileNotFoundError:
             raise self._absence(name) from None
-
-    def _zarr_store(self, name: str) -> Store:
-        path = f"{self.path}/{name}"
-        if is_url(path):
-            # zarr's own connections are never closed, so it borrows ours.
-            system = files.remote_system(path)
-            shared = AsyncFileSystemWrapper(system, asynchronous=True)
-            return FsspecStore(shared, path=system._strip_protocol(path))
-        return LocalStore(Path(path))
 
     def _absence(self, name: str) -> Exception:
         if name in self.attributes().get(CHECKPOINTS, {}).get("discarded", ()):

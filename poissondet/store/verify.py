@@ -44,7 +44,7 @@ def find_damage(output: str) -> list[str]:
 def intact(store: FieldStore) -> Iterator[None]:
     """Read a finished field within this. Damage then becomes an error that gives the cure.
 
-    zarr reads a lost file as blank, so the files are first compared with the field's checkpoints.
+    The files are first compared with the field's checkpoints, which shows any that is lost or cut.
     A damaged chunk fails its own checksum, and only then is the whole field read to make sure.
     """
     stores = _with_visits(store.output, [store.name])

@@ -70,7 +70,7 @@ def array_metadata(
         "data_type": kind.name,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": file_shape}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": "NaN" if math.isnan(fill) else kind.type(fill).item(),
+        "fill_value": "NaN" if math.isnan(fill) else np.array(fill, kind).item(),
         "codecs": codecs,
         "dimension_names": list(dimensions),
         "attributes": attributes,
@@ -145,7 +145,8 @@ class Layout(NamedTuple):
         """Read a window of a file. Raises RuntimeError if that is damaged."""
         index = np.full(self._index_shape, (0, len(content)), "<u8")
         if self.is_sharded:
-            index.flat = _checked(content[-index.nbytes - _CHECKSUM_BYTES :]).view("<u8")
+            stored = _checked(content[-index.nbytes - _CHECKSUM_BYTES :])
+            index = stored.view("<u8").reshape(index.shape)
         chunk = np.empty(self.chunk_shape, self.dtype)
         for place, in_chunk, in_window in _overlaps(self.chunk_shape, window):
             offset, size = index[place].tolist()

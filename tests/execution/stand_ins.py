@@ -21,6 +21,7 @@ from poissondet.execution.write_claims import ClaimLostError
 from poissondet.pipeline.monitor.console import Console
 from poissondet.pipeline.monitor.progress import Progress, Summary
 from poissondet.store.field_store import FieldStore
+from tests.store.arrays import write_in_files
 
 
 class Loaded(Record):
@@ -48,7 +49,7 @@ def take_calls(output):
 def load(path, store, spread):
     note(store, "load")
     value = float(Path(path).read_text())
-    store.write("raw", ("y", "x"), np.full((4, 4), value, "f4"), chunks=(2, 2))
+    write_in_files(store, "raw", np.full((4, 4), value, "f4"), (2, 2))
     return Loaded(value=value)
 
 

@@ -23,6 +23,7 @@ from poissondet.store.field_store import FieldStore
 from poissondet.store.lock import locked
 from poissondet.store.stage_records import Ingested
 from poissondet.store.verify import find_damage
+from tests.store.arrays import write_in_files
 
 QUIET = Settings(progress=False)
 SMALL = {"size_px": 160, "psf": "gauss:5", "density_per_deg2": 300}
@@ -115,6 +116,7 @@ def test_a_damaged_table_is_reported_and_then_withdrawn(survey, client):
     assert not (output / "injection.ecsv").exists()
 
 
+@pytest.mark.slow
 def test_a_stack_is_tested_as_its_joint_fit(survey, client):
     manifest, output = survey
     run(manifest, output, client=client, progress=False, stack=True)
@@ -140,7 +142,7 @@ def test_a_source_on_the_corner_of_four_chunks_is_whole(tmp_path):
     real, copy = FieldStore(str(tmp_path), "real"), FieldStore(str(tmp_path), "copy")
     shape = (2, 50, 60)
     for name, value in (("counts", 1), ("exposure", 100)):
-        real.write(name, CUBE_AXES, np.full(shape, value, np.float32), (1, 32, 32))
+        write_in_files(real, name, np.full(shape, value, np.float32), (1, 32, 32))
     real.write("psf_zone", CUBE_AXES, np.zeros((2, 7, 8), np.int16))
     record = Ingested(
         grid=Grid.tangent(10, 20, 4.0, shape[1:]),

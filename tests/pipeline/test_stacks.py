@@ -116,6 +116,7 @@ def test_a_blank_stack_holds_n_false_detections_from_both_routes(client, tmp_pat
     )
 
 
+@pytest.mark.slow
 def test_a_mosaic_is_cut_by_sky_and_a_new_visit_redoes_only_its_part(client, tmp_path):
     random, side = np.random.default_rng(3), 128
     y = np.arange(-30, 830, 20.0)
@@ -143,6 +144,7 @@ def test_a_mosaic_is_cut_by_sky_and_a_new_visit_redoes_only_its_part(client, tmp
     assert all(name.startswith("stack") for name in changed - {"v011"})
 
 
+@pytest.mark.slow
 def test_only_real_overlaps_stack_and_tiles_change_nothing(client, tmp_path):
     random = np.random.default_rng(4)
     sources = visits.sky_lattice(random, 140, 35)

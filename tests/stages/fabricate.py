@@ -15,6 +15,7 @@ from poissondet.store.field_outcome import FieldOutcome
 from poissondet.store.field_store import FieldStore
 from poissondet.store.provenance import Provenance
 from poissondet.store.stage_records import Measured
+from tests.store.arrays import write_in_files
 
 ECF = 1e11
 SOFT = ImageInfo(label="soft", instrument="cam", band_kev=(0.5, 2.0), ecf=ECF)
@@ -73,9 +74,9 @@ def fabricate_field(
     maps = {"sensitivity": limits, "picture": np.isfinite(limits).astype(np.float32)}
     maps["model_picture"] = maps["picture"]
     maps |= {"flux_limit": limits / np.float32(ECF)} if has_flux else {}
+    file_shape = tuple(min(side, 1024) for side in grid.shape)
     for array, values in maps.items():
-        chunks = tuple(min(side, 1024) for side in grid.shape)
-        store.write(array, ("y", "x"), np.full(grid.shape, values, np.float32), chunks)
+        write_in_files(store, array, np.full(grid.shape, values, np.float32), file_shape)
 
     values = {"exposure_unit": "s", "rate_unit": "ct / s", "min_likelihood": 6.0, "n_false": 0.0}
     values |= {"detection_curve": CURVE, "net_curve": CURVE, "flux_band_kev": images[0].band_kev}

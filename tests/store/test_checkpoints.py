@@ -8,6 +8,7 @@ from poissondet.common import files
 from poissondet.common.records import DetectionCurve
 from poissondet.store.checkpoints import Checkpoints
 from poissondet.store.field_store import FieldStore
+from tests.store.arrays import write_in_files
 
 KEYS = ["one", "two", "three"]
 
@@ -15,7 +16,7 @@ KEYS = ["one", "two", "three"]
 def fill(store):
     """Run whichever of three stages do not hold. Returns how many did."""
     stages = [
-        lambda: store.write("a", ("x",), np.ones(4, "f4"), chunks=(2,)),
+        lambda: write_in_files(store, "a", np.ones(4, "f4"), (2,)),
         lambda: (
             store.write("b", ("x",), np.arange(4.0)),
             store.write_record(DetectionCurve(ratios=(0, 1), probabilities=(0, 0.5))),

@@ -1,8 +1,10 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray
+import zarr
 from astropy.io import fits
 from zarr.storage import LocalStore
 
@@ -12,7 +14,7 @@ from poissondet.settings import Settings
 from poissondet.store.field_store import FieldStore
 from poissondet.store.output_folder import write_root
 from poissondet.store.provenance import FORMAT_VERSION, Provenance
-from poissondet.store.zarr_fast_path import decode
+from tests.store.arrays import write_in_files
 
 CURVE = DetectionCurve(ratios=(0, 1), probabilities=(0, 0.5))
 
@@ -20,6 +22,10 @@ CURVE = DetectionCurve(ratios=(0, 1), probabilities=(0, 0.5))
 @pytest.fixture
 def store(tmp_path):
     return FieldStore(str(tmp_path / "odd:: näme [1]"), "field")
+
+
+def through_zarr(store, name):
+    return zarr.open_array(LocalStore(Path(store.path, name)), mode="r+")
 
 
 def test_xarray_opens_a_field_and_the_root(store):
@@ -43,24 +49,29 @@ def test_xarray_opens_a_field_and_the_root(store):
     assert store.read_table("none")["X"].size == 0
 
 
-def test_no_flipped_bit_reads_back(store):
+@pytest.mark.parametrize("side", [16, 400])
+def test_no_flipped_bit_or_cut_file_reads_back(store, side):
     rng = np.random.default_rng(1)
-    store.write("map", ("y", "x"), rng.random((16, 16)))
+    store.write("map", ("y", "x"), rng.random((side, side)))
     path = f"{store.path}/map/c.0.0"
     whole = files.read_bytes(path)
-    for bit in rng.choice(8 * len(whole), 40):
-        damaged = bytearray(whole)
-        damaged[bit // 8] ^= 1 << bit % 8
-        files.write_bytes(path, damaged)
+    damaged = [whole[:size] for size in (0, 3, len(whole) // 2, len(whole) - 1)]
+    for bit in [*rng.choice(8 * len(whole), 20), *range(8 * len(whole) - 500, 8 * len(whole), 25)]:
+        damaged.append(bytearray(whole))
+        damaged[-1][bit // 8] ^= 1 << bit % 8
+    for content in damaged:
+        files.write_bytes(path, content)
         with pytest.raises(ValueError, match="checksum"):
             store.read("map")
 
 
 def test_a_new_array_leaves_nothing_of_the_old(store):
-    store.write("map", ("x",), np.ones(4, "f4"), chunks=(2,))
-    store.create("map", ("x",), (4,), "f4", chunks=(2,))
-    store.write_window("map", slice(2), np.full(2, 2.0))
-    np.testing.assert_array_equal(store.read("map"), [2, 2, np.nan, np.nan])
+    write_in_files(store, "map", np.ones(4, "f4"), (2,))
+    store.create("map", ("x",), (4,), "f4", (2,))
+    store.write_window("map", slice(1), np.full(1, 2.0))
+    np.testing.assert_array_equal(store.read("map", slice(2)), [2, np.nan])
+    with pytest.raises(FileNotFoundError, match="has lost its map"):
+        store.read("map")
 
 
 def test_a_failed_replacement_changes_nothing(tmp_path):
@@ -80,16 +91,39 @@ def test_provenance_survives_a_fits_header_and_ignores_the_cluster(tmp_path):
     assert Provenance.of(settings.model_copy(update={"workers": 9}), "abc") == provenance
 
 
-@pytest.mark.parametrize("kind", ["f4", "f8", "i2"])
-def test_zarr_reads_our_chunks_and_we_read_zarrs(store, kind):
-    values = np.arange(24).reshape(2, 3, 4).astype(kind)
-    store.write("ours", ("image", "y", "x"), values)
-    np.testing.assert_array_equal(store.array("ours")[...], values)
-    store.array("ours")[...] = 2 * values
-    metadata = json.loads(files.read_bytes(f"{store.path}/ours/zarr.json"))
-    np.testing.assert_array_equal(
-        decode(metadata, files.read_bytes(f"{store.path}/ours/c.0.0.0")), 2 * values
-    )
+@pytest.mark.parametrize(
+    ("kind", "fill", "shape", "file_shape"),
+    [
+        ("f8", None, (2, 3, 4), None),
+        ("i2", None, (4, 5, 6), (3, 5, 6)),
+        ("f4", 0, (3, 301, 517), None),
+        ("f4", None, (5, 500, 420), (2, 352, 352)),
+        ("f4", None, (2900, 2900), None),
+    ],
+)
+def test_zarr_reads_our_files_and_we_read_zarrs(store, kind, fill, shape, file_shape):
+    rng = np.random.default_rng(len(shape))
+    values = rng.integers(1, 9, shape, np.int8).astype(kind)
+    values[..., : shape[-2] * 2 // 3, :] = np.nan if fill is None and kind[0] == "f" else 0
+    write_in_files(store, "ours", values, file_shape, fill)
+    np.testing.assert_array_equal(through_zarr(store, "ours")[...], values)
+
+    values = values[..., ::-1, :]
+    theirs = through_zarr(store, "ours")
+    theirs.with_config({"write_empty_chunks": True})[...] = values
+    np.testing.assert_array_equal(store.read("ours"), values)
+    for _ in range(10):
+        window = tuple(slice(*sorted(rng.integers(size + 2, size=2))) for size in shape)
+        np.testing.assert_array_equal(store.read("ours", window), values[window])
+
+
+def test_a_window_takes_room_for_itself_alone(store):
+    values = np.random.default_rng(2).random((2, 100, 90), np.float32)
+    store.create("cube", ("image", "y", "x"), (2, 3000, 3000), np.float32, fill=0)
+    store.write_window("cube", np.s_[:, 1000:1100, 40:130], values)
+    whole = through_zarr(store, "cube")[:, 900:1200, :200]
+    np.testing.assert_array_equal(whole, np.pad(values, [(0, 0), (100, 100), (40, 70)]))
+    assert sum(files.sizes(f"{store.path}/cube").values()) < 1.3 * values.nbytes
 
 
 def test_a_lost_chunk_is_not_read_as_blank(store):
@@ -99,11 +133,9 @@ def test_a_lost_chunk_is_not_read_as_blank(store):
         store.read("map")
 
 
-@pytest.mark.parametrize("depth", [1, 2, 3, 4])
-def test_zarr_agrees_on_a_cube_that_is_written_by_planes(store, depth):
-    values = np.random.default_rng(depth).random((4, 5, 6), np.float32)
-    store.create("cube", ("image", "y", "x"), values.shape, np.float32, (depth, 5, 6))
-    for images in (np.s_[2:], np.s_[:1], np.s_[1:2]):
-        store.write_window("cube", np.s_[images, :, :], values[images])
-    np.testing.assert_array_equal(store.array("cube")[...], values)
-    np.testing.assert_array_equal(store.read("cube", np.s_[1:, 2:4]), values[1:, 2:4])
+def test_scattered_pixels_come_from_their_own_files(store):
+    rng = np.random.default_rng(3)
+    values = rng.random((70, 90), np.float32)
+    write_in_files(store, "map", values, (32, 64))
+    y, x = rng.integers(values.shape, size=(200, 2)).T
+    np.testing.assert_array_equal(store.read_pixels("map", y, x), values[y, x])

@@ -12,7 +12,7 @@ from poissondet.common.records import ImageInfo
 from poissondet.errors import InputError
 from poissondet.inputs.formats.fits_reader import Rows
 from poissondet.inputs.loading.exposure_maps import binned, binning, enlarged, spans
-from poissondet.science.exposure import footprint
+from poissondet.science.exposure import voids
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.psf.psf_models import PsfMap
 
@@ -89,7 +89,7 @@ class OpenImage:
 
     def _fill(self, start: int, stop: int, masks: list[Rows], into: list[Block]) -> None:
         """Rows of the counts, the exposure and any background."""
-        margin = footprint.RIM_PX if self.info.exposure_is_mapped else 0
+        margin = voids.RIM_PX if self.info.exposure_is_mapped else 0
         first = max(start - margin, 0)
         wide = self.exposure(first, min(stop + margin, self.grid.shape[0]))
         stored = self.counts(start, stop)
@@ -103,7 +103,7 @@ class OpenImage:
         usable = (wide > 0) & (wide < np.inf)
         np.copyto(wide, 0, where=~usable)
         if margin:
-            usable &= ~footprint.thin_rim(wide)
+            usable &= ~voids.thin_rim(wide)
         own = slice(start - first, stop - first)
         counts, exposure, usable = stored[columns].astype(np.float32), wide[own], usable[own]
         if stored.dtype.kind == "f":
@@ -151,7 +151,7 @@ class OpenImage:
         shape, factor = self.grid.shape, binning(self.grid.shape)
         if not self.info.exposure_is_mapped:
             return []
-        survey = footprint.VoidSurvey(shape)
+        survey = voids.VoidSurvey(shape)
         with np.errstate(over="ignore", invalid="ignore"):
             for span in spans(0, shape[0], shape[1], survey.cell_px):
                 survey.add(self.counts(*span), self.exposure(*span))
@@ -160,7 +160,7 @@ class OpenImage:
         exposure = binned(self.exposure, shape, factor)
         if self.background:  # It says better than the exposure where few counts are due.
             exposure = binned(self.background, shape, factor) * (exposure > 0)
-        observed = footprint.observed(binned(self.counts, shape, factor), exposure)
+        observed = voids.observed(binned(self.counts, shape, factor), exposure)
         if not (lost := np.count_nonzero(~observed & (exposure > 0))):
             return []
         self.warn(

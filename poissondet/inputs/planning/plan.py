@@ -6,7 +6,7 @@ from typing import Any
 
 from poissondet.common import files, locations
 from poissondet.errors import InputError
-from poissondet.inputs.formats.fits_reader import FITS_MARK, FitsFiles
+from poissondet.inputs.formats.fits_reader import FITS_MARK, FitsFiles, Hdu
 from poissondet.inputs.formats.hdu_roles import is_event_list
 from poissondet.inputs.formats.specs import FieldSpec, ImageSpec, Plan, with_distinct_names
 from poissondet.inputs.formats.stream import Stream
@@ -85,24 +85,30 @@ def _own_manifest_or(location: str) -> str:
 def _kind(location: str) -> str:
     if files.is_folder(location):
         return "folder"
-    path, extension = locations.split_extension(location)
+    path = locations.split_extension(location)[0]
     with Stream(path) as stream, suppress(InputError):
         start = b""  # Where the file is damaged, its name decides.
         start = stream.read(0, len(FITS_MARK))
     if start != FITS_MARK:
         named_fits = any(end in path.lower()[-9:] for end in (".fit", ".ftz", ".img", ".evt"))
         return "fits" if named_fits else "manifest"
-    try:
-        with FitsFiles(0) as opened:
-            named = opened.named(location) if extension else None
-            for hdu in [named] if named else opened.file(path).hdus():
-                if hdu.is_image or is_event_list(hdu):
-                    break
-                if "counts" in map(key_of, hdu.column_names) and "CHANNEL" not in hdu.column_names:
-                    return "manifest"
-    except InputError:
-        pass  # The field that it belongs to reports this.
-    return "fits"
+    first = _first_with_data(location)
+    return "manifest" if first and _lists_fields(first) else "fits"
+
+
+def _lists_fields(hdu: Hdu) -> bool:
+    names = [] if hdu.is_image or is_event_list(hdu) else hdu.column_names
+    return "counts" in map(key_of, names) and "CHANNEL" not in names
+
+
+def _first_with_data(location: str) -> Hdu | None:
+    """An image, an event list or a manifest."""
+    with suppress(InputError), FitsFiles(0) as opened:  # Its field reports a fault.
+        named = opened.named(location)
+        for hdu in [named] if named else opened.file(location).hdus():
+            if hdu.is_image or is_event_list(hdu) or _lists_fields(hdu):
+                return hdu
+    return None
 
 
 def _check_listed_once(plans: list[Plan]) -> None:
@@ -155,12 +161,8 @@ def _with_options(field: FieldSpec, options: dict[str, Any], settings: ImageSett
 
 
 def _holds_events(location: str) -> bool:
-    with suppress(InputError), FitsFiles(0) as opened:  # Its field reports a fault.
-        path, extension = locations.split_extension(location)
-        hdus = [opened.named(location)] if extension else opened.file(path).hdus()
-        first = next((hdu for hdu in hdus if hdu and (hdu.is_image or is_event_list(hdu))), None)
-        return first is not None and not first.is_image
-    return False
+    first = _first_with_data(location)
+    return first is not None and is_event_list(first)
 
 
 def _ecfs(

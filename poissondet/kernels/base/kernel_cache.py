@@ -84,12 +84,12 @@ def machine_folder() -> Path:
 
 @cache
 def cache_root() -> Path:
-    """The first writable of POISSONDET_CACHE, the user's cache and a temporary folder."""
+    """The first of POISSONDET_CACHE, the user's cache and a temporary folder that `_is_ours`."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
     for folder in (
         os.environ.get("POISSONDET_CACHE"),
-        Path(user_cache, "poissondet"),
+        Path(user_cache, "poissondet") if Path(user_cache).is_absolute() else None,
         Path(tempfile.gettempdir(), f"poissondet-{user}"),
     ):
         if folder and _is_ours(Path(folder)):

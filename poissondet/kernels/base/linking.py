@@ -3,8 +3,7 @@
 numba copies a function's whole call tree into it, and then optimises and assembles all of that
 again, so that the fit would be compiled anew for every kernel that uses it. Here only small
 functions are copied, for LLVM to inline. The others are called by name, and a kernel is stored
-with the machine code of all that it calls. This module and `kernel_cache` are the only ones that
-use numba's private parts.
+with the machine code of all that it calls.
 """
 
 import hashlib

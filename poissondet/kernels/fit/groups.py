@@ -1,11 +1,12 @@
 """The fit of a group of sources on cut-outs that follow them, for one group or for many."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from poissondet.common.typing import Doubles, Integers
 from poissondet.kernels.base.jit import helper, inlined, kernel
+from poissondet.kernels.fit.aperture import aperture_radius
 from poissondet.kernels.fit.cutouts import (
     COLUMN,
     COUNTS,
@@ -20,10 +21,6 @@ from poissondet.kernels.fit.psf_evaluation import PsfTables, locate, magnificati
 from poissondet.kernels.fit.significance import N_COLUMNS, source_significance
 from poissondet.kernels.fit.source_row import CORE_RADIUS, WING_RADIUS, X, Y
 
-_APERTURE_CORE_RADII, _APERTURE_HALF_WIDTHS = 3.0, 1.3
-"""Three core radii hold two thirds of a beta model and nearly all its U; the PSF adds its own."""
-_APERTURE_WING_RADII = 0.3
-"""Wings fall as r⁻³, so at this fraction of the wing radius they are a fifth of the background."""
 _MAX_CUTS = 4
 """A fit that still moves after this many new cut-outs is swinging between two of them."""
 _CENTRED_PX = 0.7
@@ -62,13 +59,6 @@ class Groups(NamedTuple):
     """(group, field of `Frame`), with no ring."""
     bounds: Doubles
     """(group, field of `Bounds`)."""
-
-
-def aperture_radius(core_radius: Any, wing_radius: Any, half_width: Any, widest: float) -> Any:
-    """That which an extended source is fitted within; 0 for a point. For numbers or arrays."""
-    core = _APERTURE_CORE_RADII * core_radius + _APERTURE_HALF_WIDTHS * half_width
-    wanted = np.maximum(core, _APERTURE_WING_RADII * wing_radius)
-    return np.minimum(wanted, widest) * (core_radius > 0)
 
 
 _aperture_radius = inlined(aperture_radius)

@@ -45,7 +45,7 @@ from poissondet.kernels.fit.psf_evaluation import UNIT_COUNTS, PsfTables
 from poissondet.kernels.fit.source_row import AMPLITUDES, X, Y
 
 # Columns of a trial's result. CASH is 0 where the amplitudes sum to zero or less.
-CASH, N_AMPLITUDES, WEIGHT = range(3)
+CASH, N_AMPLITUDES, WEIGHT, N_NULL_COLUMNS = range(4)
 NOISE_GAIN, LIMIT_COUNTS, STEEPNESS, LOGS = range(2, 6)
 _BELOW_AIM = 3.5
 """Draws further than this under the aim are of no use to the thresholds around it."""
@@ -81,7 +81,10 @@ def null_trials(
     the place (x, y) and the seed of each trial.
     """
     places, seeds = draws
-    result, n_amplitudes = np.zeros((len(places), 3)), psf_tables.amplitude_index.max() + 1
+    result, n_amplitudes = (
+        np.zeros((len(places), N_NULL_COLUMNS)),
+        psf_tables.amplitude_index.max() + 1,
+    )
     choices, lanes = np.zeros((n_amplitudes, WIDTH), np.float32), np.zeros(WIDTH, np.float32)
     for trial in range(len(places)):
         source, cuts, work = _prepare(images, psf_tables, places[trial], n_amplitudes, seeds[trial])

@@ -282,7 +282,7 @@ def _solve_zone(
         store(maps.amplitude, at, a * _correction(rule.ramps, counts))
         store(maps.rate_seen, at, rate)
         store(maps.counts, at, counts)
-    if is_even:
+    if is_even:  # An even zone is whole, since the zeros beyond an edge are no plane.
         for values in maps:
             start = load(values, y * columns + x)
             slope = (load(values, (y + last) * columns + x) - start) / last

@@ -91,7 +91,7 @@ def adjust(
     normal = weighted @ design
     pull = weighted @ np.concatenate([link.tie.rotation_arcsec for link in links])
 
-    referenced = {link.field: link.tie for link in links if link.other is None}
+    referenced = {link.field for link in links if link.other is None}
     typical = np.array([(s, s, 3600 * _TYPICAL_ROLL_DEG) for *_, s in pointings]).clip(0.1)
     typical[list(referenced)] *= _LOOSENING
     widths = _LOOSENING * typical

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.spatial import KDTree
 
+from poissondet.columns.flags import Quality
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Integers
 from poissondet.science.astrometry.pointing import PointingCorrection, cross_matrix, rotation_axes
@@ -39,7 +40,7 @@ class Positions(NamedTuple):
     def of_points(cls, detections: Columns, pixel_arcsec: float) -> Self:
         """The trusted point sources, the most precise first."""
         error = detections["RADEC_ERR"] / np.sqrt(2)
-        trusted = ~(detections.get("QUALITY", np.zeros(error.size)) > 1)
+        trusted = detections["QUALITY"] <= Quality.AFFECTED
         rows = np.flatnonzero(trusted & (error > 0) & ~(detections["EXT"] > 0))
         rows = rows[np.argsort(error[rows], kind="stable")]
         directions = sphere.unit_vectors(detections["RA"][rows], detections["DEC"][rows])

@@ -12,6 +12,7 @@ from poissondet.science.bright_sources.source_pixels import SourcePixels
 _RING_STEP = 0.4
 """Rings are this far apart in ln(PSF): about four to each doubling of the radius in the wings."""
 _FAINTEST_ISOPHOTE = 1e-7
+"""Of the peak. Below it a float32 table of the PSF no longer orders the rings."""
 _MODEL_ERROR = 0.015
 """Of a ring's source counts. Without it, a million counts would decide by the PSF's own flaws."""
 _BACKGROUND_ERROR = 1.0
@@ -42,7 +43,7 @@ class _Rings(NamedTuple):
     point: Doubles
     log_isophote: Doubles
     square_radius: Doubles
-    exposed: Doubles
+    at_peak: Doubles
     """The point's counts, if every pixel had the PSF's peak."""
 
 
@@ -72,7 +73,7 @@ def piled_up_radius(pixels: SourcePixels, extended: Sequence[Doubles], size: flo
     pixels = SourcePixels(*(values[used] for values in pixels))
     ring = np.unique((-np.log(pixels.isophote) / _RING_STEP).astype(int), return_inverse=True)[1]
     rings = _rings(pixels, ring)
-    if len(rings.excess) < 8 or rings.excess.sum() <= 0:
+    if len(rings.excess) < 8 or rings.excess.sum() <= 0:  # too few to test five parameters
         return None
     betas = [np.bincount(ring, counts[used]).astype(float) for counts in extended]
     rival = _linear_fit(rings, [rings.point, *betas])[0]
@@ -87,6 +88,7 @@ def piled_up_radius(pixels: SourcePixels, extended: Sequence[Doubles], size: flo
     # The core's brightness over that of the wings' PSF is about p₀, for a flat top.
     ratios = rings.excess / rings.point
     start = np.log(np.clip(ratios[0] / np.median(ratios[len(ratios) // 2 :]).clip(1e-9), 1e-4, 1))
+    # The bounds only keep the fit finite, but for n ≥ 1.
     chi2, values, model = _shape_fit(
         rings,
         lambda values: rings.point * kept(values, rings.log_isophote),
@@ -95,7 +97,7 @@ def piled_up_radius(pixels: SourcePixels, extended: Sequence[Doubles], size: flo
     )
     free_slope = _shape_fit(
         rings,
-        lambda values: rings.exposed * (1 + rings.square_radius / np.exp(values[0])) ** -values[1],
+        lambda values: rings.at_peak * (1 + rings.square_radius / np.exp(values[0])) ** -values[1],
         [np.log(np.average(rings.square_radius, weights=rings.excess.clip(0) ** 2)), 1.6],
         ([-5, 1], [15, 30]),
     )[0]
@@ -119,15 +121,15 @@ def piled_up_radius(pixels: SourcePixels, extended: Sequence[Doubles], size: flo
 
 
 def _rings(pixels: SourcePixels, ring: np.ndarray) -> _Rings:
-    exposed = pixels.point / pixels.isophote
+    at_peak = pixels.point / pixels.isophote
     counts, base, point, total, moment = (
         np.bincount(ring, values).astype(float)
         for values in (
             pixels.counts,
             pixels.base,
             pixels.point,
-            exposed,
-            exposed * np.abs(pixels.offsets) ** 2,
+            at_peak,
+            at_peak * np.abs(pixels.offsets) ** 2,
         )
     )
     error = np.sqrt(np.maximum(counts, base) + 1 + (_MODEL_ERROR * (counts - base)) ** 2)

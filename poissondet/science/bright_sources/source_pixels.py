@@ -19,7 +19,7 @@ class SourcePixels(NamedTuple):
     """The counts expected of the background and the other sources."""
     point: Doubles
     """Those of a point with the source's amplitudes."""
-    exposure: Doubles
+    whole_flux: Doubles
     """Those of that point, if all its flux fell on the pixel."""
     isophote: Doubles
     """The PSF's value over its peak, in the pixel's own image."""
@@ -29,8 +29,8 @@ def source_pixels(field: Field, cuts: Cutouts, source: Sources) -> SourcePixels:
     """For a single visit. Pixels that fill up the kernels' lanes have no `point` counts."""
     pixels, sizes = cuts.pixels[:, : cuts.start[-1]].astype(float), np.diff(cuts.start)
     point = model_counts(field, cuts, source, core_radius=0)
-    exposure = pixels[cutouts.EXPOSURE] * _amplitudes(field, cuts, source)
-    psf = np.divide(point, exposure, out=np.zeros(point.size), where=exposure > 0)
+    whole_flux = pixels[cutouts.EXPOSURE] * _amplitudes(field, cuts, source)
+    psf = np.divide(point, whole_flux, out=np.zeros(point.size), where=whole_flux > 0)
     peaks = np.maximum.reduceat(psf, cuts.start[:-1][sizes > 0])
     corner = np.repeat((cuts.origin - source.xy[0]) @ np.array([1, 1j]), sizes)
     return SourcePixels(
@@ -38,7 +38,7 @@ def source_pixels(field: Field, cuts: Cutouts, source: Sources) -> SourcePixels:
         counts=pixels[cutouts.COUNTS],
         base=pixels[cutouts.BASE],
         point=point,
-        exposure=exposure,
+        whole_flux=whole_flux,
         isophote=psf / np.repeat(peaks.clip(1e-30), sizes[sizes > 0]),
     )
 

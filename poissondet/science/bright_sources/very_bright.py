@@ -212,7 +212,7 @@ def _troubled_radius(tile: Tile, pixels: SourcePixels, core_px: float, half_ligh
     """
     used, n_images = pixels.point > 0, tile.field.n_images
     # With all images summed: the counts that the wings imply, and the background of a pixel.
-    total = n_images * pixels.exposure[used].mean() * max(wing_brightness(pixels, core_px), 1)
+    total = n_images * pixels.whole_flux[used].mean() * max(wing_brightness(pixels, core_px), 1)
     background = n_images * np.median(pixels.base[used])
     least = _SPOKE_CASH / (_SPOKE_ERROR**2 * 2 * np.pi * half_light**2)
     faintest = least / 2 + np.sqrt(least**2 / 4 + least * background)

@@ -52,13 +52,12 @@ _Cubes = tuple[Floats, Floats, Floats]
 
 def point_maps(scene: Scene, model: Floats) -> tuple[Floats, Floats, Floats]:
     """U against a model, the summed rate, and the number of amplitudes, on the scene's grid."""
-    return _point_maps(scene, scene.cubes(model))
+    statistic, rate, n_fitted = _point_maps(scene, scene.cubes(model))[..., : scene.box.shape[1]]
+    return statistic, rate, n_fitted
 
 
-def _point_maps(
-    scene: Scene, cubes: _Cubes, sought: NDArray[np.bool_] | None = None
-) -> tuple[Floats, Floats, Floats]:
-    """Where only some PSF zones are `sought`, the maps are 0 in the others."""
+def _point_maps(scene: Scene, cubes: _Cubes, sought: NDArray[np.bool_] | None = None) -> Floats:
+    """(map, y, padded x). Where only some PSF zones are `sought`, the maps are 0 in the others."""
     field, (counts, expected, exposure) = scene.field, cubes
     index = field.amplitude_index
     rates = as_floats(field.relative_rates / field.rate_per_amplitude[index])
@@ -70,8 +69,7 @@ def _point_maps(
     if sought is not None:
         stamps = stamps._replace(zones=np.where(sought, stamps.zones, np.int32(-1)))
     fit_amplitude_map(counts, inputs, stamps, shared, AmplitudeMaps(*maps))
-    statistic, rate, n_fitted = maps[..., : scene.box.shape[1]]
-    return statistic, rate, n_fitted
+    return maps
 
 
 def find_peaks(tile: Tile, model: Floats, likelihood: float) -> tuple[Columns, Floats]:
@@ -98,7 +96,7 @@ def find_peaks(tile: Tile, model: Floats, likelihood: float) -> tuple[Columns, F
     return peaks, statistic[tile.inner.slices]
 
 
-def _peaks_of(tile: Tile, cubes: _Cubes, maps: tuple[Floats, ...], likelihood: float) -> Columns:
+def _peaks_of(tile: Tile, cubes: _Cubes, maps: Floats, likelihood: float) -> Columns:
     field, scene, (statistic, rate, n_fitted) = tile.field, tile.scene, maps
     if field.settings.method == "cash":
         n, height = field.n_amplitudes, statistic
@@ -247,17 +245,17 @@ def _local_maxima(
 
     Only pixels with a positive rate count.
     """
-    is_positive = rate[row, column] > 0
-    row, column = row[is_positive], column[is_positive]
-    for step in ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)):
-        y, x = row + step[0], column + step[1]
-        inside = (y >= 0) & (y < height.shape[0]) & (x >= 0) & (x < height.shape[1])
-        neighbour = y * inside, x * inside
-        here, there = height[row, column], height[neighbour]
-        higher = ~(inside & (rate[neighbour] > 0)) | (
-            here >= there if step > (0, 0) else here > there
-        )
-        row, column = row[higher], column[higher]
+    (rows, columns), height, rate = height.shape, height.ravel(), rate.ravel()
+    at = row * columns + column
+    at = at[rate[at] > 0]
+    for down, across in ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)):
+        step = down * columns + across
+        here, there = height[at], height.take(at + step, mode="clip")
+        lower = np.flatnonzero(~(here >= there if (down, across) > (0, 0) else here > there))
+        y, x = np.divmod(at[lower], columns)
+        inside = (y + down >= 0) & (y + down < rows) & (x + across >= 0) & (x + across < columns)
+        at = np.delete(at, lower[inside & (rate.take(at[lower] + step, mode="clip") > 0)])
+    row, column = np.divmod(at, columns)
     return row, column
 
 

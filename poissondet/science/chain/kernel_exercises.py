@@ -12,6 +12,7 @@ import numpy as np
 
 from poissondet.kernels.fit.cutouts import cut_out
 from poissondet.kernels.fit.significance import Significance
+from poissondet.kernels.maps import regrid
 from poissondet.science.background.background_map import update_background
 from poissondet.science.candidates.cash_method import Cash
 from poissondet.science.candidates.map_method import Patch
@@ -32,6 +33,7 @@ from poissondet.science.maps.cash_map import cash_map
 from poissondet.science.maps.sensitivity_map import DetectionRule, formula_limits
 from poissondet.science.measurement.detection_table import measure_sources
 from poissondet.science.measurement.forced_photometry import forced_photometry
+from poissondet.science.model.field import IDENTITY_WARP
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.psf.psf_models import Gaussian
@@ -68,6 +70,9 @@ def map_and_measure() -> None:
     planes = Planes(*[ones] * 5)
     Stretch(planes, guess, 1).measured(guess.edges)
     find_seeds(planes, 1, {Kind.RIDGE}, 5)
+    nearest = regrid.nearest_pixels(IDENTITY_WARP, (0, 32, 0, 32), (0, 32, 0, 32))
+    for move in (regrid.add_at, regrid.take_from):
+        move(ones.ravel(), nearest, 1.0, ones.flatten())
 
     work.sources = _candidate(work)
     measure_sources(work)

@@ -1,1 +1,1 @@
-"""Footprint and chip gaps from the counts, where there is no exposure map."""
+"""Where the detector saw the sky: an exposure from the counts, or a given one checked by them."""

@@ -21,6 +21,7 @@ _STIFF_PX, _LOCAL_PX = 49, 11
 _SOURCE_CONTRAST = 1.9
 """The bright side of a step stays below this multiple of the smoothed sky."""
 _SHORTEST_PX = 50.0
+"""A chip's side is longer than this at that binning, and a chance row of empty pixels is not."""
 _SHARP_PX, _DEAD = 2.1, 0.45
 """A chip gap is narrower than this, or else it loses that fraction of the exposure."""
 _LEAST_RADIUS_PX, _CENTRED = 80.0, 0.35
@@ -48,6 +49,8 @@ def exposure_factor(counts: Floats, exposure: Floats, *, is_camera_sum: bool) ->
     """
     side = max(round(np.sqrt(counts.size) / _LARGEST_SIDE_PX), 1)
     found, lit = (block_sums(each, side) for each in (counts * (exposure > 0), exposure))
+    if min(found.shape) < 3:  # No line has two sides here.
+        return np.ones_like(counts)
     clear = _clear_of_sources(found, lit)
     model = lit * _level(found * clear, lit * clear, _STIFF_PX)
     planes = Planes(found, model, np.zeros_like(model), clear.astype(np.float32), lit)
@@ -93,6 +96,7 @@ def _cameras_factor(steps: list[Line], footprint: Mask) -> Floats:
     is_full &= logs > np.quantile(logs[footprint], _FULL_QUANTILE) - _MOST_TILT
     y, x = np.indices(footprint.shape) / max(footprint.shape) - 0.5
     terms = np.array([np.ones_like(x), x, y, x * x, x * y, y * y])
+    # A sample of the pixels is plenty for six terms. A prime step follows no column.
     tilt = np.linalg.lstsq(terms[:, is_full][:, ::11].T, logs[is_full][::11])[0]
     factor = np.exp(np.minimum(logs - np.tensordot(tilt, terms, 1), 0)).astype(np.float32)
 

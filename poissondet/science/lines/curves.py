@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.typing import Doubles, Integers
-from poissondet.kernels.maps.line_pixels import strip_pixels
+from poissondet.kernels.lines.line_pixels import strip_pixels
 
 _STRAIGHT_PER_PX = 1e-7
 """A curvature that stands in for 0, so that one formula serves lines and arcs."""

@@ -11,8 +11,8 @@ from scipy import ndimage
 from scipy.special import xlogy
 
 from poissondet.common.typing import Doubles
-from poissondet.kernels.maps import line_sums
-from poissondet.kernels.maps.line_sums import NearPixels, Section, sum_across, sum_between, wiggles
+from poissondet.kernels.lines import line_sums
+from poissondet.kernels.lines.line_sums import NearPixels, Section, sum_across, sum_between, wiggles
 from poissondet.science.lines.curves import strip_along
 from poissondet.science.lines.line_model import Kind, Line
 from poissondet.science.lines.planes import Planes

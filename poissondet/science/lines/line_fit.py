@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from poissondet.common.typing import Doubles
-from poissondet.kernels.maps.line_sums import LEAST_SEEN
+from poissondet.kernels.lines.line_sums import LEAST_SEEN
 from poissondet.science.lines.line_contrast import BLOCK_PENALTY, LEAST_CONTRAST, Contrast, Stretch
 from poissondet.science.lines.line_model import Kind, Line, wing_profile
 from poissondet.science.lines.planes import Planes

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from poissondet.common.typing import Floats
-from poissondet.kernels.maps.line_pixels import join_runs
+from poissondet.kernels.lines.line_pixels import join_runs
 from poissondet.science.lines.curves import Curve
 from poissondet.science.lines.line_model import Kind, Line
 from poissondet.science.lines.planes import Planes

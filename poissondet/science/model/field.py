@@ -12,7 +12,7 @@ from poissondet.common.records import ImageInfo
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base.simd import WIDTH
 from poissondet.kernels.base.stamps import Stamps
-from poissondet.kernels.fit.groups import aperture_radius
+from poissondet.kernels.fit.aperture import aperture_radius
 from poissondet.kernels.fit.levenberg_marquardt import Bounds
 from poissondet.kernels.fit.psf_evaluation import PROFILE_SIZE, PROFILE_STEPS, PsfTables
 from poissondet.science.geometry.grid import Grid

@@ -20,7 +20,9 @@ from poissondet.science.statistics.det_ml import cash_threshold
 _SLOPES = np.array([1.2, 1.3, 1.4, 1.5, 1.7, 2.0, 2.5, 3.5, 8.0])
 """The King slopes to choose from. The last is a Gaussian in all but name."""
 _BACKGROUNDS = np.geomspace(1e-9, 1e9, 90)
+"""In counts a pixel: five to a decade, over more than any real image has."""
 _PATCH_RINGS = 16
+"""Of the sums over a patch, along its radius."""
 
 
 class Beam(Record):

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from poissondet.common.records import DetectionCurve
 from poissondet.common.typing import Doubles, Floats
+from poissondet.kernels.fit.aperture import aperture_radius
 from poissondet.science.psf.psf_models import King
 from poissondet.science.sensitivity.beam import (
     Beam,
@@ -88,8 +89,10 @@ def limit_over_core(
 
 
 def aperture_px(beam: Beam, rule: ExtentRule, core_px: float) -> float:
-    """The radius that a faint extended source is fitted within, as in `Field.apertures`."""
-    return max(min(3 * core_px + 1.15 * beam.patch_radius, rule.max_aperture_px), beam.patch_radius)
+    """The radius that a faint extended source is fitted within."""
+    half_width = beam.patch_radius * np.sqrt(np.pi) / 2  # of the square of the same area
+    radius = aperture_radius(core_px, 0, half_width, rule.max_aperture_px)
+    return float(max(radius, beam.patch_radius))
 
 
 def ring_fractions(beam: Beam, core_px: float, edges: Doubles) -> Doubles:

@@ -146,6 +146,7 @@ class Calibrator:
     ) -> tuple[float, FalseRate]:
         """The DET_ML at which this field and `others` have `n_false` false detections in all."""
         likelihood = 6.0
+        # A false rate holds only near where it was sampled, so a far answer is sampled again.
         for _ in range(3):
             sampled_at, rate = likelihood, self.false_rate(likelihood)
             low, high = lowest, 500.0
@@ -262,7 +263,7 @@ def _by_psf_size(field: Field, trials: NDArray[np.void]) -> list[tuple[float, ND
 
 
 def _null_trials(tile: Tile, trials: NDArray[np.void], likelihood: float) -> Doubles:
-    field, results = tile.field, np.zeros((len(trials), 3))
+    field, results = tile.field, np.zeros((len(trials), simulated_trials.N_NULL_COLUMNS))
     aims = cash_thresholds(likelihood, np.arange(field.n_amplitudes + 1) + 2)
     for half_light, part in _by_psf_size(field, trials):
         places, seeds = trials["xy"][part], trials["seed"][part]

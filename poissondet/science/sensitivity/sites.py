@@ -78,7 +78,7 @@ class Sites(Record):
         )
         return record, np.argsort(order)[of_zone].reshape(sparsity.shape)
 
-    def fewer(self) -> Integers:
+    def largest_of_like_psf(self) -> Integers:
         """For each site, the largest of those whose PSF is as wide to within about a quarter."""
         widths = np.array([site.beam.half_light for site in self.sites])
         kinds = np.rint(1.5 * np.log2(widths / widths[0]))

@@ -36,7 +36,9 @@ class Outcome(Record):
     called_extended: tuple[bool, ...] = ()
 
 
-def scatter(rng: np.random.Generator, shape: tuple[int, int], spacing_px: float) -> Doubles:
+def jittered_lattice(
+    rng: np.random.Generator, shape: tuple[int, int], spacing_px: float
+) -> Doubles:
     """(n, 2) x and y on a shifted and jittered lattice, so that every place is equally likely.
 
     Throwing darts until none fits would favour the edges of the footprint.

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from poissondet.common.records import Columns, ImageInfo
 from poissondet.errors import InputError
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.geometry.sphere import unit_vectors
+from poissondet.science.geometry.sphere import angles, unit_vectors
 from poissondet.science.model.spectrum import ERG_PER_KEV
 from poissondet.science.psf.psf_models import PsfMap, PsfShape
 from poissondet.science.psf.psf_tables import Pixel, psf_table
@@ -24,9 +24,11 @@ from poissondet.science.simulation.photons import (
 from poissondet.settings.mock_settings import MockSettings
 
 MAX_SOURCES = 10**7
+"""Their table then takes about a gigabyte."""
 FIRST_MJD = 60_000.0
 PEAK_AREA_CM2, PEAK_AREA_KEV = 1200.0, 1.4
 LATER_CAMERA_AREA_SHARE = 0.4
+"""With the last two, about what XMM's pn and MOS cameras have."""
 POINTINGS, SOURCES, VARIATIONS, PHOTONS, BLEMISHES = range(5)
 """Separate random streams, so that changing the cameras, say, leaves the sky as it was."""
 
@@ -219,5 +221,5 @@ def _step(
     ra, dec, _ = np.broadcast_arrays(ra, dec, bearing)
     north, east = unit_vectors(ra, dec + 90), unit_vectors(ra + 90, 0 * dec)
     heading = np.cos(bearing)[:, None] * north + np.sin(bearing)[:, None] * east
-    x, y, z = np.cos(distance) * unit_vectors(ra, dec).T + np.sin(distance) * heading.T
-    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+    start, distance = unit_vectors(ra, dec), distance[:, None]
+    return angles(np.cos(distance) * start + np.sin(distance) * heading)

@@ -22,10 +22,20 @@ _MAX_WHOLE_RADIUS_PX, _MAX_WHOLE_RADIUS_DEG = 1500, 3.0
 """Beyond these a stack would not fit in memory, or a tangent plane would stretch it by 0.3%."""
 _SMALLEST_PIECE_PX, _LARGEST_PIECE_PX, _LARGEST_PIECE_DEG = 256, 512, 3.0
 """A smaller piece would be mostly margin, and a larger one hold too many visits."""
-_MOST_PARTNERS = 12, 12, 2
-"""By distance, by date and at random. A tile of an all-sky survey has eight or nine neighbours."""
 _PAIRS_AT_ONCE = 500_000
 """About 100 MB. A place that is seen 10,000 times has a hundred million."""
+
+
+class Partners(NamedTuple):
+    """The most that a field keeps: the nearest on the sky, the nearest in date, and any others."""
+
+    on_sky: int
+    in_date: int
+    at_random: int
+
+
+MOST_PARTNERS = Partners(12, 12, 2)
+"""A tile of an all-sky survey has eight or nine neighbours."""
 
 
 class Footprint(NamedTuple):
@@ -72,7 +82,9 @@ def _partners(directions: Doubles, radii_deg: Doubles) -> Iterator[tuple[Integer
         yield one[touching], other[touching]
 
 
-def likeliest_pairs(directions: Doubles, radii_deg: Doubles, dates: Doubles) -> Integers:
+def likeliest_pairs(
+    directions: Doubles, radii_deg: Doubles, dates: Doubles, partners: Partners = MOST_PARTNERS
+) -> Integers:
     """(pair, 2) of the fields that might overlap, sorted, with a bounded number for each field.
 
     A field that is seen very often keeps the partners nearest to it on the sky and in date, which
@@ -84,7 +96,7 @@ def likeliest_pairs(directions: Doubles, radii_deg: Doubles, dates: Doubles) -> 
         interval = np.nan_to_num(np.abs(dates[one] - dates[other]), nan=np.inf)
         scrambled = (one + other) * (one * other + 1) * 2654435761 % 2**32
         kept, places = np.zeros(one.size, bool), np.arange(one.size)
-        for measure, most in zip((distance, interval, scrambled), _MOST_PARTNERS, strict=True):
+        for measure, most in zip((distance, interval, scrambled), partners, strict=True):
             order = np.lexsort((other, distance, measure, one))
             kept[order] |= places - Runs(one[order]).first(places) < most
         pairs.append(np.sort(np.column_stack([one, other])[kept], axis=1))
@@ -108,10 +120,10 @@ def _overlap(one: healpix.Ranges, other: healpix.Ranges) -> bool:
     return bool(np.any(other[next_in_other[exists], 0] < one[exists, 1]))
 
 
-def cut_into_pieces(members: Sequence[int], footprints: dict[int, Footprint]) -> list[Piece]:
+def cut_into_pieces(footprints: dict[int, Footprint]) -> list[Piece]:
     """A stack not much wider than its visits stays whole. A mosaic is cut along fixed cells of the
     sky, so that memory follows its depth and a new visit changes only the cells that it touches."""
-    own = [footprints[member] for member in members]
+    members, own = list(footprints), list(footprints.values())
     pixel_deg = max(footprint.pixel_arcsec for footprint in own) / 3600
     circles = [_circle(_directions(footprint)) for footprint in own]
     middles, radii = (

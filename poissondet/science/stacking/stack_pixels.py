@@ -1,6 +1,6 @@
 """The pixels of several visits around one tile of their common grid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,12 +12,13 @@ from poissondet.common.records import Placement
 from poissondet.common.typing import Floats
 from poissondet.kernels.fit.cutouts import ImagePixels
 from poissondet.kernels.fit.render import scale_by_blocks
+from poissondet.kernels.maps.regrid import add_at, nearest_pixels, take_from
 from poissondet.science.geometry import healpix
 from poissondet.science.model.field import Field
 from poissondet.science.model.structure import Structure
 from poissondet.science.model.tile_pixels import Cubes, Scene, window_row
 from poissondet.science.model.tiles import Box
-from poissondet.science.stacking.warp import nearest_pixels, warped_box
+from poissondet.science.stacking.warp import warped_box
 
 
 class Member(NamedTuple):
@@ -42,6 +43,10 @@ class _Window(NamedTuple):
         """(image, pixel) of this visit, from values laid out as the counts are."""
         n, size = len(self.member.images), self.lands_on.size
         return values[self.start : self.start + n * size].reshape(n, size)
+
+
+def _nearest(warp: Sequence[Sequence[float]], box: Box, target: Box) -> NDArray[np.int32]:
+    return nearest_pixels(np.array(warp, float), (*box,), (*target,))
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ class StackScene(Scene):
             window = warped_box(np.array(member.placement.forward), box, member.shape)
             rows, columns = window.shape
             if rows > 0 and columns > 0:
-                lands_on = nearest_pixels(np.array(member.placement.backward), window, box)
+                lands_on = _nearest(member.placement.backward, window, box)
                 self._windows.append(_Window(member, window, end, lands_on))
                 for image in member.images:
                     layout[image] = window_row(end, window)
@@ -84,7 +89,7 @@ class StackScene(Scene):
             assert cubes.background is not None
             own, usable = (cubes.counts, cubes.exposure, cubes.background), cubes.exposure > 0
             for target, cube in zip((counts, exposure, self._template), own, strict=True):
-                each.of(target)[:] = (cube * usable).reshape(len(cube), -1)
+                np.multiply(cube, usable, out=each.of(target).reshape(cube.shape))
         self.pixels = ImagePixels(
             counts, exposure, self._template.copy(), layout, field.relative_rates
         )
@@ -93,29 +98,25 @@ class StackScene(Scene):
         """Of those that reach the scene."""
         return [window.member.images for window in self._windows]
 
-    def _binned(self, window: _Window, values: Floats) -> Floats:
-        size = self.box.shape[0] * self.box.shape[1]
-        return np.bincount(window.lands_on, values, size + 1)[:size].reshape(self.box.shape)  # type: ignore[return-value]
-
     def _binned_cube(self, values: Floats, *, per_area: bool = False) -> Floats:
         cube = np.zeros((self.field.n_images, *self.box.shape), np.float32)
         for window in self._windows:
-            scale = 1 / window.member.placement.pixels_per_cell if per_area else 1
+            scale = 1 / window.member.placement.pixels_per_cell if per_area else 1.0
             for image, own in zip(window.member.images, window.of(values), strict=True):
-                cube[image] = self._binned(window, own) * scale
+                add_at(own, window.lands_on, scale, cube[image].ravel())
         return cube
 
     def _binned_sum(self, values: Floats, *, estimated_only: bool = True) -> Floats:
         plane = np.zeros((1, *self.box.shape), np.float32)
         for window in self._windows:
-            chosen = np.array(window.member.estimated) | (not estimated_only)
-            plane[0] += self._binned(window, window.of(values)[chosen].sum(axis=0))
+            for own, is_estimated in zip(window.of(values), window.member.estimated, strict=True):
+                if is_estimated or not estimated_only:
+                    add_at(own, window.lands_on, 1.0, plane.ravel())
         return plane
 
-    def _sampled(self, window: _Window, planes: Floats) -> Floats:
-        """(image, pixel) values at the pixel nearest to each grid pixel, which has no moiré."""
-        nearest = nearest_pixels(np.array(window.member.placement.forward), self.box, window.box)
-        return np.pad(planes, [(0, 0), (0, 1)])[:, nearest].reshape(-1, *self.box.shape)
+    def _nearest_in(self, window: _Window) -> NDArray[np.int32]:
+        """The visit's pixel for each of the grid's. Values that are taken so have no moiré."""
+        return _nearest(window.member.placement.forward, self.box, window.box)
 
     def cubes(self, model: Floats) -> tuple[Floats, Floats, Floats]:
         exposure = self._binned_cube(self.pixels.exposure, per_area=True)
@@ -124,11 +125,10 @@ class StackScene(Scene):
     def smooth_cubes(self, model: Floats) -> tuple[Floats, Floats]:
         expected, exposure = np.zeros((2, self.field.n_images, *self.box.shape), np.float32)
         for window in self._windows:
-            images, scale = window.member.images, window.member.placement.pixels_per_cell
-            both = self._sampled(
-                window, np.concatenate([window.of(model), window.of(self.pixels.exposure)])
-            )
-            expected[images], exposure[images] = both[: len(images)] * scale, both[len(images) :]
+            nearest, scale = self._nearest_in(window), window.member.placement.pixels_per_cell
+            for k, image in enumerate(window.member.images):
+                take_from(window.of(model)[k], nearest, scale, expected[image].ravel())
+                take_from(window.of(self.pixels.exposure)[k], nearest, 1.0, exposure[image].ravel())
         return expected, exposure
 
     def for_background(self, light: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -145,12 +145,11 @@ class StackScene(Scene):
         scale_by_blocks(
             ones, factors[0], self.field.sizes.background_block, self.box.top, self.box.left, factor
         )
+        padded = np.append(factor, np.float32(1))
         for window in self._windows:
-            chosen, own = (
-                np.array(window.member.estimated),
-                np.append(factor, np.float32(1))[window.lands_on],
-            )
-            window.of(self.pixels.background)[chosen] = window.of(self._template)[chosen] * own
+            own, chosen = padded.take(window.lands_on), np.array(window.member.estimated)[:, None]
+            background = window.of(self.pixels.background)
+            np.multiply(window.of(self._template), own, out=background, where=chosen)
 
     def background_planes(self) -> Floats:
         return self._binned_sum(self.pixels.background, estimated_only=False)
@@ -164,9 +163,11 @@ class StackScene(Scene):
 
     @cached_property
     def _depth(self) -> NDArray[np.integer]:
-        depth = np.zeros(self.box.shape, int)
+        depth, exposure = np.zeros(self.box.shape, int), np.empty(self.box.shape, np.float32)
         for window in self._windows:
-            depth += self._sampled(window, window.of(self.pixels.exposure).max(axis=0)[None])[0] > 0
+            most = window.of(self.pixels.exposure).max(axis=0)
+            take_from(most, self._nearest_in(window), 1.0, exposure.ravel())
+            depth += exposure > 0
         return depth
 
     def owned(self) -> NDArray[np.bool_] | bool:

@@ -1,7 +1,6 @@
 """Cubic maps between two grids, so that kernels can place a source without calling a WCS."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from poissondet.common.typing import Doubles
 from poissondet.science.model.tiles import Box
@@ -20,23 +19,6 @@ def fit_warp(source: Doubles, target: Doubles) -> Doubles:
 
 def apply_warp(warp: Doubles, points: Doubles) -> Doubles:
     return _terms(points) @ warp.T
-
-
-def nearest_pixels(warp: Doubles, box: Box, target: Box) -> NDArray[np.int32]:
-    """For each pixel of `box`, its flat index in `target`; one past the last if it misses."""
-    x, y = np.arange(box.left, box.right, dtype=float), np.arange(box.top, box.bottom)[:, None]
-    place = []
-    for k in warp:
-        by_power = [
-            k[power == _X_POWERS] @ y.T ** np.arange(4 - power)[:, None] for power in range(4)
-        ]
-        a, b, c, d = (values[:, None] for values in by_power)
-        # The nudge settles the ties of grids that are half a pixel apart.
-        place.append(np.floor(a + x * (b + x * (c + x * d)) + 0.500001))
-    column, row = place[0] - target.left, place[1] - target.top
-    rows, columns = target.shape
-    inside = (column >= 0) & (column < columns) & (row >= 0) & (row < rows)
-    return np.where(inside, row * columns + column, rows * columns).astype(np.int32).ravel()
 
 
 def warped_box(warp: Doubles, box: Box, shape: tuple[int, int]) -> Box:

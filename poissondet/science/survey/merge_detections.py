@@ -36,20 +36,17 @@ def combine(detections: Columns, sources: Runs) -> Columns:
     """
     d = detections
     result = {name: values[sources.starts] for name, values in d.items()}
-    weights = d["scatter"] ** -2
+    counted = _counted(d, sources)
+    weights = counted * d["scatter"] ** -2
     total = sources.sum(unit_vectors(d["RA"], d["DEC"]) * weights[:, None])
     for name, mean in zip(("RA", "DEC"), sphere.angles(total), strict=True):
-        result[name] = np.where(sources.sizes > 1, mean, result[name])
+        result[name] = np.where(sources.sum(counted) > 1, mean, result[name])
     error = np.sqrt(sources.sum((weights * d["error"]) ** 2)) / sources.sum(weights)
-    result["RADEC_ERR"] = np.where(sources.sum(d["RADEC_ERR"] > 0) > 0, error, np.nan)
+    result["RADEC_ERR"] = np.where(sources.sum(counted & (d["RADEC_ERR"] > 0)) > 0, error, np.nan)
     result["N_DET"] = sources.sizes.astype(float)
     result["N_VISITS"] = sources.sum(d["N_VISITS"])
     result["SCTS"] = sources.sum(d["SCTS"])
     result["FLAGS_ANY"] = sources.reduce(np.bitwise_or, d["FLAGS"].astype(int)).astype(float)
-
-    # Detections that are not trusted count only for a source that has no other.
-    untrusted = (d["QUALITY"] > Quality.AFFECTED).astype(float)
-    counted = untrusted == sources.first(untrusted)
     result["P_REAL"] = 1 - sources.reduce(np.multiply, 1 - d["P_REAL"] * counted)
 
     chances, sizes = {}, {}
@@ -63,19 +60,20 @@ def combine(detections: Columns, sources: Runs) -> Columns:
         chances[name] = _chance_if_constant(d, name, like, sources)
     between = np.where(sizes["FLUX"] >= sizes["RATE"], chances["FLUX"], chances["RATE"])
     # The flux of an extended source hangs on each field's fit of its size.
-    between[sources.sum(d["EXT"] > 0) > 0] = np.nan
+    is_extended = sources.sum(counted & (d["EXT"] > 0)) > 0
+    between[is_extended] = np.nan
 
     # Each stack brings a test of its own visits.
-    result["n_tests"] = sources.sum(np.isfinite(d["VAR_PROB"]))
-    result["least_chance"] = sources.reduce(np.fmin, d["VAR_PROB"])
+    own_tests = np.where(counted & ~is_extended[sources.of_row], d["VAR_PROB"], np.nan)
+    result["n_tests"] = sources.sum(np.isfinite(own_tests))
+    result["least_chance"] = sources.reduce(np.fmin, own_tests)
     return result | with_variability_test(result, between)
 
 
 def combine_band(detections: Columns, sources: Runs, band: str) -> Columns:
     """A band's columns of the catalogue. A source is in its sample if any detection is."""
     own = {name: detections[name_in(name, band)] for name in ("IN", *MEASURED)}
-    untrusted = (detections["QUALITY"] > Quality.AFFECTED).astype(float)
-    counted = untrusted == sources.first(untrusted)
+    counted = _counted(detections, sources)
     result = {
         "IN": sources.reduce(np.maximum, own["IN"] * counted),
         "DET_ML": sources.reduce(np.fmax, np.where(counted, own["DET_ML"], np.nan)),
@@ -86,6 +84,12 @@ def combine_band(detections: Columns, sources: Runs, band: str) -> Columns:
         means = _weighted_mean(own[name], own[f"{name}_ERR"], used, sources)
         result[name], result[f"{name}_ERR"] = means
     return {name_in(name, band): values for name, values in result.items()}
+
+
+def _counted(detections: Columns, sources: Runs) -> NDArray[np.bool_]:
+    """Detections that are not trusted count only for a source that has no other."""
+    untrusted = (detections["QUALITY"] > Quality.AFFECTED).astype(float)
+    return np.asarray(untrusted == sources.first(untrusted))
 
 
 def with_variability_test(sources: Columns, chance: Doubles) -> Columns:

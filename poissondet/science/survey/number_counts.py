@@ -143,23 +143,23 @@ def _model(flux_grid: FluxGrid) -> tuple[Doubles, Doubles, Doubles]:
 
 
 def _fit(
-    odds: _Odds, weights: Doubles, area: Doubles, basis: Doubles, prior: Doubles, mean: Doubles
+    odds: _Odds, sizes: Doubles, net_area: Doubles, basis: Doubles, prior: Doubles, mean: Doubles
 ) -> Doubles:
     """Newton's method for the knots that maximise Σ ln(1 + ∫ L n dS) - ∫ n A dS and the prior."""
 
     def merit(knots: Doubles) -> float:
         density = np.exp(basis @ knots)
         penalty = (knots - mean) @ prior @ (knots - mean) / 2
-        return float(weights @ np.log(odds.total(density)) - density @ area - penalty)
+        return float(sizes @ np.log(odds.total(density)) - density @ net_area - penalty)
 
-    knots = mean + np.log(weights.sum() / (np.exp(basis @ mean) @ area))
+    knots = mean + np.log(sizes.sum() / (np.exp(basis @ mean) @ net_area))
     for _ in range(200):
         density = np.exp(basis @ knots)
         posteriors = odds.posteriors(density)
-        surplus, scores = density * area - weights @ posteriors, posteriors @ basis
+        surplus, scores = density * net_area - sizes @ posteriors, posteriors @ basis
         gradient = -surplus @ basis - prior @ (knots - mean)
         # The negative part of the curvature is left out, so that every step leads uphill.
-        curvature = (basis.T * np.maximum(surplus, 0)) @ basis + (scores.T * weights) @ scores
+        curvature = (basis.T * np.maximum(surplus, 0)) @ basis + (scores.T * sizes) @ scores
         step = np.linalg.solve(curvature + prior, gradient)
         if step @ gradient < 1e-6:
             break

@@ -54,7 +54,9 @@ def repeated_photons(one: CountsImage, other: CountsImage) -> int | None:
 
     Returns
     -------
-    None for independent photons. Otherwise 1 if `one` holds more besides, −1 if `other` does, or 0.
+    None for independent photons, and where the test cannot be made: no overlap, no counts, or
+    pixels more than 16 times apart in size. Otherwise 1 if `one` holds more besides, −1 if `other`
+    does, or 0.
     """
     if one.pixel_arcsec < other.pixel_arcsec:
         richer = repeated_photons(other, one)
@@ -75,6 +77,7 @@ def repeated_photons(one: CountsImage, other: CountsImage) -> int | None:
     if poisson - scatter <= max(_SIGNIFICANCE * error, (1 - _HIGHEST_RATIO) * poisson):
         return None
     # Images without Poisson noise, such as models, agree as well between different places.
+    # A true repeat disagrees there by about all of `poisson`, far beyond both margins.
     if weights @ (a.counts - k * np.roll(b.counts, 1)) ** 2 < 1.5 * scatter + 0.1 * poisson:
         return None
     return int(k > _RICHER) - int(k < 1 / _RICHER)

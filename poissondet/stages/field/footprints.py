@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from poissondet.products.field_sensitivity import map_reader
 from poissondet.products.field_summary import Published
 from poissondet.science.geometry import healpix
 from poissondet.science.stacking.overlap_groups import FOOTPRINT_CELL_PX, Footprint
@@ -38,8 +39,7 @@ def footprint(store: FieldStore) -> Footprint:
     side_px = max(FOOTPRINT_CELL_PX, np.sqrt(np.prod(grid.shape) / _MAX_CELLS))
     order = healpix.order_of_side(side_px * record.pixel_arcsec)
     cells = healpix.pixels_touching(record.outline.ranges, order)
-    x, y = np.rint(grid.to_pixel(*healpix.centres(cells, order)))
-    inside = (x >= 0) & (x < grid.shape[1]) & (y >= 0) & (y < grid.shape[0])
-    limits = store.array("sensitivity").vindex[y[inside].astype(int), x[inside].astype(int)]
-    ranges = healpix.ranges_of(cells[inside][np.isfinite(limits)], order)
+    places = np.array(grid.to_pixel(*healpix.centres(cells, order)))
+    limits = map_reader(store, "sensitivity", grid.shape)(places)
+    ranges = healpix.ranges_of(cells[np.isfinite(limits)], order)
     return Footprint(order, ranges, record.pixel_arcsec)

@@ -32,13 +32,13 @@ _LARGE_FIELD_FILE_PX = 1024
 """A tile with its margin then reads little that it does not need."""
 _MANTISSA_BITS = {
     "background": 14,
-    "sensitivity": 11,
-    "flux_limit": 11,
+    "sensitivity": 10,
+    "flux_limit": 10,
     "model_picture": 9,
     "cash": 9,
 }
 """The digits beyond are noise that would not compress. The background is kept to 3 × 10⁻⁵, under
-its own error in any field; limits to 0.02%; and U and the report's model to 0.1%."""
+its own error in any field; limits to 0.05%; and U and the report's model to 0.1%."""
 _CASH_FLOOR = np.float32(16)
 """It is added to U for the rounding, so that the noise of blank sky takes steps of 1/32."""
 _MODEL_COLUMNS = ("X", "Y", "RADIUS", "REACH", "STRENGTH", "EXTENT_GAIN", "UNSETTLED", "IS_HALO")
@@ -116,9 +116,9 @@ def prepare_maps(
     shape, names = (len(work.load.estimated), *work.field.grid.shape), tuple(names)
     file_shape = cube_file_shape(shape, work.tiling.side)
     for name in names:
-        axes = np.s_[0 if name == "background" else 1 :]
-        array, fill = in_band(name, band), unexposed_value(name)
-        store.create(array, CUBE_AXES[axes], shape[axes], np.float32, file_shape[axes], fill=fill)
+        first, array = 0 if name == "background" else 1, in_band(name, band)
+        own = CUBE_AXES[first:], shape[first:], np.float32, file_shape[first:]
+        store.create(array, *own, fill=unexposed_value(name))
     return MapWriter(store, names, work.tiling, band)
 
 

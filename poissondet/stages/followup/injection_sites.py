@@ -37,7 +37,9 @@ def find_injection_area(store: FieldStore, settings: Settings, core_arcsec: floa
     prediction = _Prediction(store, field, core_arcsec)
     measured, (rows, columns) = prediction.selection.field.measured, field.grid.shape
     probe_px = np.sqrt(rows * columns / _N_PROBES)
-    places = injection_statistics.scatter(np.random.default_rng(0), (rows, columns), probe_px)
+    places = injection_statistics.jittered_lattice(
+        np.random.default_rng(0), (rows, columns), probe_px
+    )
     probes = prediction.look_up(places)
     if not len(probes["X"]):
         empty = (1, 0, 0, 0, 0)
@@ -80,7 +82,7 @@ def place_sources(
     prediction = _Prediction(store, field, area.core_arcsec)
     for rng in map(np.random.default_rng, seeds):
         sources = prediction.look_up(
-            injection_statistics.scatter(rng, field.grid.shape, area.spacing_px)
+            injection_statistics.jittered_lattice(rng, field.grid.shape, area.spacing_px)
         )
         allowed = _allowed(store, field, sources, area.highest_limit)
         sources = {name: values[allowed] for name, values in sources.items()}

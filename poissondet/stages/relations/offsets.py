@@ -18,12 +18,15 @@ from poissondet.science.astrometry.pair_match import (
 )
 from poissondet.science.astrometry.pointing import PointingCorrection
 from poissondet.science.geometry import sphere
+from poissondet.science.stacking.overlap_groups import Partners
 from poissondet.science.survey.matching import default_systematic_arcsec
 from poissondet.stages.relations.repeats import overlapping_pairs
 from poissondet.store.field_store import FieldStore
 
-_HELD_FIELDS = 64
+_HELD_FIELDS = 512
 """A task keeps the positions of so many fields, since each has several neighbours."""
+_ALIGNED_WITH = Partners(on_sky=4, in_date=0, at_random=3)
+"""Visits of one place see the same sources, so more ties between them would add little."""
 
 
 class Comparison(NamedTuple):
@@ -84,7 +87,7 @@ def solve_offsets(
 
 def align_visits(output: str, visits: Mapping[str, Published]) -> list[PointingCorrection | None]:
     """The corrections of a stack's visits against each other; None where the match is weak."""
-    comparisons = list(plan_comparisons(visits, overlapping_pairs(visits), None))
+    comparisons = list(plan_comparisons(visits, overlapping_pairs(visits, _ALIGNED_WITH), None))
     links = _links(visits, comparisons, find_ties(output, comparisons))
     # A stack is not fitted again for a new `systematic_arcsec`, so that must have no part in it.
     pointings = [

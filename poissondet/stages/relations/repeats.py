@@ -14,7 +14,7 @@ from poissondet.products.field_sensitivity import is_positive
 from poissondet.products.field_summary import Published, Relation
 from poissondet.science.geometry import sphere
 from poissondet.science.model.tiles import Box
-from poissondet.science.stacking.overlap_groups import likeliest_pairs
+from poissondet.science.stacking.overlap_groups import MOST_PARTNERS, Partners, likeliest_pairs
 from poissondet.science.survey import matching
 from poissondet.science.survey.shared_photons import CountsImage, repeated_photons
 from poissondet.stages.relations.survey_field import SurveyField
@@ -60,7 +60,9 @@ def write_repeats(output: str, repeats: Repeats) -> None:
     files.write_bytes(f"{output}/{_REPEATS}", repeats.model_dump_json().encode())
 
 
-def overlapping_pairs(fields: Mapping[str, Published]) -> list[tuple[str, str]]:
+def overlapping_pairs(
+    fields: Mapping[str, Published], partners: Partners = MOST_PARTNERS
+) -> list[tuple[str, str]]:
     """The pairs worth comparing, in the order of the fields."""
     placed = {name: (one.outline, one.mjd) for name, one in fields.items() if one.outline}
     if len(placed) < 2:
@@ -68,7 +70,7 @@ def overlapping_pairs(fields: Mapping[str, Published]) -> list[tuple[str, str]]:
     rows = [(outline.ra, outline.dec, outline.radius_deg, mjd) for outline, mjd in placed.values()]
     ra, dec, radii, dates = np.array(rows, float).T
     names = list(placed)
-    pairs = likeliest_pairs(sphere.unit_vectors(ra, dec), radii, dates)
+    pairs = likeliest_pairs(sphere.unit_vectors(ra, dec), radii, dates, partners)
     return [(names[one], names[other]) for one, other in pairs.tolist()]
 
 

@@ -45,7 +45,7 @@ class SkySample:
                 self._depths[place] = Depth(limit, sites[site].beam)
 
         cores, fluxes = self._layout.cores_arcsec, self._layout.extended_fluxes
-        at = at._replace(sites=selection.sites.fewer()[at.sites])
+        at = at._replace(sites=selection.sites.largest_of_like_psf()[at.sites])
         at = at.part(np.tile(np.arange(places.size), len(cores)))
         every = np.broadcast_to(fluxes, (at.rows.size, fluxes.size))
         chances = selection.extended_chances(at, every, np.repeat(cores, places.size))

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from poissondet.science.exposure.footprint import VoidSurvey, relative_exposure
+from poissondet.science.exposure.footprint import relative_exposure
+from poissondet.science.exposure.voids import VoidSurvey
 
 Y, X = np.indices((256, 256))
 U, V = (X - 128) * 0.92 + (Y - 128) * 0.39, (Y - 128) * 0.92 - (X - 128) * 0.39
@@ -104,3 +105,9 @@ def test_a_dim_half_is_kept_but_stray_counts_make_no_islands():
     assert np.mean(exposure > 0) > 0.9
     _, exposure = inferred(np.where(X < 128, 1, 0.0002))
     assert not exposure[:, 135:].any()
+
+
+@pytest.mark.parametrize("rows", [1, 2, 3])
+def test_a_strip_of_a_few_rows_has_a_flat_exposure(rows):
+    counts = np.random.default_rng(0).poisson(3, (rows, 300)).astype(np.float32)
+    assert np.all(relative_exposure(counts, np.ones_like(counts)) == 1)

@@ -11,7 +11,7 @@ from poissondet.science.simulation.injection_statistics import Outcome
 
 def test_places_keep_their_distance_and_favour_no_part_of_the_image():
     rng = np.random.default_rng(1)
-    copies = [injection_statistics.scatter(rng, (50, 70), 24.0) for _ in range(3000)]
+    copies = [injection_statistics.jittered_lattice(rng, (50, 70), 24.0) for _ in range(3000)]
     assert min(pdist(places).min() for places in copies) >= 20
     x, y = np.concatenate(copies).T
     counts = np.histogram2d(y, x, (10, 14), [(-0.5, 49.5), (-0.5, 69.5)])[0]

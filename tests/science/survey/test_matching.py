@@ -82,7 +82,11 @@ def test_names_are_truncated_as_astropy_spells_them_and_never_repeat():
 
 
 def variable_share(counts, exposures):
-    """Of sources with these (source, visit) counts and no background."""
+    return combined(counts, exposures)["VARIABLE"].mean()
+
+
+def combined(counts, exposures, **columns):
+    """Sources with these (source, visit) counts and no background."""
     n_sources, n_visits = counts.shape
     # Where the Poisson likelihood falls by a half, to second order.
     low, high = ((np.sqrt(counts) + side / 3) / exposures for side in (-1, 1))
@@ -95,7 +99,24 @@ def variable_share(counts, exposures):
         name: np.full(counts.size, np.nan) for name in ("FLUX", "FLUX_ERR", "VAR_PROB", "EXT")
     }
     members = Runs(np.repeat(np.arange(n_sources), n_visits))
-    return merge_detections.combine(table, members)["VARIABLE"].mean()
+    table |= {name: np.array(values, float) for name, values in columns.items()}
+    return merge_detections.combine(table, members)
+
+
+@pytest.mark.parametrize("third", [{"VAR_PROB": [np.nan, np.nan, 1e-6]}, {"EXT": [0, 0, 9]}])
+def test_an_untrusted_detection_neither_moves_a_trusted_source_nor_decides_if_it_varies(third):
+    alone = combined(np.array([[100, 120]]), 1, RA=[1, 1.0002])
+    joined = combined(
+        np.array([[100, 120, 900]]), 1, RA=[1, 1.0002, 1.001], QUALITY=[0, 1, 3], **third
+    )
+    assert alone["RA"] == pytest.approx(1.0001) and 0.05 < alone["VAR_PROB"] < 0.5
+    for name in ("RA", "RADEC_ERR", "RATE", "VAR_PROB"):
+        assert joined[name] == alone[name]
+
+
+def test_an_extended_source_is_never_variable():
+    source = combined(np.array([[100, 900]]), 1, EXT=[9, 0], VAR_PROB=[np.nan, 1e-6])
+    assert np.isnan(source["VAR_PROB"]) and not source["VARIABLE"]
 
 
 @pytest.mark.parametrize("exposures", [[1, 1], [1, 20], [1, 2, 3, 1, 1, 5, 1, 1]])

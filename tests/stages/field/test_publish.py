@@ -6,6 +6,7 @@ from PIL import Image
 
 from poissondet.products import field_sensitivity
 from poissondet.products.figures import palette
+from poissondet.products.formats import fits_tiles
 from poissondet.science.geometry.grid import Grid
 from poissondet.store.field_store import FieldStore
 from tests.stages.fabricate import ECF, SOFT, fabricate_field
@@ -49,3 +50,20 @@ def test_strips_change_nothing(tmp_path, monkeypatch):
         results.append((products, store.attributes()["published"]))
     assert results[0] == results[1]
     assert len(fits.info(folder / "fields/a/sensitivity.fits", output=False)) == 1
+
+
+@pytest.mark.parametrize("heap_bytes", [0, 2**30])
+def test_a_large_fields_flux_is_compressed_and_loses_nothing(tmp_path, monkeypatch, heap_bytes):
+    fabricate_field(tmp_path / "plain", "a", GRID, limit=LIMIT)
+    monkeypatch.setattr(field_sensitivity, "_MOST_PLAIN_PIXELS", 1000)
+    monkeypatch.setattr(field_sensitivity, "STRIP_PIXELS", 50_000)
+    monkeypatch.setattr(fits_tiles, "_MOST_SHORT_HEAP_BYTES", heap_bytes)
+    fabricate_field(tmp_path / "tiled", "a", GRID, limit=LIMIT)
+    paths = [tmp_path / name / "fields/a/sensitivity.fits" for name in ("plain", "tiled")]
+    with fits.open(paths[0]) as plain, fits.open(paths[1]) as tiled:
+        tiled.verify("exception")
+        assert isinstance(tiled["FLUX"], fits.CompImageHDU)
+        for one, other in zip(plain, tiled, strict=True):
+            np.testing.assert_array_equal(one.data, other.data)
+            assert dict(one.header) == dict(other.header)
+    assert paths[1].stat().st_size < 0.9 * paths[0].stat().st_size

@@ -1,0 +1,1 @@
+"""Sums along streaks, arcs and steps."""
