@@ -1,6 +1,6 @@
 """What store/zarr_fast_path.py gains over zarr itself: python -m benchmarks.zarr_fast_path.
 
-Both sides write and read the same files: one chunk, compressed with Blosc and checked by CRC-32C.
+Both sides write and read one file, compressed with Blosc and checked by CRC-32C.
 """
 
 import tempfile

@@ -1,6 +1,5 @@
 """`poissondet simulate`."""
 
-import re
 import shlex
 from typing import Annotated
 
@@ -145,10 +144,10 @@ def simulate(
 
 
 def _band_kev(text: str) -> tuple[float, float]:
-    from poissondet.inputs.tables.text import number, plain
+    from poissondet.settings.input_settings import ImageSettings
 
     try:
-        low, high = map(number, re.split("[-–:]", plain(text).lower().removesuffix("kev")))
+        [band] = ImageSettings.model_validate({"bands_kev": text}).bands_kev or ()
     except ValueError:
         raise InputError(f"--band {text} is not a band. Write it in keV, like 0.5-2.") from None
-    return low, high
+    return band

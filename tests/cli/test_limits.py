@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from astropy.table import Table
 
+from poissondet.pipeline import upper_limits_run
+
 
 @pytest.fixture
 def source(finished):
@@ -106,3 +108,11 @@ def test_verify_reads_the_metadata_of_the_whole_store(command, finished, name, h
     harm(finished / name)
     done = command("status", finished, "--verify")
     assert done.status == 1 and f"Damaged: {name} is missing or changed." in done.out
+
+
+def test_workers_of_another_release_are_refused(command, finished, source, client, monkeypatch):
+    arguments = ["limits", finished, *at(source), "--scheduler", client.scheduler.address]
+    assert command(*arguments).out == command(*arguments[:-2]).out
+    monkeypatch.setattr(upper_limits_run, "RELEASE", "0.1 (algorithm 0)")
+    done = command(*arguments)
+    assert done.status != 0 and "0.1 (algorithm 0)" in done.err

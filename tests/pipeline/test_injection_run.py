@@ -125,6 +125,12 @@ def test_a_stack_is_tested_as_its_joint_fit(survey, client):
     assert_as_predicted(table)
 
 
+def test_a_lost_file_of_counts_is_not_taken_for_blank_sky(survey, client):
+    next(survey[1].glob("store.zarr/fields/*/counts/c*")).unlink()
+    with pytest.raises(InputError, match="array counts is missing or changed"):
+        inject_survey(str(survey[1]), 100, 0, QUIET, client)
+
+
 def test_it_refuses_plainly(survey, client, tmp_path):
     manifest, output = survey
     with pytest.raises(InputError, match="not an output folder"):

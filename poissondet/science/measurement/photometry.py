@@ -298,6 +298,8 @@ class Photometry:
 
     def fit_one_amplitude(self, spectra: Doubles) -> AmplitudeFits:
         """(source): the fit of one factor on these amplitudes, which may be the same for all."""
+        if np.all(spectra == 1):
+            return self.assumed_fit
         fits = self._fit_terms(self._tied(spectra), self._one_run)
         return AmplitudeFits(*np.array(fits)[..., 0])
 

@@ -132,6 +132,19 @@ def test_a_lower_candidate_cut_finds_nothing_more(monkeypatch, level, n_images, 
     assert len(sky.detect(counts, **options)) <= len(usual) * 1.02
 
 
+@pytest.mark.parametrize(
+    ("level", "shares"), [(0.1, [1, 0, 0, 0, 0]), (0.002, [0.1, 0.1]), (5, [3])]
+)
+def test_a_first_search_of_every_zone_finds_nothing_more(monkeypatch, level, shares):
+    random = np.random.default_rng(8)
+    places = sky.lattice(random, 250, 25)
+    brightness = np.geomspace(10, 70, len(places))
+    counts = np.array([sky.draw(random, (250, 250), level, places, s * brightness) for s in shares])
+    usual = sky.detect(counts)
+    monkeypatch.setattr(peaks, "_zones_with_hints", lambda *arguments: None)
+    assert 30 < len(sky.detect(counts)) <= len(usual) + 1
+
+
 def test_each_flag_is_raised_where_it_should_be():
     random, shape = np.random.default_rng(7), (200, 400)
     places = {
