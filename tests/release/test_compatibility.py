@@ -27,7 +27,10 @@ def test_the_public_surface_is_the_pinned_one():
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1), ids="format {}".format)
 def released(request, tmp_path):
-    """`mock`, a simulated survey, and `out`, its stacked run by the release of each format."""
+    """`mock`, a simulated survey, and `out`, its stacked run by the release of each format.
+
+    From format 2 on the images have a wide empty margin, so that the store holds shards.
+    """
     with tarfile.open(HERE / f"format-{request.param}.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")
     store = json.loads((tmp_path / "out/store.zarr/zarr.json").read_text())
