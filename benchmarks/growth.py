@@ -12,6 +12,8 @@ from astropy.io import fits
 from benchmarks import field, sky
 from poissondet.science.chain.compile_kernels import compile_kernels
 
+ROUNDS = 3
+
 
 def image(folder, random, side, n_sources):
     exposure, places = np.full((side, side), 1e4), random.uniform(0, side, (n_sources, 2))
@@ -48,16 +50,23 @@ CASES = {
 }
 
 
-def seconds(make, arguments, repeats):
+def seconds(make, sizes):
+    """The least time of each size. They take turns, so that a drift of the machine hits both."""
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        manifest = field.write_manifest(folder, make(folder, np.random.default_rng(0), *arguments))
-        runs = (field.time_stages(manifest, folder / str(n))[0] for n in range(repeats))
-        return min(sum(times.values()) for times in runs)
+        manifests = []
+        for number, arguments in enumerate(sizes):
+            (folder := Path(scratch, str(number))).mkdir()
+            rows = make(folder, np.random.default_rng(0), *arguments)
+            manifests.append(field.write_manifest(folder, rows))
+        rounds = [
+            [sum(field.time_stages(each, each.parent / str(n))[0].values()) for each in manifests]
+            for n in range(ROUNDS)
+        ]
+    return np.min(rounds, axis=0)
 
 
 if __name__ == "__main__":
     compile_kernels()
-    for name, (make, less, more) in CASES.items():
-        short, long = seconds(make, less, 3), seconds(make, more, 1)
+    for name, (make, *sizes) in CASES.items():
+        short, long = seconds(make, sizes)
         print(f"{name}: {short:.2f} s and {long:.2f} s, {long / short:.1f} times", flush=True)

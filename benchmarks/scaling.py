@@ -55,5 +55,5 @@ def measure(n_fields, n_workers):
 
 
 if __name__ == "__main__":
-    for case in sys.argv[1:] or ("1000:1", "1000:2", "10000:2"):
+    for case in sys.argv[1:] or ("300:1", "300:2", "3000:2"):
         measure(*map(int, case.split(":")))

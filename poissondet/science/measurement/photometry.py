@@ -131,6 +131,9 @@ class Photometry:
     @cached_property
     def _fall_and_rise(self) -> Doubles:
         """(2, total, source): the changes of each total that cost 1 in U."""
+        if self.field.n_amplitudes == 1:  # Each total is then a multiple of that amplitude.
+            own = self.assumed_fit
+            return np.array([own.fall, own.rise])[:, None] * np.nan_to_num(self._weights[..., 0])
         weights = np.ascontiguousarray(np.nan_to_num(self._weights).swapaxes(0, 1))
         errors = [
             uncertainty.sum_errors(terms, cuts, self._starts, best, own)

@@ -19,8 +19,8 @@ from poissondet.science.stacking.stack_pixels import StackScene
 from poissondet.science.statistics.det_ml import det_ml
 
 CONFIDENCE = 0.9
-_BATCH_CUTS = 5000
-"""So many cut-outs take about 150 MB, and give each visit of a deep stack several sources."""
+_BATCH_CUTS = 8000
+"""So many cut-outs take about 250 MB, and give each visit of a deep stack several sources."""
 _FEWEST_COUNTS = 0.7
 """It caps the correction near a quarter, about the most that G's mean exceeds its χ² value."""
 

@@ -119,8 +119,13 @@ class StackScene(Scene):
         return _nearest(window.member.placement.forward, self.box, window.box)
 
     def cubes(self, model: Floats) -> tuple[Floats, Floats, Floats]:
-        exposure = self._binned_cube(self.pixels.exposure, per_area=True)
-        return self._binned_cube(self.pixels.counts), self._binned_cube(model), exposure
+        counts, exposure = self._counts_and_exposure
+        return counts, self._binned_cube(model), exposure
+
+    @cached_property
+    def _counts_and_exposure(self) -> tuple[Floats, Floats]:
+        pixels = self.pixels
+        return self._binned_cube(pixels.counts), self._binned_cube(pixels.exposure, per_area=True)
 
     def smooth_cubes(self, model: Floats) -> tuple[Floats, Floats]:
         expected, exposure = np.zeros((2, self.field.n_images, *self.box.shape), np.float32)
