@@ -69,6 +69,7 @@ def _point_maps(scene: Scene, cubes: _Cubes, sought: NDArray[np.bool_] | None = 
     if sought is not None:
         stamps = stamps._replace(zones=np.where(sought, stamps.zones, np.int32(-1)))
     fit_amplitude_map(counts, inputs, stamps, shared, AmplitudeMaps(*maps))
+    maps[1, :, scene.box.shape[1] :] = 0  # With no rate, the padding is no rival to a peak.
     return maps
 
 

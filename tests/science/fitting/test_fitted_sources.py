@@ -145,6 +145,14 @@ def test_a_first_search_of_every_zone_finds_nothing_more(monkeypatch, level, sha
     assert 30 < len(sky.detect(counts)) <= len(usual) + 1
 
 
+def test_sources_on_the_last_column_are_found_whatever_the_width():
+    random = np.random.default_rng(9)
+    places = np.column_stack([np.full(10, 60.4), np.arange(20, 400, 40)])
+    counts = sky.draw(random, (400, 61), 0.1, places, 150, core_arcsec=14)
+    table = sky.detect(counts, psf="king:14,1.5", extended=False)
+    assert len(sky.matches(table, places, 3)[0]) == len(places)
+
+
 def test_each_flag_is_raised_where_it_should_be():
     random, shape = np.random.default_rng(7), (200, 400)
     places = {
