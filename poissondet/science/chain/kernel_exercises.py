@@ -90,10 +90,11 @@ def seldom_collecting() -> Iterator[None]:
 
 
 def _one_source(background: float | None) -> Workspace:
+    """In two images, since one amplitude needs fewer kernels."""
     shape = Gaussian(sigma_arcsec=1)
     counts = np.rint(1 + _SOURCE_COUNTS * psf_stamp(shape, 1, _MIDDLE))
-    cubes = clean_cubes(counts, background, None)
-    return workspace(array_field(cubes, shape, Settings()), cubes, [background is not None])
+    cubes = clean_cubes(np.array([counts, counts]), background, None)
+    return workspace(array_field(cubes, shape, Settings()), cubes, [background is not None] * 2)
 
 
 def _fit_singly(tile: Tile) -> Significance:
