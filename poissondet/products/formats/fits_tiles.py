@@ -1,14 +1,14 @@
 """A tile-compressed FITS image (FITS standard 4.0, section 10), written piece by piece.
 
-It loses nothing. astropy would hold the whole image, and takes several times as long.
+It loses nothing. astropy would hold the whole image, and compress each tile of an empty margin.
 """
 
+import gzip
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
-from isal import igzip
 from numpy.typing import NDArray
 
 from poissondet.products.formats.fits_writer import Card, pad, with_cards, write_header
@@ -38,7 +38,7 @@ def append_compressed_image(
     for number, tile in enumerate(_tiles(strips)):
         if tile != last_tile:  # The tiles of an empty margin are all alike.
             by_significance = np.frombuffer(tile, np.uint8).reshape(-1, 4).T.tobytes()
-            last_tile, compressed = tile, igzip.compress(by_significance, 1, mtime=0)
+            last_tile, compressed = tile, gzip.compress(by_significance, 1, mtime=0)
         descriptors[number] = len(compressed), heap_bytes
         heap_bytes += file.write(compressed)
     pad(file)

@@ -2,10 +2,10 @@
 
 import base64
 import json
+import zlib
 from typing import Any
 
 import numpy as np
-from isal import isal_zlib
 from numpy.typing import NDArray
 
 Packed = dict[str, Any]
@@ -18,7 +18,8 @@ def pack(values: NDArray[Any]) -> Packed:
     """An array, exactly. Its bytes are grouped by their place in a number, which deflates best."""
     little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
     grouped = little.reshape(-1, 1).view(np.uint8).T.tobytes()
-    data = base64.b64encode(isal_zlib.compress(grouped, 1)).decode()
+    # isal is faster, but its bytes differ from one process to another.
+    data = base64.b64encode(zlib.compress(grouped, 1)).decode()
     return {"type": little.dtype.str[1:], "shape": values.shape, "data": data}
 
 
