@@ -7,6 +7,7 @@ import resource
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -111,15 +112,19 @@ def time_stages(manifest, output):
     return times, job.store.read_record(Measured).n_detections
 
 
+def read_with_astropy(folder):
+    return [fits.getdata(path).sum() for path in folder.glob("*.gz")]
+
+
 def measure(make, repeats):
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         manifest = write_manifest(folder, make(folder, np.random.default_rng(0)))
-        runs = [time_stages(manifest, folder / f"out{n}") for n in range(repeats)]
+        runs, reading = [], np.inf
+        for n in range(repeats):  # They take turns, so that a drift of the machine hits both.
+            runs.append(time_stages(manifest, folder / f"out{n}"))
+            reading = min(reading, seconds(partial(read_with_astropy, folder), 1))
         times, n_detections = min(runs, key=lambda run: sum(run[0].values()))
-        reading = seconds(
-            lambda: [fits.getdata(path).sum() for path in folder.glob("*.gz")], repeats
-        )
         sizes = [path.stat().st_size for path in (folder / "out0").rglob("*") if path.is_file()]
     total = sum(times.values())
     print(f"{make.__name__}: {total:.2f} s, {total / reading:.1f} x astropy's {reading:.2f} s")
@@ -132,4 +137,4 @@ def measure(make, repeats):
 if __name__ == "__main__":
     compile_kernels()
     for name in sys.argv[1:] or ("xmm", "crowded", "erosita"):
-        measure(*{"xmm": (xmm, 4), "crowded": (crowded, 2), "erosita": (erosita, 1)}[name])
+        measure(*{"xmm": (xmm, 6), "crowded": (crowded, 2), "erosita": (erosita, 1)}[name])
