@@ -1,5 +1,6 @@
 """`poissondet simulate`."""
 
+import re
 import shlex
 from typing import Annotated
 
@@ -144,10 +145,10 @@ def simulate(
 
 
 def _band_kev(text: str) -> tuple[float, float]:
-    from poissondet.settings.input_settings import ImageSettings
+    from poissondet.inputs.tables.text import number, plain
 
     try:
-        [band] = ImageSettings.model_validate({"bands_kev": text}).bands_kev or ()
+        low, high = map(number, re.split("[-–:]", plain(text).lower().removesuffix("kev")))
     except ValueError:
         raise InputError(f"--band {text} is not a band. Write it in keV, like 0.5-2.") from None
-    return band
+    return low, high

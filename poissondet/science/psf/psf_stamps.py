@@ -13,6 +13,7 @@ from poissondet.kernels.base.stamps import PAD, Stamps
 from poissondet.science.psf.psf_models import zone_centres
 
 _LARGE_MAP_VALUES = 1 << 23
+"""32 MB, from which on glibc takes new memory for an array and leaves what it holds unused."""
 
 
 def pack_stamps(psfs: Sequence[NDArray[np.floating]], zones: NDArray[np.integer]) -> Stamps:
