@@ -2,5 +2,5 @@
 
 __version__ = "2.0.0"
 
-ALGORITHM_VERSION = 4
+ALGORITHM_VERSION = 5
 """Raise it with any change of results, so that stored stages are redone."""

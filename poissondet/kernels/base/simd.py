@@ -9,9 +9,9 @@ where a processor would otherwise wait with most of its units idle.
 """
 
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -28,9 +28,6 @@ Lanes = Any
 
 intrinsic: Callable[[Callable[..., Any]], Any] = _intrinsic
 """What it returns is called without the typing context that is declared first."""
-
-_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
 
 
 class _VectorType(types.Type):
@@ -55,35 +52,43 @@ def _mask_of(width: int) -> _VectorType:
     return _VectorType(f"lane_mask{width}", ir.VectorType(ir.IntType(1), width))
 
 
-_lanes = _lanes_of(WIDTH)
+def _integers(width: int) -> ir.VectorType:
+    return ir.VectorType(ir.IntType(32), width)
 
 
-def _width_of(kinds: Iterable[Any]) -> int:
-    return max([WIDTH, *(kind.layout.count for kind in kinds if isinstance(kind, _VectorType))])
+def _shuffled(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    """Some lanes of two vectors, which are counted on from the first to the second."""
+    return builder.shuffle_vector(first, second, _integers(len(lanes))(list(lanes)))
 
 
-def _as_vectors(context: Any, builder: Any, values: Iterable[Any], kinds: Any) -> Iterator[Any]:
+def _width_of(kinds: Iterable[Any], least: int = WIDTH) -> int:
+    return max([least, *(kind.layout.count for kind in kinds if isinstance(kind, _VectorType))])
+
+
+def _as_vectors(
+    context: Any, builder: Any, values: Iterable[Any], kinds: Any, least: int = WIDTH
+) -> Iterator[Any]:
     """A number is repeated in every lane."""
-    width = _width_of(kinds)
+    width = _width_of(kinds, least)
     for value, kind in zip(values, kinds, strict=True):
         if isinstance(kind, _VectorType):
             yield value
         else:
             number = context.cast(builder, value, kind, types.float32)
             first = builder.insert_element(_lanes_of(width).layout(None), number, ir.IntType(32)(0))
-            yield builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), width)(None))
+            yield _shuffled(builder, first, first, [0] * width)
 
 
-def _operation(result: Callable[[int], Any], emit: Callable[..., Any]) -> Any:
+def _operation(result: Callable[[int], Any], emit: Callable[..., Any], least: int = WIDTH) -> Any:
     """A function of lanes, masks or numbers, from its type for each width and the code it emits."""
 
     def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
         values = cgutils.unpack_tuple(builder, packed[0])
-        return emit(builder, *_as_vectors(context, builder, values, signature.args[0]))
+        return emit(builder, *_as_vectors(context, builder, values, signature.args[0], least))
 
     @intrinsic
     def operation(_: Any, *operands: Any) -> Any:
-        return result(_width_of(operands))(types.StarArgTuple.from_types(operands)), generate
+        return result(_width_of(operands, least))(types.StarArgTuple.from_types(operands)), generate
 
     return operation
 
@@ -91,12 +96,7 @@ def _operation(result: Callable[[int], Any], emit: Callable[..., Any]) -> Any:
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *operands: Any) -> Any:
         vector = operands[0].type
-        kind, full_name = (
-            ir.FunctionType(vector, [vector] * len(operands)),
-            f"{name}.v{vector.count}f32",
-        )
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{full_name}")
-        return builder.call(function, operands)
+        return _call(builder, f"{name}.v{vector.count}f32", vector, *operands)
 
     return emit
 
@@ -132,8 +132,6 @@ def _choose(comparison: str) -> Callable[..., Any]:
 
 
 zeros_like = _operation(_lanes_of, lambda _, values: values.type(None))
-splat = _operation(_lanes_of, lambda _, value: value)
-lane_numbers = _operation(_lanes_of, lambda _: _FLOATS([float(lane) for lane in range(WIDTH)]))
 where = _operation(_lanes_of, ir.IRBuilder.select)
 multiply_add = _operation(_lanes_of, _llvm("fmuladd"))
 sqrt = _operation(_lanes_of, _llvm("sqrt"))
@@ -165,6 +163,16 @@ def first_lane(_: Any, bits: Any) -> Any:
     return types.int64(types.int64), generate
 
 
+@intrinsic
+def count_lanes(_: Any, bits: Any) -> Any:
+    """The number that are set in the result of `lane_bits`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.int64), generate
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, first: int = 0) -> Any:
     """That of an array and a flat index, which are two arguments from `first` on."""
     data = context.make_array(signature.args[first])(context, builder, arguments[first]).data
@@ -187,19 +195,55 @@ def _loader(lanes: _VectorType) -> Any:
     return load
 
 
-load, load_double = _loader(_lanes), _loader(_lanes_of(2 * WIDTH))
-"""Values from a flat index of a contiguous array. Bounds are not checked."""
+def _first_lanes(builder: Any, width: int, count: Any) -> Any:
+    """The mask of the first `count` lanes."""
+    first = builder.insert_element(
+        _integers(width)(None), builder.trunc(count, ir.IntType(32)), ir.IntType(32)(0)
+    )
+    counts = _shuffled(builder, first, first, [0] * width)
+    return builder.icmp_signed("<", _integers(width)(list(range(width))), counts)
 
 
-@intrinsic
-def load_one(_: Any, array: Any, index: Any) -> Any:
-    """The value at a flat index, in every lane."""
+def _call(builder: Any, name: str, result: Any, *operands: Any) -> Any:
+    kind = ir.FunctionType(result, [operand.type for operand in operands])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), operands
+    )
+
+
+def _partial_loader(lanes: _VectorType) -> Any:
+    vector, alignment = lanes.layout, cgutils.int32_t(4)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = builder.load(_address(context, builder, signature, arguments))
-        return next(_as_vectors(context, builder, [value], [types.float32]))
+        address = builder.bitcast(
+            _address(context, builder, signature, arguments), vector.as_pointer()
+        )
+        mask, name = (
+            _first_lanes(builder, vector.count, arguments[2]),
+            f"masked.load.v{vector.count}f32.p0",
+        )
+        return _call(builder, name, vector, address, alignment, mask, vector(None))
 
-    return (_lanes(array, types.intp), generate) if _is_flat_float32(array) else None
+    @intrinsic
+    def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
+        return (lanes(array, types.intp, types.intp), generate) if _is_flat_float32(array) else None
+
+    return load_first
+
+
+def _repeater(lanes: _VectorType) -> Any:
+    @intrinsic
+    def load_one(_: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            value, width = (
+                builder.load(_address(context, builder, signature, arguments)),
+                lanes.layout.count,
+            )
+            return next(_as_vectors(context, builder, [value], [types.float32], width))
+
+        return (lanes(array, types.intp), generate) if _is_flat_float32(array) else None
+
+    return load_one
 
 
 @intrinsic
@@ -216,6 +260,23 @@ def store(_: Any, array: Any, index: Any, values: Any) -> Any:
 
 
 @intrinsic
+def store_first(_: Any, array: Any, index: Any, count: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector, alignment = values.layout, cgutils.int32_t(4)
+        address = builder.bitcast(
+            _address(context, builder, signature, arguments), vector.as_pointer()
+        )
+        mask, name = (
+            _first_lanes(builder, vector.count, arguments[2]),
+            f"masked.store.v{vector.count}f32.p0",
+        )
+        _call(builder, name, ir.VoidType(), arguments[3], address, alignment, mask)
+
+    fits = _is_flat_float32(array) and isinstance(values, _VectorType)
+    return (types.none(array, types.intp, types.intp, values), generate) if fits else None
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for a flat index to be brought into the cache. It may lie beyond the array."""
 
@@ -223,61 +284,117 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         address = builder.bitcast(
             _address(context, builder, signature, arguments), cgutils.voidptr_t
         )
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         for_reading, into_every_level, of_data = map(cgutils.int32_t, (0, 3, 1))
-        builder.call(function, [address, for_reading, into_every_level, of_data])
+        _call(
+            builder, "prefetch.p0", ir.VoidType(), address, for_reading, into_every_level, of_data
+        )
 
     return types.none(array, types.intp), generate
 
 
-whole_number_bits = _operation(
-    _lanes_of, lambda builder, values: builder.bitcast(builder.fptosi(values, _INTEGERS), _FLOATS)
-)
+def _emit_whole_number_bits(builder: Any, values: Any) -> Any:
+    return builder.bitcast(builder.fptosi(values, _integers(values.type.count)), values.type)
+
+
+whole_number_bits = _operation(_lanes_of, _emit_whole_number_bits)
 """Each lane rounded toward zero, as the bits of an integer. `look_up` reads them from memory."""
 
 
-@intrinsic
-def look_up(_: Any, array: Any, start: Any, steps: Any, first_step: Any) -> Any:
-    """For each lane, the value that lies some steps past a flat index, and the next.
-
-    The steps are `whole_number_bits` in another array, since a processor loads a number faster than
-    it takes one out of a lane. Both values come in one load.
-    """
-    pair = types.UniTuple(_lanes, 2)
+def _table_reader(lanes: _VectorType) -> Any:
+    width, pair = lanes.layout.count, types.UniTuple(lanes, 2)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
         offsets = builder.bitcast(
             _address(context, builder, signature, arguments, 2), ir.IntType(32).as_pointer()
         )
-        pairs = ir.VectorType(ir.DoubleType(), WIDTH)(None)
-        for lane in map(ir.IntType(32), range(WIDTH)):
+        pairs = ir.VectorType(ir.DoubleType(), width)(None)
+        for lane in map(ir.IntType(32), range(width)):
             offset = builder.zext(builder.load(builder.gep(offsets, [lane])), ir.IntType(64))
             at = builder.bitcast(builder.gep(address, [offset]), ir.DoubleType().as_pointer())
             pairs = builder.insert_element(pairs, builder.load(at, align=4), lane)
-        values = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * WIDTH))
-        orders = (_INTEGERS(list(range(first, 2 * WIDTH, 2))) for first in (0, 1))
+        values = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * width))
+        orders = (range(first, 2 * width, 2) for first in (0, 1))
         return context.make_tuple(
-            builder, pair, [builder.shuffle_vector(values, values, order) for order in orders]
+            builder, pair, [_shuffled(builder, values, values, order) for order in orders]
         )
 
-    are_flat = _is_flat_float32(array) and _is_flat_float32(steps)
-    return (pair(array, types.intp, steps, types.intp), generate) if are_flat else None
+    @intrinsic
+    def look_up(_: Any, array: Any, start: Any, steps: Any, first_step: Any) -> Any:
+        are_flat = _is_flat_float32(array) and _is_flat_float32(steps)
+        return (pair(array, types.intp, steps, types.intp), generate) if are_flat else None
+
+    return look_up
+
+
+class Makers(NamedTuple):
+    """The functions that make lanes of one width. All others take lanes of any."""
+
+    splat: Any
+    """(number): in every lane."""
+    lane_numbers: Any
+    load: Any
+    """(array, index): values from a flat index of a contiguous array. Bounds are not checked."""
+    load_first: Any
+    """(array, index, count): no more than so many, and then zeros. The others need not exist."""
+    load_one: Any
+    """(array, index): the value at a flat index, in every lane."""
+    look_up: Any
+    """(array, start, steps, first step): for each lane, the value that lies some steps past a flat
+    index, and the next, which come in one load. The steps are `whole_number_bits` in another array,
+    since a processor loads a number faster than it takes one out of a lane."""
+
+
+@cache
+def makers(width: int) -> Makers:
+    lanes = _lanes_of(width)
+    return Makers(
+        _operation(_lanes_of, lambda _, value: value, width),
+        _operation(_lanes_of, lambda _: lanes.layout(list(map(float, range(width)))), width),
+        _loader(lanes),
+        _partial_loader(lanes),
+        _repeater(lanes),
+        _table_reader(lanes),
+    )
+
+
+splat, lane_numbers, load, load_first, load_one, look_up = makers(WIDTH)
+load_double = makers(2 * WIDTH).load
+
+
+def _halved(builder: Any, values: Any, combine: Callable[..., Any], width: int) -> Any:
+    """The lower half of the lanes combined with the upper, until so many are left."""
+    while (count := values.type.count) > width:
+        halves = range(count // 2), range(count // 2, count)
+        values = combine(builder, *(_shuffled(builder, values, values, half) for half in halves))
+    return values
 
 
 def _reduction(combine: Callable[..., Any]) -> Any:
     def emit(builder: Any, values: Any) -> Any:
-        for half in (WIDTH >> level for level in range(1, WIDTH.bit_length())):
-            order = _INTEGERS([(lane + half) % WIDTH for lane in range(WIDTH)])
-            values = combine(builder, values, builder.shuffle_vector(values, values, order))
-        return builder.fpext(builder.extract_element(values, ir.IntType(32)(0)), ir.DoubleType())
+        last = builder.extract_element(_halved(builder, values, combine, 1), ir.IntType(32)(0))
+        return builder.fpext(last, ir.DoubleType())
 
     return _operation(lambda _: types.float64, emit)
 
 
+backwards = _operation(
+    _lanes_of,
+    lambda builder, values: _shuffled(builder, values, values, range(values.type.count)[::-1]),
+)
+side_by_side = _operation(
+    lambda width: _lanes_of(2 * width),
+    lambda builder, lower, upper: _shuffled(builder, lower, upper, range(2 * lower.type.count)),
+)
+folded = _operation(
+    lambda _: _lanes_of(WIDTH),
+    lambda builder, values: _halved(builder, values, ir.IRBuilder.fadd, WIDTH),
+)
+"""The sum of the runs of `WIDTH` lanes."""
+
+
 def _exponent_bits(builder: Any, values: Any) -> Any:
-    integers = ir.VectorType(ir.IntType(32), values.type.count)
+    integers = _integers(values.type.count)
     root_half = int(np.float32(np.sqrt(0.5)).view(np.int32))
     shifted = builder.sub(builder.bitcast(values, integers), integers(root_half))
     return builder.and_(shifted, integers(-1 << 23))
@@ -293,6 +410,21 @@ def _emit_mantissa(builder: Any, values: Any) -> Any:
     return builder.bitcast(builder.sub(builder.bitcast(values, bits.type), bits), values.type)
 
 
+def _emit_octaves(builder: Any, values: Any) -> Any:
+    integers = _integers(values.type.count)
+    beyond_one = builder.sub(builder.bitcast(values, integers), integers(127 << 23))
+    return builder.fmul(builder.sitofp(beyond_one, values.type), values.type(2.0**-23))
+
+
+def _emit_octaves_slope(builder: Any, values: Any) -> Any:
+    integers = _integers(values.type.count)
+    exponent = builder.and_(builder.bitcast(values, integers), integers(255 << 23))
+    return builder.bitcast(builder.sub(integers(254 << 23), exponent), values.type)
+
+
+octaves = _operation(_lanes_of, _emit_octaves)
+"""log₂ of a positive value at the powers of two, and linear between: a float's own bits."""
+octaves_slope = _operation(_lanes_of, _emit_octaves_slope)
 total = _reduction(ir.IRBuilder.fadd)
 largest = _reduction(_choose(">"))
 # A positive value is mantissa * 2**exponent, with the mantissa between √½ and √2.

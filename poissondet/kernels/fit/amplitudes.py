@@ -6,18 +6,8 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.base.jit import allocating, helper
-from poissondet.kernels.base.simd import (
-    WIDTH,
-    largest,
-    load,
-    log1p,
-    maximum,
-    multiply_add,
-    splat,
-    store,
-    total,
-    where,
-)
+from poissondet.kernels.base.simd import largest, log1p, maximum, multiply_add, store, total, where
+from poissondet.kernels.base.wide_simd import WIDE, load, new_rows, splat
 from poissondet.kernels.fit.cutouts import COUNTS, Cutouts
 
 _LAST_STEP = 0.005
@@ -37,8 +27,8 @@ class Terms(NamedTuple):
 
 @allocating
 def new_terms(cuts: Cutouts) -> Terms:
-    n = cuts.last_hit.size
-    return Terms(np.empty(cuts.pixels.shape[1], np.float32), np.zeros(n), np.zeros(n), np.zeros(n))
+    by_cut = np.zeros((3, cuts.last_hit.size))
+    return Terms(new_rows(1, cuts.pixels.shape[1])[0], by_cut[0], by_cut[1], by_cut[2])
 
 
 @helper
@@ -46,7 +36,7 @@ def set_terms(terms: Terms, cuts: Cutouts, unit_counts: Floats, base: Floats) ->
     counts = cuts.pixels[COUNTS]
     for cut in range(cuts.last_hit.size):
         signal, q_max, q_max_hit = splat(0), splat(0), splat(0)
-        for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
+        for i in range(cuts.start[cut], cuts.start[cut + 1], WIDE):
             q = load(unit_counts, i) / load(base, i)
             store(terms.q, i, q)
             signal, q_max = signal + load(unit_counts, i), maximum(q, q_max)
@@ -95,7 +85,7 @@ def best_amplitude(
         unit = a + pole
         y, curvature = splat(0), splat(0)
         for cut in range(first, last):
-            for i in range(cuts.start[cut], cuts.last_hit[cut], WIDTH):
+            for i in range(cuts.start[cut], cuts.last_hit[cut], WIDE):
                 q = load(terms.q, i)
                 term = q * unit / maximum(multiply_add(q, a, 1), 1e-7)
                 weighted = where(load(counts, i) > 0, load(counts, i) * term, 0)
@@ -117,7 +107,7 @@ def log_likelihood(
         if terms.signal[cut] == 0:  # most of a stack's, for one of its visits
             continue
         gain = splat(0)
-        for i in range(cuts.start[cut], cuts.last_hit[cut], WIDTH):
+        for i in range(cuts.start[cut], cuts.last_hit[cut], WIDE):
             q = load(terms.q, i)
             change = q * (a - since) / maximum(multiply_add(q, since, 1), 1e-7)
             gain = multiply_add(load(counts, i), log1p(maximum(change, -0.9999999)), gain)

@@ -1,23 +1,26 @@
 """The pixels around a few sources, from every image, as the fitter sees them."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base import simd
+from poissondet.kernels.base.by_address import ByAddress
 from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
 from poissondet.kernels.base.simd import (
-    WIDTH,
+    backwards,
+    count_lanes,
     first_lane,
     lane_bits,
-    lane_numbers,
-    load,
     multiply_add,
     prefetch,
-    splat,
     store,
+    total,
+    where,
 )
-from poissondet.kernels.base.stamps import PAD
+from poissondet.kernels.base.wide_simd import WIDE, lane_numbers, load, load_first, new_rows, splat
 from poissondet.kernels.fit.psf_evaluation import (
     ImagePosition,
     PlacedSource,
@@ -44,7 +47,8 @@ COLUMN, ROW, EXPOSURE, COUNTS, BASE, POINT_COUNTS, EXTENDED_COUNTS = range(7)
 _CENTRE_X, _CENTRE_Y, _PSF, _HALF_WIDTH, _APERTURE = range(5)
 
 
-class ImagePixels(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class ImagePixels(ByAddress):
     """A window on each image, one after another. Unusable pixels have no exposure."""
 
     counts: Floats
@@ -63,7 +67,7 @@ class Cutouts(NamedTuple):
     """(row, pixel). Exposure includes the image's relative rate."""
     start: Integers
     last_hit: Integers
-    """Pixels with counts come first, and end before this."""
+    """No pixel from here to the cut's end has counts."""
     origin: Integers
     """(cut, 2): the image pixel from which COLUMN and ROW count."""
     coverage: Doubles
@@ -106,7 +110,7 @@ def cut_out(
     coverage = np.zeros((n_sources, n_cuts))
     room = 0
     for cut in range(n_cuts):
-        image, area, seen = psf_tables.order[cut], 2 * WIDTH, False
+        image, area, seen = psf_tables.order[cut], 2 * WIDE, False
         if cut and not images.windows[image, 3]:
             continue
         for s in range(n_sources):
@@ -125,7 +129,7 @@ def cut_out(
         room += area if seen else 0
 
     cuts = Cutouts(
-        np.zeros((7, room), np.float32),
+        new_rows(7, room + -room % WIDE),
         np.zeros(n_cuts + 1, np.int64),
         np.zeros(n_cuts, np.int64),
         np.zeros((n_cuts, 2), np.int64),
@@ -166,24 +170,22 @@ def _coverage(
     y0, y1 = max(y - half_width, 0), min(y + half_width + 1, rows)
     usable = 0
     for row in range(y0, y1):
-        for column in range(x0, x1, WIDTH):
-            at, n = first + row * columns + column, min(x1 - column, WIDTH)
+        for column in range(x0, x1, WIDE):
+            at = first + row * columns + column
             prefetch(images.counts, at)  # They are copied next.
             prefetch(images.background, at)
-            if _usable_lanes(images.exposure, at, n) == (1 << n) - 1:
-                usable += n
-                continue
-            for lane in range(n):
-                usable += images.exposure[np.uint64(at + lane)] > 0
+            usable += count_lanes(lane_bits(load_first(images.exposure, at, x1 - column) > 0))
     by_area = usable / (2 * half_width + 1) ** 2
     if by_area in (0, 1) or core_radius > box[_HALF_WIDTH]:
         return by_area
-    middle, covered = psf_tables.stamps.shape[1] // 2, 0.0
+    (_, side, width), covered = psf_tables.stamps.shape, simd.splat(0)
     for row in range(y0, y1):
-        for column in range(x0, x1):
-            if images.exposure[first + row * columns + column] > 0:
-                covered += psf_tables.stamps[psf, middle + row - y, PAD + middle - (column - x)]
-    return covered / psf_tables.patch_total[psf]
+        in_stamp = (psf * side + side // 2 + row - y) * width + side // 2 + x
+        for column in range(x0, x1, simd.WIDTH):
+            exposure = simd.load_first(images.exposure, first + row * columns + column, x1 - column)
+            shares = backwards(simd.load(psf_tables.stamps, in_stamp - column))
+            covered = covered + where(exposure > 0, shares, 0)
+    return total(covered) / psf_tables.patch_total[psf]
 
 
 @inlined
@@ -236,14 +238,15 @@ def _copy_run(
     places that are written next.
     """
     (x, y, length), stride = run, pixels.shape[1]
-    for step in range(0, length, WIDTH):
-        here, n_here = at + step, min(length - step, WIDTH)
-        if _usable_lanes(images.exposure, here, n_here) == (1 << n_here) - 1:
+    for step in range(0, length, WIDE):
+        here, n_here = at + step, min(length - step, WIDE)
+        exposure = load_first(images.exposure, here, n_here)
+        if count_lanes(lane_bits(exposure > 0)) == n_here:
             store(pixels, COLUMN * stride + n, lane_numbers() + (x + step))
             store(pixels, ROW * stride + n, splat(y))
-            store(pixels, EXPOSURE * stride + n, load(images.exposure, here) * rate)
-            store(pixels, COUNTS * stride + n, load(images.counts, here))
-            store(pixels, BASE * stride + n, load(images.background, here))
+            store(pixels, EXPOSURE * stride + n, exposure * rate)
+            store(pixels, COUNTS * stride + n, load_first(images.counts, here, n_here))
+            store(pixels, BASE * stride + n, load_first(images.background, here, n_here))
             n += n_here
             continue
         for lane in range(n_here):
@@ -256,25 +259,27 @@ def _copy_run(
 
 
 @inlined
-def _usable_lanes(exposure: Floats, at: int, n: int) -> int:
-    """A bit for each of n pixels that has exposure; none if a whole lane would leave the array."""
-    return lane_bits(load(exposure, at) > 0) & ((1 << n) - 1) if at + WIDTH <= exposure.size else 0
-
-
-@inlined
 def _close_cut(cuts: Cutouts, cut: int, n: int) -> None:
-    """Fill up the last lanes with pixels that weigh nothing."""
+    """Fill up the last lanes with pixels that weigh nothing. No other source is there yet."""
     stride = cuts.pixels.shape[1]
     for row in range(BASE + 1):
         store(cuts.pixels, row * stride + n, splat(1e-20 if row == BASE else 0.0))
-    cuts.start[cut + 1] = n + -n % WIDTH
+    cuts.start[cut + 1] = n + -n % WIDE
+    for i in range(cuts.start[cut], n, WIDE):
+        store(cuts.pixels, POINT_COUNTS * stride + i, splat(0))
+        store(cuts.pixels, EXTENDED_COUNTS * stride + i, splat(0))
 
 
 @helper
 def put_hits_first(cuts: Cutouts, cut: int) -> None:
-    """Sums over counts can then stop early."""
-    pixels, n = cuts.pixels, cuts.start[cut]
-    for start in range(n, cuts.start[cut + 1], WIDTH):
+    """Sums over counts can then stop early. That does not pay if most pixels have some."""
+    pixels, n, end, n_hits = cuts.pixels, cuts.start[cut], cuts.start[cut + 1], 0
+    for start in range(n, end, WIDE):
+        n_hits += count_lanes(lane_bits(load(pixels[COUNTS], start) > 0))
+    if 2 * n_hits > end - n:
+        cuts.last_hit[cut] = end
+        return
+    for start in range(n, end, WIDE):
         hits = lane_bits(load(pixels[COUNTS], start) > 0)
         while hits:
             here, there = np.uint64(start + first_lane(hits)), np.uint64(n)
@@ -294,10 +299,7 @@ def _add_other_sources(
     left_out: Integers,
 ) -> None:
     stride = cuts.pixels.shape[1]
-    unit_counts, scratch = (
-        np.empty((1, stride), np.float32),
-        new_scratch(),
-    )
+    unit_counts, scratch = new_rows(1, stride), new_scratch()
     x, y, span = sources[0, X], sources[0, Y], 0.0
     for s in range(len(sources)):
         span = max(span, max(abs(sources[s, X] - x), abs(sources[s, Y] - y)) + reach[s])
@@ -322,7 +324,7 @@ def _add_other_sources(
                 psf, position = position_in_cut(cuts, psf_tables, cut, other[X], other[Y])
                 placed = PlacedSource(psf, position, other[CORE_RADIUS])
                 evaluate_psf(psf_tables, placed, cuts.pixels, (start, stop), unit_counts, scratch)
-                for i in range(start, stop, WIDTH):
+                for i in range(start, stop, WIDE):
                     for at in (kind + i, BASE * stride + i):
                         store(
                             cuts.pixels,

@@ -11,18 +11,8 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
-from poissondet.kernels.base.simd import (
-    WIDTH,
-    Lanes,
-    any_lane,
-    load,
-    log1p,
-    maximum,
-    multiply_add,
-    splat,
-    store,
-    total,
-)
+from poissondet.kernels.base.simd import Lanes, any_lane, log1p, maximum, multiply_add, store, total
+from poissondet.kernels.base.wide_simd import WIDE, load, new_rows, splat
 from poissondet.kernels.fit.amplitudes import Terms, best_amplitude, new_terms, set_terms, summary
 from poissondet.kernels.fit.cutouts import BASE, COUNTS, MIN_COVERAGE, Cutouts, position_in_cut
 from poissondet.kernels.fit.psf_evaluation import (
@@ -98,11 +88,12 @@ def new_work(cuts: Cutouts, psf_tables: PsfTables, sources: Doubles) -> Work:
             psf[s, cut] = position_in_cut(cuts, psf_tables, cut, sources[s, X], sources[s, Y])[0]
             if cuts.coverage[min(s, len(cuts.coverage) - 1), cut] > MIN_COVERAGE:
                 seen[s, psf_tables.amplitude_index[psf_tables.order[cut]]] = True
+    rows = new_rows(3 + 4 * n_sources, n_pixels)
     return Work(
-        np.empty((n_sources, 4, n_pixels), np.float32),
-        np.empty(n_pixels, np.float32),
-        np.empty(n_pixels, np.float32),
-        np.empty(n_pixels, np.float32),
+        rows[3:].reshape(n_sources, 4, n_pixels),
+        rows[0],
+        rows[1],
+        rows[2],
         new_scratch(),
         psf,
         new_terms(cuts),
@@ -144,7 +135,7 @@ def evaluate(
     deviance, stride = 0.0, work.unit_counts[0].size
     for cut in range(psf_tables.order.size):
         column, misfit = AMPLITUDES + psf_tables.amplitude_index[psf_tables.order[cut]], splat(0)
-        for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
+        for i in range(cuts.start[cut], cuts.start[cut + 1], WIDE):
             model = load(base, i)
             for s in range(len(sources)):
                 model = multiply_add(
@@ -165,7 +156,7 @@ def evaluate(
 @inlined
 def dot(a: Floats, b: Floats, weight: Floats, start: int, stop: int) -> float:
     result = splat(0)
-    for i in range(start, stop, WIDTH):
+    for i in range(start, stop, WIDE):
         result = multiply_add(load(a, i) * load(weight, i), load(b, i), result)
     return total(result)
 
@@ -205,7 +196,7 @@ def _pulls(work: Work, s: int, n_rows: int, span: tuple[int, int]) -> tuple[floa
     """Σ residual × each row of a source's `unit_counts`."""
     rows, stride = work.unit_counts[s], work.unit_counts.shape[2]
     first, second, third, last = splat(0), splat(0), splat(0), splat(0)
-    for i in range(span[0], span[1], WIDTH):
+    for i in range(span[0], span[1], WIDE):
         residual = load(work.residual, i)
         first, second, third = _add_rows((first, second, third), residual, rows, i)
         last = multiply_add(residual, load(rows, (n_rows - 1) * stride + i), last)
@@ -223,7 +214,7 @@ def _add_overlaps(
     (g, s, t), n_amplitudes = which, work.seen.shape[1]
     mine, theirs, stride = work.unit_counts[s], work.unit_counts[t], work.unit_counts.shape[2]
     first = second = third = splat(0), splat(0), splat(0)
-    for i in range(span[0], span[1], WIDTH):
+    for i in range(span[0], span[1], WIDE):
         weight = load(work.weight, i)
         first = _add_rows(first, weight * load(mine, i), theirs, i)
         second = _add_rows(second, weight * load(mine, stride + i), theirs, i)
@@ -290,7 +281,7 @@ def _follow_bound(work: Work, cuts: Cutouts, sources: Doubles, g: int, shape: in
     q_max = summary(work.terms, work.starts[g], work.starts[g + 1])[1]
     start, stop = cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]]
     while start < stop and not any_lane(load(work.terms.q, start) > q_max * 0.99999):
-        start += WIDTH
+        start += WIDE
     for i in range(start, stop):
         if work.terms.q[np.uint64(i)] == q_max:
             pull = (

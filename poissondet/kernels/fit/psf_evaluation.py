@@ -1,36 +1,37 @@
 """Where a source lands in each image, and the counts that it puts on each pixel."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base import simd
+from poissondet.kernels.base.by_address import ByAddress
 from poissondet.kernels.base.jit import allocating, helper, inlined
 from poissondet.kernels.base.simd import (
-    WIDTH,
     Lanes,
     absolute,
     first_lane,
     floor,
     lane_bits,
-    lane_numbers,
-    load,
-    look_up,
     maximum,
     minimum,
     multiply_add,
-    splat,
-    sqrt,
+    octaves,
+    octaves_slope,
     store,
     total,
     where,
     whole_number_bits,
 )
 from poissondet.kernels.base.stamps import ZONE_PX
+from poissondet.kernels.base.wide_simd import WIDE, lane_numbers, load, look_up, new_rows, splat
 
-# Profiles are sampled evenly in the square root of the radius, out to 575 pixels.
+# A profile is sampled evenly within each octave of 1 + r², so that a pixel's place in it takes no
+# root. It reaches 620 pixels.
 PROFILE_STEPS = 32
-PROFILE_SIZE = 24 * PROFILE_STEPS
+PROFILE_SIZE = 592
 # Extended profiles are tabulated for core radii, in pixels, a factor √2 apart.
 CORE_RADII = 0.125 * np.sqrt(2) ** np.arange(22)
 
@@ -38,7 +39,8 @@ CORE_RADII = 0.125 * np.sqrt(2) ** np.arange(22)
 UNIT_COUNTS, BY_X, BY_Y, BY_RADIUS = range(4)
 
 
-class PsfTables(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class PsfTables(ByAddress):
     """A field's images, but for their pixels.
 
     A PSF is a radial profile on elliptical contours. Where that is not enough, a finely sampled
@@ -131,7 +133,7 @@ def psf_at(psf_tables: PsfTables, image: int, position: ImagePosition) -> int:
 @allocating
 def new_scratch() -> Floats:
     """For `evaluate_psf`: a profile, its derivative, and the places of a run of pixels in it."""
-    return np.empty((3, PROFILE_SIZE), np.float32)
+    return new_rows(3, PROFILE_SIZE)
 
 
 @helper
@@ -168,22 +170,22 @@ def evaluate_psf(
     xx = splat(low[0] + beyond * (high[0] - low[0]))
     xy = splat(low[1] + beyond * (high[1] - low[1]))
     yy = splat(low[2] + beyond * (high[2] - low[2]))
-    # In one loop the roots and the look-ups would wait for each other, and take twice as long.
+    # In one loop the look-ups would wait for their places.
     for start in range(span[0], span[1], PROFILE_SIZE):
         stop, places = min(start + PROFILE_SIZE, span[1]), 2 * PROFILE_SIZE - start
-        for i in range(start, stop, WIDTH):
+        for i in range(start, stop, WIDE):
             dx, dy = load(pixels, i) - position.x, load(pixels, stride + i) - position.y
             pull_x, pull_y = multiply_add(xx, dx, xy * dy), multiply_add(yy, dy, xy * dx)
-            square = maximum(multiply_add(pull_x, dx, pull_y * dy), 1e-8)
-            steps = minimum(sqrt(sqrt(square)) * PROFILE_STEPS, PROFILE_SIZE - 2)
+            spread = maximum(multiply_add(pull_x, dx, multiply_add(pull_y, dy, 1)), 1)
+            steps = minimum(octaves(spread) * PROFILE_STEPS, PROFILE_SIZE - 2)
             store(scratch, places + i, whole_number_bits(steps))
             store(out, i, steps - floor(steps))
             if derivatives:  # so far those of the steps
-                slope = steps / (square * -2)
+                slope = octaves_slope(spread) * (-2 * PROFILE_STEPS)
                 by_u, by_v = slope * pull_x, slope * pull_y
                 store(out, BY_X * out_stride + i, by_u * position.x_by_x + by_v * position.y_by_x)
                 store(out, BY_Y * out_stride + i, by_u * position.x_by_y + by_v * position.y_by_y)
-        for i in range(start, stop, WIDTH):
+        for i in range(start, stop, WIDE):
             inner, outer = look_up(table, 0, scratch, places + i)
             exposure, fraction = load(pixels, 2 * stride + i), load(out, i)
             store(out, i, exposure * maximum(multiply_add(outer - inner, fraction, inner), 0))
@@ -215,9 +217,9 @@ def _spline_weights(t: float) -> tuple[tuple[float, ...], tuple[float, ...]]:
 @inlined
 def _in_lanes(four: tuple[float, ...]) -> Lanes:
     """In the first four lanes, with 0 in the others."""
-    lanes = splat(0)
+    lanes = simd.splat(0)
     for k in range(3, -1, -1):
-        lanes = where(splat(k + 0.5) > lane_numbers(), four[k], lanes)
+        lanes = where(k + 0.5 > simd.lane_numbers(), four[k], lanes)
     return lanes
 
 
@@ -230,7 +232,7 @@ def _blend_profiles(table: Floats, radius: float, profile: Floats) -> tuple[int,
     step = np.log(CORE_RADII[1] / CORE_RADII[0])
     place = min(max(np.log(radius / CORE_RADII[0]) / step, 1.0), CORE_RADII.size - 2.001)
     weights, slopes = _spline_weights(place - int(place))
-    for i in range(0, PROFILE_SIZE, WIDTH):
+    for i in range(0, PROFILE_SIZE, WIDE):
         value, slope = splat(0), splat(0)
         for k in range(4):
             sample = load(table, (int(place) + k) * PROFILE_SIZE + i)
@@ -254,7 +256,7 @@ def _add_psf_residual(
     left, top = int(np.floor(u)) - 1, int(np.floor(v)) - 1
     across, across_slopes = _in_lanes(weights_u), _in_lanes(slopes_u)
     middle = (side - 4) / 2  # of the places where four samples may begin
-    for start in range(span[0], span[1], WIDTH):
+    for start in range(span[0], span[1], WIDE):
         columns = load(pixels, start) * samples + (left - middle)
         rows = load(pixels, pixels.shape[1] + start) * samples + (top - middle)
         in_table = splat(middle + 0.5) > maximum(absolute(columns), absolute(rows))
@@ -262,9 +264,9 @@ def _add_psf_residual(
         while lanes:
             i, lanes = np.uint64(start + first_lane(lanes)), lanes & (lanes - 1)
             column, row = left + int(pixels[0, i]) * samples, top + int(pixels[1, i]) * samples
-            values, slopes, exposure = splat(0), splat(0), pixels[2, i]
+            values, slopes, exposure = simd.splat(0), simd.splat(0), pixels[2, i]
             for j in range(4):
-                along = load(psf_tables.psf_residual, first + (row + j) * side + column)
+                along = simd.load(psf_tables.psf_residual, first + (row + j) * side + column)
                 values = multiply_add(along, weights_v[j], values)
                 slopes = multiply_add(along, slopes_v[j], slopes)
             out[UNIT_COUNTS, i] = max(out[UNIT_COUNTS, i] + exposure * total(values * across), 0.0)

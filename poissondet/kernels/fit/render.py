@@ -4,8 +4,9 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.base.jit import helper, kernel
-from poissondet.kernels.base.simd import WIDTH, lane_numbers, load, minimum, splat, store
+from poissondet.kernels.base.simd import minimum, store, store_first
 from poissondet.kernels.base.stamps import PAD
+from poissondet.kernels.base.wide_simd import WIDE, lane_numbers, load, load_first, new_rows, splat
 from poissondet.kernels.fit.cutouts import ImagePixels
 from poissondet.kernels.fit.psf_evaluation import (
     ImagePosition,
@@ -48,11 +49,12 @@ def render_sources(
             if not rate > 0 or x1 <= x0 or y1 <= y0:
                 continue
             psf, n = psf_at(psf_tables, image, at), (x1 - x0) * (y1 - y0)
-            if pixels.shape[1] < n + WIDTH:
-                pixels = np.ones((3, n + WIDTH), np.float32)
-                unit_counts = np.empty((1, n + WIDTH), np.float32)
+            if pixels.shape[1] < n + WIDE:
+                rows_of_work = new_rows(4, (n // WIDE + 2) * WIDE)
+                pixels, unit_counts = rows_of_work[:3], rows_of_work[3:]
+                pixels[:] = 1
             for row in range(y1 - y0):  # Each overwrites what the last one spilled.
-                for column in range(0, x1 - x0, WIDTH):
+                for column in range(0, x1 - x0, WIDE):
                     to = row * (x1 - x0) + column
                     store(pixels, to, lane_numbers() + (x0 - x + column))
                     store(pixels, pixels.shape[1] + to, splat(y0 - y + row))
@@ -64,14 +66,11 @@ def render_sources(
                 cap = psf_tables.stamps[psf, middle, PAD + middle + psf_tables.half_width[psf]]
             for row in range(y1 - y0):
                 start = first + (y0 - top + row) * columns + x0 - left
-                for column in range(0, x1 - x0 - WIDTH + 1, WIDTH):
-                    i, values = start + column, load(unit_counts, row * (x1 - x0) + column)
-                    own = minimum(values, cap) * np.float32(rate) * load(images.exposure, i)
-                    store(out, i, load(out, i) + own)
-                for column in range(x1 - x0 - (x1 - x0) % WIDTH, x1 - x0):
-                    last = np.uint64(start + column)
-                    psf_value = unit_counts[0, np.uint64(row * (x1 - x0) + column)]
-                    out[last] += min(psf_value, cap) * np.float32(rate) * images.exposure[last]
+                for column in range(0, x1 - x0, WIDE):
+                    i, n_left = start + column, x1 - x0 - column
+                    values = minimum(load(unit_counts, row * (x1 - x0) + column), cap)
+                    own = values * rate * load_first(images.exposure, i, n_left)
+                    store_first(out, i, n_left, load_first(out, i, n_left) + own)
 
 
 @kernel

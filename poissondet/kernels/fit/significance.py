@@ -6,16 +6,8 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.base.jit import helper, kernel
-from poissondet.kernels.base.simd import (
-    WIDTH,
-    load,
-    maximum,
-    multiply_add,
-    splat,
-    store,
-    total,
-    where,
-)
+from poissondet.kernels.base.simd import maximum, multiply_add, store, total, where
+from poissondet.kernels.base.wide_simd import WIDE, load, new_rows, splat
 from poissondet.kernels.fit.amplitudes import best_amplitude, log_likelihood, set_terms
 from poissondet.kernels.fit.cutouts import (
     BASE,
@@ -107,7 +99,7 @@ def source_significance(
     work = new_work(cuts, psf_tables, sources)
     evaluate(work, cuts, psf_tables, sources, len(sources) == 1)
     result, (model_error, rate_per_amplitude) = np.zeros((len(sources), N_COLUMNS)), judged_by
-    rows = np.empty((4, cuts.pixels.shape[1]), np.float32)
+    rows = new_rows(4, cuts.pixels.shape[1])
     for s in range(len(sources)):
         _set_surroundings(work, cuts, psf_tables, sources, s, rows)
         set_terms(work.terms, cuts, work.unit_counts[s, UNIT_COUNTS], rows[0])
@@ -148,7 +140,7 @@ def _set_surroundings(
     doubt = 0.0 if sources[s, CORE_RADIUS] > 0 else 0.5
     for cut in range(psf_tables.order.size):
         column = AMPLITUDES + psf_tables.amplitude_index[psf_tables.order[cut]]
-        for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
+        for i in range(cuts.start[cut], cuts.start[cut + 1], WIDE):
             points, extended = splat(0), splat(0)
             for t in range(len(sources)):
                 unit_counts = load(work.unit_counts[t], i) * (
@@ -186,7 +178,7 @@ def _pedestal(work: Work, cuts: Cutouts, s: int, rows: Floats, model_error: floa
     """What freeing the level of extended emission gains without the source, less with it."""
     unit_counts, extended, end = work.unit_counts[s, UNIT_COUNTS], rows[2], cuts.start[-1]
     pull, information, left = splat(0), splat(0), splat(0)
-    for i in range(0, end, WIDTH):
+    for i in range(0, end, WIDE):
         counts, fraction = load(cuts.pixels[COUNTS], i), load(extended, i) / load(rows[0], i)
         pull = pull + counts * fraction - load(extended, i)
         information = multiply_add(counts * fraction, fraction, information)
@@ -222,7 +214,7 @@ def _add_shape_terms(
         area = position.x_by_x * position.y_by_y - position.x_by_y * position.y_by_x
         pull, stretch_x, stretch_diagonal = splat(0), splat(0), splat(0)
         exposure, background = splat(0), splat(0)
-        for i in range(cuts.start[cut], cuts.start[cut + 1], WIDTH):
+        for i in range(cuts.start[cut], cuts.start[cut + 1], WIDE):
             u, v = load(pixels[COLUMN], i) - position.x, load(pixels[ROW], i) - position.y
             dx = (u * position.y_by_y - v * position.x_by_y) / area
             dy = (v * position.x_by_x - u * position.y_by_x) / area

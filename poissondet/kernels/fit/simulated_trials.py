@@ -5,20 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base import simd
 from poissondet.kernels.base.jit import allocating, helper, kernel
-from poissondet.kernels.base.simd import (
-    WIDTH,
-    load,
-    load_one,
-    log1p,
-    maximum,
-    multiply_add,
-    splat,
-    sqrt,
-    store,
-    total,
-    where,
-)
+from poissondet.kernels.base.simd import log1p, maximum, multiply_add, sqrt, store, total, where
+from poissondet.kernels.base.wide_simd import WIDE, load, splat
 from poissondet.kernels.fit.amplitudes import (
     Terms,
     best_amplitude,
@@ -50,6 +40,7 @@ NOISE_GAIN, LIMIT_COUNTS, STEEPNESS, LOGS = range(2, 6)
 _BELOW_AIM = 3.5
 """Draws further than this under the aim are of no use to the thresholds around it."""
 _NORMAL_OCTILES = np.array([-1.7, -0.95, -0.5, -0.16, 0.16, 0.5, 0.95, 1.7], np.float32)
+_N_CHOICES = simd.WIDTH
 
 
 class SourcePlan(NamedTuple):
@@ -85,7 +76,10 @@ def null_trials(
         np.zeros((len(places), N_NULL_COLUMNS)),
         psf_tables.amplitude_index.max() + 1,
     )
-    choices, lanes = np.zeros((n_amplitudes, WIDTH), np.float32), np.zeros(WIDTH, np.float32)
+    choices, lanes = (
+        np.zeros((n_amplitudes, _N_CHOICES), np.float32),
+        np.zeros(_N_CHOICES, np.float32),
+    )
     for trial in range(len(places)):
         source, cuts, work = _prepare(images, psf_tables, places[trial], n_amplitudes, seeds[trial])
         n = result[trial, N_AMPLITUDES] = work.seen.sum()
@@ -94,7 +88,7 @@ def null_trials(
         for g in range(n_amplitudes):
             if work.seen[0, g]:
                 _choose_amplitudes(work, g, cuts, max(aims[int(n)] - n - 1, 1.0), n, choices)
-                source[0, AMPLITUDES + g] = choices[g, np.random.randint(WIDTH)]  # noqa: NPY002
+                source[0, AMPLITUDES + g] = choices[g, np.random.randint(_N_CHOICES)]  # noqa: NPY002
         _draw_counts(work, cuts, psf_tables, source)
         fit(cuts, psf_tables, source, bounds)
         column = np.rint((source[0, X] - places[trial, 0]) / spacing)
@@ -184,17 +178,24 @@ def _draw_counts(work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubl
     wait = np.random.exponential()  # noqa: NPY002
     for cut in range(psf_tables.order.size):
         a = source[0, AMPLITUDES + psf_tables.amplitude_index[psf_tables.order[cut]]]
-        for i in range(cuts.start[cut], cuts.start[cut + 1]):
-            at = np.uint64(i)
-            mean, drawn = max(base[at] + a * unit_counts[at], 0.0), 0
-            if mean > 10:
-                drawn = np.random.poisson(mean)  # noqa: NPY002
-            else:
-                wait -= mean
-                while wait < 0:
-                    drawn += 1
-                    wait += np.random.exponential()  # noqa: NPY002
-            counts[at] = drawn
+        for start in range(cuts.start[cut], cuts.start[cut + 1], WIDE):
+            means = maximum(multiply_add(load(unit_counts, start), a, load(base, start)), 0)
+            if total(means) <= wait:
+                wait -= total(means)
+                store(counts, start, splat(0))
+                continue
+            store(counts, start, means)
+            for i in range(start, start + WIDE):
+                at = np.uint64(i)
+                mean, drawn = counts[at], 0
+                if mean > 10:
+                    drawn = np.random.poisson(mean)  # noqa: NPY002
+                else:
+                    wait -= mean
+                    while wait < 0:
+                        drawn += 1
+                        wait += np.random.exponential()  # noqa: NPY002
+                counts[at] = drawn
         put_hits_first(cuts, cut)
 
 
@@ -218,7 +219,7 @@ def _formula_limit(terms: Terms, cuts: Cutouts, target: float, a: float) -> tupl
     base, steepness = cuts.pixels[BASE], 1.0
     for _ in range(30):
         remainder, slope = splat(0), splat(0)
-        for i in range(0, cuts.start[-1], WIDTH):
+        for i in range(0, cuts.start[-1], WIDE):
             excess = load(terms.q, i) * a
             logarithm = log1p(excess)
             remainder = multiply_add(load(base, i), logarithm - excess, remainder)
@@ -239,7 +240,7 @@ def _choose_amplitudes(
     """Eight amplitudes whose signed √U are spread so that n of them add about `aim` to U."""
     base, variance, skew = cuts.pixels[BASE], splat(0), splat(0)
     unit = 1 / summary(work.terms, work.starts[g], work.starts[g + 1])[1]
-    for i in range(cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]], WIDTH):
+    for i in range(cuts.start[work.starts[g]], cuts.start[work.starts[g + 1]], WIDE):
         q = load(work.terms.q, i) * unit
         variance = multiply_add(load(base, i) * q, q, variance)
         skew = multiply_add(load(base, i) * q, q * q, skew)
@@ -247,7 +248,7 @@ def _choose_amplitudes(
     contrast = total(skew) / total(variance)
     background = total(variance) / contrast**2
     mean = np.sqrt(aim) / n
-    z = load(_NORMAL_OCTILES, 0) * np.sqrt(aim / n - mean**2 + 0.15) + mean
+    z = simd.load(_NORMAL_OCTILES, 0) * np.sqrt(aim / n - mean**2 + 0.15) + mean
     goal = z * z / (2 * background)
     excess = sqrt(2 * goal) + goal / 3
     for _ in range(3):
@@ -255,7 +256,7 @@ def _choose_amplitudes(
             log1p(excess), 1e-9
         )
     deficit = maximum(z / np.sqrt(total(variance)), -0.7)
-    store(choices, g * WIDTH, where(z > 0, excess / contrast, deficit) * unit)
+    store(choices, g * _N_CHOICES, where(z > 0, excess / contrast, deficit) * unit)
 
 
 @helper
@@ -265,17 +266,17 @@ def _log_mean_ratio(work: Work, cuts: Cutouts, choices: Floats, lanes: Floats) -
     for g in range(work.starts.size - 1):
         if not work.seen[0, g]:
             continue
-        a, ratio = load(choices, g * WIDTH), splat(0)
+        a, ratio = simd.load(choices, g * _N_CHOICES), simd.splat(0)
         for cut in range(work.starts[g], work.starts[g + 1]):
             ratio = ratio - a * work.terms.signal[cut]
             for i in range(cuts.start[cut], cuts.last_hit[cut]):
-                excess = maximum(a * load_one(work.terms.q, i), -0.999)
-                ratio = multiply_add(load_one(counts, i), log1p(excess), ratio)
+                excess = maximum(a * simd.load_one(work.terms.q, i), -0.999)
+                ratio = multiply_add(simd.load_one(counts, i), log1p(excess), ratio)
         store(lanes, 0, ratio)
         top, mean = -np.inf, 0.0
         for value in lanes:
             top = max(top, value)
         for value in lanes:
-            mean += np.exp(np.float32(value - top)) / WIDTH
+            mean += np.exp(np.float32(value - top)) / _N_CHOICES
         result += top + np.log(mean)
     return result

@@ -10,11 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Floats, Integers
+from poissondet.kernels.base import wide_simd
 from poissondet.kernels.base.jit import allocating, helper, inlined
 from poissondet.kernels.base.simd import (
     WIDTH,
+    Lanes,
     absolute,
     any_lane,
+    folded,
     lane_numbers,
     largest,
     load,
@@ -198,25 +201,34 @@ def correlate(
     """Write a zone's values of Σ stamp × plane, over a square about each pixel.
 
     The eight rows go down each column of the stamp together, so each pixel is loaded only once.
+    Wide lanes take two columns at a time.
     """
     width, stamp_width = planes.shape[2], stamps.shape[2]
-    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0)
-    for column in range(-half_width, half_width + 1):
-        at = corner - half_width * width + column
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = wide_simd.splat(0)
+    for column in range(-half_width, half_width + 1, wide_simd.WIDE // WIDTH):
+        at, step = corner - half_width * width + column, int(column < half_width)
         in_stamp = middle_of(stamps, number) - half_width * stamp_width - column
-        v0, v1, v2 = load(planes, at), load(planes, at + width), load(planes, at + 2 * width)
-        v3, v4 = load(planes, at + 3 * width), load(planes, at + 4 * width)
-        v5, v6 = load(planes, at + 5 * width), load(planes, at + 6 * width)
+        v0, v1 = _columns(planes, at, step), _columns(planes, at + width, step)
+        v2, v3 = _columns(planes, at + 2 * width, step), _columns(planes, at + 3 * width, step)
+        v4, v5 = _columns(planes, at + 4 * width, step), _columns(planes, at + 5 * width, step)
+        v6 = _columns(planes, at + 6 * width, step)
         for row in range(2 * half_width + 1):
-            v7 = load(planes, at + (row + 7) * width)
-            weight = load_one(stamps, in_stamp + row * stamp_width)
+            v7, here = _columns(planes, at + (row + 7) * width, step), in_stamp + row * stamp_width
+            weight = wide_simd.as_many_as_fit(
+                load_one(stamps, here), load_one(stamps, here - step) * step
+            )
             s0, s1 = multiply_add(weight, v0, s0), multiply_add(weight, v1, s1)
             s2, s3 = multiply_add(weight, v2, s2), multiply_add(weight, v3, s3)
             s4, s5 = multiply_add(weight, v4, s4), multiply_add(weight, v5, s5)
             s6, s7 = multiply_add(weight, v6, s6), multiply_add(weight, v7, s7)
             v0, v1, v2, v3, v4, v5, v6 = v1, v2, v3, v4, v5, v6, v7
     for row, values in enumerate((s0, s1, s2, s3, s4, s5, s6, s7)):
-        store(out, row * WIDTH, values)
+        store(out, row * WIDTH, folded(values))
+
+
+@inlined
+def _columns(planes: Floats, at: int, step: int) -> Lanes:
+    return wide_simd.as_many_as_fit(load(planes, at), load(planes, at + step))
 
 
 @helper

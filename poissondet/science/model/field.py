@@ -14,7 +14,7 @@ from poissondet.kernels.base.simd import WIDTH
 from poissondet.kernels.base.stamps import Stamps
 from poissondet.kernels.fit.aperture import aperture_radius
 from poissondet.kernels.fit.levenberg_marquardt import Bounds
-from poissondet.kernels.fit.psf_evaluation import PROFILE_SIZE, PROFILE_STEPS, PsfTables
+from poissondet.kernels.fit.psf_evaluation import PsfTables
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.spectrum import CameraBands, assign_camera_bands
@@ -23,7 +23,7 @@ from poissondet.science.psf.psf_correction import PsfFit, Terms, corrected_map
 from poissondet.science.psf.psf_maps import distinct
 from poissondet.science.psf.psf_models import ZONE_PX, PsfImage, PsfMap, PsfShape
 from poissondet.science.psf.psf_stamps import pack_stamps
-from poissondet.science.psf.psf_tables import Pixel, PsfTable, psf_tables
+from poissondet.science.psf.psf_tables import RADII, Pixel, PsfTable, psf_tables
 from poissondet.settings.method_settings import SearchSettings
 
 PsfKey = tuple[PsfShape, Pixel]
@@ -180,7 +180,7 @@ class Field:
         order = self.psf_tables.order
         order = order[(order >= images.start) & (order < images.stop)]
         n_images = np.bincount(self.amplitude_index[order], minlength=self.n_amplitudes)
-        return self.psf_tables._replace(order=order, starts=np.append(0, n_images.cumsum()))
+        return replace(self.psf_tables, order=order, starts=np.append(0, n_images.cumsum()))
 
     @cached_property
     def _psf_sizes(self) -> Doubles:
@@ -275,7 +275,7 @@ class Field:
 
     def wing_radius(self, brightness: Doubles) -> Doubles:
         """The radius beyond which a source of unit flux is fainter than this in every pixel."""
-        return ((PROFILE_SIZE - np.searchsorted(self._wings, brightness)) / PROFILE_STEPS) ** 2
+        return RADII[-np.searchsorted(self._wings, brightness).clip(1)]
 
     def no_sources(self) -> Sources:
         return Sources.zeros(0, self.n_amplitudes)

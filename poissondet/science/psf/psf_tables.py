@@ -29,7 +29,8 @@ BETA_MODEL = King(core_arcsec=1, slope=1.5)
 
 PIXEL_VARIANCE = 1 / 12
 """That of a photon's place within its pixel, along one axis."""
-RADII = (np.arange(PROFILE_SIZE) / PROFILE_STEPS) ** 2
+_OCTAVE, _PART_OF_OCTAVE = np.divmod(np.arange(PROFILE_SIZE) / PROFILE_STEPS, 1)
+RADII = np.sqrt(2**_OCTAVE * (1 + _PART_OF_OCTAVE) - 1)
 """At which profiles are sampled, in pixels."""
 
 _PATCH_INFORMATION = 0.997
@@ -38,6 +39,8 @@ _MIN_HALF_WIDTH = 2
 """However sharp the PSF, a fit must be able to move to the next pixel."""
 _PROFILE_ACCURACY = 0.01
 """A round PSF needs no table beside its profile if that is this close, relative to its peak."""
+_SHARP_CORE_PX = 3
+"""Beyond this radius no round PSF bends enough for the pixel's shape to show."""
 _MAX_TABLE_HALF_WIDTH = 160
 """It bounds the memory of a PSF image's table."""
 _SAMPLES_PER_HALF_LIGHT, _MAX_SAMPLES_PER_PIXEL = 8, 12
@@ -174,7 +177,7 @@ def _elliptical_tables(
     m = half_widths.max()
     dx, (xx, xy, yy) = np.arange(-m, m + 1.0), metrics[:, 0].T[..., None, None]
     square = xx * dx**2 + 2 * xy * dx * dx[:, None] + yy * dx[:, None] ** 2
-    stamps = np.interp(np.sqrt(np.sqrt(square)), np.sqrt(RADII), table.profiles[0])
+    stamps = np.interp(square, RADII**2, table.profiles[0])
     if table.residual.size:
         whole = slice(2, -2, table.samples_per_pixel)
         stamps = np.maximum(stamps + _cropped(np.pad(table.residual[whole, whole], m), m), 0)
@@ -208,16 +211,15 @@ def _own_table(shape: RoundShape | PsfImage, pixel: Pixel, half_width: int | Non
     fractions, sigmas = _gaussians(shape, pixel)
     variances = (sigmas / pixel.arcsec) ** 2 + PIXEL_VARIANCE
     profiles = _profiles(fractions, variances)
-    enclosed = -np.expm1(-0.5 * RADII[::4, None] ** 2 / variances) @ fractions
-    half_light = float(np.interp(0.5 * fractions.sum(), enclosed, RADII[::4]))
-    if isinstance(shape, PsfImage):
-        profiles[0] = 0
+    enclosed = -np.expm1(-0.5 * RADII[::2, None] ** 2 / variances) @ fractions
+    half_light = float(np.interp(0.5 * fractions.sum(), enclosed, RADII[::2]))
     samples = int(np.clip(np.ceil(_SAMPLES_PER_HALF_LIGHT / half_light), 1, _MAX_SAMPLES_PER_PIXEL))
+    profiles[0], residual = _point_source(shape, pixel, profiles[0], samples)
     return PsfTable(
         stamp=stamp,
         metric=np.tile(pixel.metric, (len(profiles), 1)),
         profiles=profiles,
-        residual=_residual(shape, pixel, profiles[0], samples),
+        residual=residual,
         samples_per_pixel=samples,
         half_light_px=half_light,
         corner_efficiency=min(
@@ -323,6 +325,12 @@ def _gaussian_profiles() -> NDArray[np.float32]:
     return np.where(profiles > 1e-20, profiles, 0).astype(np.float32)
 
 
+def place_in_profile(square: Doubles) -> tuple[Doubles, Doubles]:
+    """The fractional index among `RADII` of each squared radius, and its derivative by that."""
+    mantissa, exponent = np.frexp(1 + square)
+    return PROFILE_STEPS * (exponent + 2 * mantissa - 2), np.ldexp(2.0 * PROFILE_STEPS, -exponent)
+
+
 def radial_profiles(fractions: Doubles, variances: Doubles, size: int = PROFILE_SIZE) -> Floats:
     """(profile, radius): sums of Gaussians, at the first `size` of `RADII`.
 
@@ -349,21 +357,38 @@ def _profiles(fractions: Doubles, variances: Doubles) -> Floats:
     )
 
 
-def _residual(
-    shape: RoundShape | PsfImage, pixel: Pixel, profile: NDArray[np.float32], samples: int
-) -> NDArray[np.float32]:
-    """What the radial profile misses, finely sampled, with a margin for the interpolation."""
+def _point_source(
+    shape: RoundShape | PsfImage, pixel: Pixel, blurred: Floats, samples: int
+) -> tuple[Floats, Floats]:
+    """A radial profile and, if that will not do alone, what it misses.
 
-    def missed(steps: Doubles) -> Doubles:
-        radial = np.interp(np.sqrt(pixel.distance(steps, steps)), np.sqrt(RADII), profile)
+    The latter is finely sampled, with a margin for the interpolation. `blurred` is the profile
+    that takes the pixel for a Gaussian.
+    """
+
+    def missed(profile: Floats, steps: Doubles) -> Doubles:
+        radial = np.interp(pixel.distance(steps, steps) ** 2, RADII**2, profile)
         return _integrate(shape, pixel, steps, steps) - radial
 
     if isinstance(shape, PsfImage):
         size = max(shape.shape) / min(_image_pixels_per_pixel(shape, pixel))
-        half_width = min(int(size / 2) + 3, _MAX_TABLE_HALF_WIDTH)
-    elif np.abs(missed(np.arange(5) / 2)).max() > _PROFILE_ACCURACY * profile[0]:
-        half_width = 3
+        profile, half_width = np.zeros_like(blurred), min(int(size / 2) + 3, _MAX_TABLE_HALF_WIDTH)
     else:
-        return np.zeros((0, 0), np.float32)
+        profile = _on_square_pixels(shape, pixel, blurred)
+        if np.abs(missed(profile, np.arange(9) / 4)).max() <= _PROFILE_ACCURACY * profile[0]:
+            return profile, np.zeros((0, 0), np.float32)
+        profile, half_width = blurred, _SHARP_CORE_PX
     reach = half_width * samples + 2
-    return missed(np.arange(-reach, reach + 1) / samples).astype(np.float32)
+    return profile, missed(profile, np.arange(-reach, reach + 1) / samples).astype(np.float32)
+
+
+def _on_square_pixels(shape: RoundShape, pixel: Pixel, blurred: Floats) -> Floats:
+    """The profile with its core integrated over a true pixel, in the mean over all directions.
+
+    The pixel's corners add a term in cos 4θ, so that mean is found at 22.5° from an axis.
+    """
+    radii, (xx, _, yy) = RADII[RADII < _SHARP_CORE_PX][::4], pixel.metric
+    dx, dy = radii * np.cos(np.pi / 8) / np.sqrt(xx), radii * np.sin(np.pi / 8) / np.sqrt(yy)
+    squares = np.diagonal(pixel.distance(dx, dy)) ** 2
+    missed = np.diagonal(_integrate(shape, pixel, dx, dy)) - np.interp(squares, RADII**2, blurred)
+    return np.maximum(blurred + np.interp(RADII**2, squares, missed, right=0), 0).astype(np.float32)

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from poissondet.common.typing import Doubles, Floats
-from poissondet.kernels.fit.psf_evaluation import PROFILE_SIZE, PROFILE_STEPS
 from poissondet.science.psf.psf_correction import LocalChange, reshaped
 from poissondet.science.psf.psf_models import Gaussians, RoundShape
 from poissondet.science.psf.psf_tables import (
     PIXEL_VARIANCE,
+    RADII,
     blurred_stretch,
     peak_variance,
+    place_in_profile,
     radial_profiles,
     stretch_metric,
 )
@@ -67,7 +68,7 @@ class ShapeLikelihood:
         self._half_light = np.array([source.half_light for source in sources])
         # A stretch may carry a pixel to over twice its distance.
         farthest = 2.5 * np.abs(self._offsets).max() + 2
-        self._n_radii = min(int(PROFILE_STEPS * np.sqrt(farthest)), PROFILE_SIZE)
+        self._n_radii = int(np.searchsorted(RADII, farthest))
 
     def scores(self, change: LocalChange) -> Scores:
         """At these changes to the given PSFs, which have one value for each source."""
@@ -130,14 +131,14 @@ class ShapeLikelihood:
         dx, dy = self._offsets - self._shift[:, source]
         xx, xy, _, yy = metric.reshape(-1, 4).T[:, source]
         pull_x, pull_y = xx * dx + xy * dy, xy * dx + yy * dy
-        square = np.maximum(pull_x * dx + pull_y * dy, 1e-8)
-        steps = np.minimum(PROFILE_STEPS * np.sqrt(np.sqrt(square)), self._n_radii - 1.001)
+        steps, steps_by_square = place_in_profile(pull_x * dx + pull_y * dy)
+        steps = steps.clip(0, self._n_radii - 1.001)
         below = steps.astype(int)
         flat, index = profiles.reshape(len(profiles), -1), source * self._n_radii + below
         inner, change = flat[:, index], flat[:, index + 1] - flat[:, index]
         scale = np.exp(self._log_amplitude)[source] * self._exposure
         own, by_width, by_wings, by_peak, by_blur = scale * (inner + change * (steps - below))
-        by_square = scale * change[0] * steps / (4 * square)
+        by_square = scale * change[0] * steps_by_square
 
         model = (1 + self._level[source]) * self._base + own
         by_stretch = -by_square * unblurred[source]

@@ -6,7 +6,7 @@ put through the catalogue's own fit.
 
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -285,7 +285,7 @@ def _source_trials(
     field, results = tile.field, np.zeros((len(trials), simulated_trials.LOGS + MULTIPLES.size))
     # The sources' wings are in the background of the map, so they must be in that of the trials.
     background = tile.scene.model_image(tile.sources, wings_only=True)
-    pixels = tile.scene.pixels._replace(background=background)
+    pixels = replace(tile.scene.pixels, background=background)
     for half_light, part in _by_psf_size(field, trials):
         places = trials["xy"][part] if fit_position else np.rint(trials["xy"][part])
         seeds, ratios = trials["seed"][part], trials["ratio"][part]
