@@ -61,16 +61,19 @@ class FieldStore:
         *,
         fill: float | None = None,
         attributes: dict[str, Any] | None = None,
+        share_in_use: float = 1,
     ) -> None:
         """Make an empty array, in place of any older one of that name.
 
         Without `file_shape` it is one file. Parts that equal `fill` take no room; by default that
-        is NaN, or 0 for integers.
+        is NaN, or 0 for integers. `share_in_use` is about what the other parts will be of it.
         """
         if fill is None:
             fill = np.nan if np.dtype(dtype).kind == "f" else 0
         file_shape, attributes = file_shape or shape, attributes or {}
-        metadata = array_metadata(dimensions, shape, dtype, file_shape, fill, attributes)
+        metadata = array_metadata(
+            dimensions, shape, dtype, file_shape, fill, attributes, share_in_use
+        )
         self.remove(name)
         files.write_bytes(f"{self.path}/{name}/{METADATA}", json.dumps(metadata).encode())
 

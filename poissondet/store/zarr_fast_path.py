@@ -26,7 +26,7 @@ Window = tuple[slice, ...]
 _QUICK = {"cname": "lz4", "clevel": 5, "blocksize": 1 << 18}
 _TIGHT = {"cname": "zstd", "clevel": 1, "blocksize": 1 << 18}
 _MOST_QUICK_VALUES = 1 << 23
-"""zstd takes twice the time of lz4, and leaves half the bytes. That pays for a large array."""
+"""zstd takes twice the time of lz4, and leaves half the bytes. That pays beyond this."""
 _CHUNK_VALUES = 1 << 16
 """A chunk of about this size is coded within the processor's cache."""
 _SHARD_STEP = 32
@@ -43,13 +43,14 @@ def array_metadata(
     file_shape: Sequence[int],
     fill: float,
     attributes: dict[str, Any],
+    share_in_use: float = 1,
 ) -> Metadata:
     kind, file_shape = np.dtype(dtype), [max(int(size), 1) for size in file_shape]
     as_bytes, checksum = (
         {"name": "bytes", "configuration": {"endian": "little"}},
         {"name": "crc32c"},
     )
-    compression = _QUICK if math.prod(shape) <= _MOST_QUICK_VALUES else _TIGHT
+    compression = _QUICK if share_in_use * math.prod(shape) <= _MOST_QUICK_VALUES else _TIGHT
     blosc = compression | {"typesize": kind.itemsize, "shuffle": "shuffle"}
     codecs = [as_bytes, {"name": "blosc", "configuration": blosc}, checksum]
     if len(shape) > 1 and math.prod(file_shape) > 2 * _CHUNK_VALUES:

@@ -1,7 +1,7 @@
 """One image's pixels, checked and cleaned as they are read."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -62,10 +62,10 @@ class OpenImage:
         """On its usable pixels. Known once the strips have been read."""
         return self._totals["counts"] > 0
 
-    def strips(self, height: int, out: Block | None = None) -> Iterator[Strip]:
+    def strips(self, height: int, out: Sequence[Block] | None = None) -> Iterator[Strip]:
         """Counts, exposure and any background. All are 0 on a pixel that must not be used.
 
-        If a (layer, height, x) array is given, each strip is a view of it. It must hold zeros
+        If (height, x) arrays are given, each strip is a view of them. They must hold zeros
         before each, since an empty margin is not written.
         """
         n_rows, width = self.grid.shape
@@ -74,8 +74,8 @@ class OpenImage:
         for top in range(0, n_rows, height):
             bottom = min(top + height, n_rows)
             layers = np.zeros((3, bottom - top, width), np.float32) if out is None else out
-            counts, exposure = layers[:2, : bottom - top]
-            background = layers[2, : bottom - top] if self.background else None
+            counts, exposure = (layer[: bottom - top] for layer in layers[:2])
+            background = layers[2][: bottom - top] if self.background else None
             for start, stop in spans(top, bottom, width):
                 part = slice(start - top, stop - top)
                 into = [

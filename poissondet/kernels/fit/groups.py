@@ -207,3 +207,18 @@ def link_groups(xy: Doubles, pairs: Integers, span: float, most: int) -> Integer
         for _ in range(size):
             first[member], member = anchor, following[member]
     return first
+
+
+@kernel
+def are_close(sources: Doubles, starts: Integers, reach: Doubles, per_core: float) -> np.ndarray:
+    """Whether each lies nearer to another of its group than the group's `reach`, plus `per_core`
+    times their two core radii. `starts` are those of `Groups`."""
+    is_close = np.zeros(len(sources), np.bool_)
+    for group in range(starts.size - 1):
+        for s in range(starts[group], starts[group + 1]):
+            for t in range(starts[group], s):
+                dx, dy = sources[s, X] - sources[t, X], sources[s, Y] - sources[t, Y]
+                cores = sources[s, CORE_RADIUS] + sources[t, CORE_RADIUS]
+                if np.sqrt(dx * dx + dy * dy) < reach[group] + per_core * cores:
+                    is_close[s] = is_close[t] = True
+    return is_close

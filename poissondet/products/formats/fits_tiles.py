@@ -4,6 +4,7 @@ It loses nothing. astropy would hold the whole image, and compress each tile of 
 """
 
 import gzip
+import math
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
@@ -13,8 +14,9 @@ from numpy.typing import NDArray
 
 from poissondet.products.formats.fits_writer import Card, pad, with_cards, write_header
 
-_TILE_ROWS = 32
-"""Enough to compress well, and few enough for a reader to take a part of the image cheaply."""
+_TILE_SHAPE = 64, 256
+"""Enough to compress well. A reader takes a part cheaply, and a margin is mostly blank tiles."""
+_NAN_BITS = np.array(np.nan, ">f4").view(np.uint32)
 _MOST_SHORT_HEAP_BYTES = 2**30
 """Up to this size of image, 32-bit offsets reach every tile. Old readers know no others."""
 
@@ -28,17 +30,15 @@ def append_compressed_image(
 ) -> None:
     """As `fits_writer.append_image`, to a file that has its primary HDU."""
     is_short = 4 * shape[0] * shape[1] <= _MOST_SHORT_HEAP_BYTES
-    descriptors = np.zeros((-(-shape[0] // _TILE_ROWS), 2), ">i4" if is_short else ">i8")
-    header = _header(shape, len(descriptors), "1PB" if is_short else "1QB")
+    n_tiles = math.prod(-(-size // side) for size, side in zip(shape, _TILE_SHAPE, strict=True))
+    descriptors = np.zeros((n_tiles, 2), ">i4" if is_short else ">i8")
+    header = _header(shape, n_tiles, "1PB" if is_short else "1QB")
     with_cards(header, cards).extend(fits.Header.fromstring(wcs_header))
     start = file.tell()
     write_header(file, header)
     file.write(descriptors.data)
-    heap_bytes, last_tile, compressed = 0, b"", b""
-    for number, tile in enumerate(_tiles(strips)):
-        if tile != last_tile:  # The tiles of an empty margin are all alike.
-            by_significance = np.frombuffer(tile, np.uint8).reshape(-1, 4).T.tobytes()
-            last_tile, compressed = tile, gzip.compress(by_significance, 1, mtime=0)
+    heap_bytes = 0
+    for number, compressed in enumerate(_compressed_tiles(strips)):
         descriptors[number] = len(compressed), heap_bytes
         heap_bytes += file.write(compressed)
     pad(file)
@@ -55,19 +55,40 @@ def _header(shape: tuple[int, int], n_tiles: int, form: str) -> fits.Header:
     header = fits.BinTableHDU.from_columns([fits.Column("COMPRESSED_DATA", form)]).header.copy()
     header.update(NAXIS2=n_tiles, TFORM1=form, ZIMAGE=True, ZTENSION="IMAGE", ZBITPIX=-32, ZNAXIS=2)
     header.update(ZNAXIS1=shape[1], ZNAXIS2=shape[0], ZPCOUNT=0, ZGCOUNT=1)
-    header.update(ZTILE1=shape[1], ZTILE2=_TILE_ROWS, ZCMPTYPE="GZIP_2", ZQUANTIZ="NONE")
+    header.update(
+        ZTILE1=min(_TILE_SHAPE[1], shape[1]),
+        ZTILE2=min(_TILE_SHAPE[0], shape[0]),
+        ZCMPTYPE="GZIP_2",
+        ZQUANTIZ="NONE",
+    )
     return header
 
 
-def _tiles(strips: Iterable[NDArray[Any]]) -> Iterator[bytes]:
-    """The big-endian values of each run of `_TILE_ROWS` rows, and of those that are left."""
+def _compressed_tiles(strips: Iterable[NDArray[Any]]) -> Iterator[bytes]:
+    blanks: dict[tuple[int, ...], bytes] = {}
+    for rows in _in_runs(strips, _TILE_SHAPE[0]):
+        is_blank = (rows.view(np.uint32) == _NAN_BITS).all(axis=0)
+        for left in range(0, rows.shape[1], _TILE_SHAPE[1]):
+            tile = rows[:, left : left + _TILE_SHAPE[1]]
+            if not is_blank[left : left + _TILE_SHAPE[1]].all():
+                yield _compressed(tile)
+            else:
+                yield blanks.get(tile.shape) or blanks.setdefault(tile.shape, _compressed(tile))
+
+
+def _compressed(tile: NDArray[Any]) -> bytes:
+    by_significance = np.moveaxis(tile[..., None].view(np.uint8), -1, 0)
+    return gzip.compress(by_significance.tobytes(), 1, mtime=0)
+
+
+def _in_runs(strips: Iterable[NDArray[Any]], height: int) -> Iterator[NDArray[Any]]:
+    """The big-endian values of each run of so many rows, and of those that are left."""
     parts, n_rows = [], 0
     for strip in strips:
-        cuts = range(_TILE_ROWS - n_rows, len(strip), _TILE_ROWS)
-        for part in np.split(np.ascontiguousarray(strip, ">f4"), cuts):
-            parts.append(part.tobytes())
-            if not (n_rows := (n_rows + len(part)) % _TILE_ROWS):
-                yield b"".join(parts)
+        for part in np.split(np.asarray(strip, ">f4"), range(height - n_rows, len(strip), height)):
+            parts.append(part)
+            if not (n_rows := (n_rows + len(part)) % height):
+                yield np.concatenate(parts, dtype=">f4") if parts[1:] else part
                 parts = []
     if parts:
-        yield b"".join(parts)
+        yield np.concatenate(parts, dtype=">f4")

@@ -19,7 +19,8 @@ def pack(values: NDArray[Any]) -> Packed:
     little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
     grouped = little.reshape(-1, 1).view(np.uint8).T.tobytes()
     # isal is faster, but its bytes differ from one process to another.
-    data = base64.b64encode(zlib.compress(grouped, 1)).decode()
+    deflater = zlib.compressobj(1, strategy=zlib.Z_RLE)
+    data = base64.b64encode(deflater.compress(grouped) + deflater.flush()).decode()
     return {"type": little.dtype.str[1:], "shape": values.shape, "data": data}
 
 

@@ -6,7 +6,8 @@ could give.
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +21,8 @@ from poissondet.science.fitting.group_fit import (
     FitGroup,
     GroupContext,
     GroupFit,
-    are_close,
     first_fits,
+    may_trade_counts,
 )
 from poissondet.science.model.field import Field
 from poissondet.science.model.sky_marks import Mark
@@ -62,6 +63,14 @@ _MAX_WING_RADIUS_PX = 400
 """It bounds the cost of a very bright source. Beyond, its wings are as smooth as a background."""
 
 
+class _Fitted(NamedTuple):
+    """What is kept of a fit, of one group or of many, once its pixels are let go."""
+
+    sources: Sources
+    significance: Significance
+    converged: NDArray[np.bool_] | bool
+
+
 def deblend_groups(tile: Tile, groups: Sequence[FitGroup], likelihood: float) -> list[Sources]:
     """Model selection for each fit group, by backward elimination and forward splitting.
 
@@ -84,13 +93,20 @@ def deblend_groups(tile: Tile, groups: Sequence[FitGroup], likelihood: float) ->
     first = first_fits(tile, groups)
     is_done, is_lost = _outcomes(first, np.array([each.is_decided for each in groups]), likelihood)
     done = with_statistics(tile.field, first, first.psf_sizes.half_width, likelihood)
-    results = []
+    results, decided = [], {}
     for number, (start, stop) in enumerate(pairwise(first.starts.tolist())):
-        if is_done[number] or is_lost[number]:
-            results.append(done[start : stop if is_done[number] else start])
-        else:
+        results.append(done[start : stop if is_done[number] else start])
+        if not (is_done[number] or is_lost[number]):
             context = GroupContext(tile, groups[number].sources.xy[0], groups[number].known)
-            results.append(_decide(context, context.resumed(first, slice(start, stop)), likelihood))
+            if fitted := _decide(context, context.resumed(first, slice(start, stop)), likelihood):
+                decided[number] = _Fitted(fitted.sources, fitted.significance, fitted.converged)
+    if decided:
+        half_widths = first.psf_sizes.half_width[first.starts[list(decided)]]
+        finished = _each_with_statistics(
+            tile.field, list(decided.values()), half_widths, likelihood
+        )
+        for number, sources in zip(decided, finished, strict=True):
+            results[number] = sources
     return results
 
 
@@ -103,14 +119,13 @@ def _outcomes(
     least, most = (each.reduceat(surplus, starts) for each in (np.minimum, np.maximum))
     slack = _UNMOVED_GAIN + _OF_WEAKEST * least.clip(0) + _OF_STRONGEST * most.clip(0)
     is_unmoved = is_decided & (first.gain[starts] < slack)
-    group = np.repeat(np.arange(len(sizes)), sizes)
-    is_doubtful = are_close(first.sources, group, first.psf_sizes.half_light)
+    is_doubtful = may_trade_counts(first.sources, first.starts, first.psf_sizes.half_light[starts])
     is_doubtful |= _may_change_shape(first)
     is_plain = ~np.logical_or.reduceat(is_doubtful, starts)
     return ((least >= 0) & (is_unmoved | is_plain)).tolist(), ((least < 0) & (sizes == 1)).tolist()
 
 
-def _decide(context: GroupContext, first: GroupFit, likelihood: float) -> Sources:
+def _decide(context: GroupContext, first: GroupFit, likelihood: float) -> GroupFit | None:
     fitted = _prune(context, first, likelihood)
     tried: list[Doubles] = []
     while fitted is not None and len(tried) < 2 * MAX_FIT_GROUP:
@@ -122,16 +137,14 @@ def _decide(context: GroupContext, first: GroupFit, likelihood: float) -> Source
         if reshaped is not fitted:
             tried += list(reshaped.sources.xy[index : index + 1])
             fitted = _prune(context, reshaped, likelihood)
-    if fitted is None:
-        return first.sources[:0]
-    return with_statistics(context.field, fitted, context.half_width, likelihood)
+    return fitted
 
 
 def _surplus(significance: Significance, likelihood: float) -> Doubles:
     return significance.own_cash - cash_thresholds(likelihood, significance.n_parameters)
 
 
-def _may_change_shape(fitted: GroupFit | FirstFits) -> NDArray[np.bool_]:
+def _may_change_shape(fitted: GroupFit | FirstFits | _Fitted) -> NDArray[np.bool_]:
     return fitted.sources.is_extended | (fitted.significance.breadth_sigma > _BROAD_SIGMA)
 
 
@@ -146,9 +159,9 @@ def _prune(context: GroupContext, fitted: GroupFit, likelihood: float) -> GroupF
             continue
         if len(surplus) == 1:
             return fitted
-        one_group = np.zeros(len(surplus), int)
-        close = np.flatnonzero(are_close(fitted.sources, one_group, context.half_light))
-        for weakest in close[np.argsort(fitted.significance.own_cash[close])][: len(close) - 1]:
+        one_group = np.array([0, len(surplus)]), np.array([context.half_light])
+        [close] = may_trade_counts(fitted.sources, *one_group).nonzero()
+        for weakest in close[fitted.significance.own_cash[close].argsort()].tolist()[:-1]:
             without = context.fit(
                 _merged(fitted.sources, weakest), _for_fewer(fitted.cuts, weakest), fitted.deviance
             )
@@ -302,8 +315,26 @@ def _fit_pair(context: GroupContext, wide: GroupFit, index: int, rival_deviance:
     return context.fit(sources, cuts, rival_deviance)
 
 
+def _each_with_statistics(
+    field: Field, fits: Sequence[_Fitted], half_widths: Doubles, likelihood: float
+) -> list[Sources]:
+    """All at once, since NumPy takes as long for one group as for hundreds."""
+    sources, significances, converged = zip(*fits, strict=True)
+    sizes = list(map(len, sources))
+    joined = _Fitted(
+        Sources.concatenate(sources),
+        Significance(*map(np.concatenate, zip(*significances, strict=True))),
+        np.repeat(converged, sizes),
+    )
+    done = with_statistics(field, joined, np.repeat(half_widths, sizes), likelihood)
+    return [done[start:stop] for start, stop in pairwise([0, *accumulate(sizes)])]
+
+
 def with_statistics(
-    field: Field, fitted: GroupFit | FirstFits, half_width: Doubles | float, likelihood: float
+    field: Field,
+    fitted: GroupFit | FirstFits | _Fitted,
+    half_width: Doubles | float,
+    likelihood: float,
 ) -> Sources:
     """The fitted sources, with the fields that follow from the fit filled in."""
     sources, significance = fitted.sources.copy(), fitted.significance

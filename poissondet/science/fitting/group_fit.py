@@ -11,7 +11,14 @@ from numpy.typing import NDArray
 from poissondet.common.indices import spans
 from poissondet.common.typing import Doubles, Integers
 from poissondet.kernels.fit.cutouts import Cutouts
-from poissondet.kernels.fit.groups import Frame, Groups, cut_in_frame, fit_groups, fit_until_stable
+from poissondet.kernels.fit.groups import (
+    Frame,
+    Groups,
+    are_close,
+    cut_in_frame,
+    fit_groups,
+    fit_until_stable,
+)
 from poissondet.kernels.fit.levenberg_marquardt import Bounds, fit
 from poissondet.kernels.fit.psf_evaluation import PsfTables
 from poissondet.kernels.fit.significance import Significance, source_significance
@@ -26,7 +33,6 @@ CLOSE_HALF_LIGHTS = 2.5
 """Points within this many half-light radii overlap enough to trade counts in a fit."""
 _CLOSE_CORE_RADII = 1.5
 """A core radius adds about that: a beta model's half-light radius is √3 of it."""
-_STEPS_IN_GROUP = np.arange(1 - MAX_FIT_GROUP, MAX_FIT_GROUP)
 
 
 @dataclass(frozen=True)
@@ -183,14 +189,9 @@ def _frame(field: Field, xy: Any, half_width: Any) -> Frame:
     return Frame(xy[0], xy[1], room, half_width, field.sizes.max_aperture)
 
 
-def are_close(sources: Sources, group: Integers, half_light: Doubles | float) -> NDArray[np.bool_]:
+def may_trade_counts(sources: Sources, starts: Integers, half_light: Doubles) -> NDArray[np.bool_]:
     """Whether each overlaps another of its group so much that the other could take its counts.
 
-    The members of a group follow each other.
+    The groups begin at `starts`, and each has a half-light radius.
     """
-    places, cores = sources.x + 1j * sources.y, _CLOSE_CORE_RADII * sources.core_radius
-    own = np.arange(len(sources))[:, None]
-    others = (own + _STEPS_IN_GROUP).clip(0, len(sources) - 1)
-    reach = (cores + CLOSE_HALF_LIGHTS * half_light)[own] + cores[others]
-    is_near = np.abs(places[own] - places[others]) < reach
-    return np.asarray((is_near & (group[own] == group[others]) & (own != others)).any(axis=1))
+    return are_close(sources.rows, starts, CLOSE_HALF_LIGHTS * half_light, _CLOSE_CORE_RADII)

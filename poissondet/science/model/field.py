@@ -159,7 +159,7 @@ class Field:
     @cached_property
     def stamps(self) -> Stamps:
         """For the whole of the field's grid."""
-        return pack_stamps([table.stamp for table in self.tables], self.grid_zones)
+        return self._packed.stamps._replace(zones=np.ascontiguousarray(self.grid_zones, np.int32))
 
     @cached_property
     def psf_tables(self) -> PsfTables:
@@ -186,10 +186,7 @@ class Field:
     def _psf_sizes(self) -> Doubles:
         """(psf, size), in the order of `PsfSizes`."""
         # A stack's map loses as much again by moving counts to the nearest grid pixel.
-        power = 2 if self.is_stack else 1
-        return np.array(
-            [(len(t.stamp) // 2, t.half_light_px, t.corner_efficiency**power) for t in self.tables]
-        )
+        return self._packed.sizes ** (1, 1, 2 if self.is_stack else 1)
 
     @property
     def lowest_efficiency(self) -> float:
@@ -197,11 +194,19 @@ class Field:
 
     @cached_property
     def _zone_sizes(self) -> Floats:
-        total = np.zeros((*self.grid_zones.shape[1:], 3), np.float32)
+        total, sizes = (
+            np.zeros((*self.grid_zones.shape[1:], 3), np.float32),
+            self._psf_sizes.astype(np.float32),
+        )
         for zones in self.grid_zones:
-            total += self._psf_sizes.astype(np.float32)[zones]
+            total += sizes.take(zones, axis=0)
         total /= self.n_images
         return total
+
+    @property
+    def zone_sizes(self) -> PsfSizes:
+        """(zone row, zone column)."""
+        return PsfSizes(*np.moveaxis(self._zone_sizes, -1, 0))
 
     def psf_sizes(self, x: Doubles | Integers, y: Doubles | Integers) -> PsfSizes:
         """At arrays of positions on the field's grid."""
@@ -339,12 +344,14 @@ def _pixel_shapes(grid: Grid, zones: tuple[int, ...]) -> tuple[list[Pixel], NDAr
     offsets = np.dstack([np.log(metric[..., :2] / sides).clip(-2.5, 2.5), metric[..., 2] - cosine])
     step = _PIXEL_STEP
     while True:
-        kinds, which = np.unique(
-            np.rint(offsets / step).reshape(-1, 3), axis=0, return_inverse=True
+        steps = np.rint(offsets / step).reshape(-1, 3)
+        _, firsts, which = np.unique(
+            steps @ (2**20, 2**10, 1), return_index=True, return_inverse=True
         )
-        if len(kinds) <= _MAX_PIXEL_SHAPES:
+        if len(firsts) <= _MAX_PIXEL_SHAPES:
             break
         step *= 1.3
+    kinds = steps[firsts]
     shapes = np.column_stack([sides * np.exp(step * kinds[:, :2]), cosine + step * kinds[:, 2]])
     pixels = [Pixel(x, y, min(max(skew, -0.98), 0.98)) for x, y, skew in shapes.tolist()]
     coarse = which.reshape(on_sky.shape).astype(np.int32)
@@ -353,6 +360,10 @@ def _pixel_shapes(grid: Grid, zones: tuple[int, ...]) -> tuple[list[Pixel], NDAr
 
 class _PackedPsfs(NamedTuple):
     tables: list[PsfTable]
+    stamps: Stamps
+    """With no zones."""
+    sizes: Doubles
+    """(psf, size), in the order of `PsfSizes`."""
     profile_arrays: tuple[Doubles, NDArray[np.int64], Floats, NDArray[np.int64], Floats]
     """The fields of `PsfTables` from `metric` to `psf_residual`."""
 
@@ -375,4 +386,6 @@ def _pack_psfs(psfs: tuple[PsfKey, ...], half_width: int | None) -> _PackedPsfs:
         np.array(layout),
         np.concatenate([*residuals, np.zeros(WIDTH, np.float32)]),
     )
-    return _PackedPsfs(tables, arrays)
+    stamps = pack_stamps([table.stamp for table in tables], np.zeros((0, 0, 0), np.int32))
+    sizes = [(len(t.stamp) // 2, t.half_light_px, t.corner_efficiency) for t in tables]
+    return _PackedPsfs(tables, stamps, np.array(sizes), arrays)

@@ -65,7 +65,8 @@ class Sources:
         return len(self.rows)
 
     def __getitem__(self, index: Any) -> "Sources":
-        return Sources(self.rows[[int(index)] if isinstance(index, int | np.integer) else index])
+        rows = self.rows[index]
+        return Sources(rows if rows.ndim == 2 else rows[None].copy())
 
     def __setitem__(self, index: Any, sources: "Sources") -> None:
         self.rows[index] = sources.rows

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from poissondet.common.records import Record
 from poissondet.common.typing import Doubles, Integers
-from poissondet.science.psf.psf_models import zone_centres
 from poissondet.science.sensitivity.beam import Beam, king_slope
 from poissondet.science.sensitivity.extended_selection import ExtentRule
 
@@ -50,7 +49,7 @@ class Sites(Record):
         if not known.any():
             return None
         sparsity = np.where(known, sparsity, np.median(sparsity[known]))
-        octaves = np.log2(field.psf_sizes(*zone_centres(field.grid.shape)).half_light)
+        octaves = np.log2(field.zone_sizes.half_light.astype(float))
         kinds = 1000 * np.rint(_SITES_PER_OCTAVE * octaves) + _steps(sparsity)
         _, firsts, of_zone = np.unique(kinds.ravel(), return_index=True, return_inverse=True)
         means = [

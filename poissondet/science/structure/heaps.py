@@ -32,7 +32,8 @@ def heaps_of_extended(field: Field, sources: Sources) -> list[Integers]:
     """The components of each set of overlapping extended sources in which none stands out."""
     if sources.is_extended.sum() < _FEWEST:
         return []
-    listed = [each for each in group_components(field, sources) if sources.is_extended[each[0]]]
+    is_extended = sources.is_extended
+    listed = [each for each in group_components(field, sources) if is_extended[each[0]]]
     primaries = sources[[members[0] for members in listed]]
     rates = np.array([field.rates(sources[members]).sum() for members in listed])
     labels = _linked(primaries, overlap_radii(field, primaries))

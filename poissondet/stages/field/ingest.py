@@ -1,5 +1,6 @@
 """The first stage of a field: its files become clean arrays in the store."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,14 +25,18 @@ def ingest(spec: FieldSpec, store: FieldStore, settings: Settings) -> Ingested:
         names = ["counts", "exposure"]
         if any(image.has_background for image in opened.images):
             names.append("given_background")
-        for name in names:
-            store.create(name, CUBE_AXES, shape, np.float32, file_shape, fill=0)
         peak_of_rows, peak_of_columns = np.zeros(shape[1]), np.zeros(shape[2])
-        for (images, rows), block in read_blocks(opened, len(names), *file_shape[:2]):
-            by_row, by_column = block[1].max(axis=(0, 2)), block[1].max(axis=(0, 1))
+        for (images, rows), layers in read_blocks(opened, len(names), *file_shape[:2]):
+            by_row, by_column = layers[1].max(axis=(0, 2)), layers[1].max(axis=(0, 1))
             np.maximum(peak_of_rows[rows], by_row, out=peak_of_rows[rows])
             np.maximum(peak_of_columns, by_column, out=peak_of_columns)
-            for name, values in zip(names, block, strict=True):
+            box = box_around(by_row > 0, by_column > 0)
+            for name, values in zip(names, layers, strict=True):
+                if images.start == rows.start == 0:
+                    share = math.prod(box.shape) / values[0].size
+                    store.create(
+                        name, CUBE_AXES, shape, np.float32, file_shape, fill=0, share_in_use=share
+                    )
                 store.write_window(name, (images, rows), values)
         record, zones = describe(spec, opened, float(peak_of_rows.max()))
     store.write("psf_zone", ("image", "zone_y", "zone_x"), zones)
@@ -40,7 +45,7 @@ def ingest(spec: FieldSpec, store: FieldStore, settings: Settings) -> Ingested:
 
 def read_blocks(
     opened: OpenField, n_layers: int, depth: int, height: int
-) -> Iterator[tuple[tuple[slice, slice], Floats]]:
+) -> Iterator[tuple[tuple[slice, slice], list[Floats]]]:
     """Counts, exposure and perhaps background, `depth` images and `height` rows at a time.
 
     Each block is overwritten by the next of the same images.
@@ -48,16 +53,22 @@ def read_blocks(
     rows, columns = opened.grid.shape
     for first in range(0, len(opened.images), depth):
         images = opened.images[first : first + depth]
-        block = np.zeros((n_layers, len(images), min(height, rows), columns), np.float32)
-        readers = [image.strips(height, block[:, k]) for k, image in enumerate(images)]
+        # One array of all layers would be too large for the allocator to keep for the next field.
+        layers = [
+            np.zeros((len(images), min(height, rows), columns), np.float32) for _ in range(n_layers)
+        ]
+        readers = [
+            image.strips(height, [layer[k] for layer in layers]) for k, image in enumerate(images)
+        ]
         for top in range(0, rows, height):
-            if top:
-                block[:] = 0
+            for layer in layers if top else ():
+                layer[:] = 0
             for reader in readers:
                 next(reader)
                 if top + height >= rows:
                     next(reader, None)  # lets it finish its checks and free its files
-            yield np.s_[first : first + depth, top : top + height], block[:, :, : rows - top]
+            place = np.s_[first : first + depth, top : top + height]
+            yield place, [layer[:, : rows - top] for layer in layers]
 
 
 def describe(

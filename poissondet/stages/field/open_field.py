@@ -1,5 +1,6 @@
 """Joins the method to a field's store."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -115,10 +116,11 @@ def prepare_maps(
     """Empty arrays whose files are the tiles, so that each file has one writer."""
     shape, names = (len(work.load.estimated), *work.field.grid.shape), tuple(names)
     file_shape = cube_file_shape(shape, work.tiling.side)
+    share = math.prod(work.field.window.shape) / math.prod(shape[1:])
     for name in names:
         first, array = 0 if name == "background" else 1, in_band(name, band)
         own = CUBE_AXES[first:], shape[first:], np.float32, file_shape[first:]
-        store.create(array, *own, fill=unexposed_value(name))
+        store.create(array, *own, fill=unexposed_value(name), share_in_use=share)
     return MapWriter(store, names, work.tiling, band)
 
 
