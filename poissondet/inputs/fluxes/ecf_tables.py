@@ -7,8 +7,8 @@ from operator import getitem
 from typing import Any
 
 import numpy as np
-from isal import igzip
 from pydantic_core import from_json
+from zlib_ng import gzip_ng
 
 from poissondet.common.typing import Band
 from poissondet.inputs.fluxes.effective_area import (
@@ -87,4 +87,4 @@ def _looked_up(table: EcfTable, band: Band, spectrum: SpectrumSettings) -> float
 def _parsed(file: str) -> dict[str, Any]:
     """One of ecfxa's nested tables. Its classes would also parse those for unabsorbed fluxes."""
     packed = resources.files("ecfxa.data") / f"{file}_ecfs.json.gz"
-    return from_json(igzip.decompress(packed.read_bytes()))
+    return from_json(gzip_ng.decompress(packed.read_bytes()))

@@ -3,13 +3,12 @@
 import bz2
 import lzma
 import os
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
-from isal import igzip, isal_zlib
 from uncompresspy import LZWFile
+from zlib_ng import gzip_ng, zlib_ng
 
 from poissondet.common import files
 from poissondet.errors import InputError
@@ -51,18 +50,12 @@ class _Bzip2(bz2.BZ2File):
 
 
 _DECOMPRESSORS: dict[bytes, Any] = {
-    GZIP_MARK: igzip.open,
+    GZIP_MARK: gzip_ng.open,
     b"BZh": _Bzip2,
     b"\xfd7zXZ": lzma.open,
     b"\x1f\x9d": _UnixCompressed,
 }
-_DAMAGE: Any = (
-    EOFError,
-    igzip.BadGzipFile,
-    isal_zlib.error,
-    zlib.error,
-    lzma.LZMAError,
-)
+_DAMAGE: Any = (EOFError, gzip_ng.BadGzipFile, zlib_ng.error, lzma.LZMAError)
 
 
 class Stream:

@@ -27,3 +27,9 @@ class Stamps(NamedTuple):
     """(psf, h): the largest value that is h or more rows or columns from the middle."""
     zones: np.ndarray
     """(image, zone row, zone column): which PSF applies."""
+
+    def only_in(self, sought: np.ndarray | None) -> "Stamps":
+        """The map kernels then pass over the other (row, column) zones. None stands for all."""
+        if sought is None:
+            return self
+        return self._replace(zones=np.where(sought, self.zones, np.int32(-1)))

@@ -6,8 +6,17 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.base.jit import allocating, helper
-from poissondet.kernels.base.simd import largest, log1p, maximum, multiply_add, store, total, where
-from poissondet.kernels.base.wide_simd import WIDE, load, new_rows, splat
+from poissondet.kernels.base.simd import (
+    largest,
+    log1p,
+    maximum,
+    multiply_add,
+    store,
+    store_first,
+    total,
+    where,
+)
+from poissondet.kernels.base.wide_simd import WIDE, load, load_first, load_one, new_rows, splat
 from poissondet.kernels.fit.cutouts import COUNTS, Cutouts
 
 _LAST_STEP = 0.005
@@ -113,3 +122,20 @@ def log_likelihood(
             gain = multiply_add(load(counts, i), log1p(maximum(change, -0.9999999)), gain)
         result += total(gain) - (a - since) * terms.signal[cut]
     return result
+
+
+@helper
+def log_likelihoods(
+    terms: Terms, cuts: Cutouts, first: int, last: int, amplitudes: Floats, out: Floats
+) -> None:
+    """Write ln L(a) - ln L(0) for several amplitudes, each of which takes a lane."""
+    counts = cuts.pixels[COUNTS]
+    for at in range(0, amplitudes.size, WIDE):
+        a, result = load_first(amplitudes, at, amplitudes.size - at), splat(0)
+        for cut in range(first, last):
+            gain = a * -terms.signal[cut]
+            for i in range(cuts.start[cut], cuts.last_hit[cut]):
+                excess = maximum(a * load_one(terms.q, i), -0.9999999)
+                gain = multiply_add(load_one(counts, i), log1p(excess), gain)
+            result = result + gain
+        store_first(out, at, amplitudes.size - at, result)

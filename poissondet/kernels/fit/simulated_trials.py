@@ -13,6 +13,7 @@ from poissondet.kernels.fit.amplitudes import (
     Terms,
     best_amplitude,
     log_likelihood,
+    log_likelihoods,
     set_terms,
     summary,
 )
@@ -126,6 +127,7 @@ def source_trials(
         np.zeros((len(places), LOGS + factors.size)),
         psf_tables.amplitude_index.max() + 1,
     )
+    others, logs = np.empty(factors.size, np.float32), np.empty(factors.size, np.float32)
     for trial in range(len(places)):
         source, cuts, work = _prepare(images, psf_tables, places[trial], n_amplitudes, seeds[trial])
         n, first, last = work.seen.sum(), work.starts[0], work.starts[-1]
@@ -138,8 +140,10 @@ def source_trials(
         _statistic(work, cuts, psf_tables, source, images.relative_rate)
         truth = 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
         for k in range(factors.size):
-            other = factors[k] * limit
-            result[trial, LOGS + k] = log_likelihood(work.terms, cuts, first, last, other, 0.0)
+            others[k] = factors[k] * limit
+        log_likelihoods(work.terms, cuts, first, last, others, logs)
+        for k in range(factors.size):
+            result[trial, LOGS + k] = logs[k]
         if fit_position:
             fit(cuts, psf_tables, source, bounds)
         u = _statistic(work, cuts, psf_tables, source, images.relative_rate)
@@ -262,17 +266,11 @@ def _choose_amplitudes(
 @helper
 def _log_mean_ratio(work: Work, cuts: Cutouts, choices: Floats, lanes: Floats) -> float:
     """ln of the likelihood ratio, averaged over the eight choices of each amplitude."""
-    counts, result = cuts.pixels[COUNTS], 0.0
+    result = 0.0
     for g in range(work.starts.size - 1):
         if not work.seen[0, g]:
             continue
-        a, ratio = simd.load(choices, g * _N_CHOICES), simd.splat(0)
-        for cut in range(work.starts[g], work.starts[g + 1]):
-            ratio = ratio - a * work.terms.signal[cut]
-            for i in range(cuts.start[cut], cuts.last_hit[cut]):
-                excess = maximum(a * simd.load_one(work.terms.q, i), -0.999)
-                ratio = multiply_add(simd.load_one(counts, i), log1p(excess), ratio)
-        store(lanes, 0, ratio)
+        log_likelihoods(work.terms, cuts, work.starts[g], work.starts[g + 1], choices[g], lanes)
         top, mean = -np.inf, 0.0
         for value in lanes:
             top = max(top, value)

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from poissondet.common.typing import Doubles, Integers
+from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base.jit import helper, kernel
 from poissondet.kernels.fit.amplitudes import (
     Terms,
     best_amplitude,
     log_likelihood,
+    log_likelihoods,
     set_terms,
     summary,
 )
@@ -98,19 +99,16 @@ def profile_deviances(
 
 @kernel
 def log_likelihood_table(
-    cuts: Cutouts, psf_tables: PsfTables, source: Doubles, places: Doubles, amplitudes: Doubles
-) -> Doubles:
+    cuts: Cutouts, psf_tables: PsfTables, source: Doubles, places: Doubles, amplitudes: Floats
+) -> Floats:
     """(place, amplitude): ln L over that of no source, with one amplitude for all images."""
     work, moved = new_work(cuts, psf_tables, source), source.copy()
-    result, first = np.zeros((len(places), amplitudes.size)), cuts.start[0]
+    result = np.empty((len(places), amplitudes.size), np.float32)
     for p in range(len(places)):
         moved[0, X], moved[0, Y] = places[p, 0], places[p, 1]
         evaluate_psf_on_cuts(work, cuts, psf_tables, moved, np.bool_(False))
         set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], cuts.pixels[BASE])
-        for k in range(amplitudes.size):
-            result[p, k] = log_likelihood(
-                work.terms, cuts, first, psf_tables.order.size, amplitudes[k], 0.0
-            )
+        log_likelihoods(work.terms, cuts, 0, psf_tables.order.size, amplitudes, result[p])
     return result
 
 

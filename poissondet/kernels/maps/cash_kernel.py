@@ -49,10 +49,10 @@ from poissondet.kernels.maps.panels import (
     correlate,
     fill_panel,
     fill_zone,
-    is_plane,
     keep_covered,
     middle_of,
     new_panel,
+    off_plane,
     plane_size,
     zone_view,
 )
@@ -284,7 +284,7 @@ def _sum_patches(
         if (
             not shared.exact
             and is_sparse
-            and is_plane(planes, first, half_width, EXPOSURE_TOLERANCE)
+            and off_plane(planes, first, half_width) <= EXPOSURE_TOLERANCE
         ):
             for row in range(ZONE_PX):
                 store(signal, row * WIDTH, load(planes, first + row * width) * stamps.total[psf])

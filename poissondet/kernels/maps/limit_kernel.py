@@ -4,6 +4,7 @@ With q = S/B, the source adds 2 Σ S φ(a q) to ⟨U⟩, where φ(x) = a [(1 + 1
 PSF's core, and again over its wings, φ is nearly a cubic in the fourth root of q. So four nodes of
 `quadrature` stand for an image's whole patch, and give the limit to about 0.2%. Where the
 exposure and the background are planes, the nodes are the PSF's own, scaled, and need no sums.
+Where only their ratio is, two sums scale them.
 """
 
 from typing import NamedTuple
@@ -42,12 +43,13 @@ from poissondet.kernels.maps.panels import (
     MapInputs,
     Panel,
     View,
+    correlate,
     fill_panel,
     fill_zone,
-    is_plane,
     keep_covered,
     middle_of,
     new_panel,
+    off_plane,
     plane_size,
     zone_view,
 )
@@ -63,6 +65,9 @@ _CORE_FRACTION = 0.15
 """Of the PSF's peak. It shares the error of the nodes evenly between the core and the wings."""
 _CONTRAST_TOLERANCE = 2 * EXPOSURE_TOLERANCE
 """The limit goes as the root of the background at most."""
+_RIPPLE_TOLERANCE = 0.12
+"""An exposure map that was made on coarser pixels is a staircase. A step of this height within the
+core or the wings changes their nodes so little that the limit is off by 0.3% at most."""
 _NODES_PER_IMAGE = 4
 _LEAST_CONTRAST = 1e-25
 """It keeps the background S/q of a node or pixel without signal at 0."""
@@ -129,7 +134,7 @@ def solve_limit_map(inputs: MapInputs, stamps: Stamps, rule: LimitRule, maps: Li
     Parameters
     ----------
     inputs : the background B, and the exposure and relative rates that make S of the PSF
-    stamps : the PSF of each zone of each image
+    stamps : the PSF of each zone of each image. A zone where the first has -1 is passed over
     rule : the target, and which images take part
     maps : written wherever an image takes part
 
@@ -162,6 +167,8 @@ def solve_limit_map(inputs: MapInputs, stamps: Stamps, rule: LimitRule, maps: Li
                 fill_panel(panel, k, inputs, k, top, left)
             for y in range(top, min(top + PANEL_ROWS, rows), ZONE_PX):
                 for x in range(left, min(left + PANEL_COLUMNS, columns), WIDTH):
+                    if stamps.zones[0, y // ZONE_PX, x // ZONE_PX] < 0:
+                        continue
                     n, all_even = 0, True
                     for camera_band in range(len(zone.seen)):
                         fill_zone(zone.seen[camera_band], 0.0)
@@ -171,10 +178,12 @@ def solve_limit_map(inputs: MapInputs, stamps: Stamps, rule: LimitRule, maps: Li
                         view = zone_view(panel, k, stamps.half_width, psf, y - top, x - left)
                         if not view.most_exposure > 0:
                             continue
-                        if not rule.exact and _is_even(panel, view, stamps.half_width[psf]):
-                            _scale_own_nodes(zone, n, panel, view, stamps, sums)
+                        unevenness = np.inf if rule.exact else _unevenness(panel, view, stamps)
+                        is_even = unevenness <= EXPOSURE_TOLERANCE
+                        all_even &= is_even
+                        if unevenness <= _RIPPLE_TOLERANCE:
+                            _scale_own_nodes(zone, n, panel, view, stamps, sums, is_even)
                         else:
-                            all_even = False
                             _sum_nodes(zone, n, panel, view, stamps, sums)
                             if not keep_covered(
                                 panel, view, stamps, rule.min_coverage, zone.signal[n]
@@ -187,11 +196,14 @@ def solve_limit_map(inputs: MapInputs, stamps: Stamps, rule: LimitRule, maps: Li
 
 
 @inlined
-def _is_even(panel: Panel, view: View, half_width: int) -> bool:
-    size = plane_size(panel)
-    if not is_plane(panel.planes, view.corner + EXPOSURE * size, half_width, EXPOSURE_TOLERANCE):
-        return False
-    return is_plane(panel.planes, view.corner + CONTRAST * size, half_width, _CONTRAST_TOLERANCE)
+def _unevenness(panel: Panel, view: View, stamps: Stamps) -> float:
+    """That of the exposure under a zone's patches, or inf unless the contrast is a plane there."""
+    size, half_width = plane_size(panel), stamps.half_width[view.psf]
+    own = off_plane(panel.planes, view.corner + EXPOSURE * size, half_width)
+    if own > _RIPPLE_TOLERANCE:
+        return np.inf
+    of_contrast = off_plane(panel.planes, view.corner + CONTRAST * size, half_width)
+    return own if of_contrast <= _CONTRAST_TOLERANCE else np.inf
 
 
 @inlined
@@ -223,9 +235,9 @@ def _nodes_of_near(
 
 @inlined
 def _scale_own_nodes(
-    zone: _Zone, n: int, panel: Panel, view: View, stamps: Stamps, sums: _Sums
+    zone: _Zone, n: int, panel: Panel, view: View, stamps: Stamps, sums: _Sums, is_even: bool
 ) -> None:
-    """The same as `_sum_nodes`, for an image that is even under the zone's patches."""
+    """The same as `_sum_nodes`, where the exposure only weights the core and wings as wholes."""
     own, first = sums.own_nodes[view.psf], n * _NODES_PER_IMAGE
     if own[0, 0] < 0:
         panel.near[:] = 1
@@ -233,15 +245,38 @@ def _scale_own_nodes(
         for node in range(_NODES_PER_IMAGE):
             own[node, 0] = zone.node_signal[first + node, 0, 0]
             own[node, 1] = zone.node_q[first + node, 0, 0]
+    corner, parts = view.corner + EXPOSURE * plane_size(panel), sums.moments
+    for part in range(0 if is_even else 2):
+        half_width = (
+            stamps.half_width[view.psf]
+            if part
+            else core_half_width(stamps, view.psf, _CORE_FRACTION)
+        )
+        correlate(panel.planes, corner, stamps.mirrored, view.psf, half_width, parts[part])
+    per_core, per_wings = (
+        1 / (own[0, 0] + own[1, 0]),
+        1 / max(own[2, 0] + own[3, 0], _LEAST_CONTRAST),
+    )
     for row in range(ZONE_PX):
-        at = view.corner + row * panel.planes.shape[2]
-        exposure = load(panel.planes, at + EXPOSURE * plane_size(panel))
-        contrast = load(panel.planes, at + CONTRAST * plane_size(panel))
-        store(zone.signal, n * ZONE_SIZE + row * WIDTH, exposure * stamps.total[view.psf])
+        at, to = row * panel.planes.shape[2], row * WIDTH
+        in_core = in_wings = load(panel.planes, corner + at)
+        if not is_even:
+            in_core = load(parts, to) * per_core
+            in_wings = maximum(load(parts, ZONE_SIZE + to) - load(parts, to), 0) * per_wings
+        contrast, signal = (
+            load(panel.planes, view.corner + CONTRAST * plane_size(panel) + at),
+            splat(0),
+        )
         for node in range(_NODES_PER_IMAGE):
-            to = (first + node) * ZONE_SIZE + row * WIDTH
-            store(zone.node_signal, to, exposure * own[node, 0])
-            store(zone.node_q, to, maximum(contrast * own[node, 1], _LEAST_CONTRAST))
+            share = (in_core if node < _NODES_PER_IMAGE // 2 else in_wings) * own[node, 0]
+            store(zone.node_signal, (first + node) * ZONE_SIZE + to, share)
+            store(
+                zone.node_q,
+                (first + node) * ZONE_SIZE + to,
+                maximum(contrast * own[node, 1], _LEAST_CONTRAST),
+            )
+            signal = signal + share
+        store(zone.signal, n * ZONE_SIZE + to, signal)
 
 
 @inlined

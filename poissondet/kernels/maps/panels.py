@@ -232,10 +232,11 @@ def _columns(planes: Floats, at: int, step: int) -> Lanes:
 
 
 @helper
-def is_plane(planes: Floats, corner: int, half_width: int, tolerance: float) -> bool:
-    """Whether the values under all of a zone's patches lie close to a gently tilted plane.
+def off_plane(planes: Floats, corner: int, half_width: int) -> float:
+    """How far the values under all of a zone's patches range about a plane, as part of their level.
 
-    The sum of a PSF times such values is its total times the middle value.
+    It is inf if the plane is steep. The sum of a PSF times a plane is its total times the middle
+    value.
     """
     width, span = planes.shape[2], 2 * half_width + ZONE_PX - 1
     first, middle = corner - half_width * (width + 1), span // 2
@@ -244,7 +245,7 @@ def is_plane(planes: Floats, corner: int, half_width: int, tolerance: float) -> 
     across = load_one(planes, left + span) - load_one(planes, left)
     down = load_one(planes, top + span * width) - load_one(planes, top)
     if not any_lane(_MOST_TILT * level > maximum(absolute(across), absolute(down))):
-        return False
+        return np.inf
     across, down = across / span, down / span
     highest, lowest = splat(-np.inf), splat(np.inf)
     for step in range(0, span + 1, WIDTH):
@@ -253,7 +254,7 @@ def is_plane(planes: Floats, corner: int, half_width: int, tolerance: float) -> 
         for row in range(span + 1):
             rest = load(planes, first + row * width + column) - tilt
             highest, lowest, tilt = maximum(rest, highest), minimum(rest, lowest), tilt + down
-    return not any_lane(largest(highest) - lowest > tolerance * level)
+    return float(largest((largest(highest) - lowest) / level))
 
 
 @inlined

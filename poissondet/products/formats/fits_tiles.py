@@ -3,7 +3,6 @@
 It loses nothing. astropy would hold the whole image, and compress each tile of an empty margin.
 """
 
-import gzip
 import math
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
@@ -11,11 +10,14 @@ from typing import IO, Any
 import numpy as np
 from astropy.io import fits
 from numpy.typing import NDArray
+from zlib_ng import gzip_ng
 
 from poissondet.products.formats.fits_writer import Card, pad, with_cards, write_header
 
 _TILE_SHAPE = 64, 256
 """Enough to compress well. A reader takes a part cheaply, and a margin is mostly blank tiles."""
+_LEVEL = 2
+"""The first level of zlib-ng leaves half as many bytes again."""
 _NAN_BITS = np.array(np.nan, ">f4").view(np.uint32)
 _MOST_SHORT_HEAP_BYTES = 2**30
 """Up to this size of image, 32-bit offsets reach every tile. Old readers know no others."""
@@ -78,7 +80,7 @@ def _compressed_tiles(strips: Iterable[NDArray[Any]]) -> Iterator[bytes]:
 
 def _compressed(tile: NDArray[Any]) -> bytes:
     by_significance = np.moveaxis(tile[..., None].view(np.uint8), -1, 0)
-    return gzip.compress(by_significance.tobytes(), 1, mtime=0)
+    return gzip_ng.compress(by_significance.tobytes(), _LEVEL, mtime=0)
 
 
 def _in_runs(strips: Iterable[NDArray[Any]], height: int) -> Iterator[NDArray[Any]]:

@@ -2,11 +2,11 @@
 
 import base64
 import json
-import zlib
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from zlib_ng import zlib_ng
 
 Packed = dict[str, Any]
 
@@ -18,8 +18,7 @@ def pack(values: NDArray[Any]) -> Packed:
     """An array, exactly. Its bytes are grouped by their place in a number, which deflates best."""
     little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
     grouped = little.reshape(-1, 1).view(np.uint8).T.tobytes()
-    # isal is faster, but its bytes differ from one process to another.
-    deflater = zlib.compressobj(1, strategy=zlib.Z_RLE)
+    deflater = zlib_ng.compressobj(1, strategy=zlib_ng.Z_RLE)
     data = base64.b64encode(deflater.compress(grouped) + deflater.flush()).decode()
     return {"type": little.dtype.str[1:], "shape": values.shape, "data": data}
 

@@ -65,10 +65,7 @@ def _point_maps(scene: Scene, cubes: _Cubes, sought: NDArray[np.bool_] | None = 
     shared = SharedAmplitudes(np.argsort(index, kind="stable"), starts, MIN_COVERAGE, exact=False)
     maps = padded_map((3, *scene.box.shape))
     inputs = MapInputs(expected, exposure, rates)
-    stamps = scene.stamps
-    if sought is not None:
-        stamps = stamps._replace(zones=np.where(sought, stamps.zones, np.int32(-1)))
-    fit_amplitude_map(counts, inputs, stamps, shared, AmplitudeMaps(*maps))
+    fit_amplitude_map(counts, inputs, scene.stamps.only_in(sought), shared, AmplitudeMaps(*maps))
     maps[1, :, scene.box.shape[1] :] = 0  # With no rate, the padding is no rival to a peak.
     return maps
 

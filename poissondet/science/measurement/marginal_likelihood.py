@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import logsumexp
 
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
@@ -48,12 +47,14 @@ def marginal_likelihood(
             for fit, own, nodes in zip(
                 fits,
                 radius[:, None, None] * offsets,
-                np.outer(amplitudes, flux_nodes.MULTIPLES),
+                np.outer(amplitudes, flux_nodes.MULTIPLES).astype(np.float32),
                 strict=True,
             )
-        ]
+        ],
+        float,
     )
-    logs, at_fit = logsumexp(table, axis=1, b=fractions[..., None]), table[:, 0]
+    top, at_fit = table.max(axis=1), table[:, 0]
+    logs = top + np.log(np.einsum("sp,spa->sa", fractions, np.exp(table - top[:, None])))
     # Far too bright a source does least badly half off the patch. That kink would spoil the curve.
     bright = np.s_[:, flux_nodes.MULTIPLES > 1]
     logs[bright] = at_fit[bright] + np.minimum.accumulate((logs - at_fit)[bright], axis=1)

@@ -50,14 +50,18 @@ def _blank_tile(tile: Tile, write: Writer) -> None:
 
 
 def scene_limits(
-    scene: Scene, background: Floats, targets: Doubles, correction: Correction = NO_CORRECTION
+    scene: Scene,
+    background: Floats,
+    targets: Doubles,
+    correction: Correction = NO_CORRECTION,
+    sought: NDArray[np.bool_] | None = None,
 ) -> SourceAtLimit:
-    """The limits on a background that is laid out as the scene's counts are."""
+    """The limits on a background that is laid out as the scene's counts are, in `sought` zones."""
     field = scene.field
     model = LimitModel(
         field.camera_bands.of_image,
         field.relative_rates,
-        scene.stamps,
+        scene.stamps.only_in(sought),
         targets,
         MIN_COVERAGE,
         correction,
@@ -69,12 +73,12 @@ def _map_tile(tile: Tile, targets: Doubles, correction: Correction, write: Write
     field, scene, inner = tile.field, tile.scene, tile.inner.slices
     write("picture", tile.box, scene.picture()[inner])
     write("model_picture", tile.box, scene.picture(scene.model_image(tile.sources))[inner])
-    limits = scene_limits(
-        scene, scene.model_image(tile.sources, wings_only=True), targets, correction
-    )
-    amplitude, rate, counts = (values[inner] for values in limits)
     # Sources in a narrow gap are found from their wings, so the gap is part of the survey.
     footprint = with_gaps_closed(scene.depth() > 0, field.sizes.patch // 2 + 1)
+    background = scene.model_image(tile.sources, wings_only=True)
+    limits = scene_limits(scene, background, targets, correction, block_sums(footprint, ZONE_PX))
+    del background  # Storing the maps needs the room.
+    amplitude, rate, counts = (values[inner] for values in limits)
     troubled = np.zeros(tile.box.shape, np.float32)
     if scene.marks.any(Mark.TROUBLED):
         troubled[(footprint & scene.marks.troubled(scene.box))[inner]] = 1
