@@ -157,7 +157,7 @@ class FitsFile:
 
     def __init__(self, path: str, stack: ExitStack, memory_bytes: int = 0) -> None:
         self.path, self._stack = path, stack
-        self.content: bytes | None = None
+        self.content: memoryview | None = None
         self._hdus: list[Hdu] = []
         self._next_offset: int | None = 0
         self._astropy: Any = None
@@ -165,9 +165,7 @@ class FitsFile:
         if memory_bytes:
             with Stream(path) as stream:
                 if (size := stream.size_hint()) <= memory_bytes:
-                    size = size if stream.tells_size else memory_bytes
-                    content = stream.read(0, size + 1)
-                    self.content = content if len(content) <= size else None
+                    self.content = stream.read_whole(size if stream.tells_size else memory_bytes)
             # The file and its HDUs refer to each other, and may wait long to be collected.
             stack.callback(setattr, self, "content", None)
 
@@ -192,7 +190,7 @@ class FitsFile:
             nonlocal stream, kept_offset, kept
             content: bytes | memoryview
             if self.content is not None:
-                content = memoryview(self.content)[offset : offset + size]
+                content = self.content[offset : offset + size]
             else:
                 stream = stream or self._stack.enter_context(Stream(self.path))
                 # Strips overlap a little, and a compressed stream cannot step back.
@@ -221,7 +219,7 @@ class FitsFile:
 
     def _block(self, offset: int) -> bytes:
         if self.content is not None:
-            return self.content[offset : offset + BLOCK_BYTES]
+            return bytes(self.content[offset : offset + BLOCK_BYTES])
         self._headers = self._headers or self._stack.enter_context(Stream(self.path))
         return self._headers.read(offset, BLOCK_BYTES)
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
+import numpy as np
 from uncompresspy import LZWFile
 from zlib_ng import gzip_ng, zlib_ng
 
@@ -14,6 +15,9 @@ from poissondet.common import files
 from poissondet.errors import InputError
 
 GZIP_MARK = b"\x1f\x8b"
+_PIECE_BYTES, _FEWEST_PIECES = 1 << 18, 128
+"""A piece stays in the processor's cache. Only from 32 MB on does glibc give untouched pages."""
+_BLANK_PIECE = bytes(_PIECE_BYTES)
 
 
 class _UnixCompressed(LZWFile):
@@ -96,6 +100,18 @@ class Stream:
             if offset != self._content.tell():
                 self._content.seek(offset)
             return self._content.read(size)
+
+    def read_whole(self, most_bytes: int) -> memoryview | None:
+        """None if there is more. Long runs of zeros, as in an empty margin, take no memory."""
+        if most_bytes < _PIECE_BYTES * _FEWEST_PIECES or not self.tells_size:
+            content = self.read(0, most_bytes + 1)
+            return memoryview(content) if len(content) <= most_bytes else None
+        whole, size = np.zeros(most_bytes + _PIECE_BYTES, np.uint8), 0
+        while size <= most_bytes and (piece := self.read(size, _PIECE_BYTES)):
+            if piece != _BLANK_PIECE:
+                whole.data[size : size + len(piece)] = piece
+            size += len(piece)
+        return whole.data[:size].toreadonly() if size <= most_bytes else None
 
     def check_to_end(self, most_bytes: int) -> None:
         """Read on to the checksum that ends a compressed file."""

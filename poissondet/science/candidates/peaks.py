@@ -8,6 +8,7 @@ from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
 from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, SharedAmplitudes, fit_amplitude_map
+from poissondet.kernels.maps.local_maxima import local_maxima
 from poissondet.kernels.maps.panels import MapInputs
 from poissondet.science.maps.cash_map import cash_map
 from poissondet.science.model.field import Field
@@ -101,14 +102,15 @@ def _peaks_of(tile: Tile, cubes: _Cubes, maps: Floats, likelihood: float) -> Col
         for_all, for_one = candidate_cut(
             field.lowest_efficiency, likelihood, np.array([n, 1])
         ).tolist()
-        row, column = _pixels_from(height, min(for_all, for_one), tile.inner)
+        row, column = _local_maxima(height, rate, min(for_all, for_one), tile.inner)
         is_high = height[row, column] >= np.where(n_fitted[row, column] < n, for_one, for_all)
-        row, column = _local_maxima(height, rate, row[is_high], column[is_high])
+        row, column = row[is_high], column[is_high]
         heights = height[row, column]
     else:
         height = _other_method(field, cubes)
-        high = _pixels_from(height, _OTHER_METHODS_FRACTION * likelihood, tile.inner)
-        row, column = _local_maxima(height, height, *high)
+        row, column = _local_maxima(
+            height, height, _OTHER_METHODS_FRACTION * likelihood, tile.inner
+        )
         heights = height[row, column]
         row, column = _best_near(statistic, rate, row, column, field.sizes.patch)
     peaks = {
@@ -218,8 +220,7 @@ def _wide_candidates(tile: Tile, residuals: Residuals, likelihood: float) -> lis
     while size <= _WIDEST_BIN_PX:
         counts, expected, exposure = residuals.binned(size)
         height, rate = cash_map(counts, expected, _WIDE_TEMPLATE, exposure)
-        high = _pixels_from(height, cut, tile.inner.in_blocks(size))
-        row, column = _local_maxima(height, rate * (exposure > 0), *high)
+        row, column = _local_maxima(height, rate * (exposure > 0), cut, tile.inner.in_blocks(size))
         x, y = (
             (column + 0.5) * size - 0.5 + scene.box.left,
             (row + 0.5) * size - 0.5 + scene.box.top,
@@ -230,31 +231,16 @@ def _wide_candidates(tile: Tile, residuals: Residuals, likelihood: float) -> lis
     return found
 
 
-def _pixels_from(height: Floats, least: float, box: Box) -> tuple[Integers, Integers]:
-    """The rows and columns of those in a box that are at least so high."""
-    row, column = np.divmod(np.flatnonzero(height[box.slices] >= least), box.shape[1])
-    return row + box.top, column + box.left
-
-
 def _local_maxima(
-    height: Floats, rate: Floats, row: Integers, column: Integers
+    height: Floats, rate: Floats, least: float, box: Box
 ) -> tuple[Integers, Integers]:
-    """Those pixels that are above their eight neighbours; of equals, the first in reading order.
-
-    Only pixels with a positive rate count.
-    """
-    (rows, columns), height, rate = height.shape, height.ravel(), rate.ravel()
-    at = row * columns + column
-    at = at[rate[at] > 0]
-    for down, across in ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)):
-        step = down * columns + across
-        here, there = height[at], height.take(at + step, mode="clip")
-        lower = np.flatnonzero(~(here >= there if (down, across) > (0, 0) else here > there))
-        y, x = np.divmod(at[lower], columns)
-        inside = (y + down >= 0) & (y + down < rows) & (x + across >= 0) & (x + across < columns)
-        at = np.delete(at, lower[inside & (rate.take(at[lower] + step, mode="clip") > 0)])
-    row, column = np.divmod(at, columns)
-    return row, column
+    """The rows and columns of the `local_maxima` in a box that are at least so high."""
+    height, rate = as_floats(height), as_floats(rate)
+    row, column = np.divmod(
+        local_maxima(height, rate, np.flatnonzero(height >= least)), height.shape[1]
+    )
+    inside = box.distance(column, row) <= 0
+    return row[inside], column[inside]
 
 
 def _best_near(

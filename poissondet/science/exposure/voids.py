@@ -107,7 +107,8 @@ class VoidSurvey:
         """The next rows, a whole number of cells high."""
         rows, columns = counts.shape
         hit = np.zeros((rows + -rows % self.cell_px, columns + -columns % self.cell_px), bool)
-        np.greater(counts, 0, out=hit[:rows, :columns])
+        if counts.view(f"u{counts.itemsize}").max():  # quicker than a FITS file's own byte order
+            np.greater(counts, 0, out=hit[:rows, :columns])
         bands = hit.view(np.uint8).reshape(-1, self.cell_px, hit.shape[1]).sum(1, np.uint8)
         self._hits.append(bands.reshape(len(bands), -1, self.cell_px).sum(2, np.uint16))
         self._row_has_hits.append(hit.max(axis=1)[:rows])

@@ -69,7 +69,7 @@ class Box(NamedTuple):
         widths = [(above, outer.bottom - self.bottom), (left, outer.right - self.right)]
         return np.pad(values, [(0, 0)] * (values.ndim - 2) + widths, **padding)
 
-    def distance(self, x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.float64]:
+    def distance(self, x: NDArray[Any], y: NDArray[Any]) -> NDArray[np.float64]:
         """How far outside each position lies, along the worse axis; negative within."""
         return np.maximum.reduce(
             [self.left - x, x - self.right + 1, self.top - y, y - self.bottom + 1]

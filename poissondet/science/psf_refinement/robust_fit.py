@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from poissondet.common.typing import Doubles
 from poissondet.science.psf.psf_correction import LocalChange, Terms, design_matrices
@@ -183,10 +183,9 @@ def _climb(
             variance + _KIND_SCATTERS[:, None] ** 2,
         )
         by_kind = _log_evidence(scores, means, variances) + np.log(fractions)[:, None]
-        log_posterior = (
-            logsumexp(by_kind, axis=0).sum() - np.sum((terms / prior.clip(1e-9)) ** 2) / 2
-        )
-        chances = softmax(by_kind, axis=0)
+        evidence = np.logaddexp.reduce(by_kind)
+        log_posterior = evidence.sum() - np.sum((terms / prior.clip(1e-9)) ** 2) / 2
+        chances = np.exp(by_kind - evidence)
         if not added:
             fractions = (chances.sum(axis=1) + _KIND_COUNTS) / (len(design) + _KIND_COUNTS.sum())
             fractions[-1] = min(fractions[-1], _MOST_TOO_SHARP)
@@ -222,8 +221,9 @@ def _log_evidence(scores: Scores, mean: Doubles, variance: Doubles) -> Doubles:
     """Of each source, if its own change is drawn from a normal distribution."""
     score, information = scores
     left = score - _times(information, mean)
-    gain = left * _times(_posterior_covariance(information, variance), left)
-    volume = np.linalg.slogdet(np.eye(variance.shape[-1]) + variance[..., None] * information)[1]
+    widened = np.eye(variance.shape[-1]) + variance[..., None] * information
+    gain = left * np.linalg.solve(widened, (variance * left)[..., None])[..., 0]
+    volume = np.linalg.slogdet(widened)[1]
     return (np.sum((score + left) * mean + gain, axis=-1) - volume) / 2
 
 

@@ -37,7 +37,10 @@ def ingest(spec: FieldSpec, store: FieldStore, settings: Settings) -> Ingested:
                     store.create(
                         name, CUBE_AXES, shape, np.float32, file_shape, fill=0, share_in_use=share
                     )
-                store.write_window(name, (images, rows), values)
+                if file_shape[1:] == shape[1:]:  # Each file is then written with any part of it.
+                    store.write_window(name, (images, *box.slices), values[(..., *box.slices)])
+                else:
+                    store.write_window(name, (images, rows), values)
         record, zones = describe(spec, opened, float(peak_of_rows.max()))
     store.write("psf_zone", ("image", "zone_y", "zone_x"), zones)
     return record.model_copy(update={"exposed": box_around(peak_of_rows > 0, peak_of_columns > 0)})
