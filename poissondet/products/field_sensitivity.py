@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -24,17 +24,35 @@ READ_PIXELS = 1 << 24
 """Maps are read in parts of at most this size, 64 MB, so that no large one is held whole."""
 STRIP_PIXELS = 1 << 19
 """They are worked on in strips that stay in the processor's cache."""
+_MAPS_KEPT = 4
+"""Both limits and both pictures, which several products show."""
 _MOST_PLAIN_PIXELS = 2048**2
 """A larger field's FLUX image is tile-compressed. RATE cannot be, as it is the primary HDU."""
 
 
-def strips(store: FieldStore, name: str, box: Box, multiple: int = 1) -> Iterator[NDArray[Any]]:
-    """A box of a map in runs of whole rows. Each but the last is a multiple of some height."""
-    height = max(STRIP_PIXELS // box.shape[1] // multiple, 1) * multiple
-    read_rows = max(READ_PIXELS // box.shape[1] // height, 1) * height
-    for top in range(box.top, box.bottom, read_rows):
-        part = box._replace(top=top, bottom=min(top + read_rows, box.bottom))
-        yield from np.split(store.read(name, part.slices), range(height, part.shape[0], height))
+class StoredMaps:
+    """Reads a field's maps within a box, outside which they are blank."""
+
+    def __init__(self, store: FieldStore, box: Box) -> None:
+        self.store, self.box = store, box
+        self._whole = lru_cache(_MAPS_KEPT)(lambda name: store.read(name, box.slices))
+
+    def strips(
+        self, name: str, multiple: int = 1, box: Box | None = None
+    ) -> Iterator[NDArray[Any]]:
+        """A map, or a box of it, in runs of whole rows. Each but the last is a multiple of some
+        height. They must not be changed."""
+        box = box or self.box
+        height = max(STRIP_PIXELS // box.shape[1] // multiple, 1) * multiple
+        read_rows = max(READ_PIXELS // box.shape[1] // height, 1) * height
+        for top in range(box.top, box.bottom, read_rows):
+            part = box._replace(top=top, bottom=min(top + read_rows, box.bottom))
+            yield from np.split(self._read(name, part), range(height, part.shape[0], height))
+
+    def _read(self, name: str, part: Box) -> NDArray[Any]:
+        if math.prod(self.box.shape) > READ_PIXELS // _MAPS_KEPT:
+            return self.store.read(name, part.slices)
+        return self._whole(name)[part.within(self.box).slices]
 
 
 def with_margin(

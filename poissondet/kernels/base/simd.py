@@ -359,7 +359,7 @@ def makers(width: int) -> Makers:
 
 
 splat, lane_numbers, load, load_first, load_one, look_up = makers(WIDTH)
-load_double = makers(2 * WIDTH).load
+load_double, load_one_double = makers(2 * WIDTH).load, makers(2 * WIDTH).load_one
 
 
 def _halved(builder: Any, values: Any, combine: Callable[..., Any], width: int) -> Any:

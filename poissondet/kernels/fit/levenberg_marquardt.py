@@ -74,6 +74,11 @@ class Work(NamedTuple):
     """(source, amplitude): whether that amplitude is fitted."""
     gradient: Doubles
     fisher: Doubles
+    factor: Doubles
+    """The Cholesky factor of the damped Fisher matrix. This and the rest are the fit's own."""
+    step: Doubles
+    free: np.ndarray
+    trial: Doubles
 
 
 @allocating
@@ -88,7 +93,7 @@ def new_work(cuts: Cutouts, psf_tables: PsfTables, sources: Doubles) -> Work:
             psf[s, cut] = position_in_cut(cuts, psf_tables, cut, sources[s, X], sources[s, Y])[0]
             if cuts.coverage[min(s, len(cuts.coverage) - 1), cut] > MIN_COVERAGE:
                 seen[s, psf_tables.amplitude_index[psf_tables.order[cut]]] = True
-    rows = new_rows(3 + 4 * n_sources, n_pixels)
+    rows, algebra = new_rows(3 + 4 * n_sources, n_pixels), np.zeros((2 + 2 * size, size))
     return Work(
         rows[3:].reshape(n_sources, 4, n_pixels),
         rows[0],
@@ -99,12 +104,16 @@ def new_work(cuts: Cutouts, psf_tables: PsfTables, sources: Doubles) -> Work:
         new_terms(cuts),
         psf_tables.starts,
         seen,
-        np.zeros(size),
-        np.zeros((size, size)),
+        algebra[0],
+        algebra[2 : 2 + size],
+        algebra[2 + size :],
+        algebra[1],
+        np.empty(size, np.bool_),
+        np.empty(sources.shape),
     )
 
 
-@helper
+@inlined
 def evaluate_psf_on_cuts(
     work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, derivatives: bool | np.bool_
 ) -> None:
@@ -379,14 +388,22 @@ def fit(
     Cash 1979, ApJ 228, 939; Levenberg 1944, Q. Appl. Math. 2, 164; Marquardt 1963, SIAM J. Appl.
     Math. 11, 431.
     """
-    work, alone = new_work(cuts, psf_tables, sources), len(sources) == 1
+    return fit_with(new_work(cuts, psf_tables, sources), cuts, psf_tables, sources, bounds)
+
+
+@helper
+def fit_with(
+    work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, bounds: Bounds
+) -> tuple[float, bool, float]:
+    """`fit`, with the `Work` that was made for these sources."""
+    alone = len(sources) == 1
     if not alone:
         for s in range(len(sources)):
             for g in range(work.seen.shape[1]):
                 a = sources[s, AMPLITUDES + g]
                 sources[s, AMPLITUDES + g] = max(a, 0.0) if work.seen[s, g] else 0.0
-    trial, size = sources.copy(), work.gradient.size
-    free, step, factor = np.zeros(size, np.bool_), np.zeros(size), np.zeros((size, size))
+    trial, free, step, size = work.trial, work.free, work.step, work.gradient.size
+    _copy(sources, trial)
     at_start = deviance = evaluate(work, cuts, psf_tables, sources, alone)
     damping, length, improved = _FIRST_DAMPING, 1.0, True
 
@@ -394,7 +411,7 @@ def fit(
         if improved:
             linearise(work, cuts, psf_tables, sources)
             _hold_at_bounds(work, cuts, sources, bounds, free)
-        solve_step(work.fisher, work.gradient, free, damping, factor, step)
+        solve_step(work.fisher, work.gradient, free, damping, work.factor, step)
         expected = 0.0
         for p in range(size):
             expected += length * step[p] * work.gradient[p]

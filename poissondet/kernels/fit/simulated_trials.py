@@ -6,7 +6,7 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base import simd
-from poissondet.kernels.base.jit import allocating, helper, kernel
+from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
 from poissondet.kernels.base.simd import log1p, maximum, multiply_add, sqrt, store, total, where
 from poissondet.kernels.base.wide_simd import WIDE, load, splat
 from poissondet.kernels.fit.amplitudes import (
@@ -29,7 +29,7 @@ from poissondet.kernels.fit.levenberg_marquardt import (
     Bounds,
     Work,
     evaluate_psf_on_cuts,
-    fit,
+    fit_with,
     new_work,
 )
 from poissondet.kernels.fit.psf_evaluation import UNIT_COUNTS, PsfTables
@@ -54,6 +54,18 @@ class SourcePlan(NamedTuple):
     factors: Doubles
     """The multiples of the limit at which ln L is recorded."""
     fit_position: bool
+
+
+class _Drawn(NamedTuple):
+    """The source of a null trial."""
+
+    source: Doubles
+    aim: float
+    n_amplitudes: int
+    choices: Floats
+    """(amplitude, choice): those that it could have been given."""
+    lanes: Floats
+    """Room for one amplitude's."""
 
 
 @kernel
@@ -84,28 +96,44 @@ def null_trials(
     for trial in range(len(places)):
         source, cuts, work = _prepare(images, psf_tables, places[trial], n_amplitudes, seeds[trial])
         n = result[trial, N_AMPLITUDES] = work.seen.sum()
-        if n == 0:
-            continue
-        for g in range(n_amplitudes):
-            if work.seen[0, g]:
-                _choose_amplitudes(work, g, cuts, max(aims[int(n)] - n - 1, 1.0), n, choices)
-                source[0, AMPLITUDES + g] = choices[g, np.random.randint(_N_CHOICES)]  # noqa: NPY002
-        _draw_counts(work, cuts, psf_tables, source)
-        fit(cuts, psf_tables, source, bounds)
-        column = np.rint((source[0, X] - places[trial, 0]) / spacing)
-        row = np.rint((source[0, Y] - places[trial, 1]) / spacing)
-        u = _statistic(work, cuts, psf_tables, source, images.relative_rate)
-        if u < aims[int(n)] - _BELOW_AIM or max(abs(column), abs(row)) > 1:
-            continue
-        ratios = 0.0
-        for node in range(9):
-            source[0, X] = places[trial, 0] + (column + node % 3 - 1) * spacing
-            source[0, Y] = places[trial, 1] + (row + node // 3 - 1) * spacing
-            evaluate_psf_on_cuts(work, cuts, psf_tables, source, np.bool_(False))
-            set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], cuts.pixels[BASE])
-            ratios += np.exp(_log_mean_ratio(work, cuts, choices, lanes) - u / 2)
-        result[trial, CASH], result[trial, WEIGHT] = u, np.exp(-u / 2) / (ratios * spacing**2)
+        if n:
+            drawn = _Drawn(source, aims[int(n)], n, choices, lanes)
+            result[trial, CASH], result[trial, WEIGHT] = _null_trial(
+                images, psf_tables, (work, cuts, bounds), drawn, spacing
+            )
     return result
+
+
+@helper
+def _null_trial(
+    images: ImagePixels,
+    psf_tables: PsfTables,
+    fitter: tuple[Work, Cutouts, Bounds],
+    drawn: _Drawn,
+    spacing: float,
+) -> tuple[float, float]:
+    """Its U and its weight, which are 0 if it is of no use."""
+    (work, cuts, bounds), (source, aim, n, choices, lanes) = fitter, drawn
+    x, y = source[0, X], source[0, Y]
+    for g in range(len(choices)):
+        if work.seen[0, g]:
+            _choose_amplitudes(work, g, cuts, max(aim - n - 1, 1.0), n, choices)
+            source[0, AMPLITUDES + g] = choices[g, np.random.randint(_N_CHOICES)]  # noqa: NPY002
+    _draw_counts(work, cuts, psf_tables, source)
+    fit_with(work, cuts, psf_tables, source, bounds)
+    column, row = np.rint((source[0, X] - x) / spacing), np.rint((source[0, Y] - y) / spacing)
+    if max(abs(column), abs(row)) > 1:
+        return 0.0, 0.0
+    u = _statistic(work, cuts, psf_tables, source, images.relative_rate)
+    if u < aim - _BELOW_AIM:
+        return 0.0, 0.0
+    ratios = 0.0
+    for node in range(9):
+        source[0, X] = x + (column + node % 3 - 1) * spacing
+        source[0, Y] = y + (row + node // 3 - 1) * spacing
+        _set_terms_at(work, cuts, psf_tables, source)
+        ratios += np.exp(_log_mean_ratio(work, cuts, choices, lanes) - u / 2)
+    return u, np.exp(-u / 2) / (ratios * spacing**2)
 
 
 @kernel
@@ -137,7 +165,7 @@ def source_trials(
         limit, steepness = _formula_limit(work.terms, cuts, targets[n], targets[n] / signal)
         source[0, AMPLITUDES:] = a = ratios[trial] * limit
         _draw_counts(work, cuts, psf_tables, source)
-        _statistic(work, cuts, psf_tables, source, images.relative_rate)
+        _set_terms_at(work, cuts, psf_tables, source)
         truth = 2 * log_likelihood(work.terms, cuts, first, last, a, 0.0)
         for k in range(factors.size):
             others[k] = factors[k] * limit
@@ -145,7 +173,7 @@ def source_trials(
         for k in range(factors.size):
             result[trial, LOGS + k] = logs[k]
         if fit_position:
-            fit(cuts, psf_tables, source, bounds)
+            fit_with(work, cuts, psf_tables, source, bounds)
         u = _statistic(work, cuts, psf_tables, source, images.relative_rate)
         result[trial, CASH], result[trial, N_AMPLITUDES], result[trial, NOISE_GAIN] = (
             u,
@@ -166,12 +194,17 @@ def _prepare(
     source[0, X], source[0, Y] = place[0], place[1]
     cuts = cut_out(images, psf_tables, source, np.zeros(1), source[:0], np.zeros(0, np.int64))
     work = new_work(cuts, psf_tables, source)
-    evaluate_psf_on_cuts(work, cuts, psf_tables, source, np.bool_(False))
-    set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], cuts.pixels[BASE])
+    _set_terms_at(work, cuts, psf_tables, source)
     return source, cuts, work
 
 
-@allocating
+@inlined
+def _set_terms_at(work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubles) -> None:
+    evaluate_psf_on_cuts(work, cuts, psf_tables, source, np.bool_(False))
+    set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], cuts.pixels[BASE])
+
+
+@helper
 def _draw_counts(work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubles) -> None:
     """Photons arrive along the list of pixels, so that an empty pixel costs no random number."""
     counts, base, unit_counts = (
@@ -207,8 +240,7 @@ def _draw_counts(work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubl
 def _statistic(
     work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubles, relative_rate: Doubles
 ) -> float:
-    evaluate_psf_on_cuts(work, cuts, psf_tables, source, np.bool_(False))
-    set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], cuts.pixels[BASE])
+    _set_terms_at(work, cuts, psf_tables, source)
     u, rate = 0.0, 0.0
     for g in range(work.starts.size - 1):
         first, last, guess = work.starts[g], work.starts[g + 1], source[0, AMPLITUDES + g]
@@ -263,7 +295,7 @@ def _choose_amplitudes(
     store(choices, g * _N_CHOICES, where(z > 0, excess / contrast, deficit) * unit)
 
 
-@helper
+@inlined
 def _log_mean_ratio(work: Work, cuts: Cutouts, choices: Floats, lanes: Floats) -> float:
     """ln of the likelihood ratio, averaged over the eight choices of each amplitude."""
     result = 0.0

@@ -16,19 +16,18 @@ from poissondet.kernels.base.simd import (
     Lanes,
     absolute,
     any_lane,
-    load,
     load_double,
     maximum,
     minimum,
     multiply_add,
     reduce_logarithm,
-    splat,
     store,
     twice_artanh,
     where,
     zeros_like,
 )
 from poissondet.kernels.base.stamps import ZONE_PX
+from poissondet.kernels.base.wide_simd import new_rows
 
 STRIDE, _N_PAIRS = 2 * WIDTH, ZONE_PX // 2
 FINE_STEP, COARSE_STEP = 0.11, 0.35
@@ -50,7 +49,7 @@ class Patches(NamedTuple):
     q: Floats
     """0 where an entry has no counts or is not in the lane's patch."""
     n_entries: Integers
-    """(row)."""
+    """(pair of rows)."""
     signal: Floats
     """Σ S."""
     q_max: Floats
@@ -68,9 +67,11 @@ class Patches(NamedTuple):
 
 @allocating
 def new_patches(most_entries: int) -> Patches:
-    entries = np.empty((2 * _N_PAIRS, most_entries, STRIDE), np.float32)
+    entries = new_rows(2 * _N_PAIRS, most_entries * STRIDE).reshape(
+        2 * _N_PAIRS, most_entries, STRIDE
+    )
     v = np.empty((8, ZONE_PX, WIDTH), np.float32)
-    n_entries, queue = np.empty(ZONE_PX, np.int64), np.empty(ZONE_PX, np.int64)
+    n_entries, queue = np.empty(_N_PAIRS, np.int64), np.empty(_N_PAIRS, np.int64)
     counts, q = entries[:_N_PAIRS], entries[_N_PAIRS:]
     return Patches(counts, q, n_entries, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], queue)
 
@@ -82,8 +83,8 @@ def entry_at(patches: Patches, row: int, entry: int) -> int:
 
 
 @inlined
-def is_wanted(patches: Patches, row: int) -> bool:
-    return bool(any_lane(load(patches.wanted, row * WIDTH) > 0))
+def is_wanted(patches: Patches, pair: int) -> bool:
+    return bool(any_lane(load_double(patches.wanted, pair * STRIDE) > 0))
 
 
 @helper
@@ -94,8 +95,7 @@ def fit_amplitudes(patches: Patches, last_step: float) -> None:
     """
     queue, n_moving = patches.queue, 0
     for pair in range(_N_PAIRS):
-        if is_wanted(patches, 2 * pair) or is_wanted(patches, 2 * pair + 1):
-            _even_out(patches, pair)
+        if is_wanted(patches, pair):
             queue[np.uint64(n_moving)] = pair
             n_moving += _first_step(patches, pair, _ONLY_STEP_FRACTION * last_step)
     for _ in range(_MAX_STEPS):
@@ -106,25 +106,14 @@ def fit_amplitudes(patches: Patches, last_step: float) -> None:
             pair = queue[np.uint64(n_moving)] = queue[place]
             n_moving += _next_step(patches, pair, last_step)
     for pair in range(_N_PAIRS):
-        if is_wanted(patches, 2 * pair) or is_wanted(patches, 2 * pair + 1):
+        if is_wanted(patches, pair):
             _fill_statistic(patches, pair)
-
-
-@inlined
-def _even_out(patches: Patches, pair: int) -> None:
-    """Give the row with fewer entries empty ones."""
-    n = patches.n_entries
-    row = 2 * pair + (n[2 * pair] > n[2 * pair + 1])
-    for entry in range(n[row], n[row ^ 1]):
-        store(patches.counts, entry_at(patches, row, entry), splat(0))
-        store(patches.q, entry_at(patches, row, entry), splat(0))
-    n[row] = n[row ^ 1]
 
 
 @inlined
 def _entries(patches: Patches, pair: int) -> range:
     start = entry_at(patches, 2 * pair, 0)
-    return range(start, start + patches.n_entries[np.uint64(2 * pair)] * STRIDE, STRIDE)
+    return range(start, start + patches.n_entries[np.uint64(pair)] * STRIDE, STRIDE)
 
 
 @inlined

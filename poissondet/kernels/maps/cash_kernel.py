@@ -161,7 +161,7 @@ def fit_amplitude_map(
     for amplitude in range(shared.starts.size - 1):
         n = max(n, shared.starts[amplitude + 1] - shared.starts[amplitude])
     panel = new_panel(n, COUNTS + 1, stamps)
-    photons, patches = new_photons(n, panel), new_patches(n * side * (side + PAD))
+    photons, patches = new_photons(n, panel), new_patches(n * (side + 1) * (side + PAD))
     totals = np.empty((len(maps), PANEL_ROWS, PANEL_COLUMNS), np.float32)
     images = _Images(
         np.empty((n, ZONE_PX, WIDTH), np.float32), np.empty(n, np.int64), np.empty(n, np.int64)
@@ -413,18 +413,18 @@ def _add_core(
 def _add_nodes(patches: Patches, wings: _Wings, scale: float, floor: float, signal: Floats) -> None:
     """Add the two entries that have the same Σ c qʲ as an image's wings, for j from 1 to 4."""
     for row in range(ZONE_PX):
-        at, to = row * WIDTH, entry_at(patches, row, patches.n_entries[row])
+        at, to = row * WIDTH, entry_at(patches, row, patches.n_entries[0])
         joins, q_max = load(signal, at) > 0, load(patches.q_max, at)
         for weight, q in two_nodes(wings.moments, at):
             is_there = joins & (q > 0)
             store(patches.counts, to, where(is_there, weight / q, 0))
             store(patches.q, to, where(is_there, q * (1 / scale), 0))
             to += STRIDE
-        patches.n_entries[row] += 2
         highest = load(wings.moments, at + (N_MOMENTS - 1) * ZONE_SIZE)
         in_range = (q_max * scale > _LEAST_SCALED_Q) & (splat(np.inf) > highest)
         own = where(joins, where(in_range, q_max * floor, np.inf), 0)
         store(wings.q_max, at, maximum(own, load(wings.q_max, at)))
+    patches.n_entries[:] = patches.n_entries[0] + 2
 
 
 @inlined

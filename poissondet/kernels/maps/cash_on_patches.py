@@ -35,10 +35,11 @@ def fit_patches(
                 for pixel, own in enumerate(counts[first + draw, fit]):
                     if own > 0:
                         at = entry_at(patches, row, n)
-                        if n == patches.n_entries[row]:
-                            store(patches.counts, at, splat(0))
-                            store(patches.q, at, splat(0))
-                            patches.n_entries[row] += 1
+                        if n == patches.n_entries[row // 2]:
+                            for either in (row, row ^ 1):
+                                store(patches.counts, entry_at(patches, either, n), splat(0))
+                                store(patches.q, entry_at(patches, either, n), splat(0))
+                            patches.n_entries[row // 2] += 1
                         patches.counts.flat[at + lane] = own
                         patches.q.flat[at + lane] = contrast[fit, pixel]
                         n += 1

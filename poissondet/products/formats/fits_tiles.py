@@ -34,7 +34,7 @@ def append_compressed_image(
     is_short = 4 * shape[0] * shape[1] <= _MOST_SHORT_HEAP_BYTES
     n_tiles = math.prod(-(-size // side) for size, side in zip(shape, _TILE_SHAPE, strict=True))
     descriptors = np.zeros((n_tiles, 2), ">i4" if is_short else ">i8")
-    header = _header(shape, n_tiles, "1PB" if is_short else "1QB")
+    header = _header(shape, descriptors, "1PB" if is_short else "1QB")
     with_cards(header, cards).extend(fits.Header.fromstring(wcs_header))
     start = file.tell()
     write_header(file, header)
@@ -53,9 +53,12 @@ def append_compressed_image(
     file.seek(end)
 
 
-def _header(shape: tuple[int, int], n_tiles: int, form: str) -> fits.Header:
-    header = fits.BinTableHDU.from_columns([fits.Column("COMPRESSED_DATA", form)]).header.copy()
-    header.update(NAXIS2=n_tiles, TFORM1=form, ZIMAGE=True, ZTENSION="IMAGE", ZBITPIX=-32, ZNAXIS=2)
+def _header(shape: tuple[int, int], descriptors: NDArray[Any], form: str) -> fits.Header:
+    header = fits.BinTableHDU().header.copy()
+    header.update(NAXIS1=descriptors[0].nbytes, TFIELDS=1, TTYPE1="COMPRESSED_DATA")
+    header.update(
+        NAXIS2=len(descriptors), TFORM1=form, ZIMAGE=True, ZTENSION="IMAGE", ZBITPIX=-32, ZNAXIS=2
+    )
     header.update(ZNAXIS1=shape[1], ZNAXIS2=shape[0], ZPCOUNT=0, ZGCOUNT=1)
     header.update(
         ZTILE1=min(_TILE_SHAPE[1], shape[1]),

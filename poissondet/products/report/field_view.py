@@ -14,7 +14,7 @@ from poissondet.columns.column import Column
 from poissondet.common import files
 from poissondet.common.records import Columns, ImageInfo
 from poissondet.products import paths
-from poissondet.products.field_sensitivity import strips
+from poissondet.products.field_sensitivity import StoredMaps
 from poissondet.products.figures.labels import FLUX_UNIT_TEXT, unit_text
 from poissondet.products.figures.preview import smoothing_for
 from poissondet.products.formats.schema import Schema, Units
@@ -46,8 +46,8 @@ class _Plane(NamedTuple):
     """(detection, y, x); empty where the field needs no binning."""
 
 
-def write_field_view(store: FieldStore, measured: Measured, detections: Columns, box: Box) -> None:
-    """Outside `box` the field has no exposure."""
+def write_field_view(maps: StoredMaps, measured: Measured, detections: Columns) -> None:
+    store = maps.store
     cards = {
         keyword: float(value)
         for keyword, value, _ in measured.selection_cards
@@ -60,7 +60,7 @@ def write_field_view(store: FieldStore, measured: Measured, detections: Columns,
         "smoothingPx": round(smoothing_for(patch_px), 2),
         "pixelArcsec": measured.grid.pixel_arcsec(),
         "limitUnit": FLUX_UNIT_TEXT if measured.has_flux else unit_text(measured.rate_unit),
-        **_pictures(store, measured, detections, _box_in_use(store, box), cards.get("PATCH", 9)),
+        **_pictures(maps, measured, detections, _box_in_use(maps), cards.get("PATCH", 9)),
         "detections": _rows(measured, detections),
         "images": _by_image(store, measured),
         "visits": _by_visit(store, measured) if measured.visits else None,
@@ -69,7 +69,7 @@ def write_field_view(store: FieldStore, measured: Measured, detections: Columns,
 
 
 def _pictures(
-    store: FieldStore, measured: Measured, detections: Columns, box: Box, patch_px: float
+    maps: StoredMaps, measured: Measured, detections: Columns, box: Box, patch_px: float
 ) -> dict[str, Any]:
     grid = measured.grid
     binning = -(-max(box.shape) // MAX_SIDE_PX)
@@ -79,10 +79,10 @@ def _pictures(
     corners = np.rint(middles).astype(int) - side // 2
     within = corners - np.array([box.left, box.top], int)
     counts, model = (
-        _summed(strips(store, name, box, binning), binning, within, side)
+        _summed(maps.strips(name, binning, box), binning, within, side)
         for name in ("picture", "model_picture")
     )
-    limit = _sampled(store, "flux_limit" if measured.has_flux else "sensitivity", box, binning)
+    limit = _sampled(maps, "flux_limit" if measured.has_flux else "sensitivity", box, binning)
     pictures = {
         "binning": binning,
         "corner": (box.left, box.top),
@@ -91,8 +91,8 @@ def _pictures(
         "model": pack_positive(model.binned, MODEL_PRECISION),
         "limit": pack_positive(limit, LIMIT_PRECISION),
     }
-    if store.has("troubled"):
-        pictures["troubled"] = pack((_sampled(store, "troubled", box, binning) > 0).view(np.uint8))
+    if maps.store.has("troubled"):
+        pictures["troubled"] = pack((_sampled(maps, "troubled", box, binning) > 0).view(np.uint8))
     if len(corners):
         pictures["cutouts"] = {
             "corners": pack(corners.astype(np.int32)),
@@ -102,17 +102,17 @@ def _pictures(
     return pictures
 
 
-def _box_in_use(store: FieldStore, outer: Box) -> Box:
+def _box_in_use(maps: StoredMaps) -> Box:
     """The smallest box that holds the exposed pixels. An archive's images are mostly margin."""
-    exposed = (strip > 0 for strip in strips(store, "model_picture", outer))
+    outer, exposed = maps.box, (strip > 0 for strip in maps.strips("model_picture"))
     by_row, by_column = zip(*((one.any(axis=1), one.any(axis=0)) for one in exposed), strict=True)
     rows = (outer.top + np.flatnonzero(np.concatenate(by_row))).tolist()
     columns = (outer.left + np.flatnonzero(np.any(by_column, axis=0))).tolist()
     return Box(rows[0], rows[-1] + 1, columns[0], columns[-1] + 1) if rows else outer
 
 
-def _sampled(store: FieldStore, name: str, box: Box, binning: int) -> NDArray[Any]:
-    parts = strips(store, name, box, binning)
+def _sampled(maps: StoredMaps, name: str, box: Box, binning: int) -> NDArray[Any]:
+    parts = maps.strips(name, binning, box)
     return np.vstack([strip[::binning, ::binning].copy() for strip in parts])
 
 

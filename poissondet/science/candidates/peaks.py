@@ -8,8 +8,8 @@ from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.fit.cutouts import MIN_COVERAGE
 from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, SharedAmplitudes, fit_amplitude_map
-from poissondet.kernels.maps.local_maxima import local_maxima
 from poissondet.kernels.maps.panels import MapInputs
+from poissondet.kernels.maps.peak_search import local_maxima, mark_zones_near
 from poissondet.science.maps.cash_map import cash_map
 from poissondet.science.model.field import Field
 from poissondet.science.model.residuals import Residuals
@@ -199,16 +199,9 @@ def _zones_with_hints(field: Field, residuals: Residuals) -> NDArray[np.bool_]:
 
 
 def _zones_near(box: Box, places: Doubles, radii: Doubles) -> NDArray[np.bool_]:
-    """(y, x): the PSF zones of a box that a square about any of the (n, 2) places touches."""
-    rows, columns = box.in_blocks(ZONE_PX).shape
-    corner, reach = np.array([box.left, box.top]), radii[:, None] + 1
-    first, end = (
-        (edges // ZONE_PX).clip(0, (columns, rows)).astype(int)
-        for edges in (places - corner - reach, places - corner + reach + ZONE_PX)
-    )
-    near = np.zeros((rows, columns), bool)
-    for left, top, right, bottom in np.hstack([first, end])[np.all(first < end, axis=1)].tolist():
-        near[top:bottom, left:right] = True
+    """(y, x): the PSF zones of a box that a circle about any of the (n, 2) places touches."""
+    near = np.zeros(box.in_blocks(ZONE_PX).shape, bool)
+    mark_zones_near(places - (box.left, box.top), radii + 1, near)
     return near
 
 

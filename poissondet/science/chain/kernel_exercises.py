@@ -13,7 +13,7 @@ import numpy as np
 from poissondet.kernels.fit.cutouts import cut_out
 from poissondet.kernels.fit.significance import Significance
 from poissondet.kernels.maps import regrid
-from poissondet.kernels.maps.local_maxima import local_maxima
+from poissondet.kernels.maps.peak_search import local_maxima, mark_zones_near
 from poissondet.science.background.background_map import update_background
 from poissondet.science.candidates.cash_method import Cash
 from poissondet.science.candidates.map_method import Patch
@@ -66,6 +66,7 @@ def map_and_measure() -> None:
     are_on_ridges(work, _candidate(work))
     cash_map(ones, 1, [[1]])
     local_maxima(ones, ones, np.arange(1))
+    mark_zones_near(np.ones((1, 2)), np.ones(1), ones > 0)
     formula_limits(ones, [[1]], None, DetectionRule())
     Cash("free").fit(Patch.flat(np.ones((3, 3)), 1), np.ones((1, 1, 9)))
     guess = Line(Kind.RIDGE, Curve(16, 16, 0), 1, np.array([-9.0, 9.0]), np.zeros(1), 0)

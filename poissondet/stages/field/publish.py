@@ -63,7 +63,7 @@ def publish(store: FieldStore, settings: Settings) -> None:
         pixel_arcsec,
     )
     files.write_bytes(f"{store.output}/{paths.field_preview(store.name)}", picture)
-    write_field_view(store, measured, detections, maps.box)
+    write_field_view(maps.stored, measured, detections)
 
     systematic = settings.systematic_arcsec
     if systematic is None:
@@ -124,12 +124,12 @@ class _MapReader:
     """Hands out a field's limit maps in strips, and notes on the way all else that is needed."""
 
     def __init__(self, store: FieldStore, measured: Measured, band: str | None = None) -> None:
-        self.store, self.band = store, band
+        self.band = band
         self._shape, self.side = measured.grid.shape, preview.binning(measured.grid.shape)
         self._multiple = math.lcm(self.side, outline_block_px(self._shape))
         exposed = store.read_record(Ingested).exposed if store.has_record(Ingested) else None
         self.box = (exposed or Box.whole(self._shape)).in_whole_blocks(self._multiple, self._shape)
-        """Outside it the maps are blank."""
+        self.stored = field_sensitivity.StoredMaps(store, self.box)
         self.tracer = OutlineTracer(measured.grid, (self.box.left, self.box.top))
         self._samples: dict[Quantity, list[NDArray[Any]]] = {}
         self._extremes: dict[Quantity, list[float]] = {}
@@ -142,7 +142,7 @@ class _MapReader:
         return self._in_preview(self._samples[quantity], np.nan)
 
     def binned_counts(self) -> NDArray[Any]:
-        strips = field_sensitivity.strips(self.store, "picture", self.box, self.side)
+        strips = self.stored.strips("picture", self.side)
         return self._in_preview([block_sums(np.fmax(strip, 0), self.side) for strip in strips], 0)
 
     def _in_preview(self, strips: list[NDArray[Any]], fill: float) -> NDArray[Any]:
@@ -151,7 +151,7 @@ class _MapReader:
 
     def _noted(self, quantity: Quantity) -> Iterator[NDArray[Any]]:
         name = in_band(LIMIT_ARRAYS[quantity], self.band)
-        for strip in field_sensitivity.strips(self.store, name, self.box, self._multiple):
+        for strip in self.stored.strips(name, self._multiple):
             covered = field_sensitivity.is_positive(strip)
             strip = np.where(covered, strip, np.nan).astype(np.float32, copy=False)
             self._samples.setdefault(quantity, []).append(strip[:: self.side, :: self.side].copy())
