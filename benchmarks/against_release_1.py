@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -19,25 +20,30 @@ from benchmarks import field
 
 RELEASE_1 = "49e87c7"
 CHECKOUT = Path(__file__).parents[1]
-REPEATS = {"a907": 5, "erosita_pointed": 5, "xmm": 5, "crowded": 3}
+REPEATS = {"a907": 8, "erosita_pointed": 12, "xmm": 8, "crowded": 3}
 """Or else 2. The least time counts, which leaves out the first field's loading of the kernels."""
 
 TIMER = """
-import json, resource, sys
+import json, resource, shutil, sys
 from pathlib import Path
 from benchmarks.field import compile_kernels, time_stages
 
 compile_kernels()
-manifest, output, repeats = Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3])
-runs = [time_stages(manifest, output / str(n)) for n in range(repeats)]
-print(json.dumps({
-    "seconds": min(sum(times.values()) for times, _ in runs),
-    "detections": runs[0][1],
-    "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1e3,
-    "stored": sum(path.stat().st_size for path in (output / "0").rglob("*") if path.is_file()),
-}))
+manifest, output = map(Path, sys.argv[1:])
+print(flush=True)
+for _ in sys.stdin:
+    times, n_detections = time_stages(manifest, output)
+    stored = sum(path.stat().st_size for path in output.rglob("*") if path.is_file())
+    shutil.rmtree(output)
+    print(json.dumps({
+        "seconds": sum(times.values()),
+        "detections": n_detections,
+        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1e3,
+        "stored": stored,
+    }), flush=True)
 """
-"""It uses only what `benchmarks.field` has in both releases."""
+"""It runs the field once for each line that it reads, with what `benchmarks.field` has in both
+releases."""
 
 
 def real(pattern):
@@ -62,10 +68,23 @@ def erosita_pointed(folder, random):
 FIELDS = (a907, stray_light, erosita_pointed, field.xmm, field.crowded, field.erosita)
 
 
-def timed(tree, manifest, output, repeats):
-    command = [sys.executable, "-c", TIMER, manifest, output, str(repeats)]
-    done = subprocess.run(command, cwd=tree, check=True, stdout=subprocess.PIPE)
-    return json.loads(done.stdout.splitlines()[-1])
+@contextmanager
+def timer(tree, manifest, output):
+    """Gives a function that runs the field once more, in one process of that tree's code."""
+    command = [sys.executable, "-c", TIMER, manifest, output]
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, cwd=tree, stdin=pipe, stdout=pipe, text=True) as process:
+        process.stdout.readline()
+
+        def run():
+            print(file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield run
+
+
+def best(runs):
+    return runs[-1] | {"seconds": min(run["seconds"] for run in runs)}
 
 
 def in_words(result):
@@ -81,9 +100,13 @@ def compare(make, release_1):
         folder = Path(scratch)
         manifest = field.write_manifest(folder, make(folder, np.random.default_rng(0)))
         repeats = REPEATS.get(make.__name__, 2)
-        old, new = (
-            timed(tree, manifest, folder / tree.name, repeats) for tree in (release_1, CHECKOUT)
-        )
+        with (
+            timer(release_1, manifest, folder / "old") as run_old,
+            timer(CHECKOUT, manifest, folder / "new") as run_new,
+        ):
+            # They take turns, so that a drift of the machine hits both.
+            turns = [(run_old(), run_new()) for _ in range(repeats)]
+    old, new = map(best, zip(*turns, strict=True))
     print(f"{make.__name__}: {new['seconds'] / old['seconds']:.2f} of release 1's time")
     print(f"  release 1: {in_words(old)}\n  this tree: {in_words(new)}", flush=True)
 

@@ -77,7 +77,7 @@ def _unbox(kind: _ArraysType, value: Any, unboxing: Any) -> NativeValue:
 class _Attributes(AttributeTemplate):
     key = _ArraysType
 
-    def generic_resolve(self, kind: _ArraysType, name: str) -> types.Array | None:
+    def generic_resolve(self, kind: _ArraysType, name: str) -> Any:  # type: ignore[override]
         return kind.kinds.get(name)
 
 

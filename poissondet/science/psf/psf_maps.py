@@ -42,8 +42,9 @@ def tangential_stretch(
 
     A negative `log_axis_ratio` lays them along it.
     """
-    azimuth = np.arctan2(np.subtract(y, axis_xy[1]), np.subtract(x, axis_xy[0]))
-    return np.asarray(-np.exp(2j * azimuth) * log_axis_ratio)
+    outward = np.subtract(x, axis_xy[0]) + 1j * np.subtract(y, axis_xy[1])
+    square = outward.real**2 + outward.imag**2
+    return np.asarray(outward**2 * -(log_axis_ratio / np.maximum(square, 1e-30)))
 
 
 def psf_map_of(
