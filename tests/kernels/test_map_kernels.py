@@ -69,6 +69,19 @@ def test_a_runs_limits_are_within_half_a_percent(level):
         np.testing.assert_allclose(exact.amplitude[y, x], expected, rtol=1e-3)
 
 
+@pytest.mark.parametrize("level", [0.001, 100])
+@pytest.mark.parametrize("step", [0.02, 0.05, 0.115, 0.3])
+def test_limits_hold_on_an_exposure_that_was_made_on_coarser_pixels(level, step):
+    y, x = np.indices(SHAPE)
+    exposure = as_floats(np.array([1 + step * ((x // 12 + y // 17) % 2), 1 + step * (x > 77)]))
+    model = LimitModel(np.arange(2), np.array([0.3, 0.7]), sky(1)[2], np.full(3, 11.0), 0.15)
+    found, exact = (
+        solve_limits(level * exposure, exposure, model._replace(exact=exact)).amplitude
+        for exact in (False, True)
+    )
+    np.testing.assert_allclose(found, exact, rtol=5e-3)
+
+
 @pytest.mark.parametrize("level", [0.01, 0.3, 5])
 @pytest.mark.parametrize("starts", [[0, 1, 2], [0, 2]], ids=["free", "fixed"])
 def test_a_runs_cash_map_matches_the_reference(level, starts):

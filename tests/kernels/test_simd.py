@@ -4,16 +4,18 @@ import numba
 import numpy as np
 import pytest
 
-from poissondet.kernels.base import simd
-from poissondet.kernels.base.simd import WIDTH
+from poissondet.kernels.base import simd, wide_simd
+from poissondet.kernels.base.lane_types import WIDTH
+from poissondet.kernels.base.logarithms import log1p, octaves, octaves_slope
 from poissondet.kernels.base.stamps import ZONE_PX
+from poissondet.kernels.base.wide_simd import WIDE
 
 
 @numba.njit
 def logarithms(x):
     out = np.empty_like(x)
     for i in range(0, x.size, WIDTH):
-        simd.store(out, i, simd.log1p(simd.load(x, i)))
+        simd.store(out, i, log1p(simd.load(x, i)))
     return out
 
 
@@ -21,7 +23,7 @@ def logarithms(x):
 def logarithms_by_sixteen(x):
     out = np.empty_like(x)
     for i in range(0, x.size, 2 * WIDTH):
-        simd.store(out, i, simd.log1p(simd.load_double(x, i)))
+        simd.store(out, i, log1p(simd.load_double(x, i)))
     return out
 
 
@@ -84,6 +86,39 @@ def test_maximum_and_minimum_replace_a_nan_by_their_second_operand():
     a, b = np.full(WIDTH, np.nan, np.float32), np.arange(WIDTH, dtype=np.float32)
     found = operations(a, b, np.zeros(WIDTH, np.float32))[0]
     np.testing.assert_array_equal(found[6:8], [b, b])
+
+
+@numba.njit
+def wide_operations(values, count, partly_written):
+    first, out = wide_simd.load_first(values, 0, count), wide_simd.new_rows(3, WIDE)
+    simd.store_first(partly_written, 0, count, first)
+    for row, result in enumerate((simd.backwards(first), octaves(first), octaves_slope(first))):
+        simd.store(out, row * WIDE, result)
+    return out, simd.total(first), simd.count_lanes(simd.lane_bits(first > 0))
+
+
+@pytest.mark.parametrize("count", [0, 1, WIDE - 1, WIDE, WIDE + 5])
+def test_only_the_first_lanes_are_read_and_written(count):
+    values, written = np.arange(1, 99, dtype=np.float32), np.full(98, -1, np.float32)
+    found, total, n = wide_operations(values, count, written)
+    is_read = np.arange(98) < min(count, WIDE)
+    np.testing.assert_array_equal(written, np.where(is_read, values, -1))
+    np.testing.assert_array_equal(found[0], (values * is_read)[:WIDE][::-1])
+    assert (total, n) == (values[is_read].sum(), is_read.sum())
+
+
+def test_octaves_are_linear_between_the_powers_of_two():
+    values = np.exp2(np.random.default_rng(0).uniform(0, 19, WIDE)).astype(np.float32)
+    found = wide_operations(values, WIDE, values.copy())[0]
+    expected = np.interp(values, np.exp2(np.arange(20)), np.arange(20))
+    np.testing.assert_allclose(found[1], expected, atol=2e-6)
+    np.testing.assert_array_equal(found[2], np.exp2(-np.floor(expected)))
+
+
+def test_new_rows_begin_on_a_whole_lane():
+    ones = np.ones(WIDE, np.float32)
+    rows = [wide_operations(ones, 1, ones.copy())[0] for _ in range(20)]
+    assert not any(each.ctypes.data % (4 * WIDE) for each in rows)
 
 
 def test_a_zone_is_as_wide_as_the_lanes_and_as_output_folders_store_it():

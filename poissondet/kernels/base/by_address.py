@@ -24,6 +24,12 @@ _WORD = ir.IntType(64)
 class ByAddress:
     """A subclass declares its contiguous arrays as fields. A kernel must not return one of them."""
 
+    def __post_init__(self) -> None:
+        if strided := [
+            name for name, each in self._arrays().items() if not each.flags.c_contiguous
+        ]:
+            raise ValueError(f"{type(self).__name__}.{strided[0]} is not contiguous")
+
     def __getstate__(self) -> dict[str, Any]:
         """Without the addresses, which hold for this process alone."""
         return self._arrays()
@@ -33,10 +39,7 @@ class ByAddress:
 
     @cached_property
     def _numba_type_(self) -> types.Type:
-        kinds = tuple((name, typeof(array)) for name, array in self._arrays().items())
-        if strided := [name for name, kind in kinds if kind.layout != "C"]:
-            raise ValueError(f"{type(self).__name__}.{strided[0]} is not contiguous")
-        return _arrays_type(kinds)
+        return _arrays_type(tuple((name, typeof(each)) for name, each in self._arrays().items()))
 
     @cached_property
     def _words(self) -> np.ndarray:

@@ -9,94 +9,34 @@ where a processor would otherwise wait with most of its units idle.
 """
 
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic as _intrinsic
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, type_callable
 
-from poissondet.kernels.base.jit import inlined
-
-WIDTH = 8
-Lanes = Any
-"""For annotations: lanes exist only inside compiled code."""
-
-intrinsic: Callable[[Callable[..., Any]], Any] = _intrinsic
-"""What it returns is called without the typing context that is declared first."""
-
-
-class _VectorType(types.Type):
-    def __init__(self, name: str, layout: ir.VectorType) -> None:
-        super().__init__(name)
-        self.layout = layout
-
-
-@register_model(_VectorType)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _VectorType) -> None:
-        super().__init__(manager, vector, vector.layout)
-
-
-@cache
-def _lanes_of(width: int) -> _VectorType:
-    return _VectorType(f"lanes{width}", ir.VectorType(ir.FloatType(), width))
-
-
-@cache
-def _mask_of(width: int) -> _VectorType:
-    return _VectorType(f"lane_mask{width}", ir.VectorType(ir.IntType(1), width))
-
-
-def _integers(width: int) -> ir.VectorType:
-    return ir.VectorType(ir.IntType(32), width)
-
-
-def _shuffled(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
-    """Some lanes of two vectors, which are counted on from the first to the second."""
-    return builder.shuffle_vector(first, second, _integers(len(lanes))(list(lanes)))
-
-
-def _width_of(kinds: Iterable[Any], least: int = WIDTH) -> int:
-    return max([least, *(kind.layout.count for kind in kinds if isinstance(kind, _VectorType))])
-
-
-def _as_vectors(
-    context: Any, builder: Any, values: Iterable[Any], kinds: Any, least: int = WIDTH
-) -> Iterator[Any]:
-    """A number is repeated in every lane."""
-    width = _width_of(kinds, least)
-    for value, kind in zip(values, kinds, strict=True):
-        if isinstance(kind, _VectorType):
-            yield value
-        else:
-            number = context.cast(builder, value, kind, types.float32)
-            first = builder.insert_element(_lanes_of(width).layout(None), number, ir.IntType(32)(0))
-            yield _shuffled(builder, first, first, [0] * width)
-
-
-def _operation(result: Callable[[int], Any], emit: Callable[..., Any], least: int = WIDTH) -> Any:
-    """A function of lanes, masks or numbers, from its type for each width and the code it emits."""
-
-    def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
-        values = cgutils.unpack_tuple(builder, packed[0])
-        return emit(builder, *_as_vectors(context, builder, values, signature.args[0], least))
-
-    @intrinsic
-    def operation(_: Any, *operands: Any) -> Any:
-        return result(_width_of(operands, least))(types.StarArgTuple.from_types(operands)), generate
-
-    return operation
+from poissondet.kernels.base.lane_types import (
+    WIDTH,
+    VectorType,
+    as_vectors,
+    call_llvm,
+    integers_of,
+    intrinsic,
+    lanes_of,
+    mask_of,
+    operation,
+    shuffled,
+    width_of,
+)
 
 
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *operands: Any) -> Any:
         vector = operands[0].type
-        return _call(builder, f"{name}.v{vector.count}f32", vector, *operands)
+        return call_llvm(builder, f"{name}.v{vector.count}f32", vector, *operands)
 
     return emit
 
@@ -107,47 +47,47 @@ def _define(
     """An operator between two vectors, or a vector and a number."""
 
     def result_type(left: Any, right: Any) -> Any:
-        is_ours = isinstance(left, _VectorType) or isinstance(right, _VectorType)
-        return result(_width_of((left, right))) if is_ours else None
+        is_ours = isinstance(left, VectorType) or isinstance(right, VectorType)
+        return result(width_of((left, right))) if is_ours else None
 
     def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
-        return emit(builder, *_as_vectors(context, builder, operands, signature.args))
+        return emit(builder, *as_vectors(context, builder, operands, signature.args))
 
     type_callable(symbol)(lambda _: result_type)
-    for other in (_VectorType, types.Number):
-        lower_builtin(symbol, _VectorType, other)(generate)
-    lower_builtin(symbol, types.Number, _VectorType)(generate)
+    for other in (VectorType, types.Number):
+        lower_builtin(symbol, VectorType, other)(generate)
+    lower_builtin(symbol, types.Number, VectorType)(generate)
 
 
-_define(operator.add, _lanes_of, ir.IRBuilder.fadd)
-_define(operator.sub, _lanes_of, ir.IRBuilder.fsub)
-_define(operator.mul, _lanes_of, ir.IRBuilder.fmul)
-_define(operator.truediv, _lanes_of, ir.IRBuilder.fdiv)
-_define(operator.gt, _mask_of, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
-_define(operator.and_, _mask_of, ir.IRBuilder.and_)
+_define(operator.add, lanes_of, ir.IRBuilder.fadd)
+_define(operator.sub, lanes_of, ir.IRBuilder.fsub)
+_define(operator.mul, lanes_of, ir.IRBuilder.fmul)
+_define(operator.truediv, lanes_of, ir.IRBuilder.fdiv)
+_define(operator.gt, mask_of, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
+_define(operator.and_, mask_of, ir.IRBuilder.and_)
 
 
 def _choose(comparison: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
 
-zeros_like = _operation(_lanes_of, lambda _, values: values.type(None))
-where = _operation(_lanes_of, ir.IRBuilder.select)
-multiply_add = _operation(_lanes_of, _llvm("fmuladd"))
-sqrt = _operation(_lanes_of, _llvm("sqrt"))
-floor = _operation(_lanes_of, _llvm("floor"))
-absolute = _operation(_lanes_of, _llvm("fabs"))
+zeros_like = operation(lanes_of, lambda _, values: values.type(None))
+where = operation(lanes_of, ir.IRBuilder.select)
+multiply_add = operation(lanes_of, _llvm("fmuladd"))
+sqrt = operation(lanes_of, _llvm("sqrt"))
+floor = operation(lanes_of, _llvm("floor"))
+absolute = operation(lanes_of, _llvm("fabs"))
 # Where the first operand is NaN, these two give the second.
-maximum = _operation(_lanes_of, _choose(">"))
-minimum = _operation(_lanes_of, _choose("<"))
+maximum = operation(lanes_of, _choose(">"))
+minimum = operation(lanes_of, _choose("<"))
 
 
 def _emit_bits(builder: Any, mask: Any) -> Any:
     return builder.zext(builder.bitcast(mask, ir.IntType(mask.type.count)), ir.IntType(64))
 
 
-lane_bits = _operation(lambda _: types.int64, _emit_bits)
-any_lane = _operation(
+lane_bits = operation(lambda _: types.int64, _emit_bits)
+any_lane = operation(
     lambda _: types.boolean,
     lambda builder, mask: builder.icmp_unsigned("!=", _emit_bits(builder, mask), ir.IntType(64)(0)),
 )
@@ -183,7 +123,7 @@ def _is_flat_float32(array: Any) -> bool:
     return bool(array.dtype == types.float32 and array.layout == "C")
 
 
-def _loader(lanes: _VectorType) -> Any:
+def _loader(lanes: VectorType) -> Any:
     @intrinsic
     def load(_: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -198,20 +138,13 @@ def _loader(lanes: _VectorType) -> Any:
 def _first_lanes(builder: Any, width: int, count: Any) -> Any:
     """The mask of the first `count` lanes."""
     first = builder.insert_element(
-        _integers(width)(None), builder.trunc(count, ir.IntType(32)), ir.IntType(32)(0)
+        integers_of(width)(None), builder.trunc(count, ir.IntType(32)), ir.IntType(32)(0)
     )
-    counts = _shuffled(builder, first, first, [0] * width)
-    return builder.icmp_signed("<", _integers(width)(list(range(width))), counts)
+    counts = shuffled(builder, first, first, [0] * width)
+    return builder.icmp_signed("<", integers_of(width)(list(range(width))), counts)
 
 
-def _call(builder: Any, name: str, result: Any, *operands: Any) -> Any:
-    kind = ir.FunctionType(result, [operand.type for operand in operands])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), operands
-    )
-
-
-def _partial_loader(lanes: _VectorType) -> Any:
+def _partial_loader(lanes: VectorType) -> Any:
     vector, alignment = lanes.layout, cgutils.int32_t(4)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -222,7 +155,7 @@ def _partial_loader(lanes: _VectorType) -> Any:
             _first_lanes(builder, vector.count, arguments[2]),
             f"masked.load.v{vector.count}f32.p0",
         )
-        return _call(builder, name, vector, address, alignment, mask, vector(None))
+        return call_llvm(builder, name, vector, address, alignment, mask, vector(None))
 
     @intrinsic
     def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
@@ -231,7 +164,7 @@ def _partial_loader(lanes: _VectorType) -> Any:
     return load_first
 
 
-def _repeater(lanes: _VectorType) -> Any:
+def _repeater(lanes: VectorType) -> Any:
     @intrinsic
     def load_one(_: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -239,7 +172,7 @@ def _repeater(lanes: _VectorType) -> Any:
                 builder.load(_address(context, builder, signature, arguments)),
                 lanes.layout.count,
             )
-            return next(_as_vectors(context, builder, [value], [types.float32], width))
+            return next(as_vectors(context, builder, [value], [types.float32], width))
 
         return (lanes(array, types.intp), generate) if _is_flat_float32(array) else None
 
@@ -254,7 +187,7 @@ def store(_: Any, array: Any, index: Any, values: Any) -> Any:
 
     return (
         (types.none(array, types.intp, values), generate)
-        if _is_flat_float32(array) and isinstance(values, _VectorType)
+        if _is_flat_float32(array) and isinstance(values, VectorType)
         else None
     )
 
@@ -270,9 +203,9 @@ def store_first(_: Any, array: Any, index: Any, count: Any, values: Any) -> Any:
             _first_lanes(builder, vector.count, arguments[2]),
             f"masked.store.v{vector.count}f32.p0",
         )
-        _call(builder, name, ir.VoidType(), arguments[3], address, alignment, mask)
+        call_llvm(builder, name, ir.VoidType(), arguments[3], address, alignment, mask)
 
-    fits = _is_flat_float32(array) and isinstance(values, _VectorType)
+    fits = _is_flat_float32(array) and isinstance(values, VectorType)
     return (types.none(array, types.intp, types.intp, values), generate) if fits else None
 
 
@@ -285,7 +218,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
             _address(context, builder, signature, arguments), cgutils.voidptr_t
         )
         for_reading, into_every_level, of_data = map(cgutils.int32_t, (0, 3, 1))
-        _call(
+        call_llvm(
             builder, "prefetch.p0", ir.VoidType(), address, for_reading, into_every_level, of_data
         )
 
@@ -293,14 +226,14 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 def _emit_whole_number_bits(builder: Any, values: Any) -> Any:
-    return builder.bitcast(builder.fptosi(values, _integers(values.type.count)), values.type)
+    return builder.bitcast(builder.fptosi(values, integers_of(values.type.count)), values.type)
 
 
-whole_number_bits = _operation(_lanes_of, _emit_whole_number_bits)
+whole_number_bits = operation(lanes_of, _emit_whole_number_bits)
 """Each lane rounded toward zero, as the bits of an integer. `look_up` reads them from memory."""
 
 
-def _table_reader(lanes: _VectorType) -> Any:
+def _table_reader(lanes: VectorType) -> Any:
     width, pair = lanes.layout.count, types.UniTuple(lanes, 2)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -316,7 +249,7 @@ def _table_reader(lanes: _VectorType) -> Any:
         values = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * width))
         orders = (range(first, 2 * width, 2) for first in (0, 1))
         return context.make_tuple(
-            builder, pair, [_shuffled(builder, values, values, order) for order in orders]
+            builder, pair, [shuffled(builder, values, values, order) for order in orders]
         )
 
     @intrinsic
@@ -347,10 +280,10 @@ class Makers(NamedTuple):
 
 @cache
 def makers(width: int) -> Makers:
-    lanes = _lanes_of(width)
+    lanes = lanes_of(width)
     return Makers(
-        _operation(_lanes_of, lambda _, value: value, width),
-        _operation(_lanes_of, lambda _: lanes.layout(list(map(float, range(width)))), width),
+        operation(lanes_of, lambda _, value: value, width),
+        operation(lanes_of, lambda _: lanes.layout(list(map(float, range(width)))), width),
         _loader(lanes),
         _partial_loader(lanes),
         _repeater(lanes),
@@ -366,7 +299,7 @@ def _halved(builder: Any, values: Any, combine: Callable[..., Any], width: int) 
     """The lower half of the lanes combined with the upper, until so many are left."""
     while (count := values.type.count) > width:
         halves = range(count // 2), range(count // 2, count)
-        values = combine(builder, *(_shuffled(builder, values, values, half) for half in halves))
+        values = combine(builder, *(shuffled(builder, values, values, half) for half in halves))
     return values
 
 
@@ -375,84 +308,23 @@ def _reduction(combine: Callable[..., Any]) -> Any:
         last = builder.extract_element(_halved(builder, values, combine, 1), ir.IntType(32)(0))
         return builder.fpext(last, ir.DoubleType())
 
-    return _operation(lambda _: types.float64, emit)
+    return operation(lambda _: types.float64, emit)
 
 
-backwards = _operation(
-    _lanes_of,
-    lambda builder, values: _shuffled(builder, values, values, range(values.type.count)[::-1]),
+backwards = operation(
+    lanes_of,
+    lambda builder, values: shuffled(builder, values, values, range(values.type.count)[::-1]),
 )
-side_by_side = _operation(
-    lambda width: _lanes_of(2 * width),
-    lambda builder, lower, upper: _shuffled(builder, lower, upper, range(2 * lower.type.count)),
+side_by_side = operation(
+    lambda width: lanes_of(2 * width),
+    lambda builder, lower, upper: shuffled(builder, lower, upper, range(2 * lower.type.count)),
 )
-folded = _operation(
-    lambda _: _lanes_of(WIDTH),
+folded = operation(
+    lambda _: lanes_of(WIDTH),
     lambda builder, values: _halved(builder, values, ir.IRBuilder.fadd, WIDTH),
 )
 """The sum of the runs of `WIDTH` lanes."""
 
 
-def _exponent_bits(builder: Any, values: Any) -> Any:
-    integers = _integers(values.type.count)
-    root_half = int(np.float32(np.sqrt(0.5)).view(np.int32))
-    shifted = builder.sub(builder.bitcast(values, integers), integers(root_half))
-    return builder.and_(shifted, integers(-1 << 23))
-
-
-def _emit_exponent(builder: Any, values: Any) -> Any:
-    bits = _exponent_bits(builder, values)
-    return builder.sitofp(builder.ashr(bits, bits.type(23)), values.type)
-
-
-def _emit_mantissa(builder: Any, values: Any) -> Any:
-    bits = _exponent_bits(builder, values)
-    return builder.bitcast(builder.sub(builder.bitcast(values, bits.type), bits), values.type)
-
-
-def _emit_octaves(builder: Any, values: Any) -> Any:
-    integers = _integers(values.type.count)
-    beyond_one = builder.sub(builder.bitcast(values, integers), integers(127 << 23))
-    return builder.fmul(builder.sitofp(beyond_one, values.type), values.type(2.0**-23))
-
-
-def _emit_octaves_slope(builder: Any, values: Any) -> Any:
-    integers = _integers(values.type.count)
-    exponent = builder.and_(builder.bitcast(values, integers), integers(255 << 23))
-    return builder.bitcast(builder.sub(integers(254 << 23), exponent), values.type)
-
-
-octaves = _operation(_lanes_of, _emit_octaves)
-"""log₂ of a positive value at the powers of two, and linear between: a float's own bits."""
-octaves_slope = _operation(_lanes_of, _emit_octaves_slope)
 total = _reduction(ir.IRBuilder.fadd)
 largest = _reduction(_choose(">"))
-# A positive value is mantissa * 2**exponent, with the mantissa between √½ and √2.
-_exponent = _operation(_lanes_of, _emit_exponent)
-_mantissa = _operation(_lanes_of, _emit_mantissa)
-
-
-LN2 = 0.6931471805599453
-
-
-@inlined
-def log1p(x: Lanes) -> Lanes:
-    """ln(1 + x) to float32 accuracy, for x > -1."""
-    exponent, s = reduce_logarithm(x)
-    return multiply_add(exponent, LN2, twice_artanh(s))
-
-
-@inlined
-def reduce_logarithm(x: Lanes) -> tuple[Lanes, Lanes]:
-    """The whole number e and the small s for which ln(1 + x) = e ln 2 + 2 artanh s."""
-    exponent = _exponent(x + 1)
-    fraction = where(absolute(exponent) > 0, _mantissa(x + 1) - 1, x)
-    return exponent, fraction / (fraction + 2)
-
-
-@inlined
-def twice_artanh(s: Lanes) -> Lanes:
-    """2 artanh s for |s| < 0.172, by a polynomial that is fitted to that range."""
-    square = s * s
-    tail = multiply_add(multiply_add(square, 0.2987, 0.39978), square, 0.6666678)
-    return s * multiply_add(tail, square, 2)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Floats, Integers
-from poissondet.kernels.base.simd import WIDTH
+from poissondet.kernels.base.lane_types import WIDTH
 
 ZONE_PX = WIDTH
 """The PSF is constant within square zones of this side, counted from pixel (0, 0).

@@ -1,6 +1,6 @@
 """As many lanes as one of the processor's registers holds, for lists of pixels.
 
-A zone of a map has `simd.WIDTH` columns everywhere, but a list may be taken in any steps. Sums then
+A zone of a map has `WIDTH` columns everywhere, but a list may be taken in any steps. Sums then
 round differently on unlike processors, as they do anyway.
 """
 
@@ -13,20 +13,21 @@ from numba.core.registry import cpu_target
 from poissondet.common.typing import Floats
 from poissondet.kernels.base import simd
 from poissondet.kernels.base.jit import allocating, inlined
+from poissondet.kernels.base.lane_types import WIDTH, Lanes, intrinsic
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-WIDE = 2 * simd.WIDTH if "+avx512f" in _FEATURES else simd.WIDTH
+WIDE = 2 * WIDTH if "+avx512f" in _FEATURES else WIDTH
 
 splat, lane_numbers, load, load_first, load_one, look_up = simd.makers(WIDE)
 
 
 @inlined
-def _lower(lower: simd.Lanes, upper: simd.Lanes) -> simd.Lanes:
+def _lower(lower: Lanes, upper: Lanes) -> Lanes:
     return lower
 
 
-as_many_as_fit = simd.side_by_side if WIDE > simd.WIDTH else _lower
-"""Of two sets of `simd.WIDTH` lanes."""
+as_many_as_fit = simd.side_by_side if WIDE > WIDTH else _lower
+"""Of two sets of `WIDTH` lanes."""
 
 
 @allocating
@@ -35,7 +36,7 @@ def new_rows(n_rows: int, length: int) -> Floats:
     return _from_next_line(np.empty((n_rows + 1, length), np.float32))[:n_rows]
 
 
-@simd.intrinsic
+@intrinsic
 def _from_next_line(_: Any, array: Any) -> Any:
     """The array moved on by at most a lane's width, since numba aligns to half a line only."""
 

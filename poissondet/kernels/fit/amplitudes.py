@@ -6,9 +6,9 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.base.jit import allocating, helper
+from poissondet.kernels.base.logarithms import log1p
 from poissondet.kernels.base.simd import (
     largest,
-    log1p,
     maximum,
     multiply_add,
     store,

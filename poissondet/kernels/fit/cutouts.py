@@ -9,6 +9,7 @@ from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base import simd
 from poissondet.kernels.base.by_address import ByAddress
 from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
+from poissondet.kernels.base.lane_types import WIDTH
 from poissondet.kernels.base.simd import (
     backwards,
     count_lanes,
@@ -181,7 +182,7 @@ def _coverage(
     (_, side, width), covered = psf_tables.stamps.shape, simd.splat(0)
     for row in range(y0, y1):
         in_stamp = (psf * side + side // 2 + row - y) * width + side // 2 + x
-        for column in range(x0, x1, simd.WIDTH):
+        for column in range(x0, x1, WIDTH):
             exposure = simd.load_first(images.exposure, first + row * columns + column, x1 - column)
             shares = backwards(simd.load(psf_tables.stamps, in_stamp - column))
             covered = covered + where(exposure > 0, shares, 0)

@@ -11,7 +11,9 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
-from poissondet.kernels.base.simd import Lanes, any_lane, log1p, maximum, multiply_add, store, total
+from poissondet.kernels.base.lane_types import Lanes
+from poissondet.kernels.base.logarithms import log1p
+from poissondet.kernels.base.simd import any_lane, maximum, multiply_add, store, total
 from poissondet.kernels.base.wide_simd import WIDE, load, new_rows, splat
 from poissondet.kernels.fit.amplitudes import Terms, best_amplitude, new_terms, set_terms, summary
 from poissondet.kernels.fit.cutouts import BASE, COUNTS, MIN_COVERAGE, Cutouts, position_in_cut

@@ -9,8 +9,9 @@ from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base import simd
 from poissondet.kernels.base.by_address import ByAddress
 from poissondet.kernels.base.jit import allocating, helper, inlined
+from poissondet.kernels.base.lane_types import Lanes
+from poissondet.kernels.base.logarithms import octaves, octaves_slope
 from poissondet.kernels.base.simd import (
-    Lanes,
     absolute,
     first_lane,
     floor,
@@ -18,8 +19,6 @@ from poissondet.kernels.base.simd import (
     maximum,
     minimum,
     multiply_add,
-    octaves,
-    octaves_slope,
     store,
     total,
     where,

@@ -7,7 +7,9 @@ import numpy as np
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base import simd
 from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
-from poissondet.kernels.base.simd import log1p, maximum, multiply_add, sqrt, store, total, where
+from poissondet.kernels.base.lane_types import WIDTH
+from poissondet.kernels.base.logarithms import log1p
+from poissondet.kernels.base.simd import maximum, multiply_add, sqrt, store, total, where
 from poissondet.kernels.base.wide_simd import WIDE, load, splat
 from poissondet.kernels.fit.amplitudes import (
     Terms,
@@ -41,7 +43,7 @@ NOISE_GAIN, LIMIT_COUNTS, STEEPNESS, LOGS = range(2, 6)
 _BELOW_AIM = 3.5
 """Draws further than this under the aim are of no use to the thresholds around it."""
 _NORMAL_OCTILES = np.array([-1.7, -0.95, -0.5, -0.16, 0.16, 0.5, 0.95, 1.7], np.float32)
-_N_CHOICES = simd.WIDTH
+_N_CHOICES = WIDTH
 
 
 class SourcePlan(NamedTuple):

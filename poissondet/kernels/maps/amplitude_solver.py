@@ -10,19 +10,16 @@ import numpy as np
 
 from poissondet.common.typing import Floats, Integers
 from poissondet.kernels.base.jit import allocating, helper, inlined
+from poissondet.kernels.base.lane_types import WIDTH, Lanes
+from poissondet.kernels.base.logarithms import LN2, reduce_logarithm, twice_artanh
 from poissondet.kernels.base.simd import (
-    LN2,
-    WIDTH,
-    Lanes,
     absolute,
     any_lane,
     load_double,
     maximum,
     minimum,
     multiply_add,
-    reduce_logarithm,
     store,
-    twice_artanh,
     where,
     zeros_like,
 )

@@ -13,16 +13,8 @@ import numpy as np
 
 from poissondet.common.typing import Floats, Integers
 from poissondet.kernels.base.jit import helper, inlined, kernel
-from poissondet.kernels.base.simd import (
-    WIDTH,
-    any_lane,
-    load,
-    load_one,
-    maximum,
-    splat,
-    store,
-    where,
-)
+from poissondet.kernels.base.lane_types import WIDTH
+from poissondet.kernels.base.simd import any_lane, load, load_one, maximum, splat, store, where
 from poissondet.kernels.base.stamps import PAD, ZONE_PX, Stamps
 from poissondet.kernels.maps.amplitude_solver import (
     COARSE_STEP,

@@ -2,7 +2,8 @@
 
 from poissondet.common.typing import Floats
 from poissondet.kernels.base.jit import kernel
-from poissondet.kernels.base.simd import WIDTH, splat, store
+from poissondet.kernels.base.lane_types import WIDTH
+from poissondet.kernels.base.simd import splat, store
 from poissondet.kernels.maps.amplitude_solver import (
     FINE_STEP,
     entry_at,

@@ -13,14 +13,13 @@ import numpy as np
 
 from poissondet.common.typing import Floats, Integers
 from poissondet.kernels.base.jit import helper, inlined, kernel
+from poissondet.kernels.base.lane_types import WIDTH, Lanes
+from poissondet.kernels.base.logarithms import log1p
 from poissondet.kernels.base.simd import (
-    WIDTH,
-    Lanes,
     absolute,
     any_lane,
     load,
     load_one,
-    log1p,
     look_up,
     maximum,
     minimum,

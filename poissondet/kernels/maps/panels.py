@@ -12,9 +12,8 @@ import numpy as np
 from poissondet.common.typing import Floats, Integers
 from poissondet.kernels.base import wide_simd
 from poissondet.kernels.base.jit import allocating, helper, inlined
+from poissondet.kernels.base.lane_types import WIDTH, Lanes
 from poissondet.kernels.base.simd import (
-    WIDTH,
-    Lanes,
     absolute,
     any_lane,
     folded,

@@ -6,8 +6,8 @@ import numpy as np
 
 from poissondet.common.typing import Floats, Integers
 from poissondet.kernels.base.jit import allocating, helper, inlined
+from poissondet.kernels.base.lane_types import WIDTH
 from poissondet.kernels.base.simd import (
-    WIDTH,
     first_lane,
     lane_bits,
     load,

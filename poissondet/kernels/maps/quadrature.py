@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from poissondet.common.typing import Floats
 from poissondet.kernels.base.jit import helper, inlined
+from poissondet.kernels.base.lane_types import WIDTH, Lanes
 from poissondet.kernels.base.simd import (
-    WIDTH,
-    Lanes,
     absolute,
     lane_numbers,
     load,

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from poissondet.common.records import ImageInfo
 from poissondet.common.typing import Doubles, Floats, Integers
-from poissondet.kernels.base.simd import WIDTH
+from poissondet.kernels.base.lane_types import WIDTH
 from poissondet.kernels.base.stamps import Stamps
 from poissondet.kernels.fit.aperture import aperture_radius
 from poissondet.kernels.fit.levenberg_marquardt import Bounds

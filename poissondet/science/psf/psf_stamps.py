@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from poissondet.common.memory import give_back_freed_memory
 from poissondet.common.typing import Floats
-from poissondet.kernels.base.simd import WIDTH
+from poissondet.kernels.base.lane_types import WIDTH
 from poissondet.kernels.base.stamps import PAD, Stamps
 from poissondet.science.psf.psf_models import zone_centres
 

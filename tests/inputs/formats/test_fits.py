@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,17 @@ import pytest
 from astropy.io import fits
 
 from poissondet.errors import InputError
-from poissondet.inputs.formats import fits_reader, size_limits
+from poissondet.inputs.formats import fits_reader, size_limits, stream
+from poissondet.inputs.formats.checksums import checksum_fault
 from tests.inputs.files import COUNTS, EXPOSURE, SHAPE, exposure, header, image, read
 
 
-@pytest.fixture(params=["in memory", "streamed"], autouse=True)
+@pytest.fixture(params=["in memory", "in pieces", "streamed"], autouse=True)
 def either_way(request, monkeypatch):
     if request.param == "streamed":
         monkeypatch.setattr(fits_reader, "SMALL_FILE_BYTES", 0)
+    elif request.param == "in pieces":
+        monkeypatch.setattr(stream, "_FEWEST_PIECES", 0)
 
 
 @pytest.mark.parametrize("kind", ["u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8"])
@@ -168,3 +172,18 @@ def test_a_damaged_bzip2_file_is_named(tmp_path):
     (tmp_path / "b_img.fits.bz2").write_bytes(packed)
     with pytest.raises(InputError, match=r"b_img\.fits\.bz2 is damaged"):
         read(tmp_path / "b_img.fits.bz2")
+
+
+@pytest.mark.parametrize("n_members", [1, 2])
+def test_an_image_that_is_mostly_margin_is_read_whole(tmp_path, n_members):
+    counts = np.zeros((900, 500), np.int32)
+    counts[400:500, 100:200], counts[-1, -1] = 1, 7
+    path = tmp_path / "a.fits"
+    fits.writeto(path, counts, checksum=True)
+    content = path.read_bytes()
+    cuts = [0, 1_000_000, len(content)] if n_members == 2 else [0, len(content)]
+    path.write_bytes(b"".join(gzip.compress(content[a:b]) for a, b in pairwise(cuts)))
+    with fits_reader.FitsFiles() as files:
+        hdu = next(files.file(str(path)).hdus())
+        assert np.array_equal(hdu.rows()(0, 900), counts)
+        assert checksum_fault(hdu) is None

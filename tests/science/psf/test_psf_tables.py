@@ -62,6 +62,16 @@ def test_a_gaussian_may_be_far_smaller_or_larger_than_a_pixel(sigma):
     assert 2 * sigma <= half_width <= max(3 * sigma, 2)
 
 
+@pytest.mark.parametrize("core_px", np.geomspace(0.4, 4, 9).round(2))
+def test_a_king_of_any_width_is_good_to_a_percent_of_its_peak_and_keeps_its_flux(core_px):
+    psf = King(core_arcsec=4 * core_px, slope=1.5)
+    for x, y in ((0, 0), (0.5, 0.5), (0.2, -0.4)):
+        expected = integrated(lambda dx, dy: king(dx**2 + dy**2, core_px), 20, x, y)
+        found = painted(psf, x, y)
+        assert np.abs(found - expected).max() < 0.011 * psf_stamp(psf, 4, 0).item()
+        assert found.sum() == pytest.approx(expected.sum(), rel=4e-3)
+
+
 def test_a_lopsided_image_is_used_as_given_and_shifted():
     def brightness(dx, dy):
         return 0.03 * np.exp(-((dx - 1) ** 2) / 8 - (dy + 0.5 * dx) ** 2 / 5)
