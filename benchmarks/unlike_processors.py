@@ -25,14 +25,15 @@ def detections():
     counts = [
         sky.draw(random, shape, background, places[5:], 60)
         + sky.draw(random, shape, 0, places[:5], 400, extent_px=4)
-        for background in (0.05, 2)
+        for background in (0.05, 0.7)
     ]
-    table = sky.detect(np.array(counts) * exposure, exposure=exposure)
-    return {name: np.array(table[name]) for name in COLUMNS}
+    maps = sky.detect(np.array(counts) * exposure, exposure=exposure, return_maps=True)
+    columns = {name: np.array(maps.detections[name]) for name in COLUMNS}
+    return columns | {"limit": maps.limit_rate}
 
 
 def differences():
-    """The largest of each column: in pixels for the position, and otherwise relative."""
+    """The largest of each column and of the limit: in pixels for the position, and otherwise relative."""
     command = [sys.executable, "-m", __spec__.name, "--dump"]
     checkout = Path(__file__).parents[1]
     old = pickle.loads(
@@ -41,8 +42,8 @@ def differences():
     own = detections()
     if len(own["SCTS"]) != len(old["SCTS"]):
         raise AssertionError(f"{len(own['SCTS'])} sources here, and {len(old['SCTS'])} there")
-    scales = {name: 1 if name.endswith("IMA") else own[name].clip(1) for name in COLUMNS}
-    return {name: np.max(np.abs(own[name] - old[name]) / scales[name]) for name in COLUMNS}
+    scales = {name: 1 if name.endswith("IMA") else own[name].clip(0.1) for name in own}
+    return {name: np.nanmax(np.abs(own[name] - old[name]) / scales[name]) for name in own}
 
 
 if __name__ == "__main__":

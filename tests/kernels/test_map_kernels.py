@@ -9,7 +9,7 @@ from poissondet.kernels.maps.panels import MapInputs
 from poissondet.science.maps import numpy_reference
 from poissondet.science.maps.sensitivity_map import LimitModel, solve_limits
 from poissondet.science.psf.psf_models import Gaussian, King
-from poissondet.science.psf.psf_stamps import as_floats, pack_stamps, padded_map
+from poissondet.science.psf.psf_stamps import as_floats, pack_stamps, padded_map, uniform_stamps
 from poissondet.science.psf.psf_tables import psf_stamp
 
 SHAPE = 90, 163
@@ -70,11 +70,23 @@ def test_a_runs_limits_are_within_half_a_percent(level):
 
 
 @pytest.mark.parametrize("level", [0.001, 100])
-@pytest.mark.parametrize("step", [0.02, 0.05, 0.115, 0.3])
-def test_limits_hold_on_an_exposure_that_was_made_on_coarser_pixels(level, step):
+@pytest.mark.parametrize("step", [0.03, 0.059, 0.3])
+@pytest.mark.parametrize(
+    "psf",
+    [
+        *PSFS,
+        psf_stamp(Gaussian(sigma_arcsec=0.6), 1, 2),
+        psf_stamp(Gaussian(sigma_arcsec=3.3), 1, 8),
+    ],
+    ids=["narrow", "wide", "gaussian", "sharp", "wide gaussian"],
+)
+def test_limits_hold_on_a_staircase_of_exposure_and_by_dim_columns_and_pixels(level, step, psf):
     y, x = np.indices(SHAPE)
-    exposure = as_floats(np.array([1 + step * ((x // 12 + y // 17) % 2), 1 + step * (x > 77)]))
-    model = LimitModel(np.arange(2), np.array([0.3, 0.7]), sky(1)[2], np.full(3, 11.0), 0.15)
+    is_dim = np.where(
+        y < 30, (x // 12 + y // 17) % 2, (x > 130) | (x == 30) | (x == 80) & (y == 60)
+    )
+    exposure, stamps = as_floats(1 - step * is_dim[None]), uniform_stamps(psf[None], SHAPE)
+    model = LimitModel(np.arange(1), np.ones(1), stamps, np.full(2, 11.0), MIN_COVERAGE)
     found, exact = (
         solve_limits(level * exposure, exposure, model._replace(exact=exact)).amplitude
         for exact in (False, True)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from poissondet.common.bits import as_bits
 from poissondet.inputs.formats.fits_reader import Hdu
 
 _MODULUS = 2**32 - 1
@@ -35,7 +36,6 @@ def checksum_fault(hdu: Hdu) -> str | None:
 def _word_sum(content: bytes | memoryview) -> int:
     n_whole, n_left = divmod(len(content), 4)
     last = bytes(content[4 * n_whole :]) + bytes(4 - n_left)
-    words = np.frombuffer(content, np.uint32, n_whole)
-    # A look at the bits is quicker than to swap them, and an archive's image may be mostly margin.
-    total = words.view(">u4").sum(dtype=np.uint64) if words.max(initial=0) else 0
+    words = np.frombuffer(content, ">u4", n_whole)
+    total = words.sum(dtype=np.uint64) if as_bits(words).max(initial=0) else 0
     return int(total) + int.from_bytes(last, "big")

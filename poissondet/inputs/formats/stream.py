@@ -70,11 +70,18 @@ class Stream:
         with ExitStack() as stack, _sentences(path):
             self._raw = self._content = stack.enter_context(files.open_file(path))
             self._mark = self._raw.read(6)
-            self._raw.seek(0)
-            for mark, decompressor in _DECOMPRESSORS.items():
-                if self._mark.startswith(mark):
-                    self._content = stack.enter_context(decompressor(self._raw))
+            stack.callback(lambda: self._content.close())
+            self._start()
             self.close = stack.pop_all().close
+
+    def _start(self) -> None:
+        """With a new decompressor, since that of zlib-ng fails once it has gone back."""
+        if self.is_compressed:
+            self._content.close()
+        self._raw.seek(0)
+        for mark, decompressor in _DECOMPRESSORS.items():
+            if self._mark.startswith(mark):
+                self._content = decompressor(self._raw)
 
     @property
     def is_compressed(self) -> bool:
@@ -97,6 +104,8 @@ class Stream:
     def read(self, offset: int, size: int) -> bytes:
         """Up to `size` bytes. In a compressed file, going back means starting again."""
         with _sentences(self.path):
+            if self.is_compressed and offset < self._content.tell():
+                self._start()
             if offset != self._content.tell():
                 self._content.seek(offset)
             return self._content.read(size)

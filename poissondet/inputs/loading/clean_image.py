@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from poissondet.common.bits import as_bits
 from poissondet.common.records import ImageInfo
 from poissondet.errors import InputError
 from poissondet.inputs.formats.fits_reader import Rows
@@ -94,7 +95,7 @@ class OpenImage:
         wide = self.exposure(first, min(stop + margin, self.grid.shape[0]))
         stored = self.counts(start, stop)
         in_use = np.flatnonzero(
-            np.logical_or(*(_bits(each).max(axis=0) for each in (wide, stored)))
+            np.logical_or(*(as_bits(each).max(axis=0) for each in (wide, stored)))
         )
         if not in_use.size:
             return
@@ -197,11 +198,6 @@ class OpenImage:
                     f"{name}: the background sums to {ratio:.2g} times the counts. "
                     "Check that it is in counts per pixel."
                 )
-
-
-def _bits(values: NDArray[Any]) -> NDArray[np.unsignedinteger]:
-    """They show where values are 0, without the cost of swapping their bytes."""
-    return values.view(f"u{values.itemsize}")
 
 
 def not_counts(

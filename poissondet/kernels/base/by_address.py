@@ -25,31 +25,24 @@ class ByAddress:
     """A subclass declares its contiguous arrays as fields. A kernel must not return one of them."""
 
     def __post_init__(self) -> None:
-        if strided := [
-            name for name, each in self._arrays().items() if not each.flags.c_contiguous
-        ]:
+        arrays = self._arrays()
+        if strided := [name for name, each in arrays.items() if not each.flags.c_contiguous]:
             raise ValueError(f"{type(self).__name__}.{strided[0]} is not contiguous")
+        # Each array's address, and then its shape
+        rows = [(array.ctypes.data, *array.shape) for array in arrays.values()]
+        words = np.array([word for row in rows for word in row], np.uint64)
+        vars(self).update(_words=words, _address=words.ctypes.data)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, ...]]:
         """Without the addresses, which hold for this process alone."""
-        return self._arrays()
+        return type(self), tuple(self._arrays().values())
 
-    def _arrays(self) -> dict[str, Any]:
+    def _arrays(self) -> dict[str, np.ndarray]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def _numba_type_(self) -> types.Type:
         return _arrays_type(tuple((name, typeof(each)) for name, each in self._arrays().items()))
-
-    @cached_property
-    def _words(self) -> np.ndarray:
-        """Each array's address, and then its shape."""
-        rows = [(array.ctypes.data, *array.shape) for array in self._arrays().values()]
-        return np.array([word for row in rows for word in row], np.uint64)
-
-    @cached_property
-    def _address(self) -> int:
-        return self._words.ctypes.data
 
 
 class _ArraysType(types.Type):

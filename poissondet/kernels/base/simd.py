@@ -5,7 +5,8 @@ Each lane's result depends on that lane's inputs alone, bit for bit, which is wh
 depend on how it is cut into tiles.
 
 Lanes that come from `load_double` hold sixteen values. They serve long chains of dependent steps,
-where a processor would otherwise wait with most of its units idle.
+where a processor would otherwise wait with most of its units idle. `wide_simd` makes lanes as wide
+as the processor's. Every operation here takes those too.
 """
 
 import operator

@@ -26,7 +26,7 @@ class Stamps(NamedTuple):
     envelope: Floats
     """(psf, h): the largest value that is h or more rows or columns from the middle."""
     zones: np.ndarray
-    """(image, zone row, zone column): which PSF applies."""
+    """(image, zone row, zone column): which PSF applies, or -1 as `only_in` leaves it."""
 
     def only_in(self, sought: np.ndarray | None) -> "Stamps":
         """The map kernels then pass over the other (row, column) zones. None stands for all."""

@@ -274,10 +274,12 @@ def _close_cut(cuts: Cutouts, cut: int, n: int) -> None:
 @helper
 def put_hits_first(cuts: Cutouts, cut: int) -> None:
     """Sums over counts can then stop early. That does not pay if most pixels have some."""
-    pixels, n, end, n_hits = cuts.pixels, cuts.start[cut], cuts.start[cut + 1], 0
+    pixels, n, end, n_hits, n_usable = cuts.pixels, cuts.start[cut], cuts.start[cut + 1], 0, 0
     for start in range(n, end, WIDE):
         n_hits += count_lanes(lane_bits(load(pixels[COUNTS], start) > 0))
-    if 2 * n_hits > end - n:
+        n_usable += count_lanes(lane_bits(load(pixels[EXPOSURE], start) > 0))
+    # The padding must not count: it differs between processors, and draws follow the order.
+    if 2 * n_hits > n_usable:
         cuts.last_hit[cut] = end
         return
     for start in range(n, end, WIDE):

@@ -64,9 +64,9 @@ _CORE_FRACTION = 0.15
 """Of the PSF's peak. It shares the error of the nodes evenly between the core and the wings."""
 _CONTRAST_TOLERANCE = 2 * EXPOSURE_TOLERANCE
 """The limit goes as the root of the background at most."""
-_RIPPLE_TOLERANCE = 0.12
-"""An exposure map that was made on coarser pixels is a staircase. A step of this height within the
-core or the wings changes their nodes so little that the limit is off by 0.3% at most."""
+_RIPPLE_TOLERANCE, _LEAST_RIPPLED_HALF_WIDTH = 0.06, 8
+"""An exposure map that was made on coarser pixels is a staircase. Under so wide a patch, a step or
+a dim column of this height changes the nodes so little that the limit stays within 0.5%."""
 _NODES_PER_IMAGE = 4
 _LEAST_CONTRAST = 1e-25
 """It keeps the background S/q of a node or pixel without signal at 0."""
@@ -180,7 +180,7 @@ def solve_limit_map(inputs: MapInputs, stamps: Stamps, rule: LimitRule, maps: Li
                         unevenness = np.inf if rule.exact else _unevenness(panel, view, stamps)
                         is_even = unevenness <= EXPOSURE_TOLERANCE
                         all_even &= is_even
-                        if unevenness <= _RIPPLE_TOLERANCE:
+                        if unevenness < np.inf:
                             _scale_own_nodes(zone, n, panel, view, stamps, sums, is_even)
                         else:
                             _sum_nodes(zone, n, panel, view, stamps, sums)
@@ -196,10 +196,10 @@ def solve_limit_map(inputs: MapInputs, stamps: Stamps, rule: LimitRule, maps: Li
 
 @inlined
 def _unevenness(panel: Panel, view: View, stamps: Stamps) -> float:
-    """That of the exposure under a zone's patches, or inf unless the contrast is a plane there."""
+    """That of the exposure under a zone's patches, or inf if it or the contrast needs the sums."""
     size, half_width = plane_size(panel), stamps.half_width[view.psf]
     own = off_plane(panel.planes, view.corner + EXPOSURE * size, half_width)
-    if own > _RIPPLE_TOLERANCE:
+    if own > (_RIPPLE_TOLERANCE if half_width >= _LEAST_RIPPLED_HALF_WIDTH else EXPOSURE_TOLERANCE):
         return np.inf
     of_contrast = off_plane(panel.planes, view.corner + CONTRAST * size, half_width)
     return own if of_contrast <= _CONTRAST_TOLERANCE else np.inf

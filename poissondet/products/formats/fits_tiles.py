@@ -12,13 +12,14 @@ from astropy.io import fits
 from numpy.typing import NDArray
 from zlib_ng import gzip_ng
 
+from poissondet.common.bits import as_bits
 from poissondet.products.formats.fits_writer import Card, pad, with_cards, write_header
 
 _TILE_SHAPE = 64, 256
 """Enough to compress well. A reader takes a part cheaply, and a margin is mostly blank tiles."""
 _LEVEL = 2
 """The first level of zlib-ng leaves half as many bytes again."""
-_NAN_BITS = np.array(np.nan, ">f4").view(np.uint32)
+_NAN_BITS = as_bits(np.array(np.nan, ">f4"))
 _MOST_SHORT_HEAP_BYTES = 2**30
 """Up to this size of image, 32-bit offsets reach every tile. Old readers know no others."""
 
@@ -72,7 +73,7 @@ def _header(shape: tuple[int, int], descriptors: NDArray[Any], form: str) -> fit
 def _compressed_tiles(strips: Iterable[NDArray[Any]]) -> Iterator[bytes]:
     blanks: dict[tuple[int, ...], bytes] = {}
     for rows in _in_runs(strips, _TILE_SHAPE[0]):
-        is_blank = (rows.view(np.uint32) == _NAN_BITS).all(axis=0)
+        is_blank = (as_bits(rows) == _NAN_BITS).all(axis=0)
         for left in range(0, rows.shape[1], _TILE_SHAPE[1]):
             tile = rows[:, left : left + _TILE_SHAPE[1]]
             if not is_blank[left : left + _TILE_SHAPE[1]].all():

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from poissondet.common.bits import as_bits
 from poissondet.common.typing import Floats
 from poissondet.science.lines.planes import Mask
 from poissondet.science.pixels.blocks import block_sums
@@ -107,7 +108,7 @@ class VoidSurvey:
         """The next rows, a whole number of cells high."""
         rows, columns = counts.shape
         hit = np.zeros((rows + -rows % self.cell_px, columns + -columns % self.cell_px), bool)
-        if counts.view(f"u{counts.itemsize}").max():  # quicker than a FITS file's own byte order
+        if as_bits(counts).max():
             np.greater(counts, 0, out=hit[:rows, :columns])
         bands = hit.view(np.uint8).reshape(-1, self.cell_px, hit.shape[1]).sum(1, np.uint8)
         self._hits.append(bands.reshape(len(bands), -1, self.cell_px).sum(2, np.uint16))

@@ -9,7 +9,7 @@ from poissondet.common.typing import Floats
 from poissondet.errors import InputError
 from poissondet.inputs.formats.specs import FieldSpec
 from poissondet.inputs.loading.load_field import OpenField, open_field
-from poissondet.science.model.tiles import box_around
+from poissondet.science.model.tiles import Box, box_around
 from poissondet.science.psf.psf_maps import pack_shapes
 from poissondet.science.psf.psf_models import PsfShape
 from poissondet.settings import Settings
@@ -30,17 +30,17 @@ def ingest(spec: FieldSpec, store: FieldStore, settings: Settings) -> Ingested:
             by_row, by_column = layers[1].max(axis=(0, 2)), layers[1].max(axis=(0, 1))
             np.maximum(peak_of_rows[rows], by_row, out=peak_of_rows[rows])
             np.maximum(peak_of_columns, by_column, out=peak_of_columns)
-            box = box_around(by_row > 0, by_column > 0)
+            # Every file must be written to, so a margin is left out only where one spans the image.
+            is_one_file, whole = file_shape[1:] == shape[1:], Box.whole(layers[1].shape)
+            box = box_around(by_row > 0, by_column > 0) if is_one_file else whole
+            share = math.prod(box.shape) / math.prod(whole.shape)
+            window = (images, *box.slices) if is_one_file else (images, rows)
             for name, values in zip(names, layers, strict=True):
                 if images.start == rows.start == 0:
-                    share = math.prod(box.shape) / values[0].size
                     store.create(
                         name, CUBE_AXES, shape, np.float32, file_shape, fill=0, share_in_use=share
                     )
-                if file_shape[1:] == shape[1:]:  # Each file is then written with any part of it.
-                    store.write_window(name, (images, *box.slices), values[(..., *box.slices)])
-                else:
-                    store.write_window(name, (images, rows), values)
+                store.write_window(name, window, values[(..., *box.slices)])
         record, zones = describe(spec, opened, float(peak_of_rows.max()))
     store.write("psf_zone", ("image", "zone_y", "zone_x"), zones)
     return record.model_copy(update={"exposed": box_around(peak_of_rows > 0, peak_of_columns > 0)})

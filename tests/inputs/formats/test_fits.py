@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import lzma
 from itertools import pairwise
 from pathlib import Path
 
@@ -187,3 +188,20 @@ def test_an_image_that_is_mostly_margin_is_read_whole(tmp_path, n_members):
         hdu = next(files.file(str(path)).hdus())
         assert np.array_equal(hdu.rows()(0, 900), counts)
         assert checksum_fault(hdu) is None
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_a_compressed_stream_can_go_back_from_anywhere(tmp_path, pack):
+    content = np.random.default_rng(0).bytes(1_500_000)
+    (tmp_path / "a").write_bytes(pack(content))
+    with stream.Stream(str(tmp_path / "a")) as file:
+        for offset in (700_000, 10, 1_400_000, 1_399_990, 0):
+            assert file.read(offset, 1000) == content[offset : offset + 1000]
+
+
+@pytest.mark.parametrize("n_lost", [3, 9, 300])
+def test_a_large_gzipped_file_that_is_cut_short_is_refused(tmp_path, n_lost):
+    path = Path(image(tmp_path / "a.fits", np.ones((900, 500), np.int32)))
+    path.write_bytes(gzip.compress(path.read_bytes())[:-n_lost])
+    with pytest.raises(InputError, match="cut short"):
+        read(path)
