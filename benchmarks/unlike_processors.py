@@ -27,13 +27,13 @@ def detections():
         + sky.draw(random, shape, 0, places[:5], 400, extent_px=4)
         for background in (0.05, 0.7)
     ]
-    maps = sky.detect(np.array(counts) * exposure, exposure=exposure, return_maps=True)
-    columns = {name: np.array(maps.detections[name]) for name in COLUMNS}
+    table, maps = sky.detect(np.array(counts) * exposure, exposure=exposure, return_maps=True)
+    columns = {name: np.array(table[name]) for name in COLUMNS}
     return columns | {"limit": maps.limit_rate}
 
 
 def differences():
-    """The largest of each column and of the limit: in pixels for the position, and otherwise relative."""
+    """The largest of each column and of the limit: in pixels for positions, else relative."""
     command = [sys.executable, "-m", __spec__.name, "--dump"]
     checkout = Path(__file__).parents[1]
     old = pickle.loads(

@@ -6,7 +6,7 @@ the same code serves one tile and many, with the same result.
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -189,11 +189,10 @@ class Workspace:
         for box, step in jobs:
             index = _reaching(self.field, self.sources, box)
             items.append((box, step, self.sources[index], index))
-        return (
-            self._spread(stage, partial(_on_tile, self.field, self.load, self.levels), items)
-            if items
-            else []
-        )
+        # No tile needs the shapes, which are most of what a large field would send.
+        levels = self.levels and replace(self.levels, shapes=None)
+        on_tile = partial(_on_tile, self.field, self.load, levels)
+        return self._spread(stage, on_tile, items) if items else []
 
     def _whole_scene(self, box: Box) -> Scene:
         scene, levels = self._held or (self.load(self.field, box), None)
