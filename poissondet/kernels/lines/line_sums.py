@@ -1,12 +1,12 @@
 """The counts on a line and beside it, summed for each pixel of its length and over blocks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from poissondet.common.typing import Doubles, Floats, Integers
-from poissondet.kernels.base.jit import helper, kernel
+from poissondet.kernels.base.jit import inlined, kernel
 
 RIDGE, GAP, STEP = range(3)
 LEAST_SEEN = 0.3
@@ -106,23 +106,27 @@ def sum_across(
     return near
 
 
+def places_of(edges: Any, start: int, n_places: int) -> Any:
+    """Those that begin nearest to one or more distances along the line. NumPy runs it too."""
+    return np.minimum(np.maximum(np.rint(edges) - start, 0), n_places)
+
+
+_places_of = inlined(places_of)
+
+
 @kernel
 def sum_between(sums: Doubles, start: int, edges: Doubles) -> Doubles:
     """(row, block): those of (row, place) sums between distances along the line."""
     result = np.zeros((len(sums), len(edges) - 1))
     for block in range(len(edges) - 1):
-        first, last = _place(edges[block], start, sums), _place(edges[block + 1], start, sums)
+        first = int(_places_of(edges[block], start, sums.shape[1]))
+        last = int(_places_of(edges[block + 1], start, sums.shape[1]))
         for row in range(len(sums)):
             total = 0.0
             for place in range(first, last):
                 total += sums[row, np.uint64(place)]
             result[row, block] = total
     return result
-
-
-@helper
-def _place(edge: float, start: int, sums: Doubles) -> int:
-    return min(max(int(np.rint(edge)) - start, 0), sums.shape[1])
 
 
 @kernel

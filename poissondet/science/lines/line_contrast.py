@@ -113,9 +113,7 @@ class Stretch:
         return result
 
     def places(self, edges: Doubles) -> np.ndarray:
-        return np.minimum(
-            np.maximum(np.rint(edges) - self.start, 0), self.stop - self.start
-        ).astype(int)
+        return line_sums.places_of(edges, self.start, self.stop - self.start).astype(int)
 
     def blocks(self, edges: Doubles) -> Contrast:
         return Contrast(*sum_between(self._contrast, self.start, edges))
