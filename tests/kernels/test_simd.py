@@ -90,7 +90,7 @@ def test_maximum_and_minimum_replace_a_nan_by_their_second_operand():
 
 @numba.njit
 def wide_operations(values, count, partly_written):
-    first, out = wide_simd.load_first(values, 0, count), wide_simd.new_rows(3, WIDE)
+    first, out = wide_simd.load_first(values, 0, count), np.empty((3, WIDE), np.float32)
     simd.store_first(partly_written, 0, count, first)
     for row, result in enumerate((simd.backwards(first), octaves(first), octaves_slope(first))):
         simd.store(out, row * WIDE, result)
@@ -113,12 +113,6 @@ def test_octaves_are_linear_between_the_powers_of_two():
     expected = np.interp(values, np.exp2(np.arange(20)), np.arange(20))
     np.testing.assert_allclose(found[1], expected, atol=2e-6)
     np.testing.assert_array_equal(found[2], np.exp2(-np.floor(expected)))
-
-
-def test_new_rows_begin_on_a_whole_lane():
-    ones = np.ones(WIDE, np.float32)
-    rows = [wide_operations(ones, 1, ones.copy())[0] for _ in range(20)]
-    assert not any(each.ctypes.data % (4 * WIDE) for each in rows)
 
 
 def test_a_zone_is_as_wide_as_the_lanes_and_as_output_folders_store_it():

@@ -74,11 +74,14 @@ class _Library(JITCodeLibrary):
             super().add_linking_library(library)
 
     def _optimize_functions(self, ll_module: Any) -> None:
-        """As numba does, but without setting up its passes for functions that have no body."""
+        """As numba does, but without setting up its passes for functions that have no body.
+
+        This first round is a light one, since the whole module is optimised in full afterwards.
+        """
         ll_module.data_layout = self._codegen._data_layout
         for function in ll_module.functions:
             if not function.is_declaration:
-                passes, builder = self._codegen._function_pass_manager()
+                passes, builder = self._codegen._function_pass_manager(opt=1)
                 passes.run(function, builder)
 
     def _verify_declare_only_symbols(self) -> None:

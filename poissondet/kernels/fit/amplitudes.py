@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats
+from poissondet.kernels.base.allocation import empty, zeros
 from poissondet.kernels.base.jit import allocating, helper
 from poissondet.kernels.base.logarithms import log1p
 from poissondet.kernels.base.simd import (
@@ -16,7 +17,7 @@ from poissondet.kernels.base.simd import (
     total,
     where,
 )
-from poissondet.kernels.base.wide_simd import WIDE, load, load_first, load_one, new_rows, splat
+from poissondet.kernels.base.wide_simd import WIDE, load, load_first, load_one, splat
 from poissondet.kernels.fit.cutouts import COUNTS, Cutouts
 
 _LAST_STEP = 0.005
@@ -36,8 +37,8 @@ class Terms(NamedTuple):
 
 @allocating
 def new_terms(cuts: Cutouts) -> Terms:
-    by_cut = np.zeros((3, cuts.last_hit.size))
-    return Terms(new_rows(1, cuts.pixels.shape[1])[0], by_cut[0], by_cut[1], by_cut[2])
+    by_cut = zeros((3, cuts.last_hit.size))
+    return Terms(empty(cuts.pixels.shape[1], np.float32), by_cut[0], by_cut[1], by_cut[2])
 
 
 @helper

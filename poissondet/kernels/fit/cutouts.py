@@ -7,6 +7,7 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base import simd
+from poissondet.kernels.base.allocation import empty, zeros
 from poissondet.kernels.base.by_address import ByAddress
 from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
 from poissondet.kernels.base.lane_types import WIDTH
@@ -21,7 +22,7 @@ from poissondet.kernels.base.simd import (
     total,
     where,
 )
-from poissondet.kernels.base.wide_simd import WIDE, lane_numbers, load, load_first, new_rows, splat
+from poissondet.kernels.base.wide_simd import WIDE, lane_numbers, load, load_first, splat
 from poissondet.kernels.fit.psf_evaluation import (
     ImagePosition,
     PlacedSource,
@@ -107,8 +108,8 @@ def cut_out(
     left_out : the rows of `others` to skip, such as those of `sources` themselves
     """
     n_cuts, n_sources = psf_tables.order.size, len(sources)
-    boxes = np.zeros((n_cuts, n_sources, 5), np.int64)
-    coverage = np.zeros((n_sources, n_cuts))
+    boxes = zeros((n_cuts, n_sources, 5), np.int64)
+    coverage = zeros((n_sources, n_cuts))
     room = 0
     for cut in range(n_cuts):
         image, area, seen = psf_tables.order[cut], 2 * WIDE, False
@@ -130,10 +131,10 @@ def cut_out(
         room += area if seen else 0
 
     cuts = Cutouts(
-        new_rows(7, room + -room % WIDE),
-        np.zeros(n_cuts + 1, np.int64),
-        np.zeros(n_cuts, np.int64),
-        np.zeros((n_cuts, 2), np.int64),
+        empty((7, room + -room % WIDE), np.float32),
+        zeros(n_cuts + 1, np.int64),
+        zeros(n_cuts, np.int64),
+        zeros((n_cuts, 2), np.int64),
         coverage,
     )
     for cut in range(n_cuts):
@@ -148,7 +149,7 @@ def cut_out(
                 put_hits_first(cuts, cut)
                 break
     if len(others):
-        reach = np.zeros(n_sources)
+        reach = zeros(n_sources)
         for s in range(n_sources):
             reach[s] = max(apertures[s], boxes[0, s, _HALF_WIDTH])
         _add_other_sources(cuts, psf_tables, sources, reach, others, left_out)
@@ -302,7 +303,7 @@ def _add_other_sources(
     left_out: Integers,
 ) -> None:
     stride = cuts.pixels.shape[1]
-    unit_counts, scratch = new_rows(1, stride), new_scratch()
+    unit_counts, scratch = empty((1, stride), np.float32), new_scratch()
     x, y, span = sources[0, X], sources[0, Y], 0.0
     for s in range(len(sources)):
         span = max(span, max(abs(sources[s, X] - x), abs(sources[s, Y] - y)) + reach[s])

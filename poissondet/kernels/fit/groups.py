@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Doubles, Integers
+from poissondet.kernels.base.allocation import empty, zeros
 from poissondet.kernels.base.jit import helper, inlined, kernel
 from poissondet.kernels.fit.aperture import aperture_radius
 from poissondet.kernels.fit.cutouts import (
@@ -85,7 +86,7 @@ def cut_in_frame(
 
     `held` are the `others` and `left_out` of `cut_out`.
     """
-    apertures = np.empty(len(sources))
+    apertures = empty(len(sources))
     for s in range(len(sources)):
         sources[s, X] = min(max(sources[s, X], frame.x - frame.room), frame.x + frame.room)
         sources[s, Y] = min(max(sources[s, Y], frame.y - frame.room), frame.y + frame.room)
@@ -153,7 +154,7 @@ def fit_groups(
     (source, column): those of `Significance`, and of its group's fit whether it converged, its
     gain and its deviance. Then the sources' rows that the last cut-outs were made for.
     """
-    result, all_cut_for = np.empty((len(groups.rows), N_COLUMNS + 3)), groups.rows.copy()
+    result, all_cut_for = empty((len(groups.rows), N_COLUMNS + 3)), groups.rows.copy()
     for group in range(len(groups.frames)):
         first, last = groups.starts[group], groups.starts[group + 1]
         f, b, sources = groups.frames[group], groups.bounds[group], groups.rows[first:last]
@@ -188,7 +189,7 @@ def link_groups(xy: Doubles, pairs: Integers, span: float, most: int) -> Integer
     -------
     (source): the first member of its group.
     """
-    first, following = np.empty(len(xy), np.int64), np.empty(len(xy), np.int64)
+    first, following = empty(len(xy), np.int64), empty(len(xy), np.int64)
     for source in range(len(xy)):
         first[source] = following[source] = source  # Each group is a ring of followers.
     for link in range(len(pairs)):
@@ -213,7 +214,7 @@ def link_groups(xy: Doubles, pairs: Integers, span: float, most: int) -> Integer
 def are_close(sources: Doubles, starts: Integers, reach: Doubles, per_core: float) -> np.ndarray:
     """Whether each lies nearer to another of its group than the group's `reach`, plus `per_core`
     times their two core radii. `starts` are those of `Groups`."""
-    is_close = np.zeros(len(sources), np.bool_)
+    is_close = zeros(len(sources), np.bool_)
     for group in range(starts.size - 1):
         for s in range(starts[group], starts[group + 1]):
             for t in range(starts[group], s):

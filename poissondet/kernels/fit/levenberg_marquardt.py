@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base.allocation import empty, zeros
 from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
 from poissondet.kernels.base.lane_types import Lanes
 from poissondet.kernels.base.logarithms import log1p
 from poissondet.kernels.base.simd import any_lane, maximum, multiply_add, store, total
-from poissondet.kernels.base.wide_simd import WIDE, load, new_rows, splat
+from poissondet.kernels.base.wide_simd import WIDE, load, splat
 from poissondet.kernels.fit.amplitudes import Terms, best_amplitude, new_terms, set_terms, summary
 from poissondet.kernels.fit.cutouts import BASE, COUNTS, MIN_COVERAGE, Cutouts, position_in_cut
 from poissondet.kernels.fit.psf_evaluation import (
@@ -88,16 +89,16 @@ def new_work(cuts: Cutouts, psf_tables: PsfTables, sources: Doubles) -> Work:
     n_sources, n_pixels = len(sources), cuts.pixels.shape[1]
     n_amplitudes = sources.shape[1] - AMPLITUDES
     size = n_sources * (n_amplitudes + 3)
-    psf = np.zeros((n_sources, psf_tables.order.size), np.int64)
-    seen = np.zeros((n_sources, n_amplitudes), np.bool_)
+    psf = zeros((n_sources, psf_tables.order.size), np.int64)
+    seen = zeros((n_sources, n_amplitudes), np.bool_)
     for s in range(n_sources):
         for cut in range(psf_tables.order.size):
             psf[s, cut] = position_in_cut(cuts, psf_tables, cut, sources[s, X], sources[s, Y])[0]
             if cuts.coverage[min(s, len(cuts.coverage) - 1), cut] > MIN_COVERAGE:
                 seen[s, psf_tables.amplitude_index[psf_tables.order[cut]]] = True
-    rows, algebra = new_rows(3 + 4 * n_sources, n_pixels), np.zeros((2 + 2 * size, size))
+    rows, algebra = empty((3, n_pixels), np.float32), zeros((2 + 2 * size, size))
     return Work(
-        rows[3:].reshape(n_sources, 4, n_pixels),
+        empty((n_sources, 4, n_pixels), np.float32),
         rows[0],
         rows[1],
         rows[2],
@@ -110,8 +111,8 @@ def new_work(cuts: Cutouts, psf_tables: PsfTables, sources: Doubles) -> Work:
         algebra[2 : 2 + size],
         algebra[2 + size :],
         algebra[1],
-        np.empty(size, np.bool_),
-        np.empty(sources.shape),
+        empty(size, np.bool_),
+        empty(sources.shape),
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Doubles
+from poissondet.kernels.base.allocation import zeros
 from poissondet.kernels.base.jit import kernel
 from poissondet.kernels.fit.cutouts import ImagePixels, cut_out
 from poissondet.kernels.fit.levenberg_marquardt import Bounds, fit
@@ -43,7 +44,7 @@ def prefit_candidates(
 ) -> Doubles:
     """Each candidate's U beyond what the others could lend it, and its number of amplitudes."""
     candidates, apertures, steps, worth_fitting = pending
-    result, nobody = np.zeros((len(candidates), 2)), np.zeros(0, np.int64)
+    result, nobody = zeros((len(candidates), 2)), zeros(0, np.int64)
     for i in range(len(candidates)):
         source = candidates[i : i + 1]
         x, y = source[0, X], source[0, Y]

@@ -7,6 +7,7 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base import simd
+from poissondet.kernels.base.allocation import empty
 from poissondet.kernels.base.by_address import ByAddress
 from poissondet.kernels.base.jit import allocating, helper, inlined
 from poissondet.kernels.base.lane_types import Lanes
@@ -25,7 +26,7 @@ from poissondet.kernels.base.simd import (
     whole_number_bits,
 )
 from poissondet.kernels.base.stamps import ZONE_PX
-from poissondet.kernels.base.wide_simd import WIDE, lane_numbers, load, look_up, new_rows, splat
+from poissondet.kernels.base.wide_simd import WIDE, lane_numbers, load, look_up, splat
 
 # A profile is sampled evenly within each octave of 1 + r², so that a pixel's place in it takes no
 # root. It reaches 620 pixels.
@@ -132,7 +133,7 @@ def psf_at(psf_tables: PsfTables, image: int, position: ImagePosition) -> int:
 @allocating
 def new_scratch() -> Floats:
     """For `evaluate_psf`: a profile, its derivative, and the places of a run of pixels in it."""
-    return new_rows(3, PROFILE_SIZE)
+    return empty((3, PROFILE_SIZE), np.float32)
 
 
 @helper

@@ -3,10 +3,11 @@
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats
+from poissondet.kernels.base.allocation import empty, zeros
 from poissondet.kernels.base.jit import helper, kernel
 from poissondet.kernels.base.simd import minimum, store, store_first
 from poissondet.kernels.base.stamps import PAD
-from poissondet.kernels.base.wide_simd import WIDE, lane_numbers, load, load_first, new_rows, splat
+from poissondet.kernels.base.wide_simd import WIDE, lane_numbers, load, load_first, splat
 from poissondet.kernels.fit.cutouts import ImagePixels
 from poissondet.kernels.fit.psf_evaluation import (
     ImagePosition,
@@ -31,7 +32,7 @@ def render_sources(
     `wings_only` caps a point source at its brightness on the edge of its patch.
     """
     scratch, middle = new_scratch(), psf_tables.stamps.shape[1] // 2
-    pixels, unit_counts = np.empty((3, 0), np.float32), np.empty((1, 0), np.float32)
+    pixels, unit_counts = empty((3, 0), np.float32), empty((1, 0), np.float32)
     for source in sources:
         for image in range(psf_tables.amplitude_index.size):
             first, left, top, columns, rows = images.windows[image]
@@ -50,7 +51,7 @@ def render_sources(
                 continue
             psf, n = psf_at(psf_tables, image, at), (x1 - x0) * (y1 - y0)
             if pixels.shape[1] < n + WIDE:
-                rows_of_work = new_rows(4, (n // WIDE + 2) * WIDE)
+                rows_of_work = empty((4, (n // WIDE + 2) * WIDE), np.float32)
                 pixels, unit_counts = rows_of_work[:3], rows_of_work[3:]
                 pixels[:] = 1
             for row in range(y1 - y0):  # Each overwrites what the last one spilled.
@@ -82,8 +83,8 @@ def sum_blocks(
     Pixels are weighted down where the sources, which are only a model, rival the background.
     """
     n, rows, columns = counts.shape
-    result = np.zeros((3, n, -(-rows // block), -(-columns // block)), np.float32)
-    running = np.zeros((3, columns), np.float32)
+    result = zeros((3, n, -(-rows // block), -(-columns // block)), np.float32)
+    running = zeros((3, columns), np.float32)
     net, held, peak = running[0], running[1], running[2]
     for k in range(n):
         for y in range(rows):
@@ -114,7 +115,7 @@ def add_images(cube: Floats, weights: Floats, top: int, left: int, side: int, ou
     """Add to the (y, x) `out` the weighted sum of a cube's images, in squares from (top, left)."""
     bottom = min(top + side * out.shape[0], cube.shape[1])
     width = min(side * out.shape[1], cube.shape[2] - left)
-    running = np.zeros(side * out.shape[1], np.float32)
+    running = zeros(side * out.shape[1], np.float32)
     for row in range(out.shape[0]):
         sums = running if side > 1 else out[row]
         for y in range(top + side * row, min(top + side * (row + 1), bottom)):
@@ -144,7 +145,7 @@ def _fold(running: Floats, side: int, out: Floats) -> None:
 @kernel
 def sample_smoothed(plane: Floats, y: Doubles, x: Doubles) -> Doubles:
     """A plane that is smoothed by (1, 2, 1) / 4 along both axes, at any places. It is 0 outside."""
-    result = np.zeros(x.size)
+    result = zeros(x.size)
     for i in range(x.size):
         top, left = int(np.floor(y[i])) - 1, int(np.floor(x[i])) - 1
         v, u = y[i] - top - 1, x[i] - left - 1
@@ -162,8 +163,8 @@ def scale_by_blocks(
     """Write the template, whose corner is (top, left), times the blocks' factor, interpolated."""
     rows, columns = template.shape
     last_row, last_column = factor.shape[0] - 1, factor.shape[1] - 1
-    above, below, done = np.zeros(columns, np.float32), np.zeros(columns, np.float32), -1
-    before, part = np.empty(columns, np.uint64), np.empty(columns, np.float32)
+    above, below, done = zeros(columns, np.float32), zeros(columns, np.float32), -1
+    before, part = empty(columns, np.uint64), empty(columns, np.float32)
     for x in range(columns):
         u = min(max((left + x + 0.5) / block - 0.5, 0.0), last_column)
         before[x], part[x] = int(u), u - int(u)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats
+from poissondet.kernels.base.allocation import empty, zeros
 from poissondet.kernels.base.jit import helper, kernel
 from poissondet.kernels.base.simd import maximum, multiply_add, store, total, where
-from poissondet.kernels.base.wide_simd import WIDE, load, new_rows, splat
+from poissondet.kernels.base.wide_simd import WIDE, load, splat
 from poissondet.kernels.fit.amplitudes import best_amplitude, log_likelihood, set_terms
 from poissondet.kernels.fit.cutouts import (
     BASE,
@@ -98,8 +99,8 @@ def source_significance(
     """
     work = new_work(cuts, psf_tables, sources)
     evaluate(work, cuts, psf_tables, sources, len(sources) == 1)
-    result, (model_error, rate_per_amplitude) = np.zeros((len(sources), N_COLUMNS)), judged_by
-    rows = new_rows(4, cuts.pixels.shape[1])
+    result, (model_error, rate_per_amplitude) = zeros((len(sources), N_COLUMNS)), judged_by
+    rows = empty((4, cuts.pixels.shape[1]), np.float32)
     for s in range(len(sources)):
         _set_surroundings(work, cuts, psf_tables, sources, s, rows)
         set_terms(work.terms, cuts, work.unit_counts[s, UNIT_COUNTS], rows[0])

@@ -6,6 +6,7 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base import simd
+from poissondet.kernels.base.allocation import empty, zeros
 from poissondet.kernels.base.jit import allocating, helper, inlined, kernel
 from poissondet.kernels.base.lane_types import WIDTH
 from poissondet.kernels.base.logarithms import log1p
@@ -86,18 +87,12 @@ def null_trials(
     the 3 x 3 places, `spacing` apart, around the one that the fit ends nearest to. `draws` are
     the place (x, y) and the seed of each trial.
     """
-    places, seeds = draws
-    result, n_amplitudes = (
-        np.zeros((len(places), N_NULL_COLUMNS)),
-        psf_tables.amplitude_index.max() + 1,
-    )
-    choices, lanes = (
-        np.zeros((n_amplitudes, _N_CHOICES), np.float32),
-        np.zeros(_N_CHOICES, np.float32),
-    )
+    (places, seeds), n_amplitudes = draws, psf_tables.starts.size - 1
+    result = zeros((len(places), N_NULL_COLUMNS))
+    choices, lanes = zeros((n_amplitudes, _N_CHOICES), np.float32), zeros(_N_CHOICES, np.float32)
     for trial in range(len(places)):
         source, cuts, work = _prepare(images, psf_tables, places[trial], n_amplitudes, seeds[trial])
-        n = result[trial, N_AMPLITUDES] = work.seen.sum()
+        n = result[trial, N_AMPLITUDES] = _n_seen(work)
         if n:
             drawn = _Drawn(source, aims[int(n)], n, choices, lanes)
             result[trial, CASH], result[trial, WEIGHT] = _null_trial(
@@ -153,15 +148,12 @@ def source_trials(
     ln L at the true place, for `factors` times the limit.
     """
     (places, seeds), (targets, ratios, factors, fit_position) = draws, plan
-    result, n_amplitudes = (
-        np.zeros((len(places), LOGS + factors.size)),
-        psf_tables.amplitude_index.max() + 1,
-    )
-    others, logs = np.empty(factors.size, np.float32), np.empty(factors.size, np.float32)
+    result, n_amplitudes = zeros((len(places), LOGS + factors.size)), psf_tables.starts.size - 1
+    others, logs = empty(factors.size, np.float32), empty(factors.size, np.float32)
     for trial in range(len(places)):
         source, cuts, work = _prepare(images, psf_tables, places[trial], n_amplitudes, seeds[trial])
-        n, first, last = work.seen.sum(), work.starts[0], work.starts[-1]
-        if n == 0 or cuts.coverage.max() < 0.5:
+        n, first, last = _n_seen(work), work.starts[0], work.starts[-1]
+        if n == 0 or _best_coverage(cuts) < 0.5:
             continue
         signal = summary(work.terms, first, last)[0]
         limit, steepness = _formula_limit(work.terms, cuts, targets[n], targets[n] / signal)
@@ -192,12 +184,29 @@ def _prepare(
 ) -> tuple[Doubles, Cutouts, Work]:
     # A seed per trial makes the result the same whichever tile or worker runs it.
     np.random.seed(seed)  # noqa: NPY002
-    source = np.zeros((1, AMPLITUDES + n_amplitudes))
+    source = zeros((1, AMPLITUDES + n_amplitudes))
     source[0, X], source[0, Y] = place[0], place[1]
-    cuts = cut_out(images, psf_tables, source, np.zeros(1), source[:0], np.zeros(0, np.int64))
+    cuts = cut_out(images, psf_tables, source, zeros(1), source[:0], zeros(0, np.int64))
     work = new_work(cuts, psf_tables, source)
     _set_terms_at(work, cuts, psf_tables, source)
     return source, cuts, work
+
+
+@inlined
+def _n_seen(work: Work) -> int:
+    """These two are loops because numba takes a second to compile an array's `sum` and `max`."""
+    n = 0
+    for amplitude in range(work.seen.shape[1]):
+        n += work.seen[0, amplitude]
+    return n
+
+
+@inlined
+def _best_coverage(cuts: Cutouts) -> float:
+    best = 0.0
+    for cut in range(cuts.coverage.shape[1]):
+        best = max(best, cuts.coverage[0, cut])
+    return best
 
 
 @inlined

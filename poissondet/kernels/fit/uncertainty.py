@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base.allocation import empty, zeros
 from poissondet.kernels.base.jit import helper, kernel
 from poissondet.kernels.fit.amplitudes import (
     Terms,
@@ -91,7 +92,7 @@ def profile_deviances(
     cuts: Cutouts, psf_tables: PsfTables, source: Doubles, trials: Doubles
 ) -> Doubles:
     """The deviance of each trial position and size of a source, at its best amplitudes."""
-    work, result = new_work(cuts, psf_tables, source), np.zeros(len(trials))
+    work, result = new_work(cuts, psf_tables, source), zeros(len(trials))
     for i in range(len(trials)):
         result[i] = evaluate(work, cuts, psf_tables, trials[i : i + 1], len(source) == 1)
     return result
@@ -103,7 +104,7 @@ def log_likelihood_table(
 ) -> Floats:
     """(place, amplitude): ln L over that of no source, with one amplitude for all images."""
     work, moved = new_work(cuts, psf_tables, source), source.copy()
-    result = np.empty((len(places), amplitudes.size), np.float32)
+    result = empty((len(places), amplitudes.size), np.float32)
     for p in range(len(places)):
         moved[0, X], moved[0, Y] = places[p, 0], places[p, 1]
         evaluate_psf_on_cuts(work, cuts, psf_tables, moved, np.bool_(False))
@@ -125,7 +126,7 @@ def inspect(
     work = new_work(cuts, psf_tables, source)
     evaluate(work, cuts, psf_tables, source, len(source) == 1)
     pixels, unit_counts = cuts.pixels, work.unit_counts[0, UNIT_COUNTS]
-    by_cut, sectors = np.zeros((_N_ROWS, psf_tables.order.size)), np.zeros((3, 12))
+    by_cut, sectors = zeros((_N_ROWS, psf_tables.order.size)), zeros((3, 12))
     for cut in range(psf_tables.order.size):
         position, weights = (
             position_in_cut(cuts, psf_tables, cut, source[0, X], source[0, Y])[1],
@@ -161,7 +162,8 @@ def inspect(
 @kernel
 def solve_runs(terms: Terms, cuts: Cutouts, starts: Integers) -> Doubles:
     """The rows of `AmplitudeFits`, with one amplitude for each run of cuts."""
-    result, one = np.zeros((4, starts.size - 1)), np.ones(1)
+    result, one = zeros((4, starts.size - 1)), empty(1)
+    one[0] = 1
     for run in range(starts.size - 1):
         first, last = starts[run], starts[run + 1]
         if summary(terms, first, last)[0] > 0:
@@ -184,7 +186,7 @@ def sum_errors(
     terms: Terms, cuts: Cutouts, starts: Integers, best: Doubles, weights: Doubles
 ) -> Doubles:
     """The fall and rise that cost 1 in U, for each row of weights on the runs' amplitudes."""
-    result = np.zeros((len(weights), 2))
+    result = zeros((len(weights), 2))
     for row in range(len(weights)):
         for side in range(2):
             result[row, side] = _excursion(terms, cuts, starts, best, weights[row], 2.0 * side - 1)
@@ -249,7 +251,7 @@ def upper_limit(terms: Terms, cuts: Cutouts, confidence: float) -> float:
     start = max(peak - width, 0.0)
     step = (peak + width - start) / _POSTERIOR_STEPS
     # Between nodes the density is taken as exponential, which is exact when there are no counts.
-    logs, below = np.zeros(_POSTERIOR_STEPS + 1), np.zeros(_POSTERIOR_STEPS + 1)
+    logs, below = zeros(_POSTERIOR_STEPS + 1), zeros(_POSTERIOR_STEPS + 1)
     for i in range(_POSTERIOR_STEPS + 1):
         logs[i] = log_likelihood(terms, cuts, first, last, start + i * step, peak)
         if i:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base.allocation import empty, zeros
 from poissondet.kernels.base.jit import kernel
 
 _BLOCK_PX = 4
@@ -21,14 +22,14 @@ def strip_pixels(
     x0, y0, cosine, sine, k = curve[0], curve[1], np.cos(curve[2]), np.sin(curve[2]), curve[3]
     left, top, columns, rows = window[0], window[1], window[2], window[3]
     blocks_across = (columns + _BLOCK_PX - 1) // _BLOCK_PX
-    seen = np.zeros(blocks_across * ((rows + _BLOCK_PX - 1) // _BLOCK_PX), np.bool_)
+    seen = zeros(blocks_across * ((rows + _BLOCK_PX - 1) // _BLOCK_PX), np.bool_)
     # Points under half a block apart find every block that the strip touches.
     spacing, reach = _BLOCK_PX / 2.2, half_width + _BLOCK_PX / 2
     n_along, n_across = (
         int((stop - start + 2 * _BLOCK_PX) / spacing) + 1,
         int(2 * reach / spacing) + 2,
     )
-    blocks, n_blocks = np.empty(max(n_along * n_across, 0), np.int64), 0
+    blocks, n_blocks = empty(max(n_along * n_across, 0), np.int64), 0
     for i in range(n_along):
         turn = k * (start - _BLOCK_PX + i * spacing)
         turn_sine, turn_cosine, sag = np.sin(turn), np.cos(turn), 2 * np.sin(turn / 2) ** 2 / k
@@ -43,8 +44,8 @@ def strip_pixels(
                     seen[block], blocks[n_blocks] = True, block
                     n_blocks += 1
     size, n, radius = n_blocks * _BLOCK_SIZE + 1, 0, 1 / k
-    index, along, across = np.empty(size, np.int64), np.empty(size), np.empty(size)
-    offsets, tangents = np.empty(_BLOCK_SIZE), np.empty(_BLOCK_SIZE)
+    index, along, across = empty(size, np.int64), empty(size), empty(size)
+    offsets, tangents = empty(_BLOCK_SIZE), empty(_BLOCK_SIZE)
     for b in range(n_blocks):
         first_row, first_column = (
             blocks[b] // blocks_across * _BLOCK_PX,
@@ -82,7 +83,7 @@ def join_runs(runs: Floats, apart: int, stride: int) -> Floats:
     Every `stride`-th run is continued by the one that is `apart` further on.
     """
     n, rows, half_root = (runs.shape[1] + 1) // 2, runs.shape[2], np.float32(0.5**0.5)
-    result = np.empty(((len(runs) - apart - 1) // stride + 1, 4 * n - 1, rows), np.float32)
+    result = empty(((len(runs) - apart - 1) // stride + 1, 4 * n - 1, rows), np.float32)
     for column in range(len(result)):
         for rise in range(1 - 2 * n, 2 * n):
             half = int(rise / 2)

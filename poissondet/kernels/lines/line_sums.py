@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base.allocation import empty, zeros
 from poissondet.kernels.base.jit import inlined, kernel
 
 RIDGE, GAP, STEP = range(3)
@@ -71,7 +72,7 @@ def sum_across(
     """
     (index, along, across), (counts, model, weight, exposure) = strip, images
     middle, last, n = (len(sums) - 3) // 4, sums.shape[1] - 1, 0
-    chosen = np.empty(len(index) + 1, np.uint64)
+    chosen = empty(len(index) + 1, np.uint64)
     profile, steps_per_px = _PROFILES[section.kind], _STEPS_PER_SIGMA / section.width
     for i in range(len(index)):
         distance, pixel, band = abs(across[i]), np.uint64(index[i]), 0
@@ -83,7 +84,7 @@ def sum_across(
         sums[row + np.uint64(1), place] += weight[pixel] * model[pixel]
         chosen[np.uint64(n)] = i
         n += distance < section.near_px
-    near, total, squares = np.empty((n, _N_NEAR)), 0.0, 0.0
+    near, total, squares = empty((n, _N_NEAR)), 0.0, 0.0
     for at in range(n):
         i = chosen[at]
         steps = across[i] * steps_per_px + _REACH_SIGMAS * _STEPS_PER_SIGMA
@@ -117,7 +118,7 @@ _places_of = inlined(places_of)
 @kernel
 def sum_between(sums: Doubles, start: int, edges: Doubles) -> Doubles:
     """(row, block): those of (row, place) sums between distances along the line."""
-    result = np.zeros((len(sums), len(edges) - 1))
+    result = zeros((len(sums), len(edges) - 1))
     for block in range(len(edges) - 1):
         first = int(_places_of(edges[block], start, sums.shape[1]))
         last = int(_places_of(edges[block + 1], start, sums.shape[1]))
@@ -138,7 +139,7 @@ def wiggles(pieces: Doubles, least_contrast: float) -> Doubles:
     r is that ratio and m the expected counts of three pieces that are seen, L their common ratio,
     and ε `least_contrast`. `pieces` is (row, piece), with the two rows of each band.
     """
-    result, n = np.empty(pieces.size), 0
+    result, n = empty(pieces.size), 0
     for row in range(0, len(pieces), 2):
         least, n_seen = 0.0, 0
         for piece in range(pieces.shape[1]):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Floats, Integers
+from poissondet.kernels.base.allocation import empty
 from poissondet.kernels.base.jit import allocating, helper, inlined
 from poissondet.kernels.base.lane_types import WIDTH, Lanes
 from poissondet.kernels.base.logarithms import LN2, reduce_logarithm, twice_artanh
@@ -24,7 +25,6 @@ from poissondet.kernels.base.simd import (
     zeros_like,
 )
 from poissondet.kernels.base.stamps import ZONE_PX
-from poissondet.kernels.base.wide_simd import new_rows
 
 STRIDE, _N_PAIRS = 2 * WIDTH, ZONE_PX // 2
 FINE_STEP, COARSE_STEP = 0.11, 0.35
@@ -64,11 +64,9 @@ class Patches(NamedTuple):
 
 @allocating
 def new_patches(most_entries: int) -> Patches:
-    entries = new_rows(2 * _N_PAIRS, most_entries * STRIDE).reshape(
-        2 * _N_PAIRS, most_entries, STRIDE
-    )
-    v = np.empty((8, ZONE_PX, WIDTH), np.float32)
-    n_entries, queue = np.empty(_N_PAIRS, np.int64), np.empty(_N_PAIRS, np.int64)
+    entries = empty((2 * _N_PAIRS, most_entries, STRIDE), np.float32)
+    v = empty((8, ZONE_PX, WIDTH), np.float32)
+    n_entries, queue = empty(_N_PAIRS, np.int64), empty(_N_PAIRS, np.int64)
     counts, q = entries[:_N_PAIRS], entries[_N_PAIRS:]
     return Patches(counts, q, n_entries, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], queue)
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Floats, Integers
+from poissondet.kernels.base.allocation import empty
 from poissondet.kernels.base.jit import helper, inlined, kernel
 from poissondet.kernels.base.lane_types import WIDTH
 from poissondet.kernels.base.simd import any_lane, load, load_one, maximum, splat, store, where
@@ -154,15 +155,13 @@ def fit_amplitude_map(
         n = max(n, shared.starts[amplitude + 1] - shared.starts[amplitude])
     panel = new_panel(n, COUNTS + 1, stamps)
     photons, patches = new_photons(n, panel), new_patches(n * (side + 1) * (side + PAD))
-    totals = np.empty((len(maps), PANEL_ROWS, PANEL_COLUMNS), np.float32)
-    images = _Images(
-        np.empty((n, ZONE_PX, WIDTH), np.float32), np.empty(n, np.int64), np.empty(n, np.int64)
-    )
+    totals = empty((len(maps), PANEL_ROWS, PANEL_COLUMNS), np.float32)
+    images = _Images(empty((n, ZONE_PX, WIDTH), np.float32), empty(n, np.int64), empty(n, np.int64))
     wings = _Wings(
-        np.empty((2 * N_MOMENTS, side, width), np.float32),
-        np.empty(1, np.int64),
-        np.empty((N_MOMENTS, ZONE_PX, WIDTH), np.float32),
-        np.empty((ZONE_PX, WIDTH), np.float32),
+        empty((2 * N_MOMENTS, side, width), np.float32),
+        empty(1, np.int64),
+        empty((N_MOMENTS, ZONE_PX, WIDTH), np.float32),
+        empty((ZONE_PX, WIDTH), np.float32),
     )
     wings.powers_of[0], totals[:] = -1, 0
     work = _Work(panel, photons, patches, wings, totals)

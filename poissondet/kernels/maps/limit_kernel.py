@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Floats, Integers
+from poissondet.kernels.base.allocation import empty
 from poissondet.kernels.base.jit import helper, inlined, kernel
 from poissondet.kernels.base.lane_types import WIDTH, Lanes
 from poissondet.kernels.base.logarithms import log1p
@@ -144,19 +145,19 @@ def solve_limit_map(inputs: MapInputs, stamps: Stamps, rule: LimitRule, maps: Li
     n_images, rows, columns = inputs.background.shape
     panel = new_panel(n_images, CONTRAST + 1, stamps)
     zone = _Zone(
-        np.empty((n_images, ZONE_PX, WIDTH), np.float32),
-        np.empty((_NODES_PER_IMAGE * n_images, ZONE_PX, WIDTH), np.float32),
-        np.empty((_NODES_PER_IMAGE * n_images, ZONE_PX, WIDTH), np.float32),
-        np.empty((rule.targets.size - 1, ZONE_PX, WIDTH), np.float32),
-        np.empty(n_images, np.int64),
-        np.empty(n_images, np.int64),
+        empty((n_images, ZONE_PX, WIDTH), np.float32),
+        empty((_NODES_PER_IMAGE * n_images, ZONE_PX, WIDTH), np.float32),
+        empty((_NODES_PER_IMAGE * n_images, ZONE_PX, WIDTH), np.float32),
+        empty((rule.targets.size - 1, ZONE_PX, WIDTH), np.float32),
+        empty(n_images, np.int64),
+        empty(n_images, np.int64),
     )
     n_psfs, side, width = stamps.mirrored.shape
     sums = _Sums(
-        np.empty((2 * N_MOMENTS, side, width), np.float32),
-        np.empty(1, np.int64),
-        np.empty((2 * N_MOMENTS, ZONE_PX, WIDTH), np.float32),
-        np.empty((n_psfs, _NODES_PER_IMAGE, 2), np.float32),
+        empty((2 * N_MOMENTS, side, width), np.float32),
+        empty(1, np.int64),
+        empty((2 * N_MOMENTS, ZONE_PX, WIDTH), np.float32),
+        empty((n_psfs, _NODES_PER_IMAGE, 2), np.float32),
     )
     sums.powers_of[0] = sums.own_nodes[:] = -1
 

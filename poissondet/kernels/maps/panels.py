@@ -11,6 +11,7 @@ import numpy as np
 
 from poissondet.common.typing import Floats, Integers
 from poissondet.kernels.base import wide_simd
+from poissondet.kernels.base.allocation import empty
 from poissondet.kernels.base.jit import allocating, helper, inlined
 from poissondet.kernels.base.lane_types import WIDTH, Lanes
 from poissondet.kernels.base.simd import (
@@ -88,12 +89,12 @@ def new_panel(n_slots: int, n_planes: int, stamps: Stamps) -> Panel:
     margin = -(-(stamps.mirrored.shape[1] // 2) // ZONE_PX) * ZONE_PX
     rows, columns = PANEL_ROWS + 2 * margin, PANEL_COLUMNS + 2 * margin
     return Panel(
-        np.empty((n_slots * n_planes, rows, columns), np.float32),
+        empty((n_slots * n_planes, rows, columns), np.float32),
         n_planes,
         margin,
-        np.empty((n_slots, rows // ZONE_PX, 2 * columns // ZONE_PX), np.float32),
-        np.empty((N_MOMENTS, ZONE_PX + 2 * margin, WIDTH + 2 * margin), np.float32),
-        np.empty((ZONE_PX, WIDTH), np.float32),
+        empty((n_slots, rows // ZONE_PX, 2 * columns // ZONE_PX), np.float32),
+        empty((N_MOMENTS, ZONE_PX + 2 * margin, WIDTH + 2 * margin), np.float32),
+        empty((ZONE_PX, WIDTH), np.float32),
     )
 
 

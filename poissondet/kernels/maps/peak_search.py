@@ -3,6 +3,7 @@
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
+from poissondet.kernels.base.allocation import empty
 from poissondet.kernels.base.jit import inlined, kernel
 from poissondet.kernels.base.stamps import ZONE_PX
 
@@ -13,7 +14,7 @@ def local_maxima(height: Floats, rate: Floats, pixels: Integers) -> Integers:
 
     Only pixels with a positive rate count. `pixels` are flat indices of the (y, x) maps.
     """
-    found, n = np.empty(pixels.size, np.int64), 0
+    found, n = empty(pixels.size, np.int64), 0
     for pixel in pixels:
         found[n] = pixel
         n += _is_peak(height, rate, pixel // height.shape[1], pixel % height.shape[1])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Floats, Integers
+from poissondet.kernels.base.allocation import empty
 from poissondet.kernels.base.jit import allocating, helper, inlined
 from poissondet.kernels.base.lane_types import WIDTH
 from poissondet.kernels.base.simd import (
@@ -48,10 +49,10 @@ def new_photons(n_slots: int, panel: Panel) -> Photons:
     rows = panel.planes.shape[1]
     room = n_slots, rows * (WIDTH + 2 * panel.margin)
     return Photons(
-        np.empty(room, np.float32),
-        np.empty(room, np.float32),
-        np.empty(room, np.int64),
-        np.empty((n_slots, rows + 1), np.int64),
+        empty(room, np.float32),
+        empty(room, np.float32),
+        empty(room, np.int64),
+        empty((n_slots, rows + 1), np.int64),
     )
 
 

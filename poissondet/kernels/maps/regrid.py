@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.typing import Doubles, Floats
+from poissondet.kernels.base.allocation import empty
 from poissondet.kernels.base.jit import kernel
 
 Edges = tuple[int, int, int, int]
@@ -20,8 +21,8 @@ def nearest_pixels(warp: Doubles, box: Edges, target: Edges) -> NDArray[np.int32
     `warp` is (axis, 10), as `PsfTables.warp` is for one image.
     """
     (top, bottom, left, right), rows, columns = box, target[1] - target[0], target[3] - target[2]
-    result = np.empty((bottom - top) * (right - left), np.int32)
-    places = np.empty((2, right - left))
+    result = empty((bottom - top) * (right - left), np.int32)
+    places = empty((2, right - left))
     for y in range(top, bottom):
         for axis in range(2):
             k, out, corner = warp[axis], places[axis], target[2 - 2 * axis]

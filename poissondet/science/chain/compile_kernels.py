@@ -66,7 +66,7 @@ def _use_every_kernel() -> None:
         # Imported here, so that asking whether the kernels are compiled stays quick.
         from poissondet.science.chain import kernel_exercises
 
-        with kernel_exercises.seldom_collecting():
+        with kernel_exercises.without_collecting():
             kernel_exercises.fit_and_calibrate()
             if not has_succeeded():
                 kernel_exercises.map_and_measure()

@@ -5,6 +5,7 @@ does the second.
 """
 
 import gc
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -44,8 +45,6 @@ from poissondet.science.structure.prominence import are_on_ridges
 from poissondet.settings import Settings
 
 _MIDDLE, _SOURCE_COUNTS, _LIKELIHOOD = 16, 200, 6.0
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000
-"""The compiler makes millions that live on, and Python's 700 would have them looked at often."""
 
 
 def fit_and_calibrate() -> None:
@@ -83,13 +82,15 @@ def map_and_measure() -> None:
 
 
 @contextmanager
-def seldom_collecting() -> Iterator[None]:
-    before = gc.get_threshold()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+def without_collecting() -> Iterator[None]:
+    """The compiler makes millions of objects that live on, and looking at them takes seconds."""
+    was_collecting = gc.isenabled()
+    gc.disable()
     try:
         yield
     finally:
-        gc.set_threshold(*before)
+        if was_collecting:
+            gc.enable()
 
 
 def _one_source(background: float | None) -> Workspace:
@@ -120,5 +121,6 @@ def _candidate(work: Workspace) -> Sources:
 
 
 if __name__ == "__main__":
-    with seldom_collecting():
+    with without_collecting():
         map_and_measure()
+        os._exit(0)  # All is in the cache, and freeing those objects would keep the user waiting.
