@@ -38,7 +38,8 @@ bench: $(VENV)/.bench
 # Simulations too long for the tests, for docs/accuracy.md
 studies: $(VENV)/.dev
 	set -e; for name in fits calibration stacks survey_recovery wrong_psf bright_sources selection_function crowding \
-		band_samples shared_tiles astrometry blemishes real_skies; do $(BIN)/python -m benchmarks.$$name; done
+		band_samples shared_tiles astrometry blemishes real_skies ermldet unlike_processors; \
+		do $(BIN)/python -m benchmarks.$$name; done
 
 $(VENV)/.bench: $(VENV)/.dev
 	$(BIN)/pip install --quiet --editable ".[bench]"
