@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks import sky
 from poissondet.science.chain.in_memory import array_field, clean_cubes, find_sources, workspace
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.psf.psf_models import King
+from poissondet.science.psf.psf_models import Gaussian, King
 from poissondet.science.sensitivity.limit_maps import map_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.settings import Settings
@@ -21,21 +21,21 @@ KING = King(core_arcsec=sky.CORE_ARCSEC, slope=1.5)
 RATIOS = (0.5, 1, 1.5, 2)
 
 
-def analyse(counts, settings, ra=0.0):
+def analyse(counts, settings, ra=0.0, psf=KING):
     """The workspace after the fit, and the detections."""
     cubes = clean_cubes(counts, None, None)
     grid = Grid.tangent(ra, 0, sky.PIXEL_ARCSEC, counts.shape[1:])
-    work = workspace(array_field(cubes, KING, settings, grid), cubes, [False] * len(counts))
+    work = workspace(array_field(cubes, psf, settings, grid), cubes, [False] * len(counts))
     return work, find_sources(work, settings)[0]
 
 
-def false_detections(background, n_images, n_fields, side=1000, seed=1, **options):
+def false_detections(background, n_images, n_fields, side=1000, seed=1, psf=KING, **options):
     """The number found on blank fields, and the sum of their N_FALSE."""
     random, settings = np.random.default_rng(seed), Settings(**options)
     found = expected = 0
     for number in range(n_fields):
         counts = random.poisson(background / n_images, (n_images, side, side))
-        work, table = analyse(counts, settings, ra=number)
+        work, table = analyse(counts, settings, ra=number, psf=psf)
         found += len(table["RA"])
         expected += Calibrator(work).false_rate(settings.min_likelihood)(settings.min_likelihood)
     return found, expected
@@ -81,3 +81,7 @@ if __name__ == "__main__":
                 f"found {measured.round(2)}, predicted {predicted.round(2)}",
                 flush=True,
             )
+    for sigma_px in (0.15, 0.08):
+        psf = Gaussian(sigma_arcsec=sigma_px * sky.PIXEL_ARCSEC)
+        found, expected = false_detections(0.3, 1, n_fields, psf=psf)
+        print(f"σ of {sigma_px} px, B = 0.3: false {found}, N_FALSE {expected:.1f}")

@@ -32,6 +32,23 @@ def point_sources(counts, n_side, seed=1, n_images=1):
     }
 
 
+def undersampled(counts, sigma_px, n_side, seed=5):
+    """Points under a Gaussian PSF that is far narrower than a pixel."""
+    random, side = np.random.default_rng(seed), n_side * 20
+    places, image = sky.lattice(random, side, 20), random.poisson(BACKGROUND, (side, side))
+    photons = np.repeat(places, random.poisson(counts, len(places)), axis=0)
+    x, y = np.rint(random.normal(photons, sigma_px)).astype(int).T
+    np.add.at(image, (y, x), 1)
+    table = sky.detect(image, psf=f"gauss:{sigma_px * sky.PIXEL_ARCSEC}")
+    found = sky.matches(table, places, 1.2)[0]
+    return {
+        "found": len(found) / len(places),
+        "rate bias": np.mean(found["RATE"]) / counts - 1,
+        "extended": np.mean(found["EXT"] > 0),
+        "split": np.mean(np.sum(sky.distances(table, places) < 2, axis=1) > 1),
+    }
+
+
 def pairs(counts, apart_px, n_side, seed=2):
     random, side = np.random.default_rng(seed), n_side * 50
     middles = sky.lattice(random, side, 50)
@@ -88,6 +105,9 @@ if __name__ == "__main__":
     for counts in (15, 150, 300, 5000):
         show(f"{counts} counts", point_sources(counts, 40 if counts < 1000 else 30))
     show("150 counts in five images", point_sources(150, 30, n_images=5))
+    for sigma_px in (0.15, 0.08):
+        for counts in (150, 3000):
+            show(f"{counts} counts, σ of {sigma_px} px", undersampled(counts, sigma_px, 30))
     for apart_px in (2, 3, 6):
         show(f"pairs of 300, {apart_px} px apart", pairs(300, apart_px, 20))
     for core_error in (0, -0.1, 0.1):

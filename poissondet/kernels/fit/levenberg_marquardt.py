@@ -358,7 +358,7 @@ def take_step(
 
 
 @helper
-def _copy(source: Doubles, target: Doubles) -> None:
+def copy_rows(source: Doubles, target: Doubles) -> None:
     for s in range(source.shape[0]):
         for column in range(source.shape[1]):
             target[s, column] = source[s, column]
@@ -406,7 +406,7 @@ def fit_with(
                 a = sources[s, AMPLITUDES + g]
                 sources[s, AMPLITUDES + g] = max(a, 0.0) if work.seen[s, g] else 0.0
     trial, free, step, size = work.trial, work.free, work.step, work.gradient.size
-    _copy(sources, trial)
+    copy_rows(sources, trial)
     at_start = deviance = evaluate(work, cuts, psf_tables, sources, alone)
     damping, length, improved = _FIRST_DAMPING, 1.0, True
 
@@ -426,7 +426,7 @@ def fit_with(
         improved = gain > 0
         if improved:
             deviance -= gain
-            _copy(trial, sources)
+            copy_rows(trial, sources)
             if gain < settled_gain:
                 return deviance, True, at_start
         if alone:

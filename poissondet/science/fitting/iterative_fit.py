@@ -35,6 +35,8 @@ _CORE_APERTURE = 0.55
 """This fraction of an extended source's aperture holds nine tenths of its U."""
 _WIDE_EFFICIENCY = 0.85
 """The fraction of its U that an extended candidate has before its size is fitted."""
+_UNDERSAMPLED_PX = 0.5
+"""A half-light radius. The pixel's own blur gives 0.34, and fits stick up to about 0.42."""
 _LINK_HALF_WIDTHS = 1.6
 """Sources this many patch half-widths apart have patches that overlap by a fifth."""
 _MOVED_PX, _MOVED_CORE_RADII = 0.5, 0.1
@@ -143,6 +145,7 @@ def _screen(tile: Tile, candidates: Sources, likelihood: float) -> Doubles:
         apertures=_CORE_APERTURE * field.apertures(candidates, sizes.half_width),
         steps=np.maximum(sizes.half_light, 1),
         worth_fitting=candidate_cut(sizes.corner_efficiency, likelihood, 1),
+        is_undersampled=sizes.half_light < _UNDERSAMPLED_PX,
     )
     cash, n = np.empty((2, len(candidates)))
     for cell, chosen in tile.by_cell(candidates.xy):
