@@ -31,7 +31,7 @@ from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.model.tiles import Box
 from poissondet.science.statistics import flux_likelihood
-from poissondet.science.statistics.det_ml import det_ml, map_likelihood
+from poissondet.science.statistics.det_ml import det_ml, map_likelihood, map_threshold
 
 _BEYOND_GRID_PX = 2.5
 """A source in the last row of pixels may be fitted this far outside it."""
@@ -151,10 +151,13 @@ def _last_fit(
     fitted = context.held(start) if is_held else context.fit_until_stable(start)
     if not is_seen(fitted.cuts):
         return None
-    source, radius = fitted.sources, fitted.sources.core_radius[0]
-    is_untested = source.extent_gain[0] > SURE_EXTENT_GAIN and not is_held
-    if radius > 0 and (len(target.members) > 1 or is_untested):
-        source.extent_gain = extent_test(context, fitted, 0, source)[1]
+    is_untested = fitted.sources.extent_gain[0] > SURE_EXTENT_GAIN and not is_held
+    if fitted.sources.is_extended[0] and (len(target.members) > 1 or is_untested):
+        point, gain = extent_test(context, fitted, 0, fitted.sources)
+        if gain < map_threshold(field.settings.min_extent_likelihood, 1):
+            fitted = context.fit_until_stable(point.sources)
+        fitted.sources.extent_gain = gain
+    source = fitted.sources
 
     if start.is_extended[0] and not is_held:  # The fit has made one source of its components.
         [neighbours] = _neighbours(tile, [target], source)

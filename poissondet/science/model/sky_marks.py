@@ -23,6 +23,12 @@ class Mark(IntFlag):
     """The core of a point source that has lost counts there."""
     SPOKES = 16
     """The core of a point source whose wings have spokes, or are brighter than the PSF's."""
+    SPARED = 32
+    """The middle of an extended source whose misfit troubles the sky around it."""
+
+
+ONLY_LONE_POINTS = Mark.TROUBLED | Mark.SPARED
+"""Where other points would only pave the model's error."""
 
 
 @dataclass(frozen=True, eq=False)

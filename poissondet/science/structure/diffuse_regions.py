@@ -14,7 +14,7 @@ from poissondet.common.typing import Floats
 from poissondet.science.background.background_map import update_background
 from poissondet.science.lines.line_model import Kind, Line
 from poissondet.science.lines.planes import Mask
-from poissondet.science.model.sky_marks import MARK_PX, Mark
+from poissondet.science.model.sky_marks import MARK_PX, ONLY_LONE_POINTS, Mark
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tiles import Box
 from poissondet.science.pixels.smoothing import smoothed
@@ -164,11 +164,13 @@ class DiffuseRegions:
 
     def _apply(self) -> None:
         found = self._found
-        found.troubled = self._lumpy | (found.misfit & ~self._diffuse_mask())
+        failing = self._lumpy | (found.misfit & ~self._diffuse_mask())
+        found.troubled = failing.copy()
         y, x = np.ogrid[: found.misfit.shape[0], : found.misfit.shape[1]]
         spared = _SPARED * found.psf_px + MARK_PX / found.binning
         for owner in (region.owner for region in self._regions if region.owner is not None):
             found.troubled &= np.hypot(x - owner.x[0], y - owner.y[0]) > spared
+        found.spared = failing & ~found.troubled
         found.apply()
 
     def _owner(self, box: Box, inside: Mask, sums: Sums, sources: Sources) -> Sources | None:
@@ -230,11 +232,11 @@ class DiffuseRegions:
         return True
 
     def _drop_doubtful_points(self) -> bool:
-        """In troubled regions only those that stand alone stay. Returns whether any went."""
+        """Where the model fails, only those that stand alone stay. Returns whether any went."""
         work = self._work
         marks = work.marks.at(work.sources.x, work.sources.y)
         is_very_bright = marks & np.uint8(Mark.PILED_UP | Mark.SPOKES) > 0
-        doubted = (marks & np.uint8(Mark.TROUBLED) > 0) & ~is_very_bright
+        doubted = (marks & np.uint8(ONLY_LONE_POINTS) > 0) & ~is_very_bright
         doubted &= ~is_resolved(work.field, work.sources)
         points, work.sources = work.sources[doubted], work.sources[~doubted]
         alone = np.array(work.each_place("screen", stand_alone, points.xy, points), bool)

@@ -45,6 +45,8 @@ class FieldStructure:
         Where sources, lines and a smooth level were not enough.
     troubled
         Where the model fails even so.
+    spared
+        Where it fails too, but no trouble is marked, so that an extended source's row is trusted.
     """
 
     def __init__(self, work: Workspace) -> None:
@@ -57,8 +59,8 @@ class FieldStructure:
         self.wide_ridges: list[FieldLine] = []
         self.diffuse: list[Feature] = []
         self._window, whole = work.field.window, Box.whole(work.field.grid.shape)
-        self.misfit, self.troubled = np.zeros(
-            (2, *self._window.in_blocks(self.binning).shape), bool
+        self.misfit, self.troubled, self.spared = np.zeros(
+            (3, *self._window.in_blocks(self.binning).shape), bool
         )
         self._pixels_on: dict[Hashable, Integers] = {}
         self._own_bits = np.zeros(whole.in_blocks(MARK_PX).shape, np.uint8)
@@ -168,6 +170,7 @@ class FieldStructure:
         known, own = self.work.marks.bits, np.zeros_like(self._own_bits)
         masks = {
             Mark.TROUBLED: self.troubled,
+            Mark.SPARED: self.spared,
             Mark.DIFFUSE: self.misfit,
             Mark.LINE: self.on_lines(),
         }

@@ -9,7 +9,7 @@ from scipy import ndimage
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.fit.render import sample_smoothed
 from poissondet.science.model.residuals import Residuals
-from poissondet.science.model.sky_marks import Mark
+from poissondet.science.model.sky_marks import ONLY_LONE_POINTS, Mark
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_pixels import sum_images
 from poissondet.science.model.tile_runner import Tile, Workspace
@@ -63,11 +63,11 @@ class Surroundings(NamedTuple):
 
 
 def may_be_fitted(tile: Tile, candidates: Sources) -> NDArray[np.bool_]:
-    """Any candidate may, but on diffuse emission only a point, and where that is troubled only one
+    """Any candidate may, but on diffuse emission only a point, and where the model fails only one
     that stands alone."""
     marks = tile.scene.marks.at(candidates.x, candidates.y)
     allowed = ~candidates.is_extended | (marks & np.uint8(Mark.DIFFUSE) == 0)
-    doubted = allowed & (marks & np.uint8(Mark.TROUBLED) > 0)
+    doubted = allowed & (marks & np.uint8(ONLY_LONE_POINTS) > 0)
     if doubted.any():
         allowed[doubted] = stand_alone(tile, candidates[doubted])
     return allowed

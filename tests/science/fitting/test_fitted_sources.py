@@ -5,15 +5,16 @@ import pytest
 from scipy.optimize import minimize
 
 import poissondet
-from benchmarks import fits, sky
+from benchmarks import calibration, fits, sky
 from poissondet.columns.flags import Flag
 from poissondet.science.candidates import peaks
 from poissondet.science.candidates.peaks import residual_candidates
 from poissondet.science.chain.in_memory import array_field, clean_cubes, workspace
 from poissondet.science.fitting import group_fit, iterative_fit
 from poissondet.science.maps import numpy_reference
+from poissondet.science.measurement.detection_table import measure_sources
 from poissondet.science.model.residuals import Residuals
-from poissondet.science.psf.psf_models import King
+from poissondet.science.psf.psf_models import Gaussian, King
 from poissondet.science.psf.psf_tables import psf_stamp
 from poissondet.settings import Settings
 
@@ -28,6 +29,29 @@ def test_rates_and_positions_are_unbiased_with_honest_errors():
     assert 0.58 < found["inside RADEC_ERR"] < 0.68
     assert found["extended"] < 0.01
     assert found["split"] < 0.01
+
+
+@pytest.mark.parametrize("sigma_px", [0.08, 0.15])
+def test_an_undersampled_point_that_straddles_pixels_stays_one_point(sigma_px):
+    found = fits.undersampled(150, sigma_px, 14)
+    assert found["found"] == 1
+    assert abs(found["rate bias"]) < 0.02
+    assert found["extended"] + found["split"] < 0.02
+
+
+def test_false_detections_under_an_undersampled_psf_are_as_many_as_predicted():
+    psf = Gaussian(sigma_arcsec=0.15 * sky.PIXEL_ARCSEC)
+    found, expected = calibration.false_detections(0.3, 1, 1, side=700, psf=psf)
+    assert found == pytest.approx(expected, rel=0.35)
+
+
+def test_a_source_whose_extent_fails_its_last_test_is_listed_as_a_point():
+    counts = sky.draw(np.random.default_rng(0), (96, 96), 0.3, [(48, 48)], 2000)
+    work = calibration.analyse(counts[None], Settings())[0]
+    work.sources.core_radius[0], work.sources.extent_gain[0] = 1, 500
+    values = measure_sources(work)[0].values
+    assert values["EXT"] == 0
+    assert values["SCTS"] == pytest.approx(2000, rel=0.07)
 
 
 def test_close_pairs_are_split_with_honest_errors():

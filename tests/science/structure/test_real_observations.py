@@ -34,3 +34,12 @@ def test_a_star_on_a_bright_chip_has_one_rate_at_both_binnings(real_data):
         table = poissondet.detect(path)
         [row] = table[SkyCoord(table["RA"], table["DEC"], unit="deg").separation(star).arcsec < 4]
         assert row["RATE"] == pytest.approx(160 / 14559, rel=0.1)
+
+
+def test_a_nebula_that_is_no_beta_model_is_not_paved_with_trusted_points(real_data):
+    pulsar = SkyCoord(278.3899, -10.5687, unit="deg")
+    for path in (real_data / "chandra-g21").glob("*_img2.fits.gz"):
+        table = poissondet.detect(path)
+        apart = SkyCoord(table["RA"], table["DEC"], unit="deg").separation(pulsar).arcsec
+        assert apart.min() < 4
+        assert np.sum((apart < 40) & (table["QUALITY"] <= 1)) <= 2
