@@ -149,7 +149,7 @@ def _screen(tile: Tile, candidates: Sources, likelihood: float) -> Doubles:
     )
     cash, n = np.empty((2, len(candidates)))
     for cell, chosen in tile.by_cell(candidates.xy):
-        part = Candidates(*(values[chosen] for values in pending))
+        part = Candidates._make(values[chosen] for values in pending)
         cash[chosen], n[chosen] = prefit_candidates(
             tile.scene.pixels, field.psf_tables, part, cell.sources.rows, field.judged_by
         ).T
