@@ -3,7 +3,8 @@
 python -m benchmarks.against_release_1 [NAME ...]
 
 It takes release 1 from this clone's history, and the real fields from the folder that
-POISSONDET_TEST_DATA names. Each release runs in a process of its own, with its default settings.
+POISSONDET_TEST_DATA names. Each release runs in a process of its own, with its default settings
+and the environment that both give their workers.
 """
 
 import json
@@ -17,6 +18,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import field
+from poissondet.execution.cluster.local import MALLOC
+from poissondet.execution.worker_setup import ONE_THREAD
 
 RELEASE_1 = "49e87c7"
 CHECKOUT = Path(__file__).parents[1]
@@ -72,8 +75,10 @@ FIELDS = (a907, stray_light, erosita_pointed, field.xmm, field.crowded, field.er
 def timer(tree, manifest, output):
     """Gives a function that runs the field once more, in one process of that tree's code."""
     command = [sys.executable, "-c", TIMER, manifest, output]
-    pipe = subprocess.PIPE
-    with subprocess.Popen(command, cwd=tree, stdin=pipe, stdout=pipe, text=True) as process:
+    pipe, as_a_worker = subprocess.PIPE, MALLOC | os.environ | ONE_THREAD
+    with subprocess.Popen(
+        command, cwd=tree, env=as_a_worker, stdin=pipe, stdout=pipe, text=True
+    ) as process:
         process.stdout.readline()
 
         def run():
