@@ -32,19 +32,10 @@ class Section(NamedTuple):
     """The pixels within this are listed."""
 
 
-class NearPixels(NamedTuple):
-    along: Doubles
-    across: Doubles
-    counts: Doubles
-    model: Doubles
-    weight: Doubles
-    exposure: Doubles
-    profile: Doubles
-    """The line's own, from 0 to 1."""
-
-
-_N_NEAR = len(NearPixels._fields)
-_ALONG, _ACROSS, _COUNTS, _MODEL, _WEIGHT, _EXPOSURE, _PROFILE = range(_N_NEAR)
+_NEAR_COLUMNS = range(7)
+ALONG, ACROSS, COUNTS, MODEL, WEIGHT, EXPOSURE, PROFILE = _NEAR_COLUMNS
+"""Of the list of pixels near a line. The profile is the line's own, from 0 to 1."""
+_N_NEAR = len(_NEAR_COLUMNS)
 
 
 @kernel
@@ -68,7 +59,7 @@ def sum_across(
 
     Returns
     -------
-    (pixel, field of `NearPixels`).
+    (pixel, column): those within the section's `near_px`.
     """
     (index, along, across), (counts, model, weight, exposure) = strip, images
     middle, last, n = (len(sums) - 3) // 4, sums.shape[1] - 1, 0
@@ -91,19 +82,19 @@ def sum_across(
         steps = min(max(steps, 0.0), profile.size - 2.0)
         below, pixel = np.uint64(steps), np.uint64(index[i])
         shape = profile[below] + (steps - below) * (profile[below + np.uint64(1)] - profile[below])
-        near[at, _ALONG], near[at, _ACROSS], near[at, _PROFILE] = along[i], across[i], shape
-        near[at, _COUNTS], near[at, _MODEL] = counts[pixel], model[pixel]
-        near[at, _WEIGHT], near[at, _EXPOSURE] = weight[pixel], exposure[pixel]
+        near[at, ALONG], near[at, ACROSS], near[at, PROFILE] = along[i], across[i], shape
+        near[at, COUNTS], near[at, MODEL] = counts[pixel], model[pixel]
+        near[at, WEIGHT], near[at, EXPOSURE] = weight[pixel], exposure[pixel]
         total, squares = total + shape, squares + shape * shape
     # Scaled so that the weighted counts have the variance of Poisson counts.
-    scale, lit = total / max(squares, 1e-9), _EXPOSURE if section.kind == RIDGE else _MODEL
+    scale, lit = total / max(squares, 1e-9), EXPOSURE if section.kind == RIDGE else MODEL
     on, expected, per_height = sums[-3], sums[-2], sums[-1]
     for at in range(0 if section.kind == STEP else n):
-        place = np.uint64(min(int(near[at, _ALONG] - start), last))
-        matched = near[at, _WEIGHT] * near[at, _PROFILE] * scale
-        on[place] += matched * near[at, _COUNTS]
-        expected[place] += matched * near[at, _MODEL]
-        per_height[place] += matched * near[at, np.uint64(lit)] * near[at, _PROFILE]
+        place = np.uint64(min(int(near[at, ALONG] - start), last))
+        matched = near[at, WEIGHT] * near[at, PROFILE] * scale
+        on[place] += matched * near[at, COUNTS]
+        expected[place] += matched * near[at, MODEL]
+        per_height[place] += matched * near[at, np.uint64(lit)] * near[at, PROFILE]
     return near
 
 

@@ -70,7 +70,9 @@ def map_and_measure() -> None:
     Cash("free").fit(Patch.flat(np.ones((3, 3)), 1), np.ones((1, 1, 9)))
     guess = Line(Kind.RIDGE, Curve(16, 16, 0), 1, np.array([-9.0, 9.0]), np.zeros(1), 0)
     planes = Planes(*[ones] * 5)
-    Stretch(planes, guess, 1).measured(guess.edges)
+    stretch = Stretch(planes, guess, 1)
+    stretch.scoring_sums(stretch.measured(guess.edges), 0.0)
+    stretch.cuts(0, 2, 1)
     find_seeds(planes, 1, {Kind.RIDGE}, 5)
     nearest = regrid.nearest_pixels(IDENTITY_WARP, (0, 32, 0, 32), (0, 32, 0, 32))
     for move in (regrid.add_at, regrid.take_from):

@@ -4,15 +4,16 @@ Measured so, errors of the smooth background and of the sources' wings cancel.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
-from scipy.special import xlogy
 
-from poissondet.common.typing import Doubles
+from poissondet.common.typing import Doubles, Integers
 from poissondet.kernels.lines import line_sums
-from poissondet.kernels.lines.line_sums import NearPixels, Section, sum_across, sum_between, wiggles
+from poissondet.kernels.lines.line_blocks import OnAndOff, best_cut, compare_with_sky
+from poissondet.kernels.lines.line_scoring import scoring_sums
+from poissondet.kernels.lines.line_sums import Section, sum_across, sum_between, wiggles
 from poissondet.science.lines.curves import strip_along
 from poissondet.science.lines.line_model import Kind, Line
 from poissondet.science.lines.planes import Planes
@@ -34,29 +35,32 @@ _KIND_NUMBERS = {Kind.RIDGE: line_sums.RIDGE, Kind.GAP: line_sums.GAP, Kind.STEP
 
 
 class Contrast(NamedTuple):
-    """Counts found and expected on a line and beside it, at each place or in each block."""
+    """For each block: the fields of `OnAndOff`, and what follows from them."""
 
     on: Doubles
     on_expected: Doubles
     off: Doubles
     off_expected: Doubles
     on_per_height: Doubles
-    """What a ridge or gap of unit height changes `on` by."""
+    level: Doubles
+    """Found over expected counts beside the line."""
+    ratio: Doubles
+    """How much brighter the line is than that level implies."""
+    signed_cash: Doubles
 
-    def level(self) -> Doubles:
-        return (self.off + 0.5) / (self.off_expected + 0.5)
+    @classmethod
+    def of(cls, sums: Doubles) -> Self:
+        """From (field of `OnAndOff`, block) sums."""
+        return cls(*sums, *compare_with_sky(sums))
 
-    def ratio(self) -> Doubles:
-        """How much brighter the line is than the sky beside it implies."""
-        return (self.on + 0.5) / (self.on_expected * self.level() + 0.5)
+    def pooled(self, blocks: Integers) -> "Contrast":
+        """Some of the blocks as one."""
+        sums = np.array(self[: len(OnAndOff._fields)])
+        return Contrast.of(sums[:, blocks].sum(axis=1, keepdims=True))
 
-    def signed_cash(self) -> Doubles:
-        """The likelihood ratio 2 ln L of two levels against one (Li & Ma 1983, ApJ 272, 317)."""
-        fraction = (self.on_expected + 1e-9) / (self.on_expected + self.off_expected + 2e-9)
-        total = self.on + self.off + 1e-12
-        cash = xlogy(self.on, self.on / (total * fraction))
-        cash += xlogy(self.off, self.off / (total * (1 - fraction)))
-        return np.asarray(2 * cash * np.sign(self.on - total * fraction))
+    def against(self, band: Doubles) -> "Contrast":
+        """With another sky, given as (counts found and expected, block)."""
+        return Contrast.of(np.array([self.on, self.on_expected, *band, self.on_per_height]))
 
 
 class Stretch:
@@ -82,7 +86,8 @@ class Stretch:
         strip = strip_along(guess.curve, ends, core_px + n_bands * band_px, shape)
         images = (planes.counts, planes.model, planes.weight, planes.exposure)
         lengths = (guess.width, core_px, band_px, 2.5 * guess.width + 1.5)
-        section = Section(_KIND_NUMBERS[guess.kind], *map(float, lengths))
+        self._kind = _KIND_NUMBERS[guess.kind]
+        section = Section(self._kind, *map(float, lengths))
         sums = np.zeros((4 * n_bands + 5, self.stop - self.start))
         counts, model, weight, exposure = (each.ravel() for each in images)
         self._near = sum_across(
@@ -92,31 +97,38 @@ class Stretch:
         """By number, negative on the right: (counts found and expected, place)."""
         right, left = self.bands[-1], self.bands[1]
         if guess.kind is Kind.STEP:
-            self._contrast = np.concatenate([left, right, left[1:]])
+            self._sums = np.concatenate([left, right, left[1:]])
         else:
-            self._contrast = np.concatenate([sums[-3:-1], right + left, sums[-1:]])
-
-    def near(self, middle: float, reach: float) -> NearPixels:
-        """The pixels that hold the profile, within a distance along the line."""
-        inside = np.abs(NearPixels(*self._near.T).along - middle) < reach
-        return NearPixels(*self._near.compress(inside, axis=0).T.copy())
+            self._sums = np.concatenate([sums[-3:-1], right + left, sums[-1:]])
 
     @property
-    def contrast(self) -> Contrast:
-        return Contrast(*self._contrast)
+    def at_places(self) -> OnAndOff:
+        return OnAndOff(*self._sums)
+
+    def scoring_sums(self, line: Line, middle: float) -> tuple[Doubles, Doubles]:
+        """The kernel's, for the guess with other blocks, about a distance along it."""
+        right, left = (self.smooth_level(self.bands[side]) for side in (-1, 1))
+        shape = self._kind, float(line.width), line.edges, line.heights
+        return scoring_sums(self._near, (right, left, self.start), shape, middle, line.length / 2)
+
+    def cuts(self, start: int, stop: int, shortest: int) -> list[int]:
+        """The places between two at which the height changes, by binary segmentation."""
+        cut, gain = best_cut(self._running, start, stop, shortest, self._kind, LEAST_CONTRAST)
+        if gain < BLOCK_PENALTY * self.dispersion:
+            return []
+        return [*self.cuts(start, cut, shortest), cut, *self.cuts(cut, stop, shortest)]
 
     @cached_property
-    def running(self) -> Doubles:
-        """(field of `Contrast`, place + 1): its sums from the start."""
-        result = np.zeros((len(Contrast._fields), self.stop - self.start + 1))
-        np.cumsum(self._contrast, axis=1, out=result[:, 1:])
+    def _running(self) -> Doubles:
+        result = np.zeros((len(self._sums), self.stop - self.start + 1))
+        np.cumsum(self._sums, axis=1, out=result[:, 1:])
         return result
 
     def places(self, edges: Doubles) -> np.ndarray:
         return line_sums.places_of(edges, self.start, self.stop - self.start).astype(int)
 
     def blocks(self, edges: Doubles) -> Contrast:
-        return Contrast(*sum_between(self._contrast, self.start, edges))
+        return Contrast.of(sum_between(self._sums, self.start, edges))
 
     def band_blocks(self, number: int, edges: Doubles) -> Doubles:
         """(counts found and expected, block)."""
@@ -126,14 +138,14 @@ class Stretch:
         """The guess with these blocks, and the heights that the counts give them."""
         blocks = self.blocks(edges)
         if self.guess.kind is Kind.STEP:
-            heights = np.log(blocks.ratio())
+            heights = np.log(blocks.ratio)
         else:
-            heights = (blocks.on - blocks.on_expected * blocks.level()) / (
+            heights = (blocks.on - blocks.on_expected * blocks.level) / (
                 blocks.on_per_height + 1e-9
             )
         if self.guess.kind is Kind.GAP:
-            heights = np.minimum(-heights / blocks.level(), 1)
-        cash = np.maximum(self.sign * blocks.signed_cash(), 0).sum() / self.dispersion
+            heights = np.minimum(-heights / blocks.level, 1)
+        cash = np.maximum(self.sign * blocks.signed_cash, 0).sum() / self.dispersion
         cash -= BLOCK_PENALTY * (len(edges) - 2)
         return self.guess._replace(edges=edges, heights=np.maximum(heights, 0), cash=float(cash))
 
@@ -158,7 +170,7 @@ class Stretch:
         found, expected = sums
         per_place = expected.sum() / max(np.count_nonzero(expected), 1) + 1e-9
         size = 2 * int(min(max(_FLANK_COUNTS / per_place, 5 * self.psf_px), len(found)) / 2) + 1
-        found, expected = np.maximum(ndimage.uniform_filter1d(sums, size), 0)
+        found, expected = np.maximum(ndimage.uniform_filter1d(sums, size, output=sums.copy()), 0)
         return np.asarray((found + 1 / size) / (expected + 1 / size))
 
 

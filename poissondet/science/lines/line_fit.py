@@ -1,11 +1,13 @@
 """Follows a seed to the ends of its line, and fits the line's course, width and height."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
 from poissondet.common.typing import Doubles
 from poissondet.kernels.lines.line_sums import LEAST_SEEN
-from poissondet.science.lines.line_contrast import BLOCK_PENALTY, LEAST_CONTRAST, Contrast, Stretch
+from poissondet.science.lines.line_contrast import LEAST_CONTRAST, Contrast, Stretch
 from poissondet.science.lines.line_model import Kind, Line, wing_profile
 from poissondet.science.lines.planes import Planes
 
@@ -110,10 +112,12 @@ def _finished(planes: Planes, line: Line | None, psf_px: float, least_cash: floa
 
 def _seen_part(stretch: Stretch, ends: Doubles) -> Doubles:
     """The ends, drawn in to the first and last place that has usable pixels on and beside it."""
-    seen = np.minimum(stretch.contrast.on_expected, stretch.contrast.off_expected) > 0
-    along = np.flatnonzero(seen) + stretch.start
-    along = along[(along >= ends[0]) & (along < ends[1])]
-    return np.array([along[0], along[-1] + 1.0]) if len(along) else ends
+    at_places = stretch.at_places
+    along = ((at_places.on_expected > 0) & (at_places.off_expected > 0)).nonzero()[
+        0
+    ] + stretch.start
+    first, stop = along.searchsorted(ends).tolist()
+    return np.array([along[first], along[stop - 1] + 1.0]) if stop > first else ends
 
 
 def height_in(planes: Planes, line: Line, psf_px: float) -> float:
@@ -138,14 +142,14 @@ def is_more_than_a_row(line: Line, planes: Planes, between: Planes, psf_px: floa
         Stretch(each, line, psf_px).blocks(line.edges[[0, -1]]) for each in (planes, between)
     )
     is_paved = rest.on_expected[0] < _PAVED * whole.on_expected[0]
-    is_as_high = rest.ratio()[0] - 1 > _BETWEEN_SOURCES * (whole.ratio()[0] - 1)
-    return bool(is_paved or is_as_high or rest.signed_cash()[0] > _SURE_BETWEEN)
+    is_as_high = rest.ratio[0] - 1 > _BETWEEN_SOURCES * (whole.ratio[0] - 1)
+    return bool(is_paved or is_as_high or rest.signed_cash[0] > _SURE_BETWEEN)
 
 
 def _ends(stretch: Stretch, line: Line) -> Doubles:
     """The run of places with the highest likelihood for the line against none (Page 1954)."""
-    contrast = stretch.contrast
-    ratio = stretch.blocks(line.edges).ratio()[0]
+    contrast = stretch.at_places
+    ratio = stretch.blocks(line.edges).ratio[0]
     if line.kind is Kind.STEP:
         # Either level may go on past its end, so only their ratio at each place can count.
         ratio = ratio**_FADING
@@ -160,7 +164,7 @@ def _ends(stretch: Stretch, line: Line) -> Doubles:
         ratio = ratio**_FADING
         logs = contrast.on * np.log(ratio) - sky * (ratio - 1)
     # Each place's part is capped, so that a source past the end does not draw the line to itself.
-    local = ndimage.uniform_filter1d(logs, int(2 * stretch.psf_px) * 2 + 1)
+    local = ndimage.uniform_filter1d(logs, int(2 * stretch.psf_px) * 2 + 1, output=logs.copy())
     inside = local[slice(*stretch.places(line.edges))]
     cap = 2 * max(inside.mean(), 0) + 2 * inside.std() if len(inside) else 0
     running = np.append(0, np.cumsum(logs - np.maximum(local - cap, 0) - 1e-3))
@@ -169,74 +173,21 @@ def _ends(stretch: Stretch, line: Line) -> Doubles:
 
 
 def _blocks(stretch: Stretch, ends: Doubles) -> Doubles:
-    """The edges of blocks of constant height, by binary segmentation."""
-    shortest, running = int(np.ceil(_SHORTEST_BLOCK * stretch.psf_px)), stretch.running
-
-    def split(start: int, stop: int) -> list[int]:
-        cuts = slice(start + shortest, stop - shortest + 1)
-        if cuts.stop <= cuts.start:
-            return []
-        before, after = (
-            running[:, cuts] - running[:, [start]],
-            running[:, [stop]] - running[:, cuts],
-        )
-        gain = _change_in_height(Contrast(*abs(before)), Contrast(*abs(after)), stretch.guess.kind)
-        if gain.max() < BLOCK_PENALTY * stretch.dispersion:
-            return []
-        cut = cuts.start + int(np.argmax(gain))
-        return [*split(start, cut), cut, *split(cut, stop)]
-
+    """The edges of blocks of constant height."""
     start, stop = stretch.places(ends).tolist()
-    return np.array([start, *split(start, stop), stop], float) + stretch.start
-
-
-def _change_in_height(one: Contrast, other: Contrast, kind: Kind) -> Doubles:
-    """The χ² of two blocks' having one height."""
-    if kind is not Kind.RIDGE:
-        variance = sum(1 / (counts + 0.5) for counts in (one.on, one.off, other.on, other.off))
-        return np.asarray(np.log(one.ratio() / other.ratio()) ** 2 / (variance + LEAST_CONTRAST**2))
-    on, off, lit = (np.array([one[field], other[field]]) for field in (0, 2, 4))
-    sky, lit = np.array([each.on_expected * each.level() for each in (one, other)]), lit + 1e-9
-    common = np.maximum((on - sky).sum(axis=0) / lit.sum(axis=0), 0)
-    noise = sky + common * lit + sky**2 / (off + 1) + 1 + (LEAST_CONTRAST * sky) ** 2
-    heights = (on - sky) / lit
-    return np.asarray((heights[0] - heights[1]) ** 2 / (noise / lit**2).sum(axis=0))
+    cuts = stretch.cuts(start, stop, math.ceil(_SHORTEST_BLOCK * stretch.psf_px))
+    return np.array([start, *cuts, stop], float) + stretch.start
 
 
 def _refined(stretch: Stretch, line: Line) -> tuple[Line, float]:
     """One step of Fisher scoring in offset, angle, curvature and width, and its size in widths."""
-    middle, half = float(np.rint(line.edges[[0, -1]].mean())), line.length / 2
-    along, across, counts, model, weight, exposure, profile = stretch.near(middle, half)
-    place = np.minimum((along - stretch.start).astype(int), stretch.stop - stretch.start - 1)
-    offset = across / line.width
-    right, left = (stretch.smooth_level(stretch.bands[side])[place] for side in (-1, 1))
-    if line.kind is Kind.STEP:
-        sky, peak = model * right, model * np.maximum(left - right, 0)
-        by_shift = -peak * np.exp(-0.5 * offset**2) / (np.sqrt(2 * np.pi) * line.width)
-        by_height = peak * (profile - 0.5)
-    else:
-        sky, heights = (
-            model * (right + left) / 2,
-            line.heights[np.searchsorted(line.edges[1:-1], along)],
-        )
-        peak = heights * (exposure if line.kind is Kind.RIDGE else -sky)
-        by_height = peak * profile
-        by_shift = by_height * offset / line.width
-    expected = np.maximum(sky + peak * profile, 0.2 * sky) + 1e-9
-    u, residual = (along - middle) / half, counts - expected
-    design = np.array([by_shift, by_shift * u, by_shift * u * u, by_shift * across, by_height])
-    # Huber's weights keep an unmodelled source from pulling the line to itself.
-    variance = expected + (0.1 * peak) ** 2
-    outlying = np.maximum(np.abs(residual) / (3 * np.sqrt(variance) + 2), 1)
-    weighted = design * (weight / (variance * outlying))
-    pull, sag_per_curvature = weighted @ residual, half**2 / 2
+    middle, half = float(round((line.edges[0] + line.edges[-1]) / 2)), line.length / 2
+    (information, pull), sag_per_curvature = stretch.scoring_sums(line, middle), half**2 / 2
     stiffness = (_CURVATURE_PRIOR * sag_per_curvature) ** -2
     pull[2] -= stiffness * line.curve.curvature * sag_per_curvature
     # The damping holds a faint line to steps of about its width.
     damping = np.array([0.3, 0.3, 0.3, 0, 0]) / max(line.width, 1) ** 2 + [0, 0, stiffness, 4, 1]
-    shift, tilt, sag, growth, _ = np.linalg.solve(
-        weighted @ design.T + np.diag(damping), pull
-    ).tolist()
+    shift, tilt, sag, growth, _ = np.linalg.solve(information + np.diag(damping), pull).tolist()
     size = max(abs(shift), abs(shift + sag) + abs(tilt))
     part = 1 / max(size / (_LONGEST_STEP * max(line.width, 1)), 1)
     width = line.width * np.exp(min(max(growth, -0.35), 0.35))
@@ -255,9 +206,8 @@ def _is_even(stretch: Stretch, line: Line, least_cash: float) -> bool:
     """Whether it would stand without the best quarter of its length, as a few sources would not."""
     n_parts = max(int(line.length / (_SHORTEST_BLOCK * stretch.psf_px)), 3)
     parts = stretch.blocks(line.even_edges(n_parts))
-    weaker = np.argsort(stretch.sign * parts.signed_cash())[: n_parts - (n_parts + 3) // 4]
-    rest = Contrast(*np.array(parts)[:, weaker].sum(axis=1, keepdims=True))
-    cash = stretch.sign * rest.signed_cash()[0] / stretch.dispersion
+    weaker = np.argsort(stretch.sign * parts.signed_cash)[: n_parts - (n_parts + 3) // 4]
+    cash = stretch.sign * parts.pooled(weaker).signed_cash[0] / stretch.dispersion
     return bool(cash > max(0.25 * least_cash, 0.08 * line.cash))
 
 
@@ -267,11 +217,11 @@ def _is_unbroken(stretch: Stretch, line: Line) -> bool:
     n_pieces = max(int(min(line.length / (_PIECE * stretch.psf_px), line.cash / 4)), 4)
     pieces = stretch.blocks(line.even_edges(n_pieces))
     seen = pieces.on_expected > LEAST_SEEN * pieces.on_expected.mean()
-    heights = stretch.sign * (pieces.ratio() - 1)
+    heights = stretch.sign * (pieces.ratio - 1)
     if line.kind is Kind.RIDGE:
-        heights = (pieces.on - pieces.on_expected * pieces.level()) / (pieces.on_per_height + 1e-9)
+        heights = (pieces.on - pieces.on_expected * pieces.level) / (pieces.on_per_height + 1e-9)
     elif line.kind is Kind.STEP:
-        heights = np.log(pieces.ratio())
+        heights = np.log(pieces.ratio)
     return bool(np.mean(heights[seen] > _FAINT_PIECE * heights[seen].mean()) >= _UNBROKEN)
 
 
@@ -279,7 +229,7 @@ def _is_sharp(stretch: Stretch, line: Line, least_cash: float) -> bool:
     """Whether a step is no slope, and a ridge or gap differs from the sky on both sides."""
     ends = line.edges[[0, -1]]
     whole = stretch.blocks(ends)
-    jump = stretch.sign * np.log(whole.ratio()[0])
+    jump = stretch.sign * np.log(whole.ratio[0])
     if jump < LEAST_CONTRAST or line.width > 0.99 * _WIDEST * stretch.psf_px:
         return False
     if line.length < _SLENDER * line.width:
@@ -289,13 +239,12 @@ def _is_sharp(stretch: Stretch, line: Line, least_cash: float) -> bool:
         # A level that was smoothed across the step turns back too, but on both sides.
         shared = min(changes.max(), 0) if len(changes) > 1 else 0
         return all(shared - _RETURN_BESIDE < change < _SLOPE_BESIDE for change in changes)
-    bands = [stretch.band_blocks(side, ends) for side in (-1, 1)]
-    sides = [whole._replace(off=found, off_expected=expected) for found, expected in bands]
+    sides = [whole.against(stretch.band_blocks(side, ends)) for side in (-1, 1)]
     seen = [side for side in sides if side.off_expected[0] > LEAST_SEEN * whole.on_expected[0]]
     least = 0.15 * least_cash * stretch.dispersion
     return all(
-        stretch.sign * side.signed_cash()[0] > least
-        and stretch.sign * np.log(side.ratio()[0]) > _LOPSIDED * jump
+        stretch.sign * side.signed_cash[0] > least
+        and stretch.sign * np.log(side.ratio[0]) > _LOPSIDED * jump
         for side in seen
     )
 
@@ -330,14 +279,14 @@ def _with_wings(stretch: Stretch, ridge: Line) -> Line:
     """The wings are what the inner bands hold beyond the outer. They were taken for sky so far."""
     ends = ridge.edges[[0, -1]]
     inner, outer = (stretch.band_blocks(n, ends) + stretch.band_blocks(-n, ends) for n in (1, 2))
-    bands, core = Contrast(inner[0], inner[1], outer[0], outer[1], inner[1]), stretch.blocks(ends)
+    bands, core = Contrast.of(np.array([*inner, *outer, inner[1]])), stretch.blocks(ends)
     across = stretch.core_px + stretch.band_px * np.linspace(0, 2, 20).reshape(2, -1)
     in_inner, in_outer = wing_profile(across.ravel() / ridge.width).reshape(2, -1).mean(axis=1)
     # A Gaussian filter sees 1/√2 of a Gaussian's peak.
-    peak_over_sky = np.sqrt(2) * (core.ratio()[0] - 1)
-    trust = max(1 - 2 / max(bands.signed_cash()[0], 1e-9), 0)
+    peak_over_sky = np.sqrt(2) * (core.ratio[0] - 1)
+    trust = max(1 - 2 / max(bands.signed_cash[0], 1e-9), 0)
     of_gaussian = np.exp(-0.5 * (across[0] / ridge.width) ** 2).mean()
-    excess = (bands.ratio()[0] - 1) / max(peak_over_sky, 1e-9) - of_gaussian
+    excess = (bands.ratio[0] - 1) / max(peak_over_sky, 1e-9) - of_gaussian
     wings = trust * excess / max(in_inner - in_outer, 1e-9)
     wings = float(np.clip(wings, 0, _MOST_WINGS))
     return ridge._replace(wings=wings, heights=ridge.heights * (1 + wings * in_inner))

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.science.lines.curves import Curve, Strip, strip_along
+from poissondet.science.lines.planes import Mask
 
 _DRAWN_WIDTHS = 4.0
 """A Gaussian has fallen to 3e-4 here."""
@@ -134,26 +135,27 @@ def log_factor(line: Line, shape: tuple[int, ...], corner: tuple[int, int] = (0,
     node_x, node_y = (
         np.arange(at, px[-1] // _NODE_PX + 2) for at, px in zip(first, (x, y), strict=True)
     )
-    nodes = _potential(line, node_x * float(_NODE_PX), node_y[:, None] * float(_NODE_PX)).astype(
-        np.float32
-    )
+    at_nodes = node_x * float(_NODE_PX), node_y[:, None] * float(_NODE_PX)
+    nodes = _potential(line, *at_nodes, line.curve.coordinates(*at_nodes)[1] > 0).astype(np.float32)
     column, row = x // _NODE_PX - first[0], y // _NODE_PX - first[1]
     right, up = ((px % _NODE_PX / _NODE_PX).astype(np.float32) for px in (x, y))
     rows = nodes[:, column] + right * np.diff(nodes, axis=1)[:, column]
-    result = rows[row] + up[:, None] * np.diff(rows, axis=0)[row]
+    result = np.diff(rows, axis=0)[row]
+    result *= up[:, None]
+    result += rows[row]
 
     index, along, across = _beside(line, shape, corner, _DRAWN_WIDTHS * line.width + 1.5 * _NODE_PX)
     height = line.height_at(along)
-    # The blur mixes the two levels, not their logarithms.
     near_x, near_y = x[index % shape[1]], y[index // shape[1]]
     is_left = line.curve.coordinates(near_x, near_y)[1] > 0
+    # The blur mixes the two levels, not their logarithms.
     blur = np.log1p(np.expm1(height) * ndtr(across / line.width)) - height * is_left
-    result.ravel()[index] = _potential(line, near_x, near_y) + blur
+    result.ravel()[index] = _potential(line, near_x, near_y, is_left) + blur
     return np.asarray(result)
 
 
-def _potential(line: Line, x: Doubles | Integers, y: Doubles | Integers) -> Doubles:
-    side = np.where(line.curve.coordinates(x, y)[1] > 0, 1, -1)
+def _potential(line: Line, x: Doubles | Integers, y: Doubles | Integers, is_left: Mask) -> Doubles:
+    side = np.where(is_left, 1, -1)
     ends_x, ends_y = line.curve.place(line.edges)
     curvature, total = line.curve.curvature, np.zeros(side.shape)
     for block, height in enumerate(line.heights):

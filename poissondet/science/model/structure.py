@@ -1,8 +1,9 @@
 """The part of a field's background that is not smooth, as a short list that any tile can draw."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,6 @@ from poissondet.science.model.tiles import Box
 
 _WARM_COLUMN_PX = 0.7
 """A ridge narrower than this did not come through the mirrors."""
-
-Profile = tuple[Integers, Doubles | Floats]
-"""Pixels of a flattened box, and a value on each."""
 
 
 class Patch(NamedTuple):
@@ -48,10 +46,14 @@ NO_HOT_PIXELS = HotPixels(*np.zeros((3, 0), int))
 class Drawn(NamedTuple):
     """A structure on the (image, y, x) pixels of a box. None stands for no effect."""
 
-    factor: Floats | None
+    factor: Floats | None = None
     """On the smooth background."""
-    added: Floats | None
+    added: Floats | None = None
     """Counts."""
+    factor_key: Hashable = ()
+    """It names the steps and gaps in `factor`."""
+    ridges: Mapping[Hashable, tuple[Integers, Doubles]] = MappingProxyType({})
+    """The `profile` of each ridge in `added`, by its key."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,27 +63,26 @@ class Structure:
     features: tuple[Feature, ...] = ()
     hot_pixels: HotPixels = NO_HOT_PIXELS
 
-    def draw(self, box: Box, exposure: Floats, known: dict[Hashable, Profile]) -> Drawn:
-        """`known` keeps the ridges' profiles in this box, since a search draws them many times."""
-        logs, added = None, None
-        corner = box.left, box.top
+    def draw(self, box: Box, exposure: Floats, earlier: Drawn) -> Drawn:
+        """A search changes a few features at a time, so the lines that are the same as in the
+        `earlier` drawing of this box are taken from it."""
+        steps_and_gaps, ridges, added = [], {}, None
         for shape, scales in self.features:
             if isinstance(shape, Line) and shape.kind is not Kind.RIDGE:
-                logs = np.zeros_like(exposure) if logs is None else logs
-                drawn = log_factor(shape, box.shape, corner)
-                for plane, scale in zip(logs, scales.astype(np.float32), strict=True):
-                    plane += scale * drawn
+                steps_and_gaps.append((shape, scales))
                 continue
-            if isinstance(shape, Line) and shape.key not in known:
-                known[shape.key] = profile(shape, box.shape, corner)
-            index, values = known[shape.key] if isinstance(shape, Line) else _cut(shape, box)
             added = np.zeros_like(exposure) if added is None else added
+            if isinstance(shape, Patch):
+                _add_patch(shape, scales, box, added)
+                continue
+            known = earlier.ridges.get(shape.key)
+            index, values = ridges[shape.key] = known or profile(shape, box.shape, _corner(box))
             for plane, scale in zip(added, scales, strict=True):
                 plane.ravel()[index] += (scale * values).astype(np.float32)
-        return Drawn(
-            None if logs is None else np.exp(logs, out=logs),
-            None if added is None else np.multiply(added, exposure, out=added),
-        )
+        key = tuple((line.key, scales.tobytes()) for line, scales in steps_and_gaps)
+        factor = earlier.factor if key == earlier.factor_key else _factor(steps_and_gaps, box)
+        added = None if added is None else np.multiply(added, exposure, out=added)
+        return Drawn(factor, added, key, ridges)
 
     def hot_pixels_in(self, box: Box) -> tuple[Integers, Integers, Integers]:
         """An index into the box's (image, y, x) arrays."""
@@ -95,14 +96,28 @@ class Structure:
         return [counted(number, name) for name, number in sorted(names.items()) if number]
 
 
-def _cut(patch: Patch, box: Box) -> Profile:
-    """The patch's pixels in a flattened box, and its values there."""
-    y = np.arange(max(patch.box.top, box.top), min(patch.box.bottom, box.bottom))[:, None]
-    x = np.arange(max(patch.box.left, box.left), min(patch.box.right, box.right))
-    values = patch.values[
-        (y - patch.box.top) // patch.binning, (x - patch.box.left) // patch.binning
-    ]
-    return ((y - box.top) * box.shape[1] + x - box.left).ravel(), values.ravel()
+def _corner(box: Box) -> tuple[int, int]:
+    return box.left, box.top
+
+
+def _factor(steps_and_gaps: list[tuple[Line, Doubles]], box: Box) -> Floats | None:
+    if not steps_and_gaps:
+        return None
+    logs = np.zeros((len(steps_and_gaps[0][1]), *box.shape), np.float32)
+    for line, scales in steps_and_gaps:
+        drawn = log_factor(line, box.shape, _corner(box))
+        for plane, scale in zip(logs, scales.astype(np.float32), strict=True):
+            plane += scale * drawn
+    return np.exp(logs, out=logs)
+
+
+def _add_patch(patch: Patch, scales: Doubles, box: Box, cube: Floats) -> None:
+    own = patch.box.within(box)
+    shared = own.grown(0, box.shape)
+    y, x = (np.arange(at.start, at.stop) for at in shared.within(own).slices)
+    values = patch.values.take(y // patch.binning, 0).take(x // patch.binning, 1)
+    for plane, scale in zip(cube, scales, strict=True):
+        plane[shared.slices] += (scale * values).astype(np.float32)
 
 
 def _name(shape: Line | Patch) -> str:

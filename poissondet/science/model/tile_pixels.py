@@ -1,7 +1,7 @@
 """The pixels of one tile and its margin, in memory."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -16,7 +16,7 @@ from poissondet.kernels.fit.render import add_images, render_sources, scale_by_b
 from poissondet.science.model.field import Field
 from poissondet.science.model.sky_marks import NO_MARKS, Mark, SkyMarks
 from poissondet.science.model.sources import Sources
-from poissondet.science.model.structure import Drawn, Profile, Structure
+from poissondet.science.model.structure import Drawn, Structure
 from poissondet.science.model.tiles import Box
 from poissondet.science.psf.psf_models import ZONE_PX
 
@@ -154,8 +154,7 @@ class VisitScene(Scene):
         self._template = cubes.exposure if estimated.all() else None
         self._counts, self._exposure, given = cubes
         self._structure: Structure | None = None
-        self._drawn = Drawn(None, None)
-        self._ridges: dict[Hashable, Profile] = {}
+        self._drawn = Drawn()
         self._background = np.zeros(cubes.counts.shape, np.float32) if given is None else given
         windows = [window_row(k * cubes.counts[0].size, box) for k in range(field.n_images)]
         flat = self._counts.ravel(), self._exposure.ravel(), self._background.ravel()
@@ -188,11 +187,7 @@ class VisitScene(Scene):
     def set_levels(self, factors: Floats, structure: Structure | None) -> None:
         if structure is not self._structure:
             self._structure = structure
-            self._drawn = (
-                structure.draw(self.box, self._exposure, self._ridges)
-                if structure
-                else Drawn(None, None)
-            )
+            self._drawn = (structure or Structure()).draw(self.box, self._exposure, self._drawn)
         block, top, left = self.field.sizes.background_block, self.box.top, self.box.left
         for template, factor, out in zip(self._templates(), factors, self._background, strict=True):
             # One more block all round carries a slope on past the middles of the outer blocks.

@@ -169,7 +169,7 @@ class DiffuseRegions:
         y, x = np.ogrid[: found.misfit.shape[0], : found.misfit.shape[1]]
         spared = _SPARED * found.psf_px + MARK_PX / found.binning
         for owner in (region.owner for region in self._regions if region.owner is not None):
-            found.troubled &= np.hypot(x - owner.x[0], y - owner.y[0]) > spared
+            found.troubled &= (x - owner.x[0]) ** 2 + (y - owner.y[0]) ** 2 > spared**2
         found.spared = failing & ~found.troubled
         found.apply()
 

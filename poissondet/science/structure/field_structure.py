@@ -124,10 +124,10 @@ class FieldStructure:
         if not self.work.marks.any(Mark.PILED_UP | Mark.SPOKES):
             return np.zeros_like(self.misfit)
         assert self.work.marks.bits is not None
-        y, x = (np.indices(self.misfit.shape) + 0.5) * self.binning - 0.5
+        y, x = ((np.arange(size) + 0.5) * self.binning - 0.5 for size in self.misfit.shape)
         return np.asarray(
             SkyMarks(self.work.marks.bits & ~self._own_bits).at(
-                x + self._window.left, y + self._window.top
+                x + self._window.left, y[:, None] + self._window.top
             )
             > 0
         )

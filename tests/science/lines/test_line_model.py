@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 from poissondet.science.lines.curves import Curve, strip_along
 from poissondet.science.lines.line_model import Kind, Line, log_factor, profile
+from poissondet.science.model.structure import Drawn, Feature, Patch, Structure
+from poissondet.science.model.tiles import Box
 
 SHAPE = (90, 120)
 Y, X = np.indices(SHAPE)
@@ -72,3 +74,25 @@ def test_a_window_shows_the_same_bits_as_the_whole(kind):
     drawn = line(kind, Curve(55.2, 40.1, 1.1, 0.004), -35, 30, 0.6, 1.2)
     window = log_factor(drawn, (40, 56), (32, 32))
     assert np.array_equal(window, log_factor(drawn, SHAPE)[32:72, 32:88])
+
+
+def test_a_structure_is_drawn_the_same_whatever_was_drawn_before():
+    curve, box, exposure = Curve(60, 45, 0.4), Box(8, 98, 16, 136), np.ones((2, *SHAPE), "f4")
+    step, gap, ridge = (
+        line(kind, curve, -30, 40, 0.5) for kind in (Kind.STEP, Kind.GAP, Kind.RIDGE)
+    )
+    patch = Patch("diffuse region", Box(0, 20, 130, 150), np.ones((10, 10), "f4"), 2)
+    scales, earlier = np.array([1.0, 0.5]), Drawn()
+    for features in (
+        [(step, scales), (ridge, scales)],
+        [(step, scales), (ridge._replace(width=2), scales), (patch, scales)],
+        [(step, 2 * scales), (ridge, 2 * scales)],
+        [(step, 2 * scales), (gap, scales)],
+        [(patch, scales)],
+    ):
+        structure = Structure(tuple(Feature(*each) for each in features))
+        earlier, fresh = (structure.draw(box, exposure, each) for each in (earlier, Drawn()))
+        np.testing.assert_array_equal(earlier.factor, fresh.factor)
+        np.testing.assert_array_equal(earlier.added, fresh.added)
+    assert earlier.factor is None
+    assert earlier.added.sum() == earlier.added[:, :12, 114:].sum() == 1.5 * 12 * 6
