@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from poissondet.kernels.lines import line_sums
 from poissondet.kernels.lines.line_blocks import best_cut, compare_with_sky
-from poissondet.kernels.lines.line_scoring import scoring_sums
+from poissondet.kernels.lines.line_scoring import scoring_rows
 from poissondet.kernels.lines.line_sums import GAP, RIDGE, STEP
 
 
@@ -64,5 +64,6 @@ def test_one_step_of_scoring_gives_a_small_error_of_course_and_width(kind):
     near[:, line_sums.COUNTS] = np.where(abs(along) < 50, 10 + peak * profile(*truth), 1e6)
     levels = np.ones(120), np.full(120, 1.5 if kind == STEP else 1.0), -60
     line = kind, width, np.array([-50.0, 10.0, 50.0]), heights
-    step = np.linalg.solve(*scoring_sums(near, levels, line, 0.0, 50.0))
+    rows = scoring_rows(near, levels, line, 0.0, 50.0)
+    step = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
     assert step == pytest.approx([*truth, 0], abs=1.5e-3)

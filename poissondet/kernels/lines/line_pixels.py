@@ -9,6 +9,8 @@ from poissondet.kernels.base.jit import kernel
 _BLOCK_PX = 4
 _BLOCK_SIZE = _BLOCK_PX**2
 _ROW_IN_BLOCK, _COLUMN_IN_BLOCK = np.divmod(np.arange(float(_BLOCK_SIZE)), _BLOCK_PX)
+_SMALL_ANGLE = 0.13
+"""Up to this, in radians, three terms of the arctangent's series are right to 10⁻⁷."""
 
 
 @kernel
@@ -45,7 +47,7 @@ def strip_pixels(
                     n_blocks += 1
     size, n, radius = n_blocks * _BLOCK_SIZE + 1, 0, 1 / k
     index, along, across = empty(size, np.int64), empty(size), empty(size)
-    offsets, tangents = empty(_BLOCK_SIZE), empty(_BLOCK_SIZE)
+    offsets, lengths = empty(_BLOCK_SIZE), empty(_BLOCK_SIZE)
     for b in range(n_blocks):
         first_row, first_column = (
             blocks[b] // blocks_across * _BLOCK_PX,
@@ -61,17 +63,21 @@ def strip_pixels(
             sideways, inwards = k * u, 1 - k * v
             offsets[i] = (2 * v - k * (u * u + v * v)) / (1 + np.sqrt(sideways**2 + inwards**2))
             dot = max(sideways * sideways0 + inwards * inwards0, 1e-300)
-            tangents[i] = (sideways * inwards0 - inwards * sideways0) / dot
-        for i in range(_BLOCK_SIZE):
-            row, column, t = first_row + i // _BLOCK_PX, first_column + i % _BLOCK_PX, tangents[i]
-            turn = turn0 + t * (1 - t * t * (1 / 3 - t * t * 0.2))
-            if not (abs(t) < 0.1 and abs(turn) < np.pi):
-                dx, dy = column + left - x0, row + top - y0
+            t = (sideways * inwards0 - inwards * sideways0) / dot
+            lengths[i] = (turn0 + t * (1 - t * t * (1 / 3 - t * t * 0.2))) * radius
+        is_near_centre = sideways0**2 + inwards0**2 < (k * _BLOCK_PX * 2**0.5 / _SMALL_ANGLE) ** 2
+        if is_near_centre or abs(turn0) > np.pi - _SMALL_ANGLE:
+            for i in range(_BLOCK_SIZE):
+                dx, dy = dx0 + _COLUMN_IN_BLOCK[i], dy0 + _ROW_IN_BLOCK[i]
                 turn = np.arctan2(k * (dx * cosine + dy * sine), 1 - k * (dy * cosine - dx * sine))
-            at, length = np.uint64(n), turn * radius
-            index[at], along[at], across[at] = row * columns + column, length, offsets[i]
-            is_beside = (abs(offsets[i]) <= half_width) & (start <= length) & (length < stop)
-            n += is_beside & (row < rows) & (column < columns)
+                lengths[i] = turn * radius
+        for row in range(min(_BLOCK_PX, rows - first_row)):
+            first = (first_row + row) * columns + first_column
+            for column in range(min(_BLOCK_PX, columns - first_column)):
+                at, own = np.uint64(n), np.uint64(row * _BLOCK_PX + column)
+                length, offset = lengths[own], offsets[own]
+                index[at], along[at], across[at] = first + column, length, offset
+                n += (abs(offset) <= half_width) & (start <= length) & (length < stop)
     return index[:n], along[:n], across[:n]
 
 

@@ -1,9 +1,9 @@
-"""The sums over pixels that one step in the fit of a line needs."""
+"""One step in the fit of a line, as a linear least-squares problem."""
 
 import numpy as np
 
 from poissondet.common.typing import Doubles
-from poissondet.kernels.base.allocation import empty, zeros
+from poissondet.kernels.base.allocation import empty
 from poissondet.kernels.base.jit import kernel
 from poissondet.kernels.lines.line_sums import (
     ACROSS,
@@ -17,7 +17,6 @@ from poissondet.kernels.lines.line_sums import (
     WEIGHT,
 )
 
-_N_PARAMETERS = 5
 _LEAST_OF_SKY = 0.2
 """So that the pixels of a dead gap do not get all the weight."""
 _HEIGHT_ERROR = 0.1
@@ -28,19 +27,20 @@ _ROOT_TWO_PI = np.sqrt(2 * np.pi)
 
 
 @kernel
-def scoring_sums(
+def scoring_rows(
     near: Doubles,
     sky_levels: tuple[Doubles, Doubles, int],
     line: tuple[int, float, Doubles, Doubles],
     middle: float,
     half_length: float,
-) -> tuple[Doubles, Doubles]:
-    """The Fisher information I and the score s of a line's shift, tilt, sag, log width and height.
+) -> Doubles:
+    """(pixel, 6): √(w / v) times the five derivatives d of m, and times n − m.
+
+    n is a pixel's counts, m their model with the line, v their variance and w their weight. d is by
+    the line's shift, tilt, sag, log width and height; tilt and sag are shifts at its ends, in
+    pixels. The products of the columns are the Fisher information and the score:
 
         I = Σ w d dᵀ / v,    s = Σ w d (n − m) / v
-
-    n is a pixel's counts, m their model with the line, v their variance, w their weight, and d the
-    derivatives of m. Tilt and sag are the shifts at the ends of the line, in pixels.
 
     Parameters
     ----------
@@ -50,8 +50,7 @@ def scoring_sums(
     line : its kind, width, edges and heights
     """
     (right, left, start), (kind, width, edges, heights) = sky_levels, line
-    information, score = zeros((_N_PARAMETERS, _N_PARAMETERS)), zeros(_N_PARAMETERS)
-    slopes = empty(_N_PARAMETERS)
+    rows, n = empty((len(near), 6)), 0
     for at in range(len(near)):
         along, across, profile = near[at, ALONG], near[at, ACROSS], near[at, PROFILE]
         if not abs(along - middle) < half_length:
@@ -73,14 +72,9 @@ def scoring_sums(
         expected = max(sky + peak * profile, _LEAST_OF_SKY * sky) + 1e-9
         residual, variance = near[at, COUNTS] - expected, expected + (_HEIGHT_ERROR * peak) ** 2
         outlying = abs(residual) / (_OUTLYING_SIGMAS * np.sqrt(variance) + _OUTLYING_COUNTS)
-        weight, u = (
-            near[at, WEIGHT] / (variance * max(outlying, 1.0)),
-            (along - middle) / half_length,
-        )
-        slopes[0], slopes[1], slopes[2] = by_shift, by_shift * u, by_shift * u * u
-        slopes[3], slopes[4] = by_shift * across, by_height
-        for i in range(_N_PARAMETERS):
-            score[i] += weight * slopes[i] * residual
-            for j in range(_N_PARAMETERS):
-                information[i, j] += weight * slopes[i] * slopes[j]
-    return information, score
+        scale = np.sqrt(near[at, WEIGHT] / (variance * max(outlying, 1.0)))
+        u, shifted, row = (along - middle) / half_length, scale * by_shift, rows[n]
+        row[0], row[1], row[2], row[3] = shifted, shifted * u, shifted * u * u, shifted * across
+        row[4], row[5] = scale * by_height, scale * residual
+        n += 1
+    return rows[:n]

@@ -71,7 +71,7 @@ def map_and_measure() -> None:
     guess = Line(Kind.RIDGE, Curve(16, 16, 0), 1, np.array([-9.0, 9.0]), np.zeros(1), 0)
     planes = Planes(*[ones] * 5)
     stretch = Stretch(planes, guess, 1)
-    stretch.scoring_sums(stretch.measured(guess.edges), 0.0)
+    stretch.information_and_score(stretch.measured(guess.edges), 0.0)
     stretch.cuts(0, 2, 1)
     find_seeds(planes, 1, {Kind.RIDGE}, 5)
     nearest = regrid.nearest_pixels(IDENTITY_WARP, (0, 32, 0, 32), (0, 32, 0, 32))

@@ -12,7 +12,7 @@ from scipy import ndimage
 from poissondet.common.typing import Doubles, Integers
 from poissondet.kernels.lines import line_sums
 from poissondet.kernels.lines.line_blocks import OnAndOff, best_cut, compare_with_sky
-from poissondet.kernels.lines.line_scoring import scoring_sums
+from poissondet.kernels.lines.line_scoring import scoring_rows
 from poissondet.kernels.lines.line_sums import Section, sum_across, sum_between, wiggles
 from poissondet.science.lines.curves import strip_along
 from poissondet.science.lines.line_model import Kind, Line
@@ -105,11 +105,14 @@ class Stretch:
     def at_places(self) -> OnAndOff:
         return OnAndOff(*self._sums)
 
-    def scoring_sums(self, line: Line, middle: float) -> tuple[Doubles, Doubles]:
-        """The kernel's, for the guess with other blocks, about a distance along it."""
+    def information_and_score(self, line: Line, middle: float) -> tuple[Doubles, Doubles]:
+        """Of the parameters of `scoring_rows`, for the guess with other blocks and about a distance
+        along it."""
         right, left = (self.smooth_level(self.bands[side]) for side in (-1, 1))
         shape = self._kind, float(line.width), line.edges, line.heights
-        return scoring_sums(self._near, (right, left, self.start), shape, middle, line.length / 2)
+        rows = scoring_rows(self._near, (right, left, self.start), shape, middle, line.length / 2)
+        products = rows.T @ rows
+        return products[:-1, :-1], products[:-1, -1]
 
     def cuts(self, start: int, stop: int, shortest: int) -> list[int]:
         """The places between two at which the height changes, by binary segmentation."""

@@ -182,7 +182,8 @@ def _blocks(stretch: Stretch, ends: Doubles) -> Doubles:
 def _refined(stretch: Stretch, line: Line) -> tuple[Line, float]:
     """One step of Fisher scoring in offset, angle, curvature and width, and its size in widths."""
     middle, half = float(round((line.edges[0] + line.edges[-1]) / 2)), line.length / 2
-    (information, pull), sag_per_curvature = stretch.scoring_sums(line, middle), half**2 / 2
+    information, pull = stretch.information_and_score(line, middle)
+    sag_per_curvature = half**2 / 2
     stiffness = (_CURVATURE_PRIOR * sag_per_curvature) ** -2
     pull[2] -= stiffness * line.curve.curvature * sag_per_curvature
     # The damping holds a faint line to steps of about its width.
