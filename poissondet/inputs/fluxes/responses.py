@@ -12,6 +12,7 @@ from astropy import units
 from numpy.typing import NDArray
 from scipy import sparse
 
+from poissondet.common.indices import spans
 from poissondet.common.locations import split_extension
 from poissondet.common.typing import Band, Doubles
 from poissondet.errors import InputError
@@ -141,7 +142,7 @@ def _matrix(
         n_runs = int(columns["N_GRP"][row]) if "N_GRP" in columns else None
         starts, lengths = (np.ravel(columns[key][row])[:n_runs] for key in ("F_CHAN", "N_CHAN"))
         starts, lengths = starts.astype(int) - first_channel, lengths.astype(int).clip(0)
-        own = np.repeat(starts - (lengths.cumsum() - lengths), lengths) + np.arange(lengths.sum())
+        own = spans(starts, starts + lengths)
         if own.size > np.size(stored) or not np.all((own >= 0) & (own < n_channels)):
             raise InputError(f"{table.path} names channels that it does not have. Make it again.")
         places.append(own)

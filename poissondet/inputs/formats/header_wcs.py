@@ -65,7 +65,7 @@ def grid_from_cards(cards: Cards, shape: tuple[int, int], path: str) -> Grid:
     values: dict[str, str | float] = {
         key: number
         for key in cards.raw
-        if key[0] in "CPLAB" and _NUMBER_KEY.fullmatch(key)
+        if key[:1] in "CPLAB" and _NUMBER_KEY.fullmatch(key)
         if (number := cards.number(key)) is not None
     }
     needed = ["CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2"]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from poissondet.common import locations
 from poissondet.common.typing import Band, Doubles
+from poissondet.common.wording import counted
 from poissondet.errors import InputError
 from poissondet.inputs import missions
 from poissondet.inputs.formats import hdu_roles
@@ -77,8 +78,8 @@ class Layer:
         if hdu.n_planes == 1 and may_share:
             return 0
         raise InputError(
-            f"{hdu.path} has {hdu.n_planes} plane{'s' * (hdu.n_planes > 1)} for the "
-            f"{self.n_bands} band{'s' * (self.n_bands > 1)} of {self.path}. Give one for each band."
+            f"{hdu.path} has {counted(hdu.n_planes, 'plane')} for the "
+            f"{counted(self.n_bands, 'band')} of {self.path}. Give one for each band."
         )
 
 
@@ -97,7 +98,7 @@ def layers_of(specs: tuple[ImageSpec, ...], files: FitsFiles, warnings: list[str
         n_bands, ecfs = len(spec.bands_kev or bands), spec.ecfs or (None,)
         if len(ecfs) not in (1, n_bands):
             raise InputError(
-                f"ecf has {len(ecfs)} values for the {n_bands} bands of {spec.counts}. "
+                f"ecf has {len(ecfs)} values for the {counted(n_bands, 'band')} of {spec.counts}. "
                 "Give one, or one for each band."
             )
         layers += [
@@ -242,7 +243,7 @@ def _image_bands(layer: Layer, warnings: list[str]) -> list[Band | None]:
         return stated
     if len(given) != n_planes:
         raise InputError(
-            f"{layer.path} holds {n_planes} image{'s' * (n_planes > 1)}, but {len(given)} "
+            f"{layer.path} holds {counted(n_planes, 'image')}, but {len(given)} "
             f"band{'s are' if len(given) > 1 else ' is'} given for it. Give one for each, or none."
         )
     for band, own in zip(given, stated, strict=True):

@@ -16,7 +16,8 @@ from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.formats.size_limits import MAX_EVENTS
 from poissondet.inputs.loading.energy_bands import KEV_PER_UNIT
 from poissondet.inputs.missions.instrument import Instrument
-from poissondet.science.geometry.grid import Grid, Pair, unit_vectors
+from poissondet.science.geometry.grid import Grid, Pair
+from poissondet.science.geometry.sphere import unit_vectors
 
 _DEFAULT_SIDE_PX = 4096
 """Events of an unknown instrument are binned to no more than this."""

@@ -11,7 +11,8 @@ from poissondet.inputs.formats.data_subspace import EVERYTHING, filter_text, kep
 from poissondet.inputs.formats.fits_reader import Hdu, Rows
 from poissondet.inputs.formats.fits_tables import read_columns
 from poissondet.inputs.formats.header_cards import Cards
-from poissondet.science.geometry.grid import Grid, unit_vectors
+from poissondet.science.geometry.grid import Grid
+from poissondet.science.geometry.sphere import unit_vectors
 
 _CONE = re.compile(r"circle\(([-+.\de]+),([-+.\de]+),([-+.\de]+)\)")
 

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from poissondet.common.typing import Doubles
 from poissondet.errors import InputError
-from poissondet.inputs.formats.fits_reader import Cards, Rows
+from poissondet.inputs.formats.fits_reader import Rows
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.tables import ds9
 from poissondet.inputs.tables.text import number, read_text
 from poissondet.science.geometry.grid import Grid, Pair

@@ -6,7 +6,7 @@ import re
 from functools import cache, lru_cache
 
 from poissondet.common import locations
-from poissondet.inputs.formats.fits_reader import Cards
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.missions.instrument import Instrument, Mission, Product
 
 

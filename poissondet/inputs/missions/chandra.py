@@ -7,8 +7,8 @@ from functools import cache, partial
 import numpy as np
 
 from poissondet.common.typing import Band
-from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.formats.hdu_roles import Role
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.missions.instrument import Instrument, Mission, Product, matching, unused
 from poissondet.science.psf.psf_models import Blend, Gaussian, King
 

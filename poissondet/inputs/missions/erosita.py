@@ -3,8 +3,8 @@
 import math
 
 from poissondet.common.typing import Band
-from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.formats.hdu_roles import Role
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.missions.instrument import (
     EcfTable,
     Instrument,

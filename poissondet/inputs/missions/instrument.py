@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from poissondet.common.typing import Band
-from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.formats.hdu_roles import Role
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.formats.header_dates import mjd_of, start_mjd
 from poissondet.science.geometry.grid import Grid
-from poissondet.science.psf.psf_models import RoundShape as RoundShape
+from poissondet.science.psf.psf_models import RoundShape
 
 FITS_ENDING = r"(\.(fits?|ftz))?(\.(gz|fz|bz2|xz|Z))?"
 

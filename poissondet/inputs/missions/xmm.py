@@ -6,8 +6,8 @@ from functools import partial
 
 from poissondet.common.typing import Band
 from poissondet.inputs.formats.data_subspace import EVERYTHING, alternatives
-from poissondet.inputs.formats.fits_reader import Cards
 from poissondet.inputs.formats.hdu_roles import Role
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.missions.instrument import (
     EcfTable,
     Instrument,

@@ -80,6 +80,10 @@ def manifest_text(fields: Sequence[FieldSpec], folder: str) -> str:
         if field.problem:
             text.write(f"# {' '.join(field.problem.split())}\n")
         for image in field.images:
+            if len(image.ecfs or ()) > max(len(image.bands_kev or ()), 1):
+                raise InputError(
+                    f"A manifest needs the band of each ECF of {image.counts}. Give --bands too."
+                )
             paths = [_relative(getattr(image, key), folder) for key in (*PATH_COLUMNS, "psf")]
             texts = (field.name, *paths, image.instrument)
             responses = [_relative(getattr(image, key), folder) for key in extra]
@@ -105,9 +109,12 @@ def _relative(path: str | None, folder: str) -> str | None:
 def _unknown_column(path: str, key: str, names: dict[str, str]) -> str:
     absent = [column for column in COLUMNS if column not in names]
     meant = [column for column in absent if re.fullmatch(_MISTAKEN.get(column, "$^"), key)]
-    if meant := meant or difflib.get_close_matches(key, absent, 1, cutoff=0.85):
-        raise InputError(f"{path} has an unknown column {names[key]!r}. Did you mean {meant[0]}?")
-    return f"Column {names[key]!r} of {path} is not used."
+    meant = meant or difflib.get_close_matches(key, absent, 1, cutoff=0.85)
+    question = f" Did you mean {meant[0]}?" if meant else ""
+    # Release 1 read no responses, so its manifests may list them for the user's own sake.
+    if meant and meant[0] not in RESPONSE_COLUMNS:
+        raise InputError(f"{path} has an unknown column {names[key]!r}.{question}")
+    return f"Column {names[key]!r} of {path} is not used.{question}"
 
 
 def _add(images: list[ImageSpec], new: ImageSpec) -> None:

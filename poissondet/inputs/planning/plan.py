@@ -169,7 +169,8 @@ def _ecfs(
     image: ImageSpec, index: int, field: FieldSpec, settings: ImageSettings
 ) -> tuple[float, ...]:
     ecfs, chosen = settings.ecf or (), settings.bands_kev or ()
-    if len(ecfs) == 1 or len(field.images) == 1:
+    is_by_band = bool(image.bands_kev) and len(ecfs) == len(chosen)
+    if len(ecfs) == 1 or (len(field.images) == 1 and not is_by_band):
         return ecfs
     if len(ecfs) == len(chosen):
         own = image.bands_kev or chosen
@@ -179,6 +180,8 @@ def _ecfs(
         )
         if len(found) == len(own):
             return found
+        if len(field.images) == 1 and len(own) == len(ecfs):
+            return ecfs  # for the file's own bands
     elif not (chosen or image.bands_kev) and _holds_events(image.counts):
         return ecfs  # for the instrument's own bands
     elif len(ecfs) == len(field.images):

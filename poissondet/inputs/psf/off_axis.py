@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from poissondet.common.typing import Doubles
 from poissondet.inputs import missions
-from poissondet.inputs.formats.fits_reader import Cards
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.missions.instrument import Instrument
 from poissondet.science.geometry.grid import Grid
 from poissondet.science.geometry.sphere import unit_vectors

@@ -11,12 +11,12 @@ from poissondet.common import files, locations
 from poissondet.common.typing import Band
 from poissondet.errors import InputError
 from poissondet.inputs import missions
-from poissondet.inputs.missions.instrument import Instrument, RoundShape
+from poissondet.inputs.missions.instrument import Instrument
 from poissondet.inputs.psf.off_axis import is_scan_or_mosaic, pointing_of
 from poissondet.inputs.psf.psf_request import PsfRequest
 from poissondet.inputs.tables.text import number, plain
 from poissondet.science.psf.psf_maps import psf_map_of, stretch_of, tangential_stretch
-from poissondet.science.psf.psf_models import Gaussian, King, PsfMap, zone_centres
+from poissondet.science.psf.psf_models import Gaussian, King, PsfMap, RoundShape, zone_centres
 from poissondet.settings.input_settings import ImageSettings
 
 NAMES = ("xmm", "pn", "mos1", "mos2", "chandra", "erosita", "swift", "nustar", "rosat")

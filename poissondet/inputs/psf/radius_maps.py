@@ -47,6 +47,11 @@ def radius_map(hdu: Hdu, request: PsfRequest) -> PsfMap:
     if unit in ("logical", "physical"):
         binning = abs(hdu.cards.number("CDELT1P") or 1) if unit == "physical" else 1
         radii *= own_grid.pixel_arcsec() / binning
+    elif unit and not unit.startswith("arcsec"):
+        raise InputError(
+            f"{hdu.path} has radii in {unit!r}. Give them in arcsec, or in logical or physical "
+            "pixels, and state that in BUNIT."
+        )
     if instrument and instrument.psf_of_width:
         shape_of, least = instrument.psf_of_width, _SHARPEST_ARCSEC
     else:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from astropy.coordinates import BaseCoordinateFrame, Galactic
 from astropy.table import Table
 
-from poissondet.inputs.formats.fits_reader import Cards
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.formats.header_wcs import equatorial_frame
 from poissondet.inputs.tables.table_reader import cells, column_name, is_null
 from poissondet.inputs.tables.text import key_of, number
@@ -26,6 +26,8 @@ _PATTERNS = {
     kind: [re.compile(f"{_OWNER}({names}){_SYSTEM}{_UNIT}{_OF_MATCH}") for names in axes]
     for kind, axes in _AXES.items()
 }
+_DOUBTFUL = re.compile(r"(alpha|delta|ra_?h)(_1)?$")
+"""Alpha is often a spectral index, and RAh may hold only the whole hours."""
 _BOTH_IN_ONE = re.compile(
     r"(coord\d?|coords|coordinates|position|ra_?dec)(_(?P<system>icrs|fk5|fk4|gal)(_\w+)?|_j2000)?"
 )
@@ -60,11 +62,18 @@ def position_columns(keys: Iterable[str]) -> PositionColumns | None:
         lons, lats = ([m for key in keys if (m := each.fullmatch(key))] for each in patterns)
         pairs = [(lon, lat) for lon in lons for lat in lats if _family(lon) == _family(lat)]
         if pairs:
-            lon, lat = min(pairs, key=lambda pair: (_family(pair[0]), len(pair[0][0] + pair[1][0])))
+            lon, lat = min(pairs, key=_order_of_choice)
             system = "gal" if kind == "galactic" else (lon["system"] or "").lstrip("jb")
             return PositionColumns(lon[0], lat[0], system)
     whole = next(filter(None, map(_BOTH_IN_ONE.fullmatch, keys)), None)
     return PositionColumns(whole[0], whole[0], whole["system"] or "") if whole else None
+
+
+def _order_of_choice(
+    pair: tuple[re.Match[str], re.Match[str]],
+) -> tuple[int, tuple[bool, str, str], int]:
+    n_doubtful = sum(bool(_DOUBTFUL.search(each[0])) for each in pair)
+    return n_doubtful, _family(pair[0]), len(pair[0][0] + pair[1][0])
 
 
 def _family(match: re.Match[str]) -> tuple[bool, str, str]:

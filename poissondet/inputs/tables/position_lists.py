@@ -25,7 +25,7 @@ _NAME_COLUMNS = (
     r"\w+_name",
 )
 """The columns that may name a position, from the likeliest on."""
-_UNIT_IN_NAME = re.compile(r"_(h|hrs?|hours?|rad|radians?|dms)(_1)?$")
+_UNIT_IN_NAME = re.compile(r"(h|hrs?|hours?|rad|radians?|dms)(_1)?$")
 _USUAL_FRAME = re.compile(r"(?i)icrs|fk5|j2000(\.0)?|deg(rees?)?")
 _OTHER_FRAME = re.compile(r"(?i)gal(actic)?|ecl(iptic)?|fk4|[bj]19\d\d(\.\d)?|rad(ians?)?|hours?")
 """Such a word beside a bare position says how to read the numbers, and is no name."""

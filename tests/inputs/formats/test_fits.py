@@ -205,3 +205,9 @@ def test_a_large_gzipped_file_that_is_cut_short_is_refused(tmp_path, n_lost):
     path.write_bytes(gzip.compress(path.read_bytes())[:-n_lost])
     with pytest.raises(InputError, match="cut short"):
         read(path)
+
+
+def test_a_card_without_a_name_is_passed_over(tmp_path):
+    path = Path(image(tmp_path / "a.fits", RULER=1))
+    path.write_bytes(path.read_bytes().replace(b"RULER   =", b"        ="))
+    assert np.array_equal(read(path).counts[0], COUNTS)

@@ -6,6 +6,7 @@ from astropy.io import fits
 from poissondet.errors import InputError
 from poissondet.inputs.formats.data_subspace import kept_ranges
 from poissondet.inputs.formats.header_cards import Cards
+from poissondet.inputs.planning.manifest import manifest_text
 from poissondet.inputs.planning.plan import make_plan
 from poissondet.settings import Settings
 from tests.inputs.files import SHAPE, events, exposure, read
@@ -211,6 +212,17 @@ def test_an_ecf_for_each_band_is_not_dealt_out_to_the_files(tmp_path):
     ]
     [field] = make_plan(lists, Settings(ecf=(6.9e11, 1.3e11))).fields
     assert [image.ecfs for image in field.images] == [(6.9e11, 1.3e11)] * 2
+    with pytest.raises(InputError, match="needs the band of each ECF"):
+        manifest_text([field], str(tmp_path))
+
+
+def test_ecfs_go_by_band_whatever_the_order_of_a_manifests_rows(tmp_path):
+    events(tmp_path / "e.fits", [5, 6], [5, 6], [600, 3000])
+    rows = "field,counts,e_min_kev,e_max_kev\na,e.fits,2,10\na,e.fits,0.5,2\n"
+    (tmp_path / "m.csv").write_text(rows)
+    settings = Settings(bands_kev="0.5-2,2-10", ecf=(6.9e11, 1.3e11))
+    [field] = make_plan([str(tmp_path / "m.csv")], settings).fields
+    assert field.images[0].ecfs == (1.3e11, 6.9e11)
 
 
 def test_a_cut_of_under_one_kev_is_kept():

@@ -7,7 +7,7 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
 from poissondet.errors import InputError
-from poissondet.inputs.formats.fits_reader import Cards
+from poissondet.inputs.formats.header_cards import Cards
 from poissondet.inputs.loading.region_masks import region_rows
 from poissondet.science.geometry.grid import Grid
 

@@ -178,6 +178,12 @@ def test_a_radius_map_is_followed_in_small_steps(tmp_path, unit, arcsec, instrum
     assert isinstance(psf.shapes[0], Gaussian) == (instrument is None)
 
 
+def test_a_radius_map_in_another_unit_is_refused(tmp_path):
+    path = image(tmp_path / "psfmap.fits", np.ones((40, 50)), BUNIT="arcmin", ECF=0.9)
+    with pytest.raises(InputError, match="has radii in 'arcmin'"):
+        read(image(tmp_path / "a.fits"), psf=path)
+
+
 @pytest.mark.parametrize(
     ("values", "cards", "cause"),
     [

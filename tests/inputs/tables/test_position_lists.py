@@ -59,6 +59,10 @@ TEXTS = {
     "frame column": f"name,ra,dec,frame\nmy source,{OLD},fk4",
     "epoch of Gaia": "name,ra,dec,epoch,frame\nmy source,150.25,-0.5,2016.0,17",
     "radians": f"name,RA [radians],Dec [radians]\nmy source,{HERE.ra.rad},{HERE.dec.rad}",
+    "a spectral index": "name,alpha,delta,RAJ2000,DEJ2000\nmy source,0.7,0.1,150.25,-0.5",
+    "whole hours beside it": "name,RAh,DEdeg,RAdeg\nmy source,10,-0.5,150.25",
+    "hours by name": f"name,RAhr,Dec\nmy source,{HERE.ra.hour},-0.5",
+    "radians by name": f"name,RArad,DErad\nmy source,{HERE.ra.rad},{HERE.dec.rad}",
     "no header": '"my source" 10 01 00 -00 30 00\n',
     "commented header": f'# name ra_rad dec_rad\n"my source" {HERE.ra.rad} {HERE.dec.rad}',
 }

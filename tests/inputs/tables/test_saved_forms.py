@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from poissondet.errors import InputError
 from poissondet.inputs.formats.specs import FieldSpec, with_distinct_names
 from poissondet.inputs.loading.load_field import open_field
+from poissondet.inputs.planning.manifest import read_manifest
 from poissondet.inputs.planning.plan import make_plan
 from poissondet.inputs.planning.recipe import resolve
 from poissondet.inputs.tables.position_lists import read_positions
@@ -111,6 +112,11 @@ def test_typed_tables(tmp_path, name):
 def test_a_faulty_manifest_names_the_cause(tmp_path, content, cause):
     with pytest.raises(InputError, match=f"table.csv.*{cause}"):
         fields_of(saved(tmp_path, content))
+
+
+def test_a_response_column_under_another_name_is_only_noted(tmp_path):
+    [note] = read_manifest(str(saved(tmp_path, "field,counts,respfile\na,b,c\n"))).notes
+    assert note.endswith("is not used. Did you mean rmf?")
 
 
 def test_a_missing_file_fails_only_its_own_field(tmp_path):
