@@ -7,6 +7,7 @@ from astropy import units
 
 from poissondet.common import locations
 from poissondet.common.records import ImageInfo
+from poissondet.common.wording import counted
 from poissondet.errors import InputError
 from poissondet.inputs.fluxes.ecf_choice import EcfChooser
 from poissondet.inputs.formats.fits_reader import FitsFiles
@@ -71,7 +72,7 @@ def _one_each(settings: Settings, key: str, n_images: int) -> tuple[Any, ...]:
     values = getattr(settings, key) or (None,)
     if len(values) not in (1, n_images):
         raise InputError(
-            f"{key} has {len(values)} values for {n_images} image{'s' * (n_images > 1)}. "
+            f"{key} has {len(values)} values for {counted(n_images, 'image')}. "
             "Give one, or one for each image."
         )
     return tuple(values) * (n_images // len(values))

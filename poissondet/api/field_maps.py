@@ -11,6 +11,7 @@ from astropy.wcs import WCS
 from numpy.typing import NDArray
 
 from poissondet.common.typing import Floats
+from poissondet.common.wording import counted
 from poissondet.products.field_export import image_names
 from poissondet.products.figures.labels import FLUX_UNIT_TEXT, unit_text
 from poissondet.products.figures.preview import smoothing_for
@@ -157,4 +158,4 @@ class FieldMaps(ImageMaps):
 
     def _summary(self) -> str:
         n_images = len(self._field.labels)
-        return f"Field {self._field.name}".strip() + f" of {n_images} image{'s' * (n_images > 1)}"
+        return f"Field {self._field.name}".strip() + f" of {counted(n_images, 'image')}"

@@ -9,7 +9,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from poissondet.errors import InputError
 from poissondet.science.maps import cash_map as cash
-from poissondet.science.maps.array_checks import Spectrum, as_psfs, check_image_axes, check_matches
+from poissondet.science.maps.array_checks import (
+    Spectrum,
+    as_psfs,
+    check_image_axes,
+    check_matches,
+    shape_of_images,
+)
 from poissondet.science.maps.cash_map import CashMap
 from poissondet.science.maps.sensitivity_map import DetectionRule, FitStage, formula_limits
 
@@ -100,7 +106,7 @@ def sensitivity_map(
         return formula_limits(background, psf, exposure, rule).amplitude
     if calibrated:
         raise InputError("calibrated=True needs NumPy arrays; call .compute() on the Dask ones.")
-    shape = max(np.shape(background), np.shape(exposure), key=len)  # type: ignore[arg-type]
+    shape = shape_of_images(background, exposure)
     arrays = {"background": background, "exposure": exposure}
     return _by_tiles(partial(_limit_plane, rule=rule), arrays, shape, psf)[0]
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from poissondet.cli.options import OutputFolder
+from poissondet.cli.options import OutputFolder, option
 
 
 def export(
@@ -12,9 +12,7 @@ def export(
     field: Annotated[
         str, typer.Argument(metavar="FIELD", help="The name of a field or stack in fields.ecsv.")
     ],
-    output: Annotated[
-        str, typer.Option("--output", "-o", metavar="DIR", help="The folder to write into.")
-    ],
+    output: Annotated[str, option("The folder to write into.", "--output", "-o", metavar="DIR")],
 ) -> None:
     """Write a field's images, model and residual for DS9.
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from poissondet.cli.options import Bands, Ecfs, Psf, Recipe, joined
+from poissondet.cli.options import Bands, Ecfs, Psf, Recipe, joined, option
 from poissondet.errors import InputError
 
 
@@ -17,9 +17,7 @@ def scan(
     ],
     output: Annotated[
         str | None,
-        typer.Option(
-            "--output", "-o", metavar="MANIFEST.csv", help="Write a manifest to edit and run."
-        ),
+        option("Write a manifest to edit and run.", "--output", "-o", metavar="MANIFEST.csv"),
     ] = None,
     psf: Psf = None,
     bands_kev: Bands = None,

@@ -8,6 +8,11 @@ Columns = dict[str, NDArray[np.float64]]
 """A table as its numeric columns. NaN stands for a value that cannot be known."""
 
 
+def detection_places(detections: Columns) -> NDArray[np.float64]:
+    """(detection, 2): x and y, in pixels from 0."""
+    return np.column_stack([detections["X_IMA"], detections["Y_IMA"]]) - 1
+
+
 class Record(BaseModel):
     """Frozen, hashable and strict about its keys."""
 

@@ -156,12 +156,7 @@ def _stack(run: FolderRun, visits: Sequence[JobResult], twins: set[str]) -> Sequ
     from poissondet.pipeline.stack_job import plan_stacks
 
     with span("poissondet", "grouping"):
-        plan = plan_stacks(
-            run.client,
-            run.output,
-            [one for one in visits if one.outcome.name not in twins],
-            run.settings,
-        )
+        plan = plan_stacks(run.client, run.output, visits, twins, run.settings)
     if not plan.jobs:
         run.console.say(
             "No two independent fields with the same bands overlap, so none is stacked."

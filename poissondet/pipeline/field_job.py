@@ -23,7 +23,10 @@ INTERMEDIATES = ("counts", "exposure", "given_background", "psf_zone", "backgrou
 
 def field_job(spec: FieldSpec, output: str, settings: Settings) -> Job:
     """Everything from a field's files to its own products."""
-    first = Stage("ingest", partial(_ingest, spec, settings), settings.values_of(SpectrumSettings))
+    # Relative rates are listed by image, so with them an empty image is not left out.
+    keeps_all = {"keeps_empty_images": True} if settings.relative_rates else {}
+    depends_on = settings.values_of(SpectrumSettings) | keeps_all
+    first = Stage("ingest", partial(_ingest, spec, settings), depends_on)
     return Job(
         FieldStore(output, spec.name),
         (first, search_stage(settings), measure_stage(settings), publish_stage(settings)),

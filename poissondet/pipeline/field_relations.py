@@ -27,7 +27,8 @@ def find_repeats(client: Client, output: str, visits: Sequence[JobResult]) -> se
 
     Returns the names of the fields that share photons with another.
     """
-    keys = {one.outcome.name: one.keys[0] for one in visits if one.outcome.status == "done"}
+    # The second key is the search's, which decides the troubled sky that is left out.
+    keys = {one.outcome.name: one.keys[1] for one in visits if one.outcome.status == "done"}
     known = repeats.read_repeats(output)
     if known.keys == keys:
         return known.names

@@ -15,7 +15,7 @@ from poissondet.execution.jobs import Job, JobResult, Stage
 from poissondet.execution.task_graph import map_in_batches, map_tasks
 from poissondet.execution.worker_setup import with_kernels
 from poissondet.inputs.formats.specs import safe_name
-from poissondet.pipeline.field_job import publish_stage, summarise
+from poissondet.pipeline.field_job import publish_stage, search_stage, summarise
 from poissondet.products.comparability import naming
 from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.stacking import overlap_groups
@@ -60,11 +60,12 @@ class StackPlan(NamedTuple):
 
 
 def plan_stacks(
-    client: Client, output: str, results: Sequence[JobResult], settings: Settings
+    client: Client, output: str, results: Sequence[JobResult], twins: set[str], settings: Settings
 ) -> StackPlan:
-    """A visit that overlaps no other stays a field of its own."""
+    """A visit that overlaps no other stays a field of its own, and so does a twin."""
     done = sorted(
-        (one for one in results if one.outcome.status == "done"), key=lambda one: one.outcome.name
+        (one for one in results if one.outcome.status == "done" and one.outcome.name not in twins),
+        key=lambda one: one.outcome.name,
     )
     stores = [FieldStore(output, one.outcome.name) for one in done]
     kinds: dict[Hashable, list[int]] = defaultdict(list)
@@ -115,7 +116,7 @@ def _stack_job(
     names = [one.outcome.name for one in visits]
     stages = (
         Stage("align", partial(_align, names, piece)),
-        Stage("search-stack", partial(_search, settings)),
+        replace(search_stage(settings), name="search-stack", depends_on=None),
         Stage("measure-stack", partial(_measure, settings)),
         publish_stage(settings),
     )
@@ -132,12 +133,6 @@ def _align(names: Sequence[str], piece: Piece, store: FieldStore, spread: Spread
     from poissondet.stages.field.stack_stages import align
 
     return align(names, piece, store)
-
-
-def _search(settings: Settings, store: FieldStore, spread: Spread) -> Record:
-    from poissondet.stages.field.search import search
-
-    return search(store, settings, with_kernels(spread))
 
 
 def _measure(settings: Settings, store: FieldStore, spread: Spread) -> Record:

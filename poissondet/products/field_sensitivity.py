@@ -14,7 +14,7 @@ from poissondet.common.typing import Doubles, Floats
 from poissondet.products import paths
 from poissondet.products.field_summary import Quantity
 from poissondet.products.formats import fits_writer
-from poissondet.products.formats.fits_tiles import append_compressed_image
+from poissondet.products.formats.compressed_fits import append_compressed_image
 from poissondet.science.model.tiles import Box
 from poissondet.store.field_store import FieldStore
 from poissondet.store.provenance import Provenance

@@ -20,7 +20,7 @@ class ClusterSettings(Group):
     tile_size: int | None = Field(None, ge=16)
     """Side of a tile in pixels, rounded up to a multiple of 32. By default chosen from memory."""
     keep: Literal["all", "results"] = "all"
-    """`results` drops a finished field's images and maps, which `limits` and `inject` need."""
+    """`results` drops a finished field's images and maps, which later commands and stacks need."""
     worker_timeout_s: PositiveFloat | None = None
     """How long to go on with no worker. By default a minute, and a day under Slurm."""
     progress: bool = True

@@ -25,9 +25,9 @@ class SearchSettings(SpectrumSettings):
     """A change of these redoes the background and the Cash map."""
 
     spectrum: Literal["free", "fixed"] = "free"
-    """`free` fits one amplitude per image; `fixed` one in all, with the assumed spectrum."""
+    """`free` fits one amplitude per camera and band; `fixed` one, with the assumed spectrum."""
     relative_rates: tuple[PositiveFloat, ...] | None = None
-    """A source's relative rate in each image of a field. Replaces the assumed spectrum."""
+    """A source's relative rate in each camera and band. Replaces the assumed spectrum."""
     method: Literal["cash", "box", "eboxdetect", "linear", "boxcash"] = "cash"
     """The kind of map whose peaks are the candidates. Each is then judged by the Cash fit."""
     patch_half_width_px: int | None = Field(None, ge=1, le=MAX_PATCH_HALF_WIDTH_PX)

@@ -8,8 +8,9 @@ from poissondet.kernels.maps.cash_kernel import AmplitudeMaps, SharedAmplitudes,
 from poissondet.kernels.maps.panels import MapInputs
 from poissondet.science.maps import numpy_reference
 from poissondet.science.maps.sensitivity_map import LimitModel, solve_limits
+from poissondet.science.pixels.kernel_arrays import as_floats, padded_map
 from poissondet.science.psf.psf_models import Gaussian, King
-from poissondet.science.psf.psf_stamps import as_floats, pack_stamps, padded_map, uniform_stamps
+from poissondet.science.psf.psf_stamps import pack_stamps, uniform_stamps
 from poissondet.science.psf.psf_tables import psf_stamp
 
 SHAPE = 90, 163

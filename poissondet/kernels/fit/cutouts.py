@@ -151,7 +151,10 @@ def cut_out(
     if len(others):
         reach = zeros(n_sources)
         for s in range(n_sources):
-            reach[s] = max(apertures[s], boxes[0, s, _HALF_WIDTH])
+            reach[s] = apertures[s]
+            for cut in range(n_cuts):
+                if cuts.start[cut + 1] > cuts.start[cut]:
+                    reach[s] = max(reach[s], boxes[cut, s, _HALF_WIDTH])
         _add_other_sources(cuts, psf_tables, sources, reach, others, left_out)
     return cuts
 

@@ -118,9 +118,8 @@ def new_work(cuts: Cutouts, psf_tables: PsfTables, sources: Doubles) -> Work:
 
 @inlined
 def evaluate_psf_on_cuts(
-    work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, derivatives: bool | np.bool_
+    work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, derivatives: bool
 ) -> None:
-    """Kernels pass `derivatives` as `np.bool_`: a plain constant would compile its own variant."""
     for s in range(len(sources)):
         out = work.unit_counts[s][: BY_RADIUS + 1 if derivatives else 1]
         for cut in range(psf_tables.order.size):
@@ -136,7 +135,7 @@ def evaluate(
     work: Work, cuts: Cutouts, psf_tables: PsfTables, sources: Doubles, solve: bool
 ) -> float:
     """Fill in the model and return its deviance. `solve` first fits a lone source's amplitudes."""
-    evaluate_psf_on_cuts(work, cuts, psf_tables, sources, np.bool_(True))
+    evaluate_psf_on_cuts(work, cuts, psf_tables, sources, True)
     base, counts = cuts.pixels[BASE], cuts.pixels[COUNTS]
     if solve:
         set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], base)

@@ -79,8 +79,9 @@ def source_significance(
         U = 2 Σ c ln(1 + a S/B) - 2 a Σ S,  at the best signed a of each amplitude
         systematic U = model_error² (Σ S N/m)² / Σ S²/m
 
-    B holds the background and the other sources, N is those sources' counts, and m is the whole
-    model. docs/derivations.md derives the allowance.
+    B holds the background and the other sources, and m is the whole model. N is the other points'
+    counts, and under a point half the extended sources' too. A point's allowance also holds
+    `_pedestal`. docs/derivations.md derives the allowance.
 
     Parameters
     ----------

@@ -45,6 +45,12 @@ _BELOW_AIM = 3.5
 """Draws further than this under the aim are of no use to the thresholds around it."""
 _NORMAL_OCTILES = np.array([-1.7, -0.95, -0.5, -0.16, 0.16, 0.5, 0.95, 1.7], np.float32)
 _N_CHOICES = WIDTH
+_LEAST_CHOICE_VARIANCE = 0.15
+"""Of their signed √U. Without it the choices of a lone amplitude would all be the same."""
+_DEEPEST_DEFICIT = 0.7
+"""A negative choice takes at most this fraction of a pixel's mean, which must stay positive."""
+_LEAST_TRIAL_COVERAGE = 0.5
+"""A place with less of its PSF on the detector is too rare and too odd to stand for others."""
 
 
 class SourcePlan(NamedTuple):
@@ -153,7 +159,7 @@ def source_trials(
     for trial in range(len(places)):
         source, cuts, work = _prepare(images, psf_tables, places[trial], n_amplitudes, seeds[trial])
         n, first, last = _n_seen(work), work.starts[0], work.starts[-1]
-        if n == 0 or _best_coverage(cuts) < 0.5:
+        if n == 0 or _best_coverage(cuts) < _LEAST_TRIAL_COVERAGE:
             continue
         signal = summary(work.terms, first, last)[0]
         limit, steepness = _formula_limit(work.terms, cuts, targets[n], targets[n] / signal)
@@ -211,7 +217,7 @@ def _best_coverage(cuts: Cutouts) -> float:
 
 @inlined
 def _set_terms_at(work: Work, cuts: Cutouts, psf_tables: PsfTables, source: Doubles) -> None:
-    evaluate_psf_on_cuts(work, cuts, psf_tables, source, np.bool_(False))
+    evaluate_psf_on_cuts(work, cuts, psf_tables, source, False)
     set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], cuts.pixels[BASE])
 
 
@@ -263,6 +269,10 @@ def _statistic(
 
 @helper
 def _formula_limit(terms: Terms, cuts: Cutouts, target: float, a: float) -> tuple[float, float]:
+    """The amplitude a at which the mean U meets the target (Stewart 2009), and d ln U / d ln a.
+
+    U = 2 Σ [(B + a S) ln(1 + a S/B) − a S]
+    """
     base, steepness = cuts.pixels[BASE], 1.0
     for _ in range(30):
         remainder, slope = splat(0), splat(0)
@@ -295,14 +305,14 @@ def _choose_amplitudes(
     contrast = total(skew) / total(variance)
     background = total(variance) / contrast**2
     mean = np.sqrt(aim) / n
-    z = simd.load(_NORMAL_OCTILES, 0) * np.sqrt(aim / n - mean**2 + 0.15) + mean
+    z = simd.load(_NORMAL_OCTILES, 0) * np.sqrt(aim / n - mean**2 + _LEAST_CHOICE_VARIANCE) + mean
     goal = z * z / (2 * background)
     excess = sqrt(2 * goal) + goal / 3
     for _ in range(3):
         excess = excess - ((1 + excess) * log1p(excess) - excess - goal) / maximum(
             log1p(excess), 1e-9
         )
-    deficit = maximum(z / np.sqrt(total(variance)), -0.7)
+    deficit = maximum(z / np.sqrt(total(variance)), -_DEEPEST_DEFICIT)
     store(choices, g * _N_CHOICES, where(z > 0, excess / contrast, deficit) * unit)
 
 

@@ -107,7 +107,7 @@ def log_likelihood_table(
     result = empty((len(places), amplitudes.size), np.float32)
     for p in range(len(places)):
         moved[0, X], moved[0, Y] = places[p, 0], places[p, 1]
-        evaluate_psf_on_cuts(work, cuts, psf_tables, moved, np.bool_(False))
+        evaluate_psf_on_cuts(work, cuts, psf_tables, moved, False)
         set_terms(work.terms, cuts, work.unit_counts[0, UNIT_COUNTS], cuts.pixels[BASE])
         log_likelihoods(work.terms, cuts, 0, psf_tables.order.size, amplitudes, result[p])
     return result
@@ -242,7 +242,7 @@ def upper_limit(terms: Terms, cuts: Cutouts, confidence: float) -> float:
     ----------
     Kraft, Burrows & Nousek 1991, ApJ 374, 344, here with the PSF's weights and one-sided.
     """
-    first, last = cuts.start[0], terms.signal.size
+    first, last = 0, terms.signal.size
     signal = summary(terms, first, last)[0]
     peak = max(best_amplitude(terms, cuts, first, last, 0.0, 0.0), 0.0)
     depth, width = 8 - np.log1p(-confidence), 1 / signal

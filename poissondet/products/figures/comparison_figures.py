@@ -11,6 +11,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, NullFormatter
 
+from poissondet.common.wording import counted
+
 # The paper's symbols, in colours that stay distinct for colour-blind readers.
 METHOD_STYLES = {
     "box": {"label": "Sliding box", "color": "#555555", "marker": "."},
@@ -78,7 +80,7 @@ def map_null(figure: Figure, table: Table) -> None:
             for background, rows in _groups(panel, "BACKGROUND"):
                 _points(axes, rows, "LIKELIHOOD", "RATIO", **_background_style(background))
             axes.axhline(1, **GUIDE)
-            title = f"{METHOD_STYLES[method]['label']}, {bands} band{'s' * int(bands > 1)}"
+            title = f"{METHOD_STYLES[method]['label']}, {counted(int(bands), 'band')}"
             axes.set(yscale="log", ylim=(3e-4, 30), xticks=range(4, 21, 4))
             axes.set_title(title, fontsize="medium")
     grid[0, 0].legend(fontsize="small")

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 from PIL import Image
 
 LEVELS = 64
-BLANK, POINT, EXTENDED, FLAGGED = range(2 * LEVELS, 2 * LEVELS + 4)
-MARKERS = {BLANK: "#e9ecf0", POINT: "#3ddc84", EXTENDED: "#ff6ad5", FLAGGED: "#ffb02e"}
+BLANK, GOOD = 2 * LEVELS, 2 * LEVELS + 1
+"""Indices in the palette. The other values of QUALITY follow the second."""
+_BLANK_COLOUR = "#e9ecf0"
 RAMP = ("#fde725", "#a0da39", "#4ac16d", "#1fa187", "#277f8e", "#365c8d", "#46327e", "#440154")
 """Viridis, from deep to shallow."""
 QUALITY_COLOURS = ("#3ddc84", "#ffd23f", "#ff6ad5", "#ff4136")
@@ -29,7 +30,7 @@ def _palette() -> bytes:
     stops = np.array([list(bytes.fromhex(colour[1:])) for colour in RAMP])
     ramp = np.array([np.interp(steps, np.linspace(0, 1, len(RAMP)), part) for part in stops.T]).T
     greys = np.repeat(255 * steps, 3).reshape(-1, 3)
-    markers = bytes.fromhex("".join(colour[1:] for colour in MARKERS.values()))
+    markers = bytes.fromhex("".join(colour[1:] for colour in (_BLANK_COLOUR, *QUALITY_COLOURS)))
     return np.vstack([greys, ramp]).round().astype(np.uint8).tobytes() + markers
 
 

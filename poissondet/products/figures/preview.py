@@ -48,13 +48,11 @@ def draw_preview(
 
     ringed = palette.picture(left.astype(np.uint8))
     draw, scale = ImageDraw.Draw(ringed), zoom / side
-    shown = (detections[name][:MAX_RINGS] for name in ("X_IMA", "Y_IMA", "EXT", "FLAGS"))
-    for x, y, core_arcsec, flags in zip(*shown, strict=True):
+    shown = (detections[name][:MAX_RINGS] for name in ("X_IMA", "Y_IMA", "EXT", "QUALITY"))
+    for x, y, core_arcsec, quality in zip(*shown, strict=True):
         x, y = (x - 0.5) * scale - 0.5, len(left) - (y - 0.5) * scale - 0.5
         radius = np.fmax(max(RING_PX, 2 * scale), 2 * core_arcsec / pixel_arcsec * scale)
-        colour = (
-            palette.EXTENDED if core_arcsec > 0 else palette.FLAGGED if flags else palette.POINT
-        )
+        colour = palette.GOOD + int(quality)
         draw.ellipse(
             np.rint([x - radius, y - radius, x + radius, y + radius]).tolist(), None, colour
         )

@@ -35,9 +35,13 @@ CUTOUT_PIXELS = 4_000_000
 MODEL_PRECISION = 0.002
 """The rounding stays under the Poisson noise up to a million counts in a pixel."""
 LIMIT_PRECISION = 0.01
+"""Finer steps would not show in the colours."""
+USUAL_PATCH_PX = 9
+"""For a record that states no patch."""
 WIDE_FIELD_DEG = 10
 SKY_NODES, WIDE_SKY_NODES = 9, 65
-"""Along each side. Positions between them are interpolated, to well under a pixel."""
+"""Along each side, and for a wider field than that. Positions between them are interpolated, to
+well under a pixel."""
 
 
 class _Plane(NamedTuple):
@@ -54,13 +58,15 @@ def write_field_view(maps: StoredMaps, measured: Measured, detections: Columns) 
         if keyword in ("PATCH", "PATCHMIN")
     }
     # Where the PSF grows off axis, most of the area has a patch between the two extremes.
-    patch_px = np.sqrt(cards.get("PATCH", 9) * cards.get("PATCHMIN", 9))
+    patch_px = np.sqrt(cards.get("PATCH", USUAL_PATCH_PX) * cards.get("PATCHMIN", USUAL_PATCH_PX))
     view = {
         "name": store.name,
         "smoothingPx": round(smoothing_for(patch_px), 2),
         "pixelArcsec": measured.grid.pixel_arcsec(),
         "limitUnit": FLUX_UNIT_TEXT if measured.has_flux else unit_text(measured.rate_unit),
-        **_pictures(maps, measured, detections, _box_in_use(maps), cards.get("PATCH", 9)),
+        **_pictures(
+            maps, measured, detections, _box_in_use(maps), cards.get("PATCH", USUAL_PATCH_PX)
+        ),
         "detections": _rows(measured, detections),
         "images": _by_image(store, measured),
         "visits": _by_visit(store, measured) if measured.visits else None,

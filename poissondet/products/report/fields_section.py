@@ -34,6 +34,7 @@ NOTE_WEIGHT = 0.05
 """A warning that no other field has, or structure that was found, counts as much as this share of
 troubled area. So a few of them do not outweigh real damage."""
 MOST_HARDNESS_RATIOS = 20
+"""Later ones only lack their explanation in the page."""
 
 
 def fields_section(results: Results) -> Section:

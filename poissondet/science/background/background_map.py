@@ -12,7 +12,7 @@ from scipy.ndimage import maximum_filter
 from scipy.special import xlogy
 
 from poissondet.common.typing import Floats
-from poissondet.kernels.fit.render import sum_blocks
+from poissondet.kernels.maps.blocks import sum_blocks
 from poissondet.science.background.multiscale import deviance, follow_counts, local_mean
 from poissondet.science.model.field import Field
 from poissondet.science.model.sky_marks import MARK_PX, Mark

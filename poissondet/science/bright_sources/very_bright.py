@@ -108,10 +108,11 @@ class VeryBrightSearch:
             return
         x, y = mark_blocks(work.field.grid.shape)
         bits = np.zeros(x.shape, np.uint8) if work.marks.bits is None else work.marks.bits.copy()
-        distances = [np.hypot(x - source.xy[0], y - source.xy[1]) for source in self.found]
-        for source, distance in zip(self.found, distances, strict=True):
+        for source in self.found:
+            distance = np.hypot(x - source.xy[0], y - source.xy[1])
             bits[distance < source.troubled_px] |= np.uint8(Mark.TROUBLED)
-        for source, distance in zip(self.found, distances, strict=True):
+        for source in self.found:
+            distance = np.hypot(x - source.xy[0], y - source.xy[1])
             bits[distance < max(source.core_px, MARK_PX)] = source.mark
         work.levels = replace(work.levels or Levels(None), marks=SkyMarks(bits))
 

@@ -7,7 +7,7 @@ from poissondet.kernels.maps.cash_on_patches import fit_patches
 from poissondet.science.candidates.map_method import Array, Images, Method, Patch
 from poissondet.science.maps.array_checks import Spectrum
 from poissondet.science.maps.cash_map import cash_map
-from poissondet.science.psf.psf_stamps import as_floats
+from poissondet.science.pixels.kernel_arrays import as_floats
 from poissondet.science.statistics.det_ml import map_likelihood
 
 

@@ -18,8 +18,8 @@ from poissondet.science.model.tile_pixels import Scene
 from poissondet.science.model.tile_runner import Tile
 from poissondet.science.model.tiles import Box
 from poissondet.science.pixels.blocks import block_sums, values_at
+from poissondet.science.pixels.kernel_arrays import as_floats, padded_map
 from poissondet.science.psf.psf_models import ZONE_PX, King
-from poissondet.science.psf.psf_stamps import as_floats, padded_map
 from poissondet.science.psf.psf_tables import psf_stamp
 from poissondet.science.statistics.det_ml import cash_thresholds
 

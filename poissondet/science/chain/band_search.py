@@ -7,19 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from poissondet.common.records import Columns, ImageInfo
+from poissondet.common.records import Columns, ImageInfo, detection_places
 from poissondet.common.typing import Band, Doubles, Integers
-from poissondet.science.candidates.peaks import as_candidates, find_peaks
+from poissondet.science.candidates.peaks import as_candidates
+from poissondet.science.chain.final_peaks import final_peaks
 from poissondet.science.chain.select_detections import fit_peaks, select
 from poissondet.science.measurement.detection_table import Measurement, measure_sources, tabulate
 from poissondet.science.model.field import Field
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.spectrum import camera_bands_within
 from poissondet.science.model.tile_pixels import Loader, Scene
-from poissondet.science.model.tile_runner import Tile, Workspace
+from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.model.tiles import Box
-from poissondet.science.simulation.injection_statistics import detection_places
-from poissondet.settings.method_settings import LOWEST_LIKELIHOOD
 
 _EDGE_TOLERANCE = 0.03
 """Files state their bands by channels, so edges that differ by this fraction are the same."""
@@ -70,15 +69,8 @@ def in_band(work: Workspace, images: Sequence[ImageInfo], kept: NDArray[np.bool_
 
 def detect_in_band(band: Workspace, likelihood: float) -> Columns:
     """Its detections, from its own Cash map and the whole field's sources and background."""
-    tiles = band.each_tile("cash", _peaks)
-    peaks = {name: np.concatenate([tile[name] for tile in tiles]) for name in tiles[0]}
-    order = np.lexsort((peaks["X"], peaks["Y"]))
-    fit_peaks(band, {name: values[order] for name, values in peaks.items()}, likelihood)
+    fit_peaks(band, final_peaks(band), likelihood)
     return tabulate(band.field, select(band, likelihood))[0]
-
-
-def _peaks(tile: Tile) -> Columns:
-    return find_peaks(tile, tile.scene.pixels.background, LOWEST_LIKELIHOOD)[0]
 
 
 def nearest_listed(field: Field, found: Columns, listed: Columns) -> Integers:

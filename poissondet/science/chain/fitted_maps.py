@@ -13,7 +13,7 @@ from poissondet.kernels.maps.panels import MapInputs
 from poissondet.science.candidates.peaks import point_maps
 from poissondet.science.model.tile_runner import Tile, Workspace, unexposed_value
 from poissondet.science.model.tiles import Box, plan_tiles
-from poissondet.science.psf.psf_stamps import as_floats, padded_map
+from poissondet.science.pixels.kernel_arrays import as_floats, padded_map
 from poissondet.science.sensitivity.limit_maps import map_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.settings.method_settings import SelectionSettings
@@ -80,11 +80,11 @@ class TileMaps:
 def visit_maps(work: Workspace, use: Callable[[TileMaps], None]) -> None:
     """Hand over the maps of a fitted field tile by tile, so that its size does not bound memory."""
     field, shape = work.field, work.field.grid.shape
+    work = work.fork(replace(field, exposed=None), work.load)
     if field.n_images * shape[0] * shape[1] > TILE_PIXELS:
         margin = field.sizes.margin
         side = max(int(np.sqrt(TILE_PIXELS / field.n_images)) - 2 * margin, SMALLEST_TILE_PX)
         work.tiling = plan_tiles(shape, field.n_images, margin, side)
-    work = work.fork(replace(field, exposed=None), work.load)
     work.each_tile("maps", lambda tile: use(TileMaps(tile)))
 
 

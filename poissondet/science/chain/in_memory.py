@@ -22,6 +22,7 @@ from poissondet.science.maps.array_checks import (
     as_psfs,
     check_image_axes,
     plain_array,
+    shape_of_images,
 )
 from poissondet.science.maps.sensitivity_map import DetectionRule, formula_limits
 from poissondet.science.measurement.detection_table import tabulate
@@ -29,8 +30,8 @@ from poissondet.science.model.field import Field, single_visit
 from poissondet.science.model.tile_pixels import Cubes, VisitLoader
 from poissondet.science.model.tile_runner import Workspace, Writer
 from poissondet.science.model.tiles import Box, box_around
+from poissondet.science.pixels.kernel_arrays import as_floats
 from poissondet.science.psf.psf_models import PsfImage, PsfMap, PsfShape
-from poissondet.science.psf.psf_stamps import as_floats
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.settings.method_settings import SearchSettings, SelectionSettings
 
@@ -94,7 +95,7 @@ def calibrated_sensitivity_map(
     limits = formula_limits(background, psf, exposure, rule)
     if np.isnan(limits.amplitude).all():
         return limits.amplitude
-    shape = max(np.shape(background), np.shape(exposure), key=len)  # type: ignore[arg-type]
+    shape = shape_of_images(background, exposure)
     cubes = clean_cubes(np.zeros(shape), background, exposure)
     rates = None if rule.relative_rates is None else tuple(rule.relative_rates)
     field = array_field(cubes, psf, SearchSettings(spectrum=rule.spectrum, relative_rates=rates))

@@ -15,7 +15,8 @@ from poissondet.science.background.background_map import (
     update_background,
 )
 from poissondet.science.bright_sources.very_bright import VeryBrightSearch
-from poissondet.science.candidates.peaks import as_candidates, find_peaks, residual_candidates
+from poissondet.science.candidates.peaks import residual_candidates
+from poissondet.science.chain.final_peaks import final_peaks
 from poissondet.science.fitting.iterative_fit import fit_iteratively
 from poissondet.science.model.residuals import Residuals
 from poissondet.science.model.sources import Sources
@@ -27,7 +28,6 @@ from poissondet.science.structure.field_structure import FieldStructure
 from poissondet.science.structure.hidden_sources import add_hidden_sources
 from poissondet.science.structure.hot_pixels import mask_hot_pixels
 from poissondet.science.structure.prominence import may_be_fitted, surroundings
-from poissondet.settings.method_settings import LOWEST_LIKELIHOOD
 
 MODEL_LIKELIHOOD = 6.0
 """Sources from this DET_ML on are taken out of the background; fainter ones are part of it."""
@@ -72,7 +72,7 @@ def search_field(work: Workspace, write: Writer) -> Columns:
 
     Returns
     -------
-    The peaks of the final Cash map, down to the lowest threshold, as `find_peaks` gives them.
+    The `final_peaks` of its Cash map.
     """
     update_background(work, stiff=True)
     structure, bright = FieldStructure(work), VeryBrightSearch(work)
@@ -109,7 +109,7 @@ def search_field(work: Workspace, write: Writer) -> Columns:
     bright.mark()
     work.structure = structure.in_words() + bright.in_words()
     work.warnings += given_background_warnings(work)
-    return _final_peaks(work, write)
+    return final_peaks(work, write)
 
 
 def _fit_those_alone(work: Workspace, candidates: Sources) -> Sources:
@@ -141,13 +141,6 @@ def _fit_the_rest(
         _update_sky(work)
         regions.follow_counts()
         before, waiting = now, work.field.no_sources()
-
-
-def _final_peaks(work: Workspace, write: Writer) -> Columns:
-    tiles = work.each_tile("cash", partial(_store_maps, write=write))
-    peaks = {name: np.concatenate([tile[name] for tile in tiles]) for name in tiles[0]}
-    order = np.lexsort((peaks["X"], peaks["Y"]))
-    return {name: values[order] for name, values in peaks.items()}
 
 
 def _graded_candidates(work: Workspace, earlier: Sources | None = None) -> _Candidates:
@@ -190,15 +183,3 @@ def _update_sky(work: Workspace) -> None:
 def _census(work: Workspace) -> _Census:
     strong = work.sources[work.sources.excess_cash > _STRONG_CASH]
     return _Census(len(strong), strong.core_radius.sum())
-
-
-def _store_maps(tile: Tile, write: Writer) -> Columns:
-    background = tile.scene.pixels.background
-    peaks, statistic = find_peaks(tile, background, LOWEST_LIKELIHOOD)
-    found = as_candidates(tile.field, peaks["X"], peaks["Y"], peaks["CASH"])
-    kept = may_be_fitted(tile, found)
-    peaks = {name: values[kept] for name, values in peaks.items()}
-    write("cash", tile.box, statistic)
-    del statistic  # It holds on to three maps, and storing the background needs the room.
-    write("background", tile.box, tile.scene.background_planes()[(..., *tile.inner.slices)])
-    return peaks

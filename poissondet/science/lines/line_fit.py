@@ -16,6 +16,7 @@ _PROMISE = (0.2, 0.3, 0.45, 0.6)
 """The part of the final Cash statistic that a seed must show in its first rounds. Growth seldom
 saves a weaker one, and most seeds are noise."""
 _SETTLED_WIDTHS = 0.15
+"""A shift of this many widths changes the height that is measured by under 1%."""
 _LONGEST_STEP = 2.5
 """In widths. Further than that the profile says nothing of where the line is."""
 _NARROWEST_PX = 0.3
@@ -34,6 +35,7 @@ _FADING = 0.75
 _FADED = 0.04
 """A block with less than this fraction of the highest one holds nothing."""
 _PIECE = 3.0
+"""About the length of a source, so that the pieces of a row of them differ."""
 _FAINT_PIECE, _UNBROKEN = 0.3, 0.75
 """This fraction of the pieces must have that of the mean height. Noise takes about a tenth."""
 _PAVED, _BETWEEN_SOURCES, _SURE_BETWEEN = 0.4, 0.65, 100.0

@@ -131,6 +131,8 @@ def find_lines(
     Mallat & Zhang 1993, IEEE Trans. Signal Processing 41, 3397, for matching pursuit.
     """
     sky, finest = _Sky(planes, psf_px, is_wanted), 2 if psf_px > _BINNED_PSF_PX else 1
+    if min(planes.counts.shape) <= finest:  # No line has two sides here.
+        return []
     lines: list[Line] = []
     failed: list[Seed] = []
     for _ in range(_MAX_PASSES):

@@ -26,6 +26,7 @@ _PIECE_CAP_SIGMA, _STEP_CAP_SIGMA = 3.0, 4.0
 """No piece counts for more, so that a source or two cannot make a line. A source is less like a
 piece of a step."""
 _RUN_BINS = (16, 32, 64)
+"""A shorter run may be a few sources, and an arc bends out of a longer one."""
 _SMOOTH_BINS = 3.0
 """Whatever is smooth on this scale is no line."""
 _MODEL_ERROR = 0.02
@@ -33,6 +34,7 @@ _MODEL_ERROR = 0.02
 _RIDGE_NOISE, _EDGE_NOISE = 1.15, 1.85
 """The contrasts' scatter on blank sky: √2 and 2, less what the smoothed level takes up."""
 _TENSOR_BINS = 7
+"""A window of this side holds a knot with both its flanks."""
 _LUMPY = 0.11
 """Twice the variance of the gradient of smoothed noise, which blank sky seldom reaches."""
 _BENDING = 0.01

@@ -23,6 +23,12 @@ def check_image_axes(shape: tuple[int, ...], name: str) -> None:
         raise InputError(f"{name} has shape {shape}; give a (y, x) or an (image, y, x) array.")
 
 
+def shape_of_images(background: Any, exposure: Any) -> tuple[int, ...]:
+    """Either may be a number, one map for all images, or one number per image."""
+    shapes = np.shape(background), np.shape(exposure)
+    return (*max(shapes, key=len)[:-2], *max((shape[-2:] for shape in shapes), key=sum))
+
+
 def check_matches(other: tuple[int, ...], shape: tuple[int, ...], name: str) -> None:
     """A number, one map for all images, one number per image, or a map per image will do."""
     if other not in ((), shape, shape[-2:], (*shape[:-2], 1, 1)):

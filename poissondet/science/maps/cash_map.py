@@ -19,7 +19,8 @@ from poissondet.science.maps.array_checks import (
     check_image_axes,
     plain_array,
 )
-from poissondet.science.psf.psf_stamps import as_floats, padded_map, uniform_stamps
+from poissondet.science.pixels.kernel_arrays import as_floats, padded_map
+from poissondet.science.psf.psf_stamps import uniform_stamps
 
 
 class CashMap(NamedTuple):

@@ -19,8 +19,10 @@ from poissondet.science.maps.array_checks import (
     check_choice,
     check_image_axes,
     plain_array,
+    shape_of_images,
 )
-from poissondet.science.psf.psf_stamps import as_floats, padded_map, uniform_stamps
+from poissondet.science.pixels.kernel_arrays import as_floats, padded_map
+from poissondet.science.psf.psf_stamps import uniform_stamps
 from poissondet.science.statistics.det_ml import cash_threshold, map_threshold
 
 FitStage = Literal["peak", "map"]
@@ -69,7 +71,7 @@ def formula_limits(
     """`poissondet.sensitivity_map` for arrays in memory."""
     likelihood, stage, spectrum, relative_rates = rule
     background = plain_array(background)
-    shape = max(background.shape, np.shape(exposure), key=len)  # type: ignore[arg-type]
+    shape = shape_of_images(background, exposure)
     check_image_axes(shape, "background")
     check_choice(stage, ("peak", "map"), "stage")
     check_choice(spectrum, ("free", "fixed"), "spectrum")

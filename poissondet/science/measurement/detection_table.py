@@ -19,8 +19,8 @@ from poissondet.science.fitting.group_fit import (
     GroupFit,
 )
 from poissondet.science.fitting.wing_fit import WingContext, context_at
-from poissondet.science.geometry.grid import unit_vectors
 from poissondet.science.geometry.pairs import pairs_within
+from poissondet.science.geometry.sphere import unit_vectors
 from poissondet.science.measurement.fit_errors import ShapeErrors, shape_errors
 from poissondet.science.measurement.marginal_likelihood import marginal_likelihood
 from poissondet.science.measurement.merge_components import group_components, least_radius

@@ -8,7 +8,7 @@ from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles
 from poissondet.kernels.fit.cutouts import Cutouts
 from poissondet.science.candidates.peaks import as_candidates
-from poissondet.science.fitting.wing_fit import context_at
+from poissondet.science.fitting.wing_fit import context_at, piled_up_cores
 from poissondet.science.measurement.photometry import Photometry, batches, is_seen
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
@@ -30,6 +30,8 @@ _WELL_PLACED = 64.0
 def forced_photometry(work: Workspace, x: Doubles, y: Doubles, confidence: float) -> Columns:
     """Forced photometry: a point source at each position, with the field's other sources held.
 
+    A position in a piled-up core stands for that source, and gets the rate of its wings.
+
     Parameters
     ----------
     x, y : (position), in pixels of the field's grid from 0
@@ -40,6 +42,8 @@ def forced_photometry(work: Workspace, x: Doubles, y: Doubles, confidence: float
     `FORCED_COLUMNS`, with a row for each position. It is NaN where no image sees the position.
     """
     places = as_candidates(work.field, x, y, np.zeros(len(x)))
+    for core in piled_up_cores(work.marks):
+        places.xy[core.holds(places)] = core.xy
     rows: list[Doubles] = work.each_place(
         "limits", partial(_force_all, confidence=confidence), places.xy, places
     )

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from poissondet.common.typing import Floats
 from poissondet.kernels.base.stamps import Stamps
 from poissondet.kernels.fit.cutouts import ImagePixels
-from poissondet.kernels.fit.render import add_images, render_sources, scale_by_blocks
+from poissondet.kernels.fit.render import render_sources
+from poissondet.kernels.maps.blocks import add_images, scale_by_blocks
 from poissondet.science.model.field import Field
 from poissondet.science.model.sky_marks import NO_MARKS, Mark, SkyMarks
 from poissondet.science.model.sources import Sources

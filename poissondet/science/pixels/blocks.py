@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.common.typing import Floats, Integers
-from poissondet.kernels.fit.render import add_images
+from poissondet.kernels.maps.blocks import add_images
 
 
 def block_sums(values: NDArray[Any], side: int) -> NDArray[Any]:

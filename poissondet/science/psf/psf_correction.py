@@ -151,7 +151,10 @@ def corrected_map(
     terms: Terms,
     pixel_arcsec: float,
 ) -> PsfMap:
-    """The PSFs of some zones, at x + iy from the axis in field radii, after a correction."""
+    """The PSFs of some zones, at x + iy from the axis in field radii, after a correction.
+
+    It applies `design_matrices(offsets) @ terms`, spelled out to save memory.
+    """
     u = np.minimum(np.abs(offsets), _FARTHEST)
     steps = np.rint(u * (terms.growth * u + terms.growth_bend * (1 - u)) / WIDTH_STEP).astype(int)
     stretch = (

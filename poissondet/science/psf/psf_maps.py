@@ -18,7 +18,7 @@ from poissondet.science.psf.psf_models import Elliptical, PsfImage, PsfMap, PsfS
 Stretches = NDArray[np.complex128]
 
 STRETCH_STEP = 0.2
-"""Both parts of a stretch are rounded to this, so that a field has about a hundred ellipses.
+"""Both parts of a stretch are rounded to this, so that a round shape has only some 100 ellipses.
 An axis is then off by 3% rms. That changes a rate by about 0.1%, since the area stays the same."""
 MAX_STRETCH = math.log(6)
 """No mirror's PSF is longer than this, and a square patch would not hold one that was."""

@@ -76,6 +76,10 @@ def _unit_king(slope: float) -> Gaussians:
     return fractions[kept], np.sqrt(0.5 * np.exp(-log_t[kept]))
 
 
+BETA_MODEL = King(core_arcsec=1, slope=1.5)
+"""An extended source of unit core radius."""
+
+
 class Blend(RoundPsf):
     """A sum of round shapes. The fractions add up to 1."""
 

@@ -13,19 +13,16 @@ from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.fit.psf_evaluation import CORE_RADII, PROFILE_SIZE, PROFILE_STEPS
 from poissondet.science.psf.psf_maps import Stretches, stretch_of, unstretched
 from poissondet.science.psf.psf_models import (
+    BETA_MODEL,
     Blend,
     Elliptical,
     Gaussian,
     Gaussians,
-    King,
     PsfImage,
     PsfShape,
     RoundShape,
 )
 from poissondet.settings.method_settings import MAX_PATCH_HALF_WIDTH_PX
-
-BETA_MODEL = King(core_arcsec=1, slope=1.5)
-"""An extended source of unit core radius."""
 
 PIXEL_VARIANCE = 1 / 12
 """That of a photon's place within its pixel, along one axis."""

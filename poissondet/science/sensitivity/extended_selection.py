@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from poissondet.common.records import DetectionCurve
 from poissondet.common.typing import Doubles, Floats
 from poissondet.kernels.fit.aperture import aperture_radius
-from poissondet.science.psf.psf_models import King
+from poissondet.science.psf.psf_models import BETA_MODEL
 from poissondet.science.sensitivity.beam import (
     Beam,
     chance_of_passing,
@@ -22,7 +22,6 @@ from poissondet.science.statistics.det_ml import cash_threshold, map_threshold
 RATIOS = np.geomspace(0.1, 1000, 65)
 """The rates, over the point-source limit, at which the chances are tabulated."""
 
-_BETA_MODEL = King(core_arcsec=1, slope=1.5)
 _RINGS, _QUANTILES, _PROBES = 32, 16, 24
 """Of the sums over radius, over the gain in U and over the sensitivity map."""
 
@@ -97,7 +96,7 @@ def aperture_px(beam: Beam, rule: ExtentRule, core_px: float) -> float:
 
 def ring_fractions(beam: Beam, core_px: float, edges: Doubles) -> Doubles:
     """The fraction of a source's counts in each ring. Sums of Gaussians add their variances."""
-    (own, own_sigmas), (psf, psf_sigmas) = _BETA_MODEL.gaussians(), beam.psf.gaussians()
+    (own, own_sigmas), (psf, psf_sigmas) = BETA_MODEL.gaussians(), beam.psf.gaussians()
     fractions, variances = np.outer(own, psf), (core_px * own_sigmas[:, None]) ** 2 + psf_sigmas**2
     kept = fractions > 1e-5
     return -np.diff(np.exp(-0.5 * edges[:, None] ** 2 / variances[kept]) @ fractions[kept])

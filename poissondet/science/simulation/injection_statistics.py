@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from poissondet.common.records import Columns, Record
+from poissondet.common.records import Columns, Record, detection_places
 from poissondet.common.typing import Doubles
 
 RATIOS = {0.5: 3, 1.0: 3, 1.5: 3, 2.0: 3, 4.0: 1, 10.0: 1}
@@ -64,10 +64,6 @@ def is_clear(
     for centre, core in zip(real[extended], core_radii[extended], strict=True):
         clear &= np.hypot(*(places - centre).T) > reach + core
     return clear
-
-
-def detection_places(detections: Columns) -> Doubles:
-    return np.column_stack([detections["X_IMA"], detections["Y_IMA"]]) - 1
 
 
 def match(sources: Columns, detections: Columns) -> Outcome:

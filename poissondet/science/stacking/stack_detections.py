@@ -112,10 +112,8 @@ def _match(
     and of those. A place that has none gets the number of detections."""
     seen = np.column_stack([visit_detections["X"], visit_detections["Y"]])
     half_light = np.maximum(work.field.psf_sizes(*seen.T).half_light, 1)
-    reach = (
-        np.clip(_MATCH_SIGMA * visit_detections["ERROR"], half_light, 2 * half_light)
-        + visit_detections["RADIUS"]
-    )
+    reach = np.fmax(np.fmin(_MATCH_SIGMA * visit_detections["ERROR"], 2 * half_light), half_light)
+    reach += visit_detections["RADIUS"]
     distance, nearest = cKDTree(places).query(seen)
     strongest = np.full(len(places), len(seen))
     known = distance < reach

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from poissondet.common.records import Placement
 from poissondet.common.typing import Floats
 from poissondet.kernels.fit.cutouts import ImagePixels
-from poissondet.kernels.fit.render import scale_by_blocks
+from poissondet.kernels.maps.blocks import scale_by_blocks
 from poissondet.kernels.maps.regrid import add_at, nearest_pixels, take_from
 from poissondet.science.geometry import healpix
 from poissondet.science.model.field import Field

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
-from poissondet.kernels.fit.render import add_images
+from poissondet.kernels.maps.blocks import add_images
 from poissondet.science.lines.planes import Planes
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import Tile, Workspace

@@ -20,6 +20,7 @@ _REACH_PSFS = 25.0
 _LEAST_DEPTH_PSFS = 1.0
 """A source nearer than this to the usable pixels is found by the ordinary fit."""
 _LEAST_SIGMAS = 6.0
+"""Of the wings. Noise does not reach it at any of the 10⁶ places that a field may offer."""
 _MOST_SOURCES, _MOST_FAILURES = 30, 3
 """They bound the time. The peaks come strongest first, and most are sources near an edge."""
 _FAINTEST = 0.01

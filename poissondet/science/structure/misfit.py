@@ -52,6 +52,8 @@ def find_misfit(
     on_lines
         The pixels of the known lines. Along them the power is also averaged alone, and with both
         signs, so that one knotty arc is found though it fills little of a window.
+    finest_only
+        Look at the first of the scales alone.
     """
     model = sums.background + sums.points + sums.extended
     planes = np.array(

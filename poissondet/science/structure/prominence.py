@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from poissondet.common.typing import Doubles, Floats
-from poissondet.kernels.fit.render import sample_smoothed
+from poissondet.kernels.maps.blocks import sample_smoothed
 from poissondet.science.model.residuals import Residuals
 from poissondet.science.model.sky_marks import ONLY_LONE_POINTS, Mark
 from poissondet.science.model.sources import Sources
@@ -17,15 +17,17 @@ from poissondet.science.model.tile_runner import Tile, Workspace
 _RING_SIZES = 2.4
 """The ring's radius over the candidate's size. A source has fallen to a tenth or less there."""
 _LEAST_RING_BINS = 2.5
+"""The smoothing reaches two bins, so a smaller ring would hold the peak itself."""
 _N_DIRECTIONS = 32
 """They lie about a bin apart on the ring, so that no ridge passes between two."""
 _BENT_DIRECTIONS = 5
 """A ridge may bend, so it leaves the ring in any of these opposite to where it entered."""
 _RIDGE, _PLATEAU, _SHOULDER = 0.45, 0.35, 0.7
 """Fractions of the peak: on two opposite sides, on most, and on one.
- A PSF that is twice as long as its model stays below them."""
-_ISOLATED = 0.45
-_CLEAR_SIGMAS = 4.5
+A PSF that is twice as long as its model stays below them."""
+_ISOLATED, _CLEAR_SIGMAS = 0.45, 4.5
+"""A peak stands alone if no direction has the first fraction of its height, as a ridge would, and
+it rises by the second over the scatter of its ring, which a knot among knots does not."""
 _SEEN = 0.3
 """A direction with less than this fraction of the peak's exposure says nothing."""
 _SMOOTHED_VARIANCE = (6 / 16) ** 2

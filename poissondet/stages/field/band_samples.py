@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.columns import band_columns
-from poissondet.common.records import Columns
+from poissondet.columns.flags import Quality
+from poissondet.common.records import Columns, detection_places
 from poissondet.common.typing import Band
 from poissondet.products.field_sensitivity import map_reader
 from poissondet.products.field_summary import in_band
@@ -23,7 +24,6 @@ from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.sensitivity.limit_maps import map_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
 from poissondet.science.sensitivity.sites import Sites
-from poissondet.science.simulation.injection_statistics import detection_places
 from poissondet.science.stacking.stack_detections import tabulate_stack
 from poissondet.science.statistics import flux_likelihood
 from poissondet.settings import Settings
@@ -62,16 +62,21 @@ def with_band_samples(
         tables[0] |= {band_columns.name_in(column, name): v for column, v in columns.items()}
     for name, table in zip(names, tables, strict=True):
         store.write_table(name, table)
-    added = slice(measured.n_detections, None)
-    doubt = np.nansum((1 - tables[0]["P_REAL"][added]) * (tables[0]["QUALITY"][added] <= 1))
+    n_false_added = false_among(tables[0], slice(measured.n_detections, None))
     return measured.model_copy(
         update={
             "bands": {name: band.record for name, band in searched.items()},
             "n_detections": tables[0]["RA"].size,
-            "n_false": measured.n_false + float(doubt),
+            "n_false": measured.n_false + n_false_added,
             "warnings": tuple(warnings),
         }
     )
+
+
+def false_among(detections: Columns, rows: slice | NDArray[np.bool_]) -> float:
+    """Σ (1 − P_REAL) over those of some rows that are trusted."""
+    is_trusted = detections["QUALITY"][rows] <= Quality.AFFECTED
+    return float(np.nansum((1 - detections["P_REAL"][rows]) * is_trusted))
 
 
 def _unfilled_warning(name: str, band_kev: Band) -> str:

@@ -15,7 +15,7 @@ from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_pixels import Cubes, Levels, VisitLoader
 from poissondet.science.model.tile_runner import Workspace, in_turn, unexposed_value
 from poissondet.science.model.tiles import Box, Tiling, fits_in_memory
-from poissondet.science.psf.psf_stamps import as_floats
+from poissondet.science.pixels.kernel_arrays import as_floats
 from poissondet.science.stacking.common_grid import stack_field, stack_marks
 from poissondet.science.stacking.stack_pixels import Member, StackLoader
 from poissondet.settings import Settings

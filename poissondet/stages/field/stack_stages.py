@@ -127,7 +127,7 @@ def _visit_detections(stores: Sequence[FieldStore], aligned: Aligned) -> Columns
     tables = [store.read_table("detections") for store in stores]
     joined = {
         name: np.concatenate([table[name] for table in tables])
-        for name in ("RA", "DEC", "RADEC_ERR", "EXT", "EXT_ML", "DET_ML", "FLAGS")
+        for name in ("RA", "DEC", "RADEC_ERR", "EXT", "EXT_ML", "DET_ML")
     }
     places = [
         _aligned_places(*pair, aligned.grid) for pair in zip(tables, aligned.visits, strict=True)
@@ -148,5 +148,6 @@ def _aligned_places(detections: Columns, visit: Visit, grid: Grid) -> Doubles:
         return np.zeros((2, 0))
     if visit.correction:
         return np.array(grid.to_pixel(*visit.correction.apply(*sky)))
+    # Format 1 stores a shift alone.
     shift = np.multiply(visit.offset_arcsec or (0, 0), (-1, 1)) / grid.pixel_arcsec()
     return np.array(grid.to_pixel(*sky)) + shift[:, None]

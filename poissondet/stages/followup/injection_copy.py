@@ -12,8 +12,8 @@ from poissondet.science.geometry.grid import Grid
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import in_turn
 from poissondet.science.model.tiles import Box
+from poissondet.science.pixels.kernel_arrays import as_floats
 from poissondet.science.psf.psf_models import ZONE_PX, PsfMap
-from poissondet.science.psf.psf_stamps import as_floats
 from poissondet.science.simulation import injection_statistics
 from poissondet.science.simulation.photons import SimulatedSources, source_counts
 from poissondet.science.stacking.warp import apply_warp

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from poissondet.common.records import Columns, DetectionCurve
+from poissondet.common.records import Columns, DetectionCurve, detection_places
 from poissondet.common.typing import Doubles, Spread
 from poissondet.products.field_summary import Relation
 from poissondet.science.model.field import Field
@@ -16,6 +16,7 @@ from poissondet.science.sensitivity.monte_carlo_calibration import limit_targets
 from poissondet.science.simulation import injection_statistics
 from poissondet.science.simulation.injection_plan import InjectionArea
 from poissondet.settings import Settings
+from poissondet.stages.field.band_samples import false_among
 from poissondet.stages.field.open_field import (
     open_workspace,
 )
@@ -40,12 +41,10 @@ def find_injection_area(store: FieldStore, settings: Settings, core_arcsec: floa
     places = injection_statistics.jittered_lattice(
         np.random.default_rng(0), (rows, columns), probe_px
     )
-    probes = prediction.look_up(places)
+    probes, n_false = prediction.look_up(places), _false_in_all_images(store, measured)
     if not len(probes["X"]):
         empty = (1, 0, 0, 0, 0)
-        return InjectionArea(
-            store.name, *empty, measured.n_false, core_arcsec, measured.detection_curve
-        )
+        return InjectionArea(store.name, *empty, n_false, core_arcsec, measured.detection_curve)
     half_light_px = np.quantile(field.psf_sizes(probes["X"], probes["Y"]).half_light.clip(1), 0.9)
     spacing_px = injection_statistics.SPACING_HALF_LIGHT_RADII * half_light_px
     spacing_px += injection_statistics.SPACING_CORE_RADII * prediction.core_px
@@ -59,10 +58,18 @@ def find_injection_area(store: FieldStore, settings: Settings, core_arcsec: floa
         footprint_px=len(probes["X"]) * probe_px**2,
         clear_px=np.count_nonzero(_allowed(store, field, probes, highest)) * probe_px**2,
         match_arcsec=float(np.median(probes["MATCH_RADIUS"])) * field.grid.pixel_arcsec(),
-        n_false=measured.n_false,
+        n_false=n_false,
         core_arcsec=core_arcsec,
         curve=DetectionCurve(ratios=CURVE_RATIOS.tolist(), probabilities=chances.tolist()),
     )
+
+
+def _false_in_all_images(store: FieldStore, measured: Measured) -> float:
+    """N_FALSE less that of the rows that pass in a band alone: the copies search no bands."""
+    if not measured.bands:
+        return measured.n_false
+    rows = store.read_table("detections")
+    return measured.n_false - false_among(rows, rows["DET_ML"] < measured.min_likelihood)
 
 
 def place_sources(
@@ -144,7 +151,7 @@ def _allowed(store: FieldStore, field: Field, sources: Columns, highest_limit: f
     return (sources["LIMIT"] <= highest_limit) & injection_statistics.is_clear(
         np.column_stack([sources["X"], sources["Y"]]),
         sources["MATCH_RADIUS"],
-        injection_statistics.detection_places(real),
+        detection_places(real),
         real["EXT"] / field.grid.pixel_arcsec(),
     )
 

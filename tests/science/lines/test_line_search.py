@@ -70,3 +70,8 @@ def test_an_arc_too_faint_for_a_blind_search_is_found_beside_a_bright_one():
     assert lines_in(drawn(1 + 0.35 * faint), 1) == []
     lines = lines_in(drawn(1 + 3 * bright + 0.35 * faint), 1)
     assert [1 / abs(line.curve.curvature) for line in lines] == pytest.approx([200, 216], rel=0.06)
+
+
+@pytest.mark.parametrize("shape", [(1, 300), (300, 1), (2, 300)])
+def test_a_sliver_of_an_image_has_no_lines(shape):
+    assert lines_in(drawn(np.full(shape, 3.0)), 3) == []

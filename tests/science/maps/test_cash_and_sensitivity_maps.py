@@ -180,3 +180,13 @@ def test_likelihoods_have_their_closed_forms():
     assert cash_threshold(6.0, 3) == pytest.approx(14.34, abs=0.005)
     for likelihood in (2.0, 8.0, 900.0):
         assert map_likelihood(map_threshold(likelihood, 17), 17) == pytest.approx(likelihood)
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_one_background_for_each_image_goes_with_one_exposure_map(calibrated):
+    levels, exposure = np.reshape([0.5, 2.0], (2, 1, 1)), np.full((20, 30), 100.0)
+    short, full = (
+        poissondet.sensitivity_map(background, KING, exposure=exposure, calibrated=calibrated)
+        for background in (levels, levels * np.ones(exposure.shape))
+    )
+    np.testing.assert_array_equal(short, full)

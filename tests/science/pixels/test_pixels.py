@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from poissondet.kernels.fit.render import sample_smoothed
+from poissondet.kernels.maps.blocks import sample_smoothed
 from poissondet.science.model.tile_pixels import sum_images
 from poissondet.science.model.tiles import Box
 from poissondet.science.pixels.blocks import block_sums

@@ -6,7 +6,7 @@ from PIL import Image
 
 from poissondet.products import field_sensitivity
 from poissondet.products.figures import palette
-from poissondet.products.formats import fits_tiles
+from poissondet.products.formats import compressed_fits
 from poissondet.science.geometry.grid import Grid
 from poissondet.store.field_store import FieldStore
 from tests.stages.fabricate import ECF, SOFT, fabricate_field
@@ -30,7 +30,7 @@ def test_the_file_holds_both_maps_and_the_preview_rings_the_source(tmp_path):
             )
     with Image.open(tmp_path / "fields/a/preview.png") as image:
         pixels = np.asarray(image)
-    assert np.argwhere(pixels == palette.POINT).mean(axis=0) == pytest.approx((99, 50), abs=0.1)
+    assert np.argwhere(pixels == palette.GOOD).mean(axis=0) == pytest.approx((99, 50), abs=0.1)
     assert np.all(pixels[250:] == palette.BLANK) and not np.any(
         pixels[:250, -350:] == palette.BLANK
     )
@@ -57,7 +57,7 @@ def test_a_large_fields_flux_is_compressed_and_loses_nothing(tmp_path, monkeypat
     fabricate_field(tmp_path / "plain", "a", GRID, limit=LIMIT)
     monkeypatch.setattr(field_sensitivity, "_MOST_PLAIN_PIXELS", 1000)
     monkeypatch.setattr(field_sensitivity, "STRIP_PIXELS", 50_000)
-    monkeypatch.setattr(fits_tiles, "_MOST_SHORT_HEAP_BYTES", heap_bytes)
+    monkeypatch.setattr(compressed_fits, "_MOST_SHORT_HEAP_BYTES", heap_bytes)
     fabricate_field(tmp_path / "tiled", "a", GRID, limit=LIMIT)
     paths = [tmp_path / name / "fields/a/sensitivity.fits" for name in ("plain", "tiled")]
     with fits.open(paths[0]) as plain, fits.open(paths[1]) as tiled:
