@@ -8,6 +8,9 @@ import poissondet
 from benchmarks.band_samples import SAMPLES, compare, write_fields
 from poissondet.inputs.planning.recipe import resolve
 from poissondet.products.limits_table import limits_text, write_limits_table
+from poissondet.settings import Settings
+from poissondet.stages.followup.injection_sites import find_injection_area
+from poissondet.store.field_store import FieldStore
 from poissondet.store.output_folder import open_folder
 
 
@@ -80,6 +83,17 @@ def test_limits_are_given_in_each_band(banded):
     assert "Flux, hard" in limits_text(limits)
     write_limits_table(str(folder / "l.fits"), limits, open_folder(folder / "out").provenance)
     assert Table.read(folder / "l.fits").colnames == limits.colnames
+
+
+def test_injection_expects_the_false_detections_of_all_images_alone(client, banded):
+    folder = banded[0]
+    run(client, folder / "in/manifest.csv", folder / "plain")
+    with_bands, plain = (
+        find_injection_area(FieldStore(str(folder / name), "f0"), Settings(), 0.0).n_false
+        for name in ("out", "plain")
+    )
+    assert with_bands == pytest.approx(plain, rel=0.01)
+    assert banded[2].fields["N_FALSE"][0] > 1.1 * plain
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import poissondet
-from benchmarks import blemishes, sky
+from benchmarks import blemishes, bright_sources, sky
 from poissondet.cli.run import conclude
 from poissondet.columns.flags import Flag
 
@@ -58,6 +58,26 @@ def test_a_troubled_region_leaves_the_map_the_area_and_the_counts(client, tmp_pa
     doubt = np.sum(1 - trusted["P_REAL"])
     said = f"{len(trusted)} trusted sources (QUALITY 0 or 1), of which about {doubt:.1f} are"
     assert said in capsys.readouterr().out
+
+
+def test_a_band_sample_adds_no_knots_of_a_troubled_region(client, tmp_path):
+    image = blemishes.draw("remnant", 1.0, seed=0, strength=3)[0]
+    settings = {"bands_kev": "0.5-2", "ecf": 1e11, "sample_bands": {"all": (0.5, 2)}}
+    rows = poissondet.Survey(run(client, tmp_path, [image], **settings).output).detections
+    assert rows["IN_ALL"].sum() > 20 and np.any(rows["QUALITY"] == 3)
+    assert not np.any((rows["DET_ML"] < 6) & (rows["QUALITY"] == 3))
+
+
+def test_a_position_in_a_piled_up_core_gets_the_rate_of_the_wings(client, tmp_path):
+    mean = np.full((SIDE_PX, SIDE_PX), 0.2)
+    source = bright_sources.point_source(1e6, "hole", 30)
+    mean[: len(source), : len(source)] += source
+    survey = poissondet.Survey(
+        run(client, tmp_path, [np.random.default_rng(0).poisson(mean)]).output
+    )
+    places = np.add(bright_sources.PLACE, [(0, 0), (3, 0), (0, -4)])
+    limits = survey.limits(sky.tangent_wcs(mean.shape).pixel_to_world(*places.T))
+    assert limits["RATE"].value == pytest.approx([100] * 3, rel=0.07)
 
 
 def test_a_stack_keeps_the_structure_that_its_visits_found(client, tmp_path):

@@ -31,6 +31,29 @@ def two_visits(folder, counts, **columns):
     return manifest
 
 
+def test_a_stack_does_not_take_the_name_of_a_field_that_is_left_out(client, tmp_path):
+    manifest = visits.write_visits(tmp_path, np.random.default_rng(0), 64, SOURCE, [[500]] * 3)
+    table = Table.read(manifest)
+    table.add_row(table[2])
+    table["field"] = ["a", "b", "stack_a", "twin"]
+    table.write(manifest, overwrite=True)
+    stack(client, manifest, tmp_path / "out")
+    assert set(Table.read(tmp_path / "out/fields.ecsv")["FIELD"]) >= {"stack_a", "stack_a_"}
+
+
+def test_an_empty_image_comes_back_when_relative_rates_are_given(client, tmp_path):
+    manifest = two_visits(tmp_path, [500, 500], field=["a", "a"], instrument=["x", "y"])
+    counts, header = fits.getdata(tmp_path / "v000.fits", header=True)
+    fits.writeto(tmp_path / "v001.fits", 0 * counts, header, overwrite=True)
+    fits.writeto(tmp_path / "none.fits", np.zeros(counts.shape, "f4"))
+    table = Table.read(manifest)
+    table["exposure"][1] = "none.fits"
+    table.write(manifest, overwrite=True)
+    for settings in ({}, {"relative_rates": (1, 2)}):
+        run = poissondet.run(manifest, tmp_path / "out", client=client, progress=False, **settings)
+        assert not run.failed
+
+
 def test_bands_that_differ_by_a_channel_are_one(client, tmp_path):
     bands = {"e_min_kev": [0.5, 0.501], "e_max_kev": [2, 1.998], "ecf": [1e11] * 2}
     manifest = two_visits(tmp_path, [2000, 2000], **bands)

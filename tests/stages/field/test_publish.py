@@ -36,6 +36,15 @@ def test_the_file_holds_both_maps_and_the_preview_rings_the_source(tmp_path):
     )
 
 
+@pytest.mark.parametrize("quality", range(4))
+def test_a_ring_has_the_colour_of_its_quality(tmp_path, quality):
+    ra, dec = GRID.to_sky([100.5], [400.5])
+    fabricate_field(tmp_path, "a", GRID, {"RA": ra, "DEC": dec, "QUALITY": quality})
+    with Image.open(tmp_path / "fields/a/preview.png") as image:
+        colours = {"#" + bytes(colour).hex() for _, colour in image.convert("RGB").getcolors()}
+    assert colours & set(palette.QUALITY_COLOURS) == {palette.QUALITY_COLOURS[quality]}
+
+
 def test_strips_change_nothing(tmp_path, monkeypatch):
     images, results = (SOFT.model_copy(update={"ecf": None}),), []
     for folder, strip_pixels in ((tmp_path / "whole", 10**6), (tmp_path / "strips", 10**5)):
