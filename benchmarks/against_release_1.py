@@ -41,7 +41,7 @@ for _ in sys.stdin:
     print(json.dumps({
         "seconds": sum(times.values()),
         "detections": n_detections,
-        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1e3,
+        "memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024,
         "stored": stored,
     }), flush=True)
 """

@@ -3,7 +3,6 @@
 python -m benchmarks.field [xmm|crowded|erosita]
 """
 
-import resource
 import sys
 import tempfile
 import time
@@ -14,7 +13,7 @@ import numpy as np
 from astropy.io import fits
 
 from benchmarks import sky
-from benchmarks.timing import seconds
+from benchmarks.timing import peak_memory_gb, seconds
 from poissondet.inputs.planning.plan import make_plan
 from poissondet.pipeline.field_job import field_job
 from poissondet.science.chain.compile_kernels import compile_kernels
@@ -131,7 +130,7 @@ def measure(make, repeats):
     print("  " + ", ".join(f"{name} {value:.2f} s" for name, value in times.items()))
     print(f"  a worker's first field: {sum(runs[0][0].values()):.2f} s")
     print(f"  {n_detections} detections; {len(sizes)} files of {sum(sizes) / 1e6:.1f} MB")
-    print(f"  peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+    print(f"  peak memory {peak_memory_gb():.2f} GB")
 
 
 if __name__ == "__main__":

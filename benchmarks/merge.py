@@ -5,7 +5,6 @@ four overlapping pointings all over the sky, in no order. Only the merge is time
 fields are kept there and used again.
 """
 
-import resource
 import sys
 import tempfile
 import threading
@@ -17,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from benchmarks.timing import peak_memory_gb
 from poissondet.execution.cluster.connect import connect
 from poissondet.science.geometry.grid import Grid
 from poissondet.settings import Settings
@@ -83,13 +83,11 @@ def main(n_fields, output):
         summary = merge(client, output, outcomes)
         wall, cpu = time.perf_counter() - wall, cpu_seconds(processes) - cpu
         finished.set()
-        peaks = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+        peaks = client.run(peak_memory_gb)
     print(f"{n_fields:,} fields, {summary.n_detections:,} detections, ", end="")
     print(f"{summary.n_sources:,} sources, {summary.area_deg2:,.0f} deg2")
     print(f"all products on {WORKERS} workers: {wall:.1f} s, {cpu:.1f} s of CPU")
-    print(
-        f"peak memory: {max(totals) / 2**30:.2f} GB in all, {max(peaks.values()):.2f} GB a worker"
-    )
+    print(f"peak memory: {max(totals) / 1e9:.2f} GB in all, {max(peaks.values()):.2f} GB a worker")
     print(f"report.html: {Path(summary.report).stat().st_size / 1e6:.1f} MB")
 
 

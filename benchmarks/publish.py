@@ -1,12 +1,12 @@
 """The time and memory that publishing one field takes: python -m benchmarks.publish."""
 
-import resource
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
+from benchmarks.timing import peak_memory_gb
 from poissondet.science.geometry.grid import Grid
 from poissondet.settings import Settings
 from poissondet.stages.field.publish import publish
@@ -27,7 +27,7 @@ def measure(output, repeats):
         start = time.process_time()
         publish(FieldStore(output, "field"), Settings())
         seconds.append(time.process_time() - start)
-    return min(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return min(seconds), peak_memory_gb()
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Time and memory of reading: an XMM field, one large image, and plans of 10,000 fields."""
 
 import gzip
-import resource
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -12,6 +11,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from benchmarks.timing import peak_memory_gb
 from benchmarks.timing import seconds as cpu_seconds
 from poissondet.inputs.loading.load_field import open_field
 from poissondet.inputs.planning.plan import make_plan
@@ -76,7 +76,7 @@ def write_large(path, mean):
 
 def measure_large(counts, exposure):
     seconds = cpu_seconds(lambda: read_all(counts, Settings(psf="gauss:5", exposure=exposure)), 1)
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return seconds, peak_memory_gb()
 
 
 def main():

@@ -1,5 +1,6 @@
-"""Processor time, which a busy machine disturbs less than the clock."""
+"""Processor time, which a busy machine disturbs less than the clock, and peak memory."""
 
+import resource
 import time
 
 
@@ -11,3 +12,8 @@ def seconds(function, repeats=5):
         function()
         times.append(time.process_time() - start)
     return min(times)
+
+
+def peak_memory_gb():
+    """Of this process so far, in 10⁹ bytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9

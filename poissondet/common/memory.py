@@ -3,8 +3,12 @@
 import ctypes
 import sys
 
+_LARGE_BYTES = 32 * 1024**2
+"""From this size on glibc takes new memory for an array, and leaves what it holds unused."""
 
-def give_back_freed_memory() -> None:
-    """glibc keeps what arrays under 32 MB have freed, and no larger array can use that."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+
+def make_room_for(n_bytes: int) -> None:
+    """Before a large array is made, give the system back what smaller ones have freed."""
+    is_worth_it = n_bytes > _LARGE_BYTES and sys.platform == "linux"
+    if is_worth_it and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from poissondet.common.memory import make_room_for
 from poissondet.common.typing import Floats
 from poissondet.kernels.base.stamps import Stamps
 from poissondet.kernels.fit.cutouts import ImagePixels
@@ -132,6 +133,7 @@ class Scene(ABC):
         base = self.pixels.background
         if background and not len(sources):
             return base
+        make_room_for(base.nbytes)
         model = base.copy() if background else np.zeros(base.shape, np.float32)
         render_sources(self.pixels, self.field.psf_tables, sources.rows, wings_only, model)
         return model
