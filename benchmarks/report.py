@@ -15,6 +15,7 @@ from astropy.table import Table
 import poissondet
 from benchmarks import field
 from benchmarks.timing import seconds
+from poissondet.products.field_sensitivity import StoredMaps
 from poissondet.products.mock_survey import write_mock_survey
 from poissondet.products.report.field_view import write_field_view
 from poissondet.products.report.page import write_report
@@ -41,6 +42,7 @@ def cost(folder):
 
     store = FieldStore(str(folder / "out0"), "field")
     measured, detections = store.read_record(Measured), store.read_table("detections")
+    whole_grid = Box.whole(measured.grid.shape)
     [tile] = open_finished(store).each_tile("model", lambda tile: tile)
 
     def store_model():
@@ -49,9 +51,7 @@ def cost(folder):
 
     model, view = (
         seconds(store_model),
-        seconds(
-            lambda: write_field_view(store, measured, detections, Box.whole(measured.grid.shape))
-        ),
+        seconds(lambda: write_field_view(StoredMaps(store, whole_grid), measured, detections)),
     )
     size_kb = (folder / "out0/fields/field/view.js").stat().st_size / 1e3
     print(f"One XMM field takes {whole:.2f} s: its model {model:.3f} s, its view {view:.3f} s")
