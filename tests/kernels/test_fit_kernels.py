@@ -95,7 +95,7 @@ def test_without_background_the_upper_limit_and_errors_have_closed_forms(n_count
     counts[20, 20] = n_counts
     field, cuts, source = cut(counts, 1e-9, [(20, 20)])
     terms = uncertainty.inspect(cuts, field.psf_tables, source.rows, np.zeros(2))[0]
-    limit = uncertainty.upper_limit(terms, cuts, 0.9) * terms.signal[0]
+    [limit] = uncertainty.upper_limits(terms, cuts, field.psf_tables.starts, 0.9) * terms.signal
     assert limit == pytest.approx(gamma.ppf(0.9, n_counts + 1), rel=0.01)
     if n_counts:
         runs = uncertainty.solve_runs(terms, cuts, field.psf_tables.starts)

@@ -6,7 +6,7 @@ import numpy as np
 
 from poissondet.common.typing import Doubles, Floats, Integers
 from poissondet.kernels.base.allocation import empty, zeros
-from poissondet.kernels.base.jit import helper, kernel
+from poissondet.kernels.base.jit import allocating, helper, kernel
 from poissondet.kernels.fit.amplitudes import (
     Terms,
     best_amplitude,
@@ -185,11 +185,18 @@ def solve_runs(terms: Terms, cuts: Cutouts, starts: Integers) -> Doubles:
 def sum_errors(
     terms: Terms, cuts: Cutouts, starts: Integers, best: Doubles, weights: Doubles
 ) -> Doubles:
-    """The fall and rise that cost 1 in U, for each row of weights on the runs' amplitudes."""
-    result = zeros((len(weights), 2))
-    for row in range(len(weights)):
-        for side in range(2):
-            result[row, side] = _excursion(terms, cuts, starts, best, weights[row], 2.0 * side - 1)
+    """(2, sum, source): the fall and rise that cost 1 in U, of sums of a source's amplitudes.
+
+    `best` are the (source, run) amplitudes, and `weights` are (sum, source, run).
+    """
+    n_sums, n_sources, n_runs = weights.shape
+    result = zeros((2, n_sums, n_sources))
+    for s in range(n_sources):
+        own = starts[s * n_runs : (s + 1) * n_runs + 1]
+        for row in range(n_sums):
+            for side in range(2):
+                sign = 2.0 * side - 1
+                result[side, row, s] = _excursion(terms, cuts, own, best[s], weights[row, s], sign)
     return result
 
 
@@ -228,21 +235,29 @@ def _excursion(
 
 
 @kernel
-def upper_limit(terms: Terms, cuts: Cutouts, confidence: float) -> float:
-    """The Bayesian upper limit on one amplitude for all cuts, under a flat prior on a ≥ 0.
+def upper_limits(terms: Terms, cuts: Cutouts, starts: Integers, confidence: float) -> Doubles:
+    """The Bayesian upper limit on the amplitude of each run of cuts, under a flat prior on a ≥ 0.
 
         ∫ L(a) da from 0 to the limit = confidence × ∫ L(a) da from 0 to ∞
 
     Parameters
     ----------
     terms, cuts : the likelihood, from `inspect`
+    starts : where each run begins, and the last one ends. Each must have some signal
     confidence : between 0 and 1
 
     References
     ----------
     Kraft, Burrows & Nousek 1991, ApJ 374, 344, here with the PSF's weights and one-sided.
     """
-    first, last = 0, terms.signal.size
+    result = zeros(starts.size - 1)
+    for run in range(result.size):
+        result[run] = _upper_limit(terms, cuts, starts[run], starts[run + 1], confidence)
+    return result
+
+
+@allocating
+def _upper_limit(terms: Terms, cuts: Cutouts, first: int, last: int, confidence: float) -> float:
     signal = summary(terms, first, last)[0]
     peak = max(best_amplitude(terms, cuts, first, last, 0.0, 0.0), 0.0)
     depth, width = 8 - np.log1p(-confidence), 1 / signal

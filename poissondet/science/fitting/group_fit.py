@@ -20,7 +20,6 @@ from poissondet.kernels.fit.groups import (
     fit_until_stable,
 )
 from poissondet.kernels.fit.levenberg_marquardt import Bounds, fit
-from poissondet.kernels.fit.psf_evaluation import PsfTables
 from poissondet.kernels.fit.significance import Significance, source_significance
 from poissondet.science.model.field import Field, PsfSizes
 from poissondet.science.model.sky_marks import Mark
@@ -103,9 +102,9 @@ class GroupContext:
         marks = self._tile.scene.marks
         return Mark(0 if marks.bits is None else int(marks.at(xy[0], xy[1])))
 
-    def cut(self, sources: Sources, psf_tables: PsfTables | None = None) -> Cutouts:
-        """The sources' patches and apertures, in the images of `psf_tables` or else in all."""
-        pixels, psf_tables = self._tile.scene.pixels, psf_tables or self.field.psf_tables
+    def cut(self, sources: Sources) -> Cutouts:
+        """The sources' patches and apertures."""
+        pixels, psf_tables = self._tile.scene.pixels, self.field.psf_tables
         return cut_in_frame(pixels, psf_tables, sources.rows, self.frame, self._held)
 
     def held(self, sources: Sources) -> GroupFit:

@@ -173,7 +173,8 @@ def _measure(tile: Tile, last_fits: Sequence[_LastFit]) -> list[Measurement]:
     sources = Sources.concatenate(fit.sources for fit in fits)
     sizes = PsfSizes(*np.transpose([each.context.psf_sizes for each in last_fits]))
     radius, gain = sources.core_radius, sources.extent_gain
-    photometry = Photometry(field, [fit.cuts for fit in fits], sources, sizes.half_light + radius)
+    cuts = [fit.cuts for fit in fits]
+    photometry = Photometry.of(field, cuts, sources, sizes.half_light + radius)
     if last_fits[0].target.known_error is None:
         groups = {
             n: each.among_neighbours for n, each in enumerate(last_fits) if each.among_neighbours

@@ -58,7 +58,8 @@ def _force_all(tile: Tile, places: Sources, confidence: float) -> Doubles:
         cuts = {n: _cut_out(tile, places[n], half_lights[n]) for n in numbers.tolist()}
         if seen := [n for n in cuts if is_seen(cuts[n])]:
             own = [cuts[n] for n in seen]
-            values = Photometry(tile.field, own, places[seen], half_lights[seen]).forced(confidence)
+            photometry = Photometry.of(tile.field, own, places[seen], half_lights[seen])
+            values = photometry.forced(confidence)
             rows[seen] = np.transpose([values[name] for name in FORCED_COLUMNS])
     return rows
 

@@ -11,10 +11,9 @@ from scipy.special import ndtri
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Integers
 from poissondet.kernels.fit import uncertainty
-from poissondet.kernels.fit.amplitudes import Terms
 from poissondet.kernels.fit.cutouts import Cutouts
-from poissondet.kernels.fit.psf_evaluation import PsfTables
 from poissondet.kernels.fit.uncertainty import AmplitudeFits, Sectors, Surroundings
+from poissondet.science.measurement.held_likelihoods import HeldLikelihoods
 from poissondet.science.model.field import Field
 from poissondet.science.model.sources import Sources
 from poissondet.science.statistics.det_ml import det_ml, map_likelihood
@@ -34,7 +33,7 @@ def batches(field: Field, n_sources: int, n_cuts: int = _BATCH_CUTS) -> Iterator
 
 
 def is_seen(cuts: Cutouts) -> bool:
-    """Whether any image has usable pixels for a source, which `Photometry` requires."""
+    """Whether any image has usable pixels for a source. Without them it has no upper limit."""
     return bool(cuts.start[-1])
 
 
@@ -57,50 +56,68 @@ class Photometry:
 
     Parameters
     ----------
-    cuts : each source's pixels, with every other source in their background B
-    sources : one or more
-    core_px : (source), the half-light radii, which scale the sectors that a fit is judged by
-    psf_tables : those that the cuts were made with, if they list only some of the field's images
+    core_px : (source), the half-light radii
+    order : the image of each cut
+    sectors : they are always those of the fit to all the field's images
     """
 
     def __init__(
         self,
         field: Field,
-        cuts: Sequence[Cutouts],
         sources: Sources,
         core_px: Doubles,
-        psf_tables: PsfTables | None = None,
+        order: Integers,
+        likelihoods: HeldLikelihoods,
+        surroundings: Surroundings,
+        sectors: Sectors,
     ) -> None:
-        self.field, self.cuts, self.sources, self.core_px = field, cuts, sources.copy(), core_px
-        psf_tables, rows = psf_tables or field.psf_tables, self.sources.rows[:, None]
-        self._order, self._starts = psf_tables.order, psf_tables.starts
-        self.terms, by_cut, sectors = zip(
-            *(
-                uncertainty.inspect(own, psf_tables, row, edges)
-                for own, row, edges in zip(cuts, rows, np.outer(core_px, _RING_EDGES), strict=True)
-            ),
-            strict=True,
-        )
-        self.surroundings = Surroundings(*np.stack(by_cut, axis=1))
-        self.sectors = Sectors(*np.stack(sectors, axis=1))
-        self.signal = np.array([terms.signal for terms in self.terms])
+        self.field, self.sources, self.core_px, self._order = field, sources, core_px, order
+        self._likelihoods, self.surroundings, self.sectors = likelihoods, surroundings, sectors
+        self.signal, self.coverage = likelihoods.signal, likelihoods.coverage
         self.seen = self.signal > 0
-        self.relative_rates = field.relative_rates[psf_tables.order]
-        self.camera_band = field.camera_bands.of_image[psf_tables.order]
+        self.relative_rates = field.relative_rates[order]
+        self.camera_band = field.camera_bands.of_image[order]
+        self._starts = self._amplitude_of_cut.searchsorted(np.arange(field.n_amplitudes + 1))
         self._solved: dict[bytes, AmplitudeFits] = {}
-        best = self._fit_runs(psf_tables.starts)
+        best = self._fit_runs(self._starts)
         self.amplitudes, self.cash = best.amplitude, best.cash.sum(axis=1)
         self.n_amplitudes = np.count_nonzero(self._by_amplitude(self.signal), axis=1)
+
+    @classmethod
+    def of(
+        cls, field: Field, cuts: Sequence[Cutouts], sources: Sources, core_px: Doubles
+    ) -> "Photometry":
+        """Of one or more sources, whose `cuts` have every other source in their background B."""
+        sources, tables, edges = sources.copy(), field.psf_tables, np.outer(core_px, _RING_EDGES)
+        inspected = [
+            uncertainty.inspect(own, tables, row, rings)
+            for own, row, rings in zip(cuts, sources.rows[:, None], edges, strict=True)
+        ]
+        terms, by_cut, sectors = zip(*inspected, strict=True)
+        around = Surroundings(*np.stack(by_cut, axis=1)), Sectors(*np.stack(sectors, axis=1))
+        likelihoods = HeldLikelihoods.joined(terms, cuts)
+        return cls(field, sources, core_px, tables.order, likelihoods, *around)
+
+    def in_images(self, images: range) -> "tuple[Integers, Photometry] | None":
+        """The sources that some of these images see, if any, and their photometry in those."""
+        cuts = np.flatnonzero((self._order >= images.start) & (self._order < images.stop))
+        if not len(seen := np.flatnonzero(self.seen[:, cuts].any(axis=1))):
+            return None
+        return seen, Photometry(
+            self.field,
+            self.sources[seen],
+            self.core_px[seen],
+            self._order[cuts],
+            self._likelihoods.take(seen, cuts),
+            Surroundings(*(values[seen[:, None], cuts] for values in self.surroundings)),
+            Sectors(*(values[seen] for values in self.sectors)),
+        )
 
     def _fit_runs(self, starts: Integers) -> AmplitudeFits:
         """(source, run), with one amplitude for each run of cuts."""
         if (key := starts.tobytes()) not in self._solved:
-            self._solved[key] = self._fit_terms(self.terms, starts)
+            self._solved[key] = self._likelihoods.solve(starts)
         return self._solved[key]
-
-    def _fit_terms(self, terms: Sequence[Terms], starts: Integers) -> AmplitudeFits:
-        fits = [uncertainty.solve_runs(*own, starts) for own in zip(terms, self.cuts, strict=True)]
-        return AmplitudeFits(*np.stack(fits, axis=1))
 
     def _by_amplitude(self, values: Doubles) -> Doubles:
         return _sum_runs(values, self._starts)
@@ -134,14 +151,8 @@ class Photometry:
         if self.field.n_amplitudes == 1:  # Each total is then a multiple of that amplitude.
             own = self.assumed_fit
             return np.array([own.fall, own.rise])[:, None] * np.nan_to_num(self._weights[..., 0])
-        weights = np.ascontiguousarray(np.nan_to_num(self._weights).swapaxes(0, 1))
-        errors = [
-            uncertainty.sum_errors(terms, cuts, self._starts, best, own)
-            for terms, cuts, best, own in zip(
-                self.terms, self.cuts, self.amplitudes, weights, strict=True
-            )
-        ]
-        return np.transpose(errors)
+        weights = np.nan_to_num(self._weights)
+        return self._likelihoods.errors_of_sums(self._starts, self.amplitudes, weights)
 
     def totals(self, extra_covariance: Doubles | None = None) -> Columns:
         """Sums over the images. Errors are from the profile likelihood, plus the (source,
@@ -170,10 +181,6 @@ class Photometry:
             "BKG": self.surroundings.base.sum(axis=1),
             "PSF_COVERAGE": np.minimum(self.signal.sum(axis=1) / whole.sum(axis=1).clip(1e-300), 1),
         }
-
-    @cached_property
-    def coverage(self) -> Doubles:
-        return np.array([cuts.coverage[0] for cuts in self.cuts])
 
     @cached_property
     def assumed_fit(self) -> AmplitudeFits:
@@ -269,11 +276,7 @@ class Photometry:
         A limit is for the assumed spectrum, or for the source's own where it is detected.
         """
         spectra = self.spectra()
-        bounds = [
-            uncertainty.upper_limit(terms, cuts, confidence)
-            for terms, cuts in zip(self._tied(spectra), self.cuts, strict=True)
-        ]
-        upper = self._totals_of(spectra) * bounds
+        upper = self._totals_of(spectra) * self._tied(spectra).upper_limits(confidence)
         is_own = self._is_detected & (self.n_amplitudes > 1)
         upper[:, is_own] = np.maximum(upper, self._upper_for_any_spectrum(confidence))[:, is_own]
         rate, _, flux = upper
@@ -301,10 +304,7 @@ class Photometry:
 
     def fit_one_amplitude(self, spectra: Doubles) -> AmplitudeFits:
         """(source): the fit of one factor on these amplitudes, which may be the same for all."""
-        if np.all(spectra == 1):
-            return self.assumed_fit
-        fits = self._fit_terms(self._tied(spectra), self._one_run)
-        return AmplitudeFits(*np.array(fits)[..., 0])
+        return AmplitudeFits(*np.array(self._tied(spectra).solve(self._one_run))[..., 0])
 
     def _upper_for_any_spectrum(self, confidence: float) -> Doubles:
         """Its own spectrum is uncertain too: the Poisson bound that has the errors of the sums."""
@@ -312,16 +312,8 @@ class Photometry:
         skew = (z**2 + 2) / 2 * np.maximum(rise - fall, 0)
         return self._totals_of(self.amplitudes) + z * (fall + rise) / 2 + skew
 
-    def _tied(self, spectra: Doubles) -> list[Terms]:
-        if np.all(spectra == 1):  # as always with one amplitude
-            return list(self.terms)
-        factors = np.broadcast_to(spectra[..., self._amplitude_of_cut], self.signal.shape)
-        tied = []
-        for terms, cuts, of_cut in zip(self.terms, self.cuts, factors, strict=True):
-            q = terms.q.copy()
-            q[: cuts.start[-1]] *= of_cut.repeat(cuts.start[1:] - cuts.start[:-1])
-            tied.append(Terms(q, *(values * of_cut for values in terms[1:])))
-        return tied
+    def _tied(self, spectra: Doubles) -> HeldLikelihoods:
+        return self._likelihoods.scaled(spectra[..., self._amplitude_of_cut])
 
 
 def _sum_runs(values: Doubles, starts: Integers) -> Doubles:

@@ -175,13 +175,6 @@ class Field:
             self.stamps.total,
         )
 
-    def psf_tables_of(self, images: range) -> PsfTables:
-        """With these the kernels see only those images. An amplitude may then have none."""
-        order = self.psf_tables.order
-        order = order[(order >= images.start) & (order < images.stop)]
-        n_images = np.bincount(self.amplitude_index[order], minlength=self.n_amplitudes)
-        return replace(self.psf_tables, order=order, starts=np.append(0, n_images.cumsum()))
-
     @cached_property
     def _psf_sizes(self) -> Doubles:
         """(psf, size), in the order of `PsfSizes`."""

@@ -4,30 +4,34 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtrc
 
 from poissondet.columns.field_columns import LIGHT_CURVES
 from poissondet.common.typing import Doubles, Integers
-from poissondet.kernels.fit.psf_evaluation import PsfTables
 from poissondet.science.fitting.wing_fit import context_at
 from poissondet.science.measurement.detection_table import Measurement
-from poissondet.science.measurement.photometry import PerAmplitude, Photometry, batches, is_seen
+from poissondet.science.measurement.photometry import PerAmplitude, Photometry, batches
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Tile, Workspace
 from poissondet.science.stacking.stack_pixels import StackScene
 from poissondet.science.statistics.det_ml import det_ml
 
 CONFIDENCE = 0.9
+MEASURED_COLUMNS = tuple(column.name for column in LIGHT_CURVES if column.name != "MJD")
 _BATCH_CUTS = 8000
-"""So many cut-outs take about 250 MB, and give each visit of a deep stack several sources."""
+"""So many cut-outs give each visit of a deep stack several sources. For patches of 21 × 21
+pixels they take about 250 MB."""
 _FEWEST_COUNTS = 0.7
 """It caps the correction near a quarter, about the most that G's mean exceeds its χ² value."""
 
 
 class LightCurve(NamedTuple):
-    by_first_image: dict[int, dict[str, float]]
-    """The columns of each visit that covers the source."""
+    first_images: Integers
+    """Of the visits that cover the source."""
+    values: Doubles
+    """(visit, column), in the order of `MEASURED_COLUMNS`."""
     chance_if_constant: float
 
 
@@ -50,58 +54,53 @@ def _follow_all(tile: Tile, found: Sequence[Measurement]) -> list[LightCurve]:
 
 def _follow(tile: Tile, found: Sequence[Measurement]) -> list[LightCurve]:
     assert isinstance(tile.scene, StackScene)
-    field, sources = tile.field, Sources.concatenate(row.source for row in found)
+    sources = Sources.concatenate(row.source for row in found)
     contexts = [context_at(tile, row.source.xy[0], row.members) for row in found]
-    singly = [(context, sources[n]) for n, context in enumerate(contexts)]
     core_px = sources.core_radius + [context.half_light for context in contexts]
-
-    def measured(psf_tables: PsfTables) -> tuple[Integers, Photometry] | None:
-        cuts = [context.cut(source, psf_tables) for context, source in singly]
-        if not len(seen := np.flatnonzero(list(map(is_seen, cuts)))):
-            return None
-        own = [cuts[n] for n in seen.tolist()]
-        return seen, Photometry(field, own, sources[seen], core_px[seen], psf_tables)
-
+    cuts = [context.cut(sources[n]) for n, context in enumerate(contexts)]
+    whole = Photometry.of(tile.field, cuts, sources, core_px)
     visits = [
         _Visit(images[0], *own)
         for images in tile.scene.images_of_visits()
-        if (own := measured(field.psf_tables_of(images)))
+        if (own := whole.in_images(images))
     ]
-    curves = [LightCurve({}, np.nan) for _ in found]
-    if whole := measured(field.psf_tables):
-        seen, photometry = whole
-        for number, chance in zip(seen, _test_constancy(seen, photometry, visits), strict=True):
-            curves[number] = LightCurve({}, chance)
-    for visit in visits:
-        for number, row in zip(visit.seen.tolist(), _rows(visit.photometry), strict=True):
-            curves[number].by_first_image[visit.first_image] = row
-    return curves
+    first_images = np.array([visit.first_image for visit in visits])
+    covers = np.zeros((len(found), len(visits)), bool)
+    values = np.zeros((*covers.shape, len(MEASURED_COLUMNS)))
+    for v, visit in enumerate(visits):
+        covers[visit.seen, v], values[visit.seen, v] = True, _rows(visit.photometry)
+    return [
+        LightCurve(first_images[covers[n]], values[n, covers[n]], chance)
+        for n, chance in enumerate(_test_constancy(whole, visits, covers))
+    ]
 
 
-def _rows(each: Photometry) -> list[dict[str, float]]:
+def _rows(each: Photometry) -> Doubles:
     values, nu = each.forced(CONFIDENCE), each.n_amplitudes + 2 + each.sources.is_extended
     values["DET_ML"] = det_ml(each.cash, nu) * (values["RATE"] > 0)
-    names = [column.name for column in LIGHT_CURVES]
-    table = np.transpose([values.get(name, np.full(len(nu), np.nan)) for name in names])
-    return [dict(zip(names, row, strict=True)) for row in table.tolist()]
+    return np.transpose([values[name] for name in MEASURED_COLUMNS])
 
 
-def _test_constancy(seen: Integers, whole: Photometry, visits: Sequence[_Visit]) -> list[float]:
-    """`_chance_if_constant` of each source that is `seen`, given its photometry in all visits."""
-    rows = [np.searchsorted(seen, visit.seen) for visit in visits]
-    spectra, shape = whole.spectra(), (len(seen), len(visits))
-    weights = np.zeros((len(PerAmplitude._fields), *shape, spectra.shape[1]))
-    covers, (base, own_cash) = np.zeros(shape, bool), np.zeros((2, *shape))
-    for v, (own, visit) in enumerate(zip(rows, visits, strict=True)):
-        weights[:, own, v], covers[own, v] = visit.photometry.per_amplitude, True
-        base[own, v] = visit.photometry.surroundings.base.sum(axis=1)
-    by_visit = [PerAmplitude(*weights[:, n, covers[n]]) for n in range(len(seen))]
-    n_sets = [0] * len(seen)
+def _test_constancy(
+    whole: Photometry, visits: Sequence[_Visit], covers: NDArray[np.bool_]
+) -> list[float]:
+    """`_chance_if_constant` of each source, given its photometry in all visits.
+
+    `covers` is (source, visit).
+    """
+    spectra, n_sources = whole.spectra(), len(covers)
+    weights = np.zeros((len(PerAmplitude._fields), *covers.shape, spectra.shape[1]))
+    base, own_cash = np.zeros((2, *covers.shape))
+    for v, (_, seen, photometry) in enumerate(visits):
+        weights[:, seen, v] = photometry.per_amplitude
+        base[seen, v] = photometry.surroundings.base.sum(axis=1)
+    by_visit = [PerAmplitude(*weights[:, n, covers[n]]) for n in range(n_sources)]
+    n_sets = [0] * n_sources
     for n, each in enumerate(by_visit):
         spectra[n], n_sets[n] = _shared_spectrum(spectra[n], each)
-    for v, (own, visit) in enumerate(zip(rows, visits, strict=True)):
-        fit = visit.photometry.fit_one_amplitude(spectra[own])
-        own_cash[own, v] = fit.cash * (fit.amplitude > 0)
+    for v, (_, seen, photometry) in enumerate(visits):
+        fit = photometry.fit_one_amplitude(spectra[seen])
+        own_cash[seen, v] = fit.cash * (fit.amplitude > 0)
     tied = whole.fit_one_amplitude(spectra)
     gains = own_cash.sum(axis=1) - tied.cash * (tied.amplitude > 0)
     under_core = np.pi * whole.core_px[:, None] ** 2 * base

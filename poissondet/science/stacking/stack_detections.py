@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from poissondet.columns.field_columns import LIGHT_CURVES
 from poissondet.common.records import Columns
 from poissondet.common.typing import Doubles, Integers
 from poissondet.science.astrometry.pointing import PointingCorrection
@@ -21,7 +20,7 @@ from poissondet.science.measurement.detection_table import (
 )
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Workspace
-from poissondet.science.stacking.light_curves import LightCurve, light_curves
+from poissondet.science.stacking.light_curves import MEASURED_COLUMNS, LightCurve, light_curves
 from poissondet.science.statistics.det_ml import map_threshold
 from poissondet.science.survey.merge_detections import VARIABLE_BELOW
 
@@ -149,11 +148,10 @@ def tabulate_stack(
     detections, photometry = tabulate(work.field, found)
     curves = light_curves(work, found)
     chance = np.array([curve.chance_if_constant for curve in curves])
-    forced = [
-        max((row["DET_ML"] for row in curve.by_first_image.values()), default=0) for curve in curves
-    ]
+    column = MEASURED_COLUMNS.index("DET_ML")
+    forced = [curve.values[:, column].max(initial=0) for curve in curves]
     detections |= {
-        "N_VISITS": np.array([len(curve.by_first_image) for curve in curves], float),
+        "N_VISITS": np.array([len(curve.values) for curve in curves], float),
         "STACK_ML": np.array([row.values["STACK_ML"] for row in found]),
         "VISIT_ML": np.maximum([row.values["VISIT_ML"] for row in found], forced),
         "VAR_PROB": chance,
@@ -167,13 +165,13 @@ def tabulate_stack(
 def _tabulate_curves(
     curves: Sequence[LightCurve], first_images: Sequence[int], dates: Sequence[float | None]
 ) -> Columns:
-    by_date = np.argsort(np.array(dates, float), kind="stable").tolist()
-    rows = [
-        curve.by_first_image[first_images[visit]]
-        | {"DETECTION": number, "VISIT": visit, "MJD": dates[visit]}
-        for number, curve in enumerate(curves)
-        for visit in by_date
-        if first_images[visit] in curve.by_first_image
-    ]
-    names = ["DETECTION", "VISIT", *(column.name for column in LIGHT_CURVES)]
-    return {name: np.array([row[name] for row in rows], float) for name in names}
+    """A row for each source in each visit that covers it, by date."""
+    detection = np.repeat(np.arange(len(curves)), [len(curve.values) for curve in curves])
+    images = np.concatenate([np.zeros(0, int), *(curve.first_images for curve in curves)])
+    values = np.vstack([np.zeros((0, len(MEASURED_COLUMNS))), *(curve.values for curve in curves)])
+    visit = np.searchsorted(first_images, images)
+    date = np.array(dates, float)[visit]
+    table = {"DETECTION": detection, "VISIT": visit, "MJD": date}
+    table |= dict(zip(MEASURED_COLUMNS, values.T, strict=True))
+    order = np.lexsort((visit, date, detection))
+    return {name: column[order].astype(float) for name, column in table.items()}
