@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.path import Path as Polygon
+from threadpoolctl import threadpool_limits
 
 import poissondet
 from benchmarks import sky
@@ -55,6 +56,7 @@ def compare(folder, table):
 
 
 if __name__ == "__main__":
+    threadpool_limits(1, "blas")  # As on a worker, since the last digits matter here.
     for name in FIELDS:
         folder = Path(os.environ["POISSONDET_TEST_DATA"], name)
         table, maps = detect(folder)
