@@ -12,6 +12,7 @@ from poissondet.common import files
 from poissondet.products import paths
 from poissondet.products.figures import labels, palette
 from poissondet.products.report.section import Results
+from poissondet.science.measurement.reliability import false_among
 
 TEMPLATES = Path(__file__).with_name("templates")
 SCRIPTS = (
@@ -55,7 +56,7 @@ def _expected_false(results: Results) -> float:
     """Among the trusted sources. Folders of format 1 have it only for the fields' detections."""
     catalog = results.catalog
     if "P_REAL" in catalog:
-        return float(np.nansum(1 - catalog["P_REAL"][catalog["QUALITY"] <= Quality.AFFECTED]))
+        return false_among(catalog)
     return sum(value or 0 for value in results.fields["N_FALSE"].tolist())
 
 

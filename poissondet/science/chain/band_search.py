@@ -13,6 +13,7 @@ from poissondet.science.candidates.peaks import as_candidates
 from poissondet.science.chain.final_peaks import final_peaks
 from poissondet.science.chain.select_detections import fit_peaks, select
 from poissondet.science.measurement.detection_table import Measurement, measure_sources, tabulate
+from poissondet.science.measurement.same_source import match_reach
 from poissondet.science.model.field import Field
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.spectrum import camera_bands_within
@@ -22,8 +23,6 @@ from poissondet.science.model.tiles import Box
 
 _EDGE_TOLERANCE = 0.03
 """Files state their bands by channels, so edges that differ by this fraction are the same."""
-_MATCH_SIGMA = 3.5
-"""A band's detection is a listed source within so many errors, and 1 to 2 half-light radii."""
 
 
 @dataclass(frozen=True)
@@ -77,9 +76,8 @@ def nearest_listed(field: Field, found: Columns, listed: Columns) -> Integers:
     """For each of a band's detections, the listed row that is the same source, or −1."""
     places = detection_places(found)
     distance, nearest = KDTree(detection_places(listed)).query(places)
-    half_light = np.maximum(field.psf_sizes(*places.T).half_light, 1)
     errors = np.hypot(found["X_IMA_ERR"], np.append(listed["X_IMA_ERR"], 0)[nearest])
-    reach = np.fmax(np.fmin(_MATCH_SIGMA * errors, 2 * half_light), half_light)
+    reach = match_reach(field, places, errors)
     cores = np.maximum(found["EXT"], np.append(listed["EXT"], 0)[nearest])
     return np.where(distance < reach + cores / field.grid.pixel_arcsec() / 2, nearest, -1)
 

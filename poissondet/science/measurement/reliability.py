@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from poissondet.columns.flags import Quality
@@ -21,6 +22,12 @@ _ARTEFACT_FRACTION = 0.17
 from DET_ML 9 on, which are twice those of noise."""
 _FLAGGED_IN_ERROR = 0.01
 """About this fraction of real sources is flagged as possibly spurious."""
+
+
+def false_among(table: Columns, rows: slice | NDArray[np.bool_] = slice(None)) -> float:
+    """Σ (1 − P_REAL) over those of the rows that are trusted."""
+    doubt = 1 - table["P_REAL"][rows]
+    return float(np.nansum(doubt[table["QUALITY"][rows] <= Quality.AFFECTED]))
 
 
 def probability_real(

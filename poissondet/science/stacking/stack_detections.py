@@ -18,14 +18,12 @@ from poissondet.science.measurement.detection_table import (
     measure_sources,
     tabulate,
 )
+from poissondet.science.measurement.same_source import match_reach
 from poissondet.science.model.sources import Sources
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.stacking.light_curves import MEASURED_COLUMNS, LightCurve, light_curves
 from poissondet.science.statistics.det_ml import map_threshold
 from poissondet.science.survey.merge_detections import VARIABLE_BELOW
-
-_MATCH_SIGMA = 3.5
-"""One true pair in 450 lies further apart, but the half-light radius is always allowed."""
 
 
 class OwnedCell(NamedTuple):
@@ -110,9 +108,7 @@ def _match(
     """The visits' detections that are new sources, and the strongest detection of each of `places`
     and of those. A place that has none gets the number of detections."""
     seen = np.column_stack([visit_detections["X"], visit_detections["Y"]])
-    half_light = np.maximum(work.field.psf_sizes(*seen.T).half_light, 1)
-    reach = np.fmax(np.fmin(_MATCH_SIGMA * visit_detections["ERROR"], 2 * half_light), half_light)
-    reach += visit_detections["RADIUS"]
+    reach = match_reach(work.field, seen, visit_detections["ERROR"]) + visit_detections["RADIUS"]
     distance, nearest = cKDTree(places).query(seen)
     strongest = np.full(len(places), len(seen))
     known = distance < reach

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from poissondet.columns import band_columns
-from poissondet.columns.flags import Quality
 from poissondet.common.records import Columns, detection_places
 from poissondet.common.typing import Band
 from poissondet.products.field_sensitivity import map_reader
@@ -20,6 +19,7 @@ from poissondet.products.field_summary import in_band
 from poissondet.science.chain import band_search
 from poissondet.science.chain.select_detections import with_p_real
 from poissondet.science.measurement.detection_table import Measurement, tabulate
+from poissondet.science.measurement.reliability import false_among
 from poissondet.science.model.tile_runner import Workspace
 from poissondet.science.sensitivity.limit_maps import map_limits
 from poissondet.science.sensitivity.monte_carlo_calibration import Calibrator
@@ -71,12 +71,6 @@ def with_band_samples(
             "warnings": tuple(warnings),
         }
     )
-
-
-def false_among(detections: Columns, rows: slice | NDArray[np.bool_]) -> float:
-    """Σ (1 − P_REAL) over those of some rows that are trusted."""
-    is_trusted = detections["QUALITY"][rows] <= Quality.AFFECTED
-    return float(np.nansum((1 - detections["P_REAL"][rows]) * is_trusted))
 
 
 def _unfilled_warning(name: str, band_kev: Band) -> str:

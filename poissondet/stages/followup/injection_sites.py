@@ -8,6 +8,7 @@ import numpy as np
 from poissondet.common.records import Columns, DetectionCurve, detection_places
 from poissondet.common.typing import Doubles, Spread
 from poissondet.products.field_summary import Relation
+from poissondet.science.measurement.reliability import false_among
 from poissondet.science.model.field import Field
 from poissondet.science.model.tile_runner import Tile, in_turn
 from poissondet.science.sensitivity import extended_selection
@@ -16,7 +17,6 @@ from poissondet.science.sensitivity.monte_carlo_calibration import limit_targets
 from poissondet.science.simulation import injection_statistics
 from poissondet.science.simulation.injection_plan import InjectionArea
 from poissondet.settings import Settings
-from poissondet.stages.field.band_samples import false_among
 from poissondet.stages.field.open_field import (
     open_workspace,
 )
