@@ -114,7 +114,7 @@ def log_likelihood(
     """ln L(a) - ln L(since), taken pixel by pixel so that bright sources lose no digits."""
     counts, result = cuts.pixels[COUNTS], 0.0
     for cut in range(first, last):
-        if terms.signal[cut] == 0:  # most of a stack's, for one of its visits
+        if terms.signal[cut] == 0:  # an image that misses the source
             continue
         gain = splat(0)
         for i in range(cuts.start[cut], cuts.last_hit[cut], WIDE):

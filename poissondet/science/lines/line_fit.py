@@ -115,9 +115,8 @@ def _finished(planes: Planes, line: Line | None, psf_px: float, least_cash: floa
 def _seen_part(stretch: Stretch, ends: Doubles) -> Doubles:
     """The ends, drawn in to the first and last place that has usable pixels on and beside it."""
     at_places = stretch.at_places
-    along = ((at_places.on_expected > 0) & (at_places.off_expected > 0)).nonzero()[
-        0
-    ] + stretch.start
+    seen = (at_places.on_expected > 0) & (at_places.off_expected > 0)
+    along = seen.nonzero()[0] + stretch.start
     first, stop = along.searchsorted(ends).tolist()
     return np.array([along[first], along[stop - 1] + 1.0]) if stop > first else ends
 

@@ -304,6 +304,8 @@ class Photometry:
 
     def fit_one_amplitude(self, spectra: Doubles) -> AmplitudeFits:
         """(source): the fit of one factor on these amplitudes, which may be the same for all."""
+        if np.all(spectra == 1):  # as always with one amplitude
+            return self.assumed_fit
         return AmplitudeFits(*np.array(self._tied(spectra).solve(self._one_run))[..., 0])
 
     def _upper_for_any_spectrum(self, confidence: float) -> Doubles:

@@ -59,6 +59,7 @@ def _follow(tile: Tile, found: Sequence[Measurement]) -> list[LightCurve]:
     core_px = sources.core_radius + [context.half_light for context in contexts]
     cuts = [context.cut(sources[n]) for n, context in enumerate(contexts)]
     whole = Photometry.of(tile.field, cuts, sources, core_px)
+    del cuts  # It has its own copy, and the visits will take another.
     visits = [
         _Visit(images[0], *own)
         for images in tile.scene.images_of_visits()
